@@ -1,0 +1,36 @@
+# TORCH picks the PyTorch build and may carry pip options: make test TORCH=torch==2.13.0
+TORCH ?= torch
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The stamps are named after TORCH, so that another choice installs again.
+STAMP := $(VENV)/.installed-$(firstword $(shell echo '$(TORCH)' | cksum))
+
+.PHONY: demo test lint bench
+
+demo: $(STAMP)
+	$(BIN)/torchsmooth demo
+
+test: $(STAMP)-dev
+	$(BIN)/pytest
+
+lint: $(STAMP)-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+BENCH ?= borda
+bench: $(STAMP)-dev
+	for name in $(BENCH); do $(BIN)/python benchmarks/$$name.py || exit; done
+
+$(STAMP): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	rm -f $(VENV)/.installed-*
+	$(BIN)/pip install --quiet $(TORCH)
+	$(BIN)/pip install --quiet --editable '.[plot]'
+	touch $@
+
+$(STAMP)-dev: $(STAMP)
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@

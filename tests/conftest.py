@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+
+@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def device(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    folder = os.environ.get("TORCHSMOOTH_DATA")
+    if not folder:
+        pytest.skip("set TORCHSMOOTH_DATA to the folder that holds the Chicago files")
+    return Path(folder)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command in this process; gives its status, output and errors."""
+    from torchsmooth._cli import main
+
+    def run(*arguments):
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

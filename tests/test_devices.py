@@ -1,0 +1,93 @@
+"""Checks that stand in for an accelerator."""
+
+import pytest
+import reference
+import torch
+from estimators import ESTIMATORS
+from torch._subclasses import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchsmooth as ts
+
+
+class ForbidMeta(TorchDispatchMode):
+    """With "meta" as the default device, catches each tensor made without `device=`."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        for leaf in tree_leaves((args, kwargs, result)):
+            assert not (isinstance(leaf, torch.Tensor) and leaf.is_meta), func
+        return result
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        # Whether a reshape is a view or a copy depends on sizes of 1, not on the work done.
+        name = func.overloadpacket.__name__
+        if not func.is_view and name not in ("_unsafe_view", "clone"):
+            self.names.append(name)
+        return func(*args, **(kwargs or {}))
+
+
+class Transfers(TorchFunctionMode):
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.count += getattr(func, "__name__", "") in ("tolist", "cpu", "numpy")
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("missing", [0, 0.2])
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_no_tensor_is_made_on_the_default_device(name, missing, device):
+    y = torch.tensor(reference.noisy((6, 7, 5), missing=missing), device=device)
+    cells = torch.zeros(2, 3, dtype=torch.long, device=device)
+    with torch.device("meta"), ForbidMeta():
+        fit = ESTIMATORS[name](y)
+        results = [fit.to_tensor(), fit.predict(cells), *fit.order, *fit.groups]
+    assert {result.device.type for result in results} == {device}
+
+
+def test_the_default_device_check_can_fail():
+    with pytest.raises(AssertionError), torch.device("meta"), ForbidMeta():
+        torch.ones(3)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("shape", [(12, 12, 12), (300, 300, 300), (5000, 5000)])
+def test_borda_runs_on_a_fake_accelerator(shape, masked):
+    with FakeTensorMode():
+        y = torch.empty(shape, device="meta")
+        mask = torch.empty(shape, dtype=torch.bool, device="meta") if masked else None
+        fit = ts.borda(y, shape[0] // 50 + 2, 2, mask=mask, symmetric=masked)
+        cells = torch.zeros(4, len(shape), dtype=torch.long, device="meta")
+        results = [fit.to_tensor(), fit.predict(cells), *fit.order, *ts.borda_scores(y)]
+    assert results[0].shape == shape
+    assert {result.device.type for result in results} == {"meta"}
+
+
+def test_simulate_runs_on_a_fake_accelerator():
+    with FakeTensorMode():
+        y, signal, order = ts.simulate(1, (4, 5, 6), missing=0.1, device="meta")
+    assert {x.device.type for x in (y, signal, *order)} == {"meta"}
+
+
+@pytest.mark.filterwarnings("ignore::torchsmooth.UnderdeterminedWarning")
+@pytest.mark.parametrize("missing", [0, 0.2])
+@pytest.mark.parametrize("shape", [(60, 60, 60), (200, 150, 60)])
+def test_operations_and_synchronisations_do_not_grow_with_blocks(shape, missing, device):
+    y = torch.tensor(reference.noisy(shape, missing=missing), device=device).float()
+    counts = []
+    for blocks in (2, 7, 20):
+        with Transfers() as transfers, Operations() as operations:
+            ts.borda(y, blocks, 2).to_tensor()
+        synchronisations = operations.names.count("_local_scalar_dense") + transfers.count
+        counts.append((len(operations.names), synchronisations))
+    assert counts[0] == counts[1] == counts[2]
+    assert counts[0][1] <= 12

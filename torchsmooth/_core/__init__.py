@@ -1,0 +1,1 @@
+"""Private: numerics. Tensors in, tensors out; no files, labels, progress bars or NumPy."""

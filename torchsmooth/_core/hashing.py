@@ -1,0 +1,45 @@
+"""Random numbers that depend only on a seed and a cell's indices.
+
+Any slab, rank or device draws the same number for the same cell, and all copies of a cell in
+a symmetric tensor can share one. PyTorch's own generators are sequential and cannot do that.
+"""
+
+import hashlib
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+# The SplitMix64 constants (Steele, Lea and Flood, 2014), as signed 64-bit integers.
+_GAMMA = 0x9E3779B97F4A7C15 - (1 << 64)
+_ROUNDS = ((30, 0xBF58476D1CE4E5B9 - (1 << 64)), (27, 0x94D049BB133111EB - (1 << 64)))
+
+
+def derive_seed(*parts: object) -> int:
+    """A 63-bit seed that is a fixed function of the parts' text."""
+    return int.from_bytes(hashlib.sha256(repr(parts).encode()).digest()[:8], "big") >> 1
+
+
+def seeded_generator(*parts: object) -> torch.Generator:
+    """A private CPU generator. Small things are drawn on the CPU and then moved."""
+    return torch.Generator().manual_seed(derive_seed(*parts))
+
+
+def cell_uniform(indices: Sequence[Tensor], seed: int, symmetric: bool = False) -> Tensor:
+    """A float32 in (0, 1) per cell, from one index tensor per mode; these may broadcast."""
+    keys = [
+        _mix((index + 1) * _GAMMA + derive_seed(seed, 0 if symmetric else mode), final=True)
+        for mode, index in enumerate(indices)
+    ]
+    top_bits = _mix(sum(keys[1:], start=keys[0]), final=False).bitwise_right_shift_(41)
+    return top_bits.to(torch.float32).add_(2**22 + 0.5).mul_(2.0**-23)
+
+
+def _mix(state: Tensor, final: bool) -> Tensor:
+    for shift, multiplier in _ROUNDS:
+        state = _xor_shift(state, shift).mul_(multiplier)
+    return _xor_shift(state, 31) if final else state  # the last step leaves the top bits alone
+
+
+def _xor_shift(state: Tensor, shift: int) -> Tensor:
+    return (state >> shift).bitwise_and_((1 << (64 - shift)) - 1).bitwise_xor_(state)

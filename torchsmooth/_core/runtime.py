@@ -1,0 +1,57 @@
+"""What differs between devices and execution modes: precision, memory, fake tensors."""
+
+import ctypes
+import mmap
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor
+from torch._subclasses import FakeTensor
+
+CPU = torch.device("cpu")
+_HUGE_PAGE_BYTES = 2 << 20
+
+
+def has_values(x: Tensor) -> bool:
+    """False for tensors that only carry a shape, on which nothing can branch."""
+    return not (x.is_meta or isinstance(x, FakeTensor))
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """The dtype for small sums and solves."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def result_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+@contextmanager
+def plain_arithmetic() -> Iterator[None]:
+    """Switch off autograd and autocast, and restore the caller's modes afterwards."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.no_grad())
+        for device_type in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(device_type):
+                stack.enter_context(torch.autocast(device_type, enabled=False))
+        yield
+
+
+def allocate(shape: Sequence[int], like: Tensor) -> Tensor:
+    """An uninitialised tensor that is cheap to write for the first time.
+
+    Page faults are most of the cost of filling a large CPU tensor. On Linux this asks for
+    huge pages for the one buffer, as NumPy does; a kernel that declines changes nothing.
+    """
+    out = like.new_empty(tuple(shape))
+    large = out.numel() * out.element_size() >= 4 * _HUGE_PAGE_BYTES
+    if sys.platform == "linux" and large and out.is_cpu and has_values(out):
+        skipped = -out.data_ptr() % mmap.PAGESIZE
+        ctypes.CDLL(None).madvise(
+            ctypes.c_void_p(out.data_ptr() + skipped),
+            ctypes.c_size_t(out.nbytes - skipped),
+            mmap.MADV_HUGEPAGE,
+        )
+    return out

@@ -1,0 +1,95 @@
+"""Borda scores, the mean of each slice, and the order that they give."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# Scores closer than this share of the data's size differ only by rounding.
+_TIE = {torch.float32: 2e-7, torch.float64: 1e-11}
+_RUN = 1024
+
+
+def slice_sums(x: Tensor, order: int) -> list[Tensor]:
+    """For each of the last `order` axes, the sum over the others.
+
+    Summing out the leading and the trailing modes in turn reads x twice, whatever its order.
+    """
+    if order == 1:
+        return [x]
+    shape = x.shape[-order:]
+    cut = min(range(1, order), key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
+    matrix = x.flatten(cut - order).flatten(x.ndim - order, -2)
+    leading = torch.einsum("...ij->...i", matrix).unflatten(-1, shape[:cut])
+    trailing = torch.einsum("...ij->...j", matrix).unflatten(-1, shape[cut:])
+    return [*slice_sums(leading, cut), *slice_sums(trailing, order - cut)]
+
+
+def sum_of_squares(x: Tensor) -> Tensor:
+    """With no temporary of x's size, and in runs short enough to keep float32's digits."""
+    whole = x.numel() - x.numel() % _RUN
+    runs, rest = x.flatten().split([whole, x.numel() - whole])
+    norms = torch.linalg.vector_norm(runs.view(-1, _RUN), dim=1)
+    return torch.cat([norms, rest]).square().sum()
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Sums over the observed cells of a tensor, or of each tensor in a batch."""
+
+    sums: Sequence[Tensor]  # per mode, (..., d)
+    counts: Sequence[Tensor]  # per mode, (..., d)
+    squares: Tensor  # (...)
+
+    @property
+    def count(self) -> Tensor:
+        return self.counts[0].sum(-1)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.sums[0].sum(-1) / self.count.clamp(min=1)
+
+    @property
+    def mean_square(self) -> Tensor:
+        return self.squares / self.count.clamp(min=1)
+
+    @property
+    def variance(self) -> Tensor:
+        return (self.mean_square - self.mean.square()).clamp(min=0)
+
+    def scores(self, pooled: bool) -> list[Tensor]:
+        """The mean of each slice's observed cells; the overall mean where there are none."""
+        pairs = list(zip(self.sums, self.counts, strict=True))
+        if pooled:
+            pairs = [(torch.stack([*self.sums]).sum(0), torch.stack([*self.counts]).sum(0))]
+        mean = self.mean[..., None]
+        scores = [torch.where(n > 0, total / n.clamp(min=1), mean) for total, n in pairs]
+        return scores * len(self.sums) if pooled else scores
+
+    def orders(self, pooled: bool, ordered: Sequence[int], precision: torch.dtype) -> list[Tensor]:
+        """Each mode's indices by rising score; the modes in `ordered` stay as they are."""
+        size = self.mean_square.detach().sqrt()[..., None]
+        return [
+            torch.arange(scores.shape[-1], device=scores.device).expand(scores.shape)
+            if mode in ordered
+            else _stable_order(
+                scores.detach(), size * min(_TIE[precision], 0.01 / scores.shape[-1])
+            )
+            for mode, scores in enumerate(self.scores(pooled))
+        ]
+
+
+def _stable_order(scores: Tensor, tolerance: Tensor) -> Tensor:
+    """Sort, leaving ties in index order even when a change of unit has rounded them apart."""
+    ascending, order = scores.sort(stable=True)
+    steps = ascending.diff(prepend=ascending[..., :1]) > tolerance
+    levels = torch.zeros_like(order).scatter(-1, order, steps.cumsum(-1))
+    return levels.argsort(stable=True)
+
+
+def invert(permutation: Tensor) -> Tensor:
+    """Turn an order (position to index) into positions (index to position), or back."""
+    steps = torch.arange(permutation.shape[-1], device=permutation.device)
+    return torch.zeros_like(permutation).scatter(-1, permutation, steps.expand(permutation.shape))

@@ -1,0 +1,100 @@
+"""The block-wise polynomials of a total degree: products of one mode polynomial per mode."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.basis import BlockFactor, mode_basis, widths
+from torchsmooth._core.runtime import CPU, widest_float
+
+Sizes = tuple[tuple[int, ...], ...]
+
+
+class BlockSpace:
+    """The paper's class B(k, l), and the bookkeeping between its two layouts.
+
+    A *core* has one axis of `blocks * width` per mode, which is what contractions give and
+    take. *Coefficients* are (blocks, terms), which is what the solve takes. Term 0 is the
+    constant. Both may have leading batch axes.
+    """
+
+    def __init__(self, sizes: Sizes, degree: int, dtype: torch.dtype, device: torch.device):
+        self.sizes, self.degree = sizes, degree
+        self.modes = [mode_basis(lengths, degree, dtype, device) for lengths in sizes]
+        self.core_shape = tuple(mode.fitted.shape[1] for mode in self.modes)
+
+        # Terms grow a mode at a time, and those over the total degree are dropped at once.
+        totals = [0]
+        self._kept: list[Tensor] = []
+        slots = torch.zeros(1, 1, dtype=torch.long, device=device)
+        active = torch.ones(1, 1, dtype=torch.bool, device=device)
+        volumes = torch.ones(1, dtype=widest_float(device), device=device)
+        for mode in self.modes:
+            blocks, width = mode.products.shape[:2]
+            totals = [total + power for total in totals for power in range(width)]
+            kept = [term for term, total in enumerate(totals) if total <= degree]
+            totals = [totals[term] for term in kept]
+            self._kept.append(torch.tensor(kept, device=CPU).to(device))
+
+            columns = torch.arange(blocks * width, device=device).view(blocks, 1, width)
+            carried = torch.arange(width, device=device) < mode.lengths[:, None, None]
+            slots = self._merge(slots[:, None, :, None] * (blocks * width) + columns)
+            active = self._merge(active[:, None, :, None] & carried)
+            volumes = torch.outer(volumes, mode.lengths.to(volumes.dtype)).flatten()
+
+        self._slots = slots
+        self.term_degrees = totals
+        self.active = active  # (blocks, terms): False where a block is too thin for a term
+        self.volumes = volumes  # (blocks,): cells in each
+
+    def _merge(self, table: Tensor) -> Tensor:
+        return table.flatten(2).flatten(0, 1)[:, self._kept[-1]]
+
+    def fitted(self, positions: Sequence[Tensor]) -> list[BlockFactor]:
+        """The factors for a tensor whose index i of mode a stands at `positions[a][i]`."""
+        return [mode.fitted[rows] for mode, rows in zip(self.modes, positions, strict=True)]
+
+    def doubled(self, positions: Sequence[Tensor]) -> list[BlockFactor]:
+        return [mode.doubled[rows] for mode, rows in zip(self.modes, positions, strict=True)]
+
+    def moments(self, core: Tensor) -> Tensor:
+        """Block means of value times term, from the contraction with the fitted factors."""
+        return core.flatten(-len(self.modes))[..., self._slots] / self.volumes[:, None]
+
+    def to_core(self, coefficients: Tensor) -> Tensor:
+        batch = coefficients.shape[:-2]
+        zeros = coefficients.new_zeros(*batch, math.prod(self.core_shape))
+        core = zeros.index_copy(-1, self._slots.flatten(), coefficients.flatten(-2))
+        return core.view(*batch, *self.core_shape)
+
+    def gram(self, core: Tensor) -> Tensor:
+        """(blocks, terms, terms), from the mask's contraction with the doubled factors."""
+        batch = core.shape[: core.ndim - len(self.modes)]
+        rest = math.prod(core.shape[len(batch) :])
+        gram = core.to(self.volumes.dtype).reshape(-1, 1, 1, rest)
+        for mode, kept in zip(self.modes, self._kept, strict=True):
+            blocks, width, _, doubled_width = mode.products.shape
+            rest //= blocks * doubled_width
+            size = gram.shape[1] * width
+            gram = gram.unflatten(-1, (blocks, doubled_width, rest))
+            gram = torch.einsum("nabkwr,kijw->nkaibjr", gram, mode.products)
+            gram = gram.reshape(-1, size, size, rest)[:, kept[:, None], kept]
+        terms = len(self.term_degrees)
+        return gram.view(*batch, len(self.volumes), terms, terms) / self.volumes[:, None, None]
+
+
+def solve_bytes(sizes: Sizes, degree: int, complete: bool) -> int:
+    """An upper estimate of the memory that a fit needs, found without building anything."""
+    blocks = math.prod(len(lengths) for lengths in sizes)
+    fitted, doubled = zip(*(widths(lengths, degree) for lengths in sizes), strict=True)
+    tables = sum(sum(n) * w * w for n, w in zip(sizes, fitted, strict=True))
+    if complete:
+        return 8 * (4 * blocks * math.prod(fitted) + tables)
+    by_degree, largest = [1], math.prod(doubled)
+    for mode, width in enumerate(fitted):
+        largest = max(largest, (sum(by_degree) * width) ** 2 * math.prod(doubled[mode + 1 :]))
+        top = min(len(by_degree) + width - 1, degree + 1)
+        by_degree = [sum(by_degree[max(0, n - width + 1) : n + 1]) for n in range(top)]
+    return 8 * (blocks * max(3 * largest, 6 * sum(by_degree) ** 2) + tables)

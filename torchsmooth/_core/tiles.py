@@ -1,0 +1,37 @@
+"""Cut a tensor into boxes, so that temporaries stay small and, on a CPU, in cache."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+
+Tile = tuple[slice, ...]
+
+
+def tile_cells(shape: Sequence[int], device: torch.device) -> int:
+    """Cells in one tile. An accelerator gains nothing from small ones and pays per launch."""
+    return 1 << 21 if device.type == "cpu" else max(1 << 24, math.prod(shape) // 16)
+
+
+def tiles(shape: Sequence[int], cells: int, mode: int = 0, reach: int = 1) -> list[Tile]:
+    """Boxes of about `cells` cells that span at least `reach` indices of `mode`.
+
+    The rest of the budget goes to the other axes first, from the last, whose cells are
+    adjacent in memory.
+    """
+    extents = [1] * len(shape)
+    extents[mode] = min(shape[mode], reach)
+    for axis in [*(axis for axis in reversed(range(len(shape))) if axis != mode), mode]:
+        room = cells // (math.prod(extents) // extents[axis])
+        extents[axis] = max(extents[axis], min(shape[axis], room))
+    cuts = [
+        [slice(start, min(start + extent, size)) for start in range(0, size, extent)]
+        for size, extent in zip(shape, extents, strict=True)
+    ]
+    return list(itertools.product(*cuts))
+
+
+def along(vector: torch.Tensor, mode: int, order: int) -> torch.Tensor:
+    """View a vector so that it broadcasts along one mode of a tensor."""
+    return vector.reshape([-1 if axis == mode else 1 for axis in range(order)])

@@ -1,0 +1,1 @@
+"""Private: the one boundary that checks input and turns it into a source of sums."""

@@ -1,0 +1,99 @@
+"""A tensor in memory as a source of sums."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.basis import Factor
+from torchsmooth._core.contraction import contract_tiles
+from torchsmooth._core.hashing import seeded_generator
+from torchsmooth._core.runtime import CPU, has_values, result_dtype, widest_float
+from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
+from torchsmooth._core.tiles import Tile, tile_cells, tiles
+from torchsmooth._data.labels import Labels
+from torchsmooth._data.source import PROBE_CELLS, Source, Unit
+
+
+class Dense(Source):
+    """Reads `values` a tile at a time and never copies, converts or changes it whole."""
+
+    def __init__(
+        self, values: Tensor, mask: Tensor | None, labels: Labels, unit: Unit | None = None
+    ) -> None:
+        self.values, self.mask, self.labels = values, mask, labels
+        self.shape, self.device = tuple(values.shape), values.device
+        self.dtype = result_dtype(values.dtype)
+        sample = self._probe() if has_values(values) else None
+        self.unit = unit or (Unit() if sample is None else Unit.of(sample))
+        self._looks_complete = mask is None and sample is not None and not sample.isnan().any()
+
+        # Tiles follow the layout in memory, so a transposed tensor is read as fast as any.
+        self._axes = sorted(range(values.ndim), key=lambda axis: -values.stride()[axis])
+        self._modes = [self._axes.index(mode) for mode in range(values.ndim)]
+        self._stored = values.permute(self._axes)
+        self._stored_mask = None if mask is None else mask.permute(self._axes)
+        self._like = values.new_empty((), dtype=self.dtype)
+
+    def _probe(self) -> Tensor:
+        """A few cells from all over the tensor, with NaN for the missing ones."""
+        generator = seeded_generator("probe")
+        index = tuple(
+            torch.randint(size, (PROBE_CELLS,), generator=generator, device=CPU).to(self.device)
+            for size in self.shape
+        )
+        sample = self.values[index].to(self.dtype)
+        return sample if self.mask is None else sample.masked_fill(~self.mask[index], math.nan)
+
+    def _read(self, tile: Tile, masked: bool) -> list[Tensor]:
+        """Standardised values; if `masked`, with missing cells zeroed, and the 0/1 mask."""
+        values = self._stored[tile].to(self.dtype)
+        if self.unit != Unit():
+            shift = values.new_full((), -self.unit.centre / self.unit.scale)
+            values = torch.add(shift, values, alpha=1 / self.unit.scale)
+        if not masked:
+            return [values]
+        # Float arithmetic throughout: `where` and boolean kernels are many times slower.
+        observed = torch.eq(values, values, out=values.new_empty(values.shape))
+        if self._stored_mask is not None:
+            observed.mul_(self._stored_mask[tile].view(torch.uint8).to(self.dtype))
+            values = values * observed
+        return [values.nan_to_num(0.0, math.inf, -math.inf), observed]
+
+    def _totals(self) -> Totals:
+        if self._looks_complete:
+            totals = self._sum_tiles(masked=False)
+            if not totals.squares.isnan():
+                return totals
+        return self._sum_tiles(masked=True)
+
+    def _sum_tiles(self, masked: bool) -> Totals:
+        shape, wide = self._stored.shape, widest_float(self.device)
+        sums = [self._like.new_zeros(size, dtype=wide) for size in shape]
+        counts = [
+            torch.full_like(total, 0 if masked else math.prod(shape) // len(total))
+            for total in sums
+        ]
+        squares = self._like.new_zeros((), dtype=wide)
+        for tile in tiles(shape, tile_cells(shape, self.device)):
+            parts = self._read(tile, masked)
+            for running, part in zip((sums, counts), parts, strict=False):
+                part_sums = slice_sums(part, len(shape))
+                for total, rows, new in zip(running, tile, part_sums, strict=True):
+                    total[rows].add_(new)
+            squares += sum_of_squares(parts[0])
+        return Totals([sums[a] for a in self._modes], [counts[a] for a in self._modes], squares)
+
+    def contract(
+        self, factors: Sequence[Factor], mask_factors: Sequence[Factor] | None = None
+    ) -> list[Tensor]:
+        wanted = [factors] if mask_factors is None else [factors, mask_factors]
+        masked = mask_factors is not None or not self.complete
+        cores = contract_tiles(
+            lambda tile: self._read(tile, masked)[: len(wanted)],
+            self._stored.shape,
+            self._like,
+            [[per_mode[mode] for mode in self._axes] for per_mode in wanted],
+        )
+        return [core.permute(self._modes) for core in cores]

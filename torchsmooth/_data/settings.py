@@ -1,0 +1,141 @@
+"""Checks on the arguments that are not data."""
+
+import math
+import numbers
+import operator
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import psutil
+import torch
+
+from torchsmooth._core.basis import balanced_sizes
+from torchsmooth._core.space import Sizes
+
+Blocks = int | Sequence[int | Sequence[int]]
+Device = torch.device | str | int | None
+Modes = Sequence[int | str] | int | str
+
+
+def check_integer(value: Any, name: str, minimum: int | None = 0) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    number = operator.index(value)
+    if minimum is not None and number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {number}")
+    return number
+
+
+def check_number(value: Any, name: str, *, zero: bool = False) -> float:
+    """A finite number that is positive, or not negative if `zero` is allowed."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
+        bound = "0 or more" if zero else "above 0"
+        raise ValueError(f"{name} must be finite and {bound}, not {value!r}")
+    return number
+
+
+def check_choice(value: Any, name: str, choices: Collection[object]) -> None:
+    if not any(value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_device(device: Device) -> torch.device | None:
+    if device is None:
+        return None
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(
+            f"device {device!r} cannot be used here ({reason}); "
+            "use 'cpu', or install a PyTorch build for that device"
+        ) from None
+
+
+def is_sequence(value: Any) -> bool:
+    return (
+        hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+    )
+
+
+def block_sizes(blocks: Any, shape: Sequence[int]) -> Sizes:
+    """The sizes of each mode's blocks, from any of the three ways to give `blocks`."""
+    per_mode = list(blocks) if is_sequence(blocks) else [blocks] * len(shape)
+    if len(per_mode) != len(shape):
+        raise ValueError(
+            f"blocks has {len(per_mode)} entries but y has {len(shape)} modes; "
+            "give one count, a count per mode, or a list of block sizes per mode"
+        )
+    return tuple(_mode_sizes(per_mode[mode], mode, size) for mode, size in enumerate(shape))
+
+
+def _mode_sizes(given: Any, mode: int, size: int) -> tuple[int, ...]:
+    if is_sequence(given):
+        sizes = tuple(check_integer(n, f"a block size in blocks[{mode}]", 1) for n in given)
+        if sum(sizes) != size:
+            raise ValueError(
+                f"the block sizes in blocks[{mode}] add up to {sum(sizes)}, "
+                f"but mode {mode} has {size} indices; make them add up to {size}"
+            )
+        return sizes
+    count = check_integer(given, "blocks", 1)
+    if count > size:
+        raise ValueError(
+            f"blocks asks for {count} blocks in mode {mode}, which has only {size} indices; "
+            f"use at most {size} there, with a count per mode if the sizes differ"
+        )
+    return balanced_sizes(size, count)
+
+
+def check_symmetric(symmetric: Any, shape: Sequence[int]) -> bool:
+    check_choice(symmetric, "symmetric", (False, True))
+    if symmetric and len(set(shape)) > 1:
+        raise ValueError(
+            f"symmetric=True needs modes of equal size, but the shape is {tuple(shape)}; "
+            "use symmetric=False to give each mode its own order"
+        )
+    return bool(symmetric)
+
+
+def check_mode(mode: Any, name: str, names: Sequence[str]) -> int:
+    """A mode's number, from its number (negative counts from the end) or its name."""
+    if isinstance(mode, str):
+        if mode not in names:
+            raise ValueError(f"{name} names {mode!r}, which is no mode; use one of {list(names)}")
+        return names.index(mode)
+    number = check_integer(mode, name, None)
+    if not -len(names) <= number < len(names):
+        raise ValueError(
+            f"{name} names mode {number}, but there are {len(names)} modes; "
+            f"use 0 to {len(names) - 1}"
+        )
+    return number % len(names)
+
+
+def check_ordered(ordered: Any, names: Sequence[str], symmetric: bool) -> tuple[int, ...]:
+    listed = list(ordered) if is_sequence(ordered) else [ordered]
+    modes = tuple(sorted({check_mode(mode, "ordered", names) for mode in listed}))
+    if symmetric and 0 < len(modes) < len(names):
+        raise ValueError(
+            "symmetric=True gives all modes one order, so ordered cannot list only some of "
+            "them; list all modes or none"
+        )
+    return modes
+
+
+def free_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return int(psutil.virtual_memory().available)
+
+
+def check_memory(needed: int, device: torch.device, what: str, remedy: str) -> None:
+    if needed > 1 << 26 and needed > (free := free_memory(device)):
+        raise ValueError(
+            f"{what} would need about {needed / 1e9:.3g} GB of memory, "
+            f"and {free / 1e9:.3g} GB is free; {remedy}"
+        )

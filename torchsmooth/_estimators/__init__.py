@@ -1,0 +1,1 @@
+"""Private: the estimators behind the flat public API."""

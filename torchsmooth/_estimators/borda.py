@@ -1,0 +1,76 @@
+"""Borda count estimation (Lee and Wang, section 5.2)."""
+
+from torch import Tensor
+
+from torchsmooth._core.runtime import plain_arithmetic
+from torchsmooth._data.boundary import Data, as_source
+from torchsmooth._data.settings import (
+    Blocks,
+    Device,
+    Modes,
+    block_sizes,
+    check_integer,
+    check_ordered,
+    check_symmetric,
+)
+from torchsmooth._estimate import Estimate
+from torchsmooth._estimators.regression import block_space, regress, smooth_estimate
+
+
+@plain_arithmetic()
+def borda(
+    y: Data,
+    blocks: Blocks,
+    degree: int,
+    *,
+    mask: Data = None,
+    symmetric: bool = False,
+    ordered: Modes = (),
+    device: Device = None,
+) -> Estimate:
+    """Sort each mode by its slice means, then fit a polynomial to each block.
+
+    The fit minimises `|| sorted(y) - theta ||^2` over the observed cells and over tensors
+    theta that are a polynomial of total degree `degree` within each block.
+
+    Args:
+        y: A tensor of order 2 or more. NaN is missing.
+        blocks: One count for all modes, a count per mode, or a list of block sizes per mode.
+        degree: The total degree of the polynomials.
+        mask: True where a cell is observed.
+        symmetric: Give all modes one order, from scores pooled over the modes.
+        ordered: Modes whose given order is already right.
+        device: Where to work and leave the result. By default, where y is.
+
+    Example:
+        >>> import torchsmooth as ts
+        >>> y, signal, _ = ts.simulate(1, (30, 40, 50))
+        >>> fit = ts.borda(y, blocks=2, degree=2)
+        >>> bool((fit.to_tensor() - signal).square().mean() < 0.002)
+        True
+    """
+    source = as_source(y, mask, device)
+    symmetric = check_symmetric(symmetric, source.shape)
+    fixed = check_ordered(ordered, source.labels.names, symmetric)
+    space = block_space(source, block_sizes(blocks, source.shape), check_integer(degree, "degree"))
+    orders = source.totals.orders(symmetric, fixed, source.dtype)
+    return smooth_estimate("borda", source, orders, regress(source, space, orders))
+
+
+@plain_arithmetic()
+def borda_scores(
+    y: Data, *, mask: Data = None, symmetric: bool = False, device: Device = None
+) -> tuple[Tensor, ...]:
+    """The mean of each slice's observed cells: one (d,) tensor per mode.
+
+    A slice with no observed cell scores the overall mean. With `symmetric`, every mode gets
+    the scores pooled over the modes.
+
+    Example:
+        >>> import torchsmooth as ts
+        >>> ts.borda_scores([[1, 3], [5, 7]])
+        (tensor([2., 6.]), tensor([3., 5.]))
+    """
+    source = as_source(y, mask, device)
+    scores = source.totals.scores(check_symmetric(symmetric, source.shape))
+    return tuple((s * source.unit.scale + source.unit.centre).to(source.dtype) for s in scores)

@@ -1,0 +1,59 @@
+"""The generating functions of Lee and Wang. Each takes one coordinate tensor per mode."""
+
+import functools
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+
+Function = Callable[..., Tensor]
+
+
+def _total(parts: Iterable[Tensor]) -> Tensor:
+    return functools.reduce(torch.add, parts)
+
+
+def _largest(*x: Tensor) -> Tensor:
+    return functools.reduce(torch.maximum, x)
+
+
+def _smallest(*x: Tensor) -> Tensor:
+    return functools.reduce(torch.minimum, x)
+
+
+# Table 2, written for any order. The published results for model 5 used min in place of max.
+SYMMETRIC: dict[str, Function] = {
+    "1": lambda *x: functools.reduce(torch.mul, x),
+    "2": lambda *x: _total(x) / len(x),
+    "3": lambda *x: torch.sigmoid(_total(3 * t**2 for t in x)),
+    "4": lambda *x: torch.log1p(_largest(*x)),
+    "5": lambda *x: torch.exp(-_largest(*x) - _total(t.sqrt() for t in x)),
+    "5-min": lambda *x: torch.exp(-_smallest(*x) - _total(t.sqrt() for t in x)),
+}
+
+# Table S1 and Example 3, which have order 3.
+NON_SYMMETRIC: dict[str, Function] = {
+    "1": lambda x, y, z: x * y + z,
+    "2": lambda x, y, z: x**2 + y + y * z**2,
+    "3": lambda x, y, z: x * torch.sigmoid(3 * (x**2 + y**2 + z**2)),
+    "4": lambda x, y, z: torch.log1p(_largest(x, y, z) + x**2 + y * z),
+    "5": lambda x, y, z: torch.exp(-x - y.sqrt() - z**3),
+    "example3": lambda x, y, z: (x - 0.5) ** 2 + y * z,
+}
+
+
+def find_model(model: int | str | Function, order: int, symmetric: bool) -> Function:
+    if callable(model):
+        return model
+    table = SYMMETRIC if symmetric else NON_SYMMETRIC
+    if str(model) not in table:
+        raise ValueError(
+            f"model {model!r} is unknown with symmetric={symmetric}; "
+            f"use one of {', '.join(table)}, or a function of one coordinate per mode"
+        )
+    if not symmetric and order != 3:
+        raise ValueError(
+            f"the non-symmetric model {model!r} has order 3, but shape has {order} modes; "
+            "use symmetric=True, whose models take any order, or pass a function"
+        )
+    return table[str(model)]

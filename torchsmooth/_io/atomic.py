@@ -1,0 +1,45 @@
+"""Write a file so that it appears whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+def check_output(path: Path, *inputs: Path) -> None:
+    """Refuse, before any work is done, a path that cannot or must not be written."""
+    if path.is_dir():
+        raise ValueError(f"the output {path} is a folder; name a file inside it")
+    if not path.parent.is_dir():
+        raise ValueError(f"the output's folder {path.parent} does not exist; create it first")
+    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+        raise ValueError(f"the output {path} is also an input; choose another name")
+    probe = temporary_beside(path)
+    try:
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise ValueError(f"cannot write {path} ({error.strerror}); choose another folder") from None
+
+
+def temporary_beside(path: Path) -> Path:
+    return path.resolve().with_name(f".partial-{secrets.token_hex(4)}{path.suffix}")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary path that takes the place of `path` only if the block succeeds."""
+    temporary = temporary_beside(path)
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, temporary)
+        temporary.replace(path.resolve())
+    finally:
+        temporary.unlink(missing_ok=True)

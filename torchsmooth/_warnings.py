@@ -1,0 +1,24 @@
+"""The library's warnings."""
+
+import inspect
+import os
+import warnings
+
+import torch
+
+_LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (__file__, torch.__file__))
+
+
+class UnderdeterminedWarning(UserWarning):
+    """The observed cells do not determine some part of the estimate."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line of the caller's own code."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None:
+        file = frame.f_code.co_filename
+        if not (file.startswith(_LIBRARIES) or file.endswith("contextlib.py")):
+            break
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
