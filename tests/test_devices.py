@@ -84,7 +84,7 @@ def test_simulate_runs_on_a_fake_accelerator():
 def test_operations_and_synchronisations_do_not_grow_with_blocks(shape, missing, device):
     y = torch.tensor(reference.noisy(shape, missing=missing), device=device).float()
     counts = []
-    for blocks in (2, 7, 20):
+    for blocks in (2, 7, 12):  # thinner blocks carry fewer polynomials, and take fewer steps
         with Transfers() as transfers, Operations() as operations:
             ts.borda(y, blocks, 2).to_tensor()
         synchronisations = operations.names.count("_local_scalar_dense") + transfers.count

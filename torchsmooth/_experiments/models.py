@@ -1,6 +1,7 @@
 """The generating functions of Lee and Wang. Each takes one coordinate tensor per mode."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 
 import torch
@@ -40,6 +41,18 @@ NON_SYMMETRIC: dict[str, Function] = {
     "5": lambda x, y, z: torch.exp(-x - y.sqrt() - z**3),
     "example3": lambda x, y, z: (x - 0.5) ** 2 + y * z,
 }
+
+
+def on_sorted_coordinates(function: Function) -> Function:
+    """Make a symmetric function so to the last bit; rounding follows the order of a sum."""
+
+    def exact(*coordinates: Tensor) -> Tensor:
+        x = list(coordinates)
+        for i, j in itertools.combinations(range(len(x)), 2):
+            x[i], x[j] = torch.minimum(x[i], x[j]), torch.maximum(x[i], x[j])
+        return function(*x)
+
+    return exact
 
 
 def find_model(model: int | str | Function, order: int, symmetric: bool) -> Function:

@@ -21,7 +21,7 @@ from torchsmooth._data.settings import (
     check_symmetric,
     is_sequence,
 )
-from torchsmooth._experiments.models import Function, find_model
+from torchsmooth._experiments.models import Function, find_model, on_sorted_coordinates
 
 
 class Simulation(NamedTuple):
@@ -90,6 +90,8 @@ def simulate(
 
     seed = check_integer(seed, "seed", None)
     function = find_model(model, len(sizes), symmetric)
+    if symmetric_noise and not callable(model):
+        function = on_sorted_coordinates(function)
     truth = Signal(function, sizes, symmetric, design, seed, dtype, target)
     if normalize:
         truth.normalize()
