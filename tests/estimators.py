@@ -6,4 +6,6 @@ import torchsmooth as ts
 
 ESTIMATORS = {
     "borda": partial(ts.borda, blocks=1, degree=2),
+    "lse": partial(ts.lse, blocks=1, degree=2, restarts=1),
+    "soft lse": partial(ts.lse, blocks=1, degree=2, restarts=0, soft=True),
 }

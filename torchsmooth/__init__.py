@@ -3,18 +3,25 @@
 The names in `__all__` are the public API. Modules whose names begin with `_` are private.
 """
 
+from torchsmooth import nn
 from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda, borda_scores
+from torchsmooth._estimators.lse import lse
 from torchsmooth._experiments.simulation import Simulation, simulate
+from torchsmooth._sinkhorn import sinkhorn
 from torchsmooth._version import __version__
-from torchsmooth._warnings import UnderdeterminedWarning
+from torchsmooth._warnings import ConvergenceWarning, UnderdeterminedWarning
 
 __all__ = [
+    "ConvergenceWarning",
     "Estimate",
     "Simulation",
     "UnderdeterminedWarning",
     "__version__",
     "borda",
     "borda_scores",
+    "lse",
+    "nn",
     "simulate",
+    "sinkhorn",
 ]

@@ -41,6 +41,9 @@ class Estimate:
     dtype: torch.dtype
     _terms: Sequence[Term]
     _labels: Labels
+    history: tuple[float, ...] = ()
+    converged: bool = True
+    soft_order: tuple[Tensor | None, ...] | None = None
 
     @property
     def device(self) -> torch.device:

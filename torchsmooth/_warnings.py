@@ -13,6 +13,10 @@ class UnderdeterminedWarning(UserWarning):
     """The observed cells do not determine some part of the estimate."""
 
 
+class ConvergenceWarning(UserWarning):
+    """An iteration stopped before it met its tolerance."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line of the caller's own code."""
     frame, level = inspect.currentframe(), 1

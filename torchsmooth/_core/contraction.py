@@ -54,6 +54,35 @@ def mode_product(x: Tensor, mode: int, matrix: Tensor) -> Tensor:
     return product.view(_resized(x.shape, mode, matrix.shape[1]))
 
 
+def multiply(x: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
+    """`mode_product` along each of x's last modes, untiled and differentiable.
+
+    x and the (..., d, n) matrices may have leading batch axes, which broadcast.
+    """
+    order = len(matrices)
+    columns = tuple(None if matrix is None else matrix.shape[-1] for matrix in matrices)
+    compiling = torch.compiler.is_compiling()
+    for mode in range(order) if compiling else plan(tuple(x.shape[-order:]), columns):
+        if (matrix := matrices[mode]) is None:
+            continue
+        batch, shape = x.shape[:-order], x.shape[-order:]
+        if matrix.ndim == 2:
+            x = mode_product(x, len(batch) + mode, matrix)
+            continue
+        if mode == order - 1:
+            product = x.reshape(*batch, math.prod(shape[:-1]), shape[-1]) @ matrix
+        else:
+            folded = x.reshape(*batch, *_folded_shape(shape, mode))
+            product = torch.einsum("...bda,...dn->...bna", folded, matrix).flatten(-2)
+        x = product.reshape(*product.shape[:-2], *_resized(shape, mode, matrix.shape[-1]))
+    return x
+
+
+def unfold(x: Tensor, mode: int) -> Tensor:
+    """One row per index of the mode."""
+    return x.movedim(mode, 0).reshape(x.shape[mode], -1)
+
+
 def contract(x: Tensor, factors: Sequence[Factor | None]) -> Tensor:
     """Sum each mode of x against the rows of its (d, columns) factor."""
     if all(factor is None for factor in factors):
@@ -168,8 +197,12 @@ def _gather_pays(shape: Sequence[int], mode: int, factor: BlockFactor) -> bool:
 
 
 def _fold(x: Tensor, mode: int) -> Tensor:
+    return x.reshape(_folded_shape(x.shape, mode))
+
+
+def _folded_shape(shape: Sequence[int], mode: int) -> tuple[int, int, int]:
     """(cells before the mode, the mode, cells after it)."""
-    return x.reshape(math.prod(x.shape[:mode]), x.shape[mode], math.prod(x.shape[mode + 1 :]))
+    return math.prod(shape[:mode]), shape[mode], math.prod(shape[mode + 1 :])
 
 
 def _resized(shape: Sequence[int], mode: int, size: int) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ import ctypes
 import mmap
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -37,6 +37,13 @@ def plain_arithmetic() -> Iterator[None]:
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))
         yield
+
+
+def without_autocast(x: Tensor) -> AbstractContextManager[object]:
+    """Keep products on x's device in full precision, and leave autograd alone."""
+    if not isinstance(x, Tensor):
+        raise TypeError(f"y must be a torch.Tensor, not {type(x).__name__}; use torch.as_tensor")
+    return nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
 
 
 def allocate(shape: Sequence[int], like: Tensor) -> Tensor:

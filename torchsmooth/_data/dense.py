@@ -9,10 +9,12 @@ from torch import Tensor
 from torchsmooth._core.basis import Factor
 from torchsmooth._core.contraction import contract_tiles
 from torchsmooth._core.hashing import seeded_generator
-from torchsmooth._core.runtime import CPU, has_values, result_dtype, widest_float
+from torchsmooth._core.runtime import CPU, allocate, has_values, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
 from torchsmooth._core.tiles import Tile, tile_cells, tiles
+from torchsmooth._data.filled import Filled
 from torchsmooth._data.labels import Labels
+from torchsmooth._data.settings import check_memory
 from torchsmooth._data.source import PROBE_CELLS, Source, Unit
 
 
@@ -97,3 +99,19 @@ class Dense(Source):
             [[per_mode[mode] for mode in self._axes] for per_mode in wanted],
         )
         return [core.permute(self._modes) for core in cores]
+
+    def filled(self, method: str) -> Filled:
+        mean, deviation = float(self.totals.mean), math.sqrt(float(self.totals.variance)) or 1.0
+        needed = 6 * math.prod(self.shape) * self.dtype.itemsize
+        check_memory(needed, self.device, f"{method} on this tensor", "use borda")
+        values = allocate(self.shape, self._like)
+        mask = None if self.complete else allocate(self.shape, self._like)
+        for tile in tiles(self._stored.shape, tile_cells(self.shape, self.device)):
+            part, *observed = self._read(tile, mask is not None)
+            part = (part - mean) / deviation
+            if mask is not None:
+                mask.permute(self._axes)[tile] = observed[0]
+                part *= observed[0]
+            values.permute(self._axes)[tile] = part
+        unit = Unit(self.unit.centre + self.unit.scale * mean, self.unit.scale * deviation)
+        return Filled(values, mask, unit, self.labels)

@@ -10,6 +10,7 @@ import psutil
 import torch
 
 from torchsmooth._core.basis import balanced_sizes
+from torchsmooth._core.runtime import CPU
 from torchsmooth._core.space import Sizes
 
 Blocks = int | Sequence[int | Sequence[int]]
@@ -59,6 +60,12 @@ def is_sequence(value: Any) -> bool:
     return (
         hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
     )
+
+
+def check_sizes(shape: Any) -> tuple[int, ...]:
+    if not is_sequence(shape) or len(shape) < 2:
+        raise ValueError(f"shape must list two or more sizes, like (30, 40, 50), not {shape!r}")
+    return tuple(check_integer(size, "each size in shape", 1) for size in shape)
 
 
 def block_sizes(blocks: Any, shape: Sequence[int]) -> Sizes:
@@ -124,6 +131,27 @@ def check_ordered(ordered: Any, names: Sequence[str], symmetric: bool) -> tuple[
             "them; list all modes or none"
         )
     return modes
+
+
+def check_orders(
+    given: Any, name: str, shape: Sequence[int], symmetric: bool, fixed: Sequence[int]
+) -> list[torch.Tensor]:
+    """One order per mode, on the CPU."""
+    if not is_sequence(given) or len(given) != len(shape) or not all(map(is_sequence, given)):
+        raise ValueError(f"{name} must hold {len(shape)} orders, one per mode, like Estimate.order")
+    orders = [order.tolist() if hasattr(order, "tolist") else list(order) for order in given]
+    for mode, (order, size) in enumerate(zip(orders, shape, strict=True)):
+        if (
+            len(order) != size
+            or any(isinstance(i, list) for i in order)
+            or set(order) != set(range(size))
+        ):
+            raise ValueError(f"{name}[{mode}] must list each of 0 to {size - 1} once")
+        if mode in fixed and order != list(range(size)):
+            raise ValueError(f"mode {mode} is in ordered, so {name}[{mode}] must be range({size})")
+        if symmetric and order != orders[0]:
+            raise ValueError(f"symmetric=True has one permutation; repeat one order in {name}")
+    return [torch.tensor(order, dtype=torch.long, device=CPU) for order in orders]
 
 
 def free_memory(device: torch.device) -> int:

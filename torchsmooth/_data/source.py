@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -13,6 +14,9 @@ from torchsmooth._core.basis import Factor
 from torchsmooth._core.runtime import has_values
 from torchsmooth._core.scores import Totals
 from torchsmooth._data.labels import Labels
+
+if TYPE_CHECKING:
+    from torchsmooth._data.filled import Filled
 
 PROBE_CELLS = 4096
 
@@ -55,6 +59,10 @@ class Source(ABC):
         self, factors: Sequence[Factor], mask_factors: Sequence[Factor] | None = None
     ) -> list[Tensor]:
         """One pass: the values' contraction and, if given its factors, the mask's."""
+
+    @abstractmethod
+    def filled(self, method: str) -> "Filled":
+        """A working copy in memory with mean 0, or an error that says why `method` gets none."""
 
     @cached_property
     def totals(self) -> Totals:

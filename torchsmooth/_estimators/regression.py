@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmooth._core.basis import Factor
+from torchsmooth._core.basis import Factor, dense
+from torchsmooth._core.contraction import expand
 from torchsmooth._core.runtime import has_values
 from torchsmooth._core.scores import invert
 from torchsmooth._core.solve import Solution, solve_blocks
@@ -28,6 +29,11 @@ class Regression:
     coefficients: Tensor
     undetermined: Tensor
     residual: Tensor  # sum of squares over the observed cells
+
+    def tensor(self) -> Tensor:
+        factors = [dense(factor) for factor in self.factors]
+        core = self.space.to_core(self.coefficients.to(factors[0].dtype))
+        return expand(core, factors)
 
     def term(self, source: Source) -> Tucker:
         """The fit in the data's own unit."""

@@ -18,8 +18,8 @@ from torchsmooth._data.settings import (
     check_integer,
     check_memory,
     check_number,
+    check_sizes,
     check_symmetric,
-    is_sequence,
 )
 from torchsmooth._experiments.models import Function, find_model, on_sorted_coordinates
 
@@ -71,9 +71,7 @@ def simulate(
         >>> signal[order[0]][:, order[1]][-1]
         tensor([0.2000, 0.4000, 0.6000, 0.8000, 1.0000])
     """
-    if not is_sequence(shape) or len(shape) < 2:
-        raise ValueError(f"shape must list two or more sizes, like (30, 40, 50), not {shape!r}")
-    sizes = tuple(check_integer(size, "each size in shape", 1) for size in shape)
+    sizes = check_sizes(shape)
     check_symmetric(symmetric, sizes)
     check_choice(noise, "noise", ("gaussian", "bernoulli"))
     check_choice(design, "design", ("grid", "random"))

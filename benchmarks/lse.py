@@ -1,0 +1,132 @@
+"""Permutation least squares: optimality, error against the known order, and cost."""
+
+import itertools
+import math
+import statistics
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from common import header, interleaved, mse, row, run_parts, timed
+
+import torchsmooth as ts
+
+TURN = 2 * math.pi
+TENSORS = {
+    "cos 2pi(x-y) + cos 2pi(y-z)": lambda x, y, z: (TURN * (x - y)).cos() + (TURN * (y - z)).cos(),
+    "exp(-8((x-y)^2 + (y-z)^2))": lambda x, y, z: (-8 * ((x - y) ** 2 + (y - z) ** 2)).exp(),
+    "sin 6(x+y+z)": lambda x, y, z: (6 * (x + y + z)).sin(),
+    "abs(x-y) + abs(y-z)": lambda x, y, z: (x - y).abs() + (y - z).abs(),
+}
+OTHERS = {
+    "sin 9xy + cos 7(y-z)": lambda x, y, z: (9 * x * y).sin() + (7 * (y - z)).cos(),
+    "sin 2pi x sin 3pi y + cos 4xz": lambda x, y, z: (
+        (TURN * x).sin() * (1.5 * TURN * y).sin() + (4 * x * z).cos()
+    ),
+    "cos 9 norm(x-.4, y-.5, z-.7)": lambda x, y, z: (
+        9 * ((x - 0.4) ** 2 + (y - 0.5) ** 2 + (z - 0.7) ** 2).sqrt()
+    ).cos(),
+}
+MATRICES = {
+    "band exp(-8(x-y)^2)": lambda x, y: (-8 * (x - y) ** 2).exp(),
+    "band exp(-30(x-y)^2)": lambda x, y: (-30 * (x - y) ** 2).exp(),
+    "band exp(-100(x-y)^2)": lambda x, y: (-100 * (x - y) ** 2).exp(),
+    "band exp(-5 abs(x-y))": lambda x, y: (-5 * (x - y).abs()).exp(),
+    "band max(0, 1 - 4 abs(x-y))": lambda x, y: (1 - 4 * (x - y).abs()).clamp(min=0),
+}
+PAPER = {f"paper's model {model}": model for model in range(1, 6)}
+VARIANTS = {
+    "Borda": ts.borda,
+    "discrete only": partial(ts.lse, relax=False),
+    "Sinkhorn only": partial(ts.lse, refine=False),
+    "both": ts.lse,
+    "soft": partial(ts.lse, soft=True),
+}
+
+
+def draw(model: Callable | int, name: str, seed: int, device: str) -> ts.Simulation:
+    shape = (150, 150) if name in MATRICES else (50, 50, 50)
+    return ts.simulate(model, shape, normalize=True, seed=seed, device=device)
+
+
+def sort(x: torch.Tensor, orders: tuple[torch.Tensor, ...]) -> torch.Tensor:
+    return x[torch.meshgrid(*orders, indexing="ij")]
+
+
+def known_order_error(case: ts.Simulation, blocks: int) -> float:
+    fit = ts.borda(sort(case.y, case.order), blocks, 2, ordered=range(case.y.ndim))
+    return mse(fit.to_tensor(), sort(case.signal, case.order))
+
+
+def placement_error(case: ts.Simulation) -> float:
+    """The error left when the function is known and only one mode's order is open at a time."""
+    total = 0.0
+    for mode in range(case.y.ndim):
+        noisy, clean = (x.movedim(mode, 0).flatten(1).double() for x in (case.y, case.signal))
+        total += mse(ts.sinkhorn(noisy @ clean.T, 0.5**2) @ clean, clean)
+    return total
+
+
+def exhaustive(device: str) -> None:
+    """The loss of all 720 orders comes from one projection matrix, not from the package."""
+    orders = torch.tensor(list(itertools.permutations(range(6))))
+    cells = torch.cartesian_prod(*[torch.arange(6.0, dtype=torch.float64)] * 3)
+    functions = [1, 2, 3, 4, 5, *TENSORS.values()]
+    header("blocks", "degree", "optimum found, of 50")
+    for blocks, degree in ((2, 0), (2, 1), (1, 2), (3, 0)):
+        block = (cells // (6 // blocks)) @ cells.new_tensor([blocks**2, blocks, 1])
+        powers = [p for p in itertools.product(range(3), repeat=3) if sum(p) <= degree]
+        terms = [(cells ** cells.new_tensor(p)).prod(1) for p in powers]
+        design = torch.stack([t * (block == b) for b in range(blocks**3) for t in terms], 1)
+        basis, found = torch.linalg.qr(design).Q, 0
+        for seed in range(50):
+            model = functions[seed % len(functions)]
+            y = ts.simulate(model, (6,) * 3, symmetric=True, seed=seed, dtype=torch.float64).y
+            rows = torch.stack([sort(y, (order,) * 3).flatten() for order in orders])
+            optimum = float((rows - rows @ basis @ basis.T).square().mean(1).min())
+            fit = ts.lse(y, blocks, degree, symmetric=True, device=device)
+            found += mse(fit.to_tensor().cpu(), y) < optimum * (1 + 1e-6)
+        row(blocks, degree, found)
+
+
+def known_order(device: str) -> None:
+    ratios = ("lse", "soft", "from the true order", "known function", "worst seed")
+    header("function", "known order, MSE x 1000", *ratios)
+    for name, model in {**TENSORS, **OTHERS, **MATRICES}.items():
+        errors = []
+        for seed in range(10):
+            case = draw(model, name, seed, device)
+            hard = ts.lse(case.y, 5, 2)
+            soft = ts.lse(case.y, 5, 2, start=hard.order, relax=False, soft=True)
+            fits = [hard, soft, ts.lse(case.y, 5, 2, start=case.order)]
+            ours = [mse(fit.to_tensor(), case.signal) for fit in fits]
+            errors.append([known_order_error(case, 5), *ours, placement_error(case)])
+        known, *rest = map(statistics.median, zip(*errors, strict=True))
+        row(name, 1e3 * known, *(x / known for x in rest), max(e[1] / e[0] for e in errors))
+
+
+def variants(device: str) -> None:
+    header("median MSE x 1000 (seconds)", *VARIANTS)
+    for name, model in {**TENSORS, **OTHERS, **dict([*MATRICES.items()][:3]), **PAPER}.items():
+        cases = [draw(model, name, seed, device) for seed in range(5)]
+        cells = []
+        for method in VARIANTS.values():
+            runs = [timed(partial(method, case.y, 2 if name in PAPER else 5, 2)) for case in cases]
+            errors = [mse(r[1].to_tensor(), c.signal) for r, c in zip(runs, cases, strict=True)]
+            seconds = statistics.median(run[0] for run in runs)
+            cells.append(f"{1e3 * statistics.median(errors):.3g} ({seconds:.2f})")
+        row(name, *cells)
+
+
+def cost(device: str) -> None:
+    header("100^3, 3 blocks", "borda, ms", "lse, ms", "lse / borda")
+    for name, model in {**TENSORS, "paper's model 1": 1, "paper's model 4": 4}.items():
+        y = ts.simulate(model, (100,) * 3, normalize=True, device=device).y
+        ten, slow = interleaved(
+            [lambda y=y: [ts.borda(y, 3, 2) for _ in range(10)], partial(ts.lse, y, 3, 2)], 3
+        )
+        row(name, 100 * ten, round(1e3 * slow), round(10 * slow / ten))
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, exhaustive, known_order, variants, cost)

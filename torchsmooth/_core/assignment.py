@@ -1,0 +1,51 @@
+"""Discrete moves on one mode's order: linear assignment, and the moves that it cannot make."""
+
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from torchsmooth._core.runtime import CPU
+
+_CUTS = 12  # the number of moves is cubic in this
+
+
+def assign(cost: Tensor) -> Tensor:
+    """The order that minimises the total of cost[index, position]."""
+    by_position = cost.detach().T.cpu().double()
+    by_position = by_position - by_position.mean(0)  # the same optimum, found sooner
+    return torch.from_numpy(linear_sum_assignment(by_position.numpy())[1]).to(cost.device)
+
+
+def curve_fit(points: Tensor, basis: Tensor, orders: Tensor) -> Tensor:
+    """For each of (n, d) orders, how much of the (d, r) points an orthonormal basis explains."""
+    chunks = orders.split(max(1, (1 << 22) // points.numel()))
+    return torch.cat([(basis.T @ points[chunk]).square().sum((1, 2)) for chunk in chunks])
+
+
+def rearrangements(points: Tensor, generator: torch.Generator) -> Tensor:
+    """(n, d) shuffles of the positions of a path through (d, r) points, all on the CPU.
+
+    They swap two points, reverse a segment, move a segment, or rotate the whole. A long path
+    is cut only at its longest steps and at a few random places.
+    """
+    size = len(points)
+    steps = points.diff(dim=0).square().sum(1)
+    steps[torch.randperm(size - 1, generator=generator, device=CPU)[: _CUTS // 4]] = torch.inf
+    inner = steps.argsort(descending=True, stable=True)[: _CUTS - 2].sort().values + 1
+    cuts = torch.cat([inner.new_zeros(1), inner, inner.new_full((1,), size)])
+    p = torch.arange(size, device=CPU)
+
+    start, stop = torch.combinations(cuts, 2).T[..., None]
+    reversals = torch.where((start <= p) & (p < stop), start + stop - 1 - p, p)
+    swaps = torch.where((p == start) | (p == stop - 1), reversals, p)
+    rotations = (p + torch.cat([inner, p[1 :: 1 + size // 64]])[:, None]) % size
+
+    # The segments [start, middle) and [middle, stop) change places; one may also turn round.
+    start, middle, stop = torch.combinations(cuts, 3).T[..., None]
+    inside, leads = (start <= p) & (p < stop), p < start + stop - middle
+    ahead, behind, turned = p + middle - start, p + middle - stop, start + stop - 1 - p
+    moves = [
+        torch.where(inside, torch.where(leads, first, second), p)
+        for first, second in ((ahead, behind), (turned, behind), (ahead, turned))
+    ]
+    return torch.cat([swaps, reversals, rotations, *moves])

@@ -1,0 +1,112 @@
+"""Orders that follow the shape of a mode's slices, for when their means say nothing.
+
+The slices of a smooth tensor lie along a curve. They are embedded in a few singular vectors,
+and several guesses at the curve are ranked by how well the mode's polynomials fit them.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from scipy.cluster import hierarchy
+from torch import Tensor
+
+from torchsmooth._core.assignment import assign, curve_fit
+from torchsmooth._core.contraction import multiply, unfold
+from torchsmooth._core.runtime import CPU
+
+_RANK = 12
+_LONGEST_PATH = 600  # optimal leaf ordering takes cubic time
+
+
+def embed_slices(values: Tensor, mask: Tensor | None, modes: Sequence[int]) -> dict[int, Tensor]:
+    """A (d, rank) point per slice of each mode, on the CPU. Missing values must be zero."""
+    spaces: list[Tensor | None] = [None] * values.ndim
+    grams = {mode: _slice_gram(values, mask, mode) for mode in modes}
+    if values.ndim > 2:
+        for mode in modes:
+            spaces[mode] = _leading(grams[mode])[1][:, :_RANK].to(values.device, values.dtype)
+        # Projecting the other modes onto their leading vectors removes most of the noise.
+        for mode in modes:
+            rows = unfold(multiply(values, [*spaces[:mode], None, *spaces[mode + 1 :]]), mode)
+            if mask is not None:
+                rows = rows / unfold(mask, mode).sum(1, keepdim=True).clamp(min=1)
+            grams[mode] = (rows @ rows.T).cpu().double()
+    return {mode: _denoised_points(grams[mode]) for mode in modes}
+
+
+def principal_points(rows: Tensor) -> Tensor:
+    """The rows' leading principal coordinates, on the CPU."""
+    rows = rows - rows.mean(0)
+    if rows.shape[1] <= rows.shape[0]:
+        return rows.cpu().double() @ _leading((rows.T @ rows).cpu().double())[1][:, :_RANK]
+    energies, vectors = _leading((rows @ rows.T).cpu().double())
+    return (vectors * energies.sqrt())[:, :_RANK]
+
+
+def seriate(points: Tensor, basis: Tensor) -> Tensor:
+    """(n, d) orders of the points, the one that an orthonormal basis fits best first."""
+    size = len(points)
+    points = points - points.mean(0)
+    # Blocks fit as well in any sequence; adding as many cosines favours an unbroken curve.
+    steps = torch.arange(size, dtype=basis.dtype, device=CPU)
+    cosines = torch.outer(steps + 0.5, steps[: basis.shape[1]] * math.pi / size).cos()
+    basis = torch.cat([basis, cosines / cosines.norm(dim=0)], 1) / math.sqrt(2)
+    guesses = [points[:, 0].argsort(stable=True)]
+    if size > 3 and points.any():
+        distances = torch.cdist(points, points).square()
+        for neighbours in sorted({min(n, size - 1) for n in (3, 2 + size // 25, 2 + size // 8)}):
+            guesses += _graph_orders(distances, neighbours)
+        if size <= _LONGEST_PATH:
+            tree = hierarchy.linkage(points.numpy(), "average", optimal_ordering=True)
+            guesses.append(torch.from_numpy(hierarchy.leaves_list(tree)).long())
+    orders = torch.stack([_settle(points, basis, guess) for guess in guesses])
+    return orders[curve_fit(points, basis, orders).argsort(descending=True, stable=True)]
+
+
+def _graph_orders(distances: Tensor, neighbours: int) -> list[Tensor]:
+    """By the Fiedler vector, which unrolls an open curve, and by angle, for a closed one."""
+    reach = distances.kthvalue(neighbours + 1, dim=1).values
+    reach = reach.clamp(min=1e-9 * float(distances.max())).sqrt()
+    affinity = (-distances / torch.outer(reach, reach)).clamp(min=-20).exp()
+    scale = affinity.sum(1).rsqrt()
+    vectors = _leading(affinity * torch.outer(scale, scale))[1] * scale[:, None]
+    angles = torch.atan2(vectors[:, 2], vectors[:, 1])
+    return [vectors[:, 1].argsort(stable=True), angles.argsort(stable=True)]
+
+
+def _settle(points: Tensor, basis: Tensor, order: Tensor) -> Tensor:
+    """Start the path at its best point, then fit a curve and assign the points to it, in turn."""
+    positions = torch.arange(len(order), device=CPU)
+    rotations = order[(positions + positions[:: 1 + len(order) // 200, None]) % len(order)]
+    order = rotations[curve_fit(points, basis, rotations).argmax()]
+    for _ in range(3 if len(order) <= _LONGEST_PATH else 0):
+        order = assign(-points @ (basis @ (basis.T @ points[order])).T)
+    return order
+
+
+def _slice_gram(values: Tensor, mask: Tensor | None, mode: int) -> Tensor:
+    rows = unfold(values, mode)
+    gram = (rows @ rows.T).cpu().double()
+    if mask is None:
+        return gram
+    seen = unfold(mask, mode)
+    shares = seen.mean(1).cpu().double().clamp(min=1e-9)
+    gram = gram / torch.outer(shares, shares)
+    gram.diagonal().mul_(shares)  # a cell always pairs with itself
+    return gram
+
+
+def _denoised_points(gram: Tensor) -> Tensor:
+    """Principal coordinates, shrunk by the energy of the first one that is left out."""
+    energies, vectors = _leading(gram)
+    floor = energies[_RANK] if len(energies) > _RANK else 0.0
+    weights = (energies - floor) / energies.sqrt().clamp(min=1e-150)
+    return (vectors * weights)[:, :_RANK]
+
+
+def _leading(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues from the largest down, and vectors with a sign that rounding cannot flip."""
+    energies, vectors = torch.linalg.eigh(gram)
+    signs = vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
+    return energies.flip(0).clamp(min=0), (vectors * signs).flip(1)

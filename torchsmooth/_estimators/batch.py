@@ -1,0 +1,103 @@
+"""Block-wise polynomial regression of a batch of tensors, differentiable and compilable."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.basis import BlockFactor
+from torchsmooth._core.contraction import multiply
+from torchsmooth._core.runtime import has_values, result_dtype, widest_float
+from torchsmooth._core.scores import Totals, slice_sums
+from torchsmooth._core.solve import solve_blocks
+from torchsmooth._core.space import BlockSpace, Sizes
+from torchsmooth._data.settings import block_sizes
+
+
+class Batch:
+    """The samples of y, each standardised on its own, with zero in the missing cells."""
+
+    def __init__(self, y: Tensor, mask: Tensor | None, blocks: Sequence[Any], degree: int) -> None:
+        order = len(blocks)
+        _check(y, mask, order)
+        self.shape = tuple(int(size) for size in y.shape[-order:])
+        y = y.to(result_dtype(y.dtype))
+        eager = not torch.compiler.is_compiling() and has_values(y)
+        build = _cached_space if eager else BlockSpace
+        self._space = build(block_sizes(blocks, self.shape), degree, y.dtype, y.device)
+
+        observed = ~y.isnan() if mask is None else ~y.isnan() & (mask != 0)
+        self._complete = eager and mask is None and bool(observed.all())
+        self._weights = observed.to(y.dtype)
+        axes = tuple(range(-order, 0))
+        values = torch.where(observed, y, 0.0)
+        # The fit follows any change of unit, so the unit needs no gradient.
+        count = self._weights.sum(axes, keepdim=True).clamp(min=1)
+        self._centre = (values.detach() / count).sum(axes, keepdim=True)
+        values = (values - self._centre) * self._weights
+        spread = values.detach().abs().amax(axes, keepdim=True)
+        self._scale = torch.where(spread > 0, spread, 1.0)
+        self.values = values / self._scale
+
+        wide = widest_float(y.device)
+        self.totals = Totals(
+            [total.to(wide) for total in slice_sums(self.values, order)],
+            [total.to(wide) for total in slice_sums(self._weights, order)],
+            self.values.square().sum(axes).to(wide),
+        )
+
+    def fit(self, placements: Sequence[Tensor]) -> Tensor:
+        """The fitted samples. Per mode: (..., d) positions, or a (..., d, d) soft permutation."""
+        space, totals = self._space, self.totals
+        fitted = [_placed(m.fitted, at) for m, at in zip(space.modes, placements, strict=True)]
+        coefficients = space.moments(multiply(self.values, fitted))
+        if not self._complete:
+            doubled = [
+                _placed(m.doubled, at) for m, at in zip(space.modes, placements, strict=True)
+            ]
+            gram = space.gram(multiply(self._weights, doubled))
+            coefficients = solve_blocks(
+                coefficients,
+                gram,
+                space.active,
+                space.volumes,
+                totals.mean,
+                totals.variance,
+                self.values.dtype,
+            ).coefficients
+        core = space.to_core(coefficients.to(self.values.dtype))
+        return multiply(core, [factor.mT for factor in fitted]) * self._scale + self._centre
+
+
+def _placed(basis: BlockFactor, placement: Tensor) -> Tensor:
+    matrix = basis.to_dense()
+    return (
+        placement.to(matrix.dtype) @ matrix if placement.is_floating_point() else matrix[placement]
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def _cached_space(
+    sizes: Sizes, degree: int, dtype: torch.dtype, device: torch.device
+) -> BlockSpace:
+    with torch.inference_mode(False):  # or a later training step could not use it
+        return BlockSpace(sizes, degree, dtype, device)
+
+
+def _check(y: Tensor, mask: Tensor | None, order: int) -> None:
+    if y.is_complex():
+        raise TypeError("y is complex; pass the real part, the imaginary part or the magnitude")
+    if y.ndim < order:
+        raise ValueError(
+            f"y has {y.ndim} axes but blocks names {order} modes; pass (*batch, d1, ..., d{order})"
+        )
+    if mask is None:
+        return
+    pairs = zip(mask.shape[::-1], y.shape[::-1], strict=False)
+    if mask.ndim > y.ndim or any(have != 1 and have != want for have, want in pairs):
+        raise ValueError(
+            f"mask has shape {tuple(mask.shape)}, which does not broadcast to y's "
+            f"{tuple(y.shape)}; give one True (observed) or False (missing) per cell"
+        )

@@ -1,0 +1,217 @@
+"""The least-squares objective as a function of the orders, and the steps that lower it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.assignment import assign, curve_fit, rearrangements
+from torchsmooth._core.basis import dense
+from torchsmooth._core.contraction import multiply, unfold
+from torchsmooth._core.scores import invert
+from torchsmooth._core.seriation import principal_points
+from torchsmooth._core.sinkhorn import balance
+from torchsmooth._core.space import BlockSpace, solve_bytes
+from torchsmooth._data.filled import Filled
+from torchsmooth._estimators.regression import Regression, regress_on
+
+Team = tuple[int, ...]  # the modes that share one permutation
+Plans = dict[Team, Tensor]  # soft permutations, [index, position]
+
+_ROUNDING = {torch.float32: 1e-6, torch.float64: 1e-12}
+_TRIAL_CELLS = 1 << 19  # the cells spent on trying moves exactly, per round
+_TRIAL_BYTES = 1 << 24
+_COOLING_STEPS = 8
+
+
+class Arrangement(NamedTuple):
+    """Orders, and the least-squares fit under them."""
+
+    orders: list[Tensor]
+    fit: Regression
+    loss: float  # the residual sum of squares
+
+
+class Objective:
+    """|| y - theta(orders) ||^2 over the observed cells."""
+
+    def __init__(
+        self, data: Filled, space: BlockSpace, symmetric: bool, fixed: Sequence[int]
+    ) -> None:
+        self.data, self.space = data, space
+        free = tuple(mode for mode, size in enumerate(data.shape) if mode not in fixed and size > 1)
+        self.teams: list[Team] = [free] if symmetric and free else [(mode,) for mode in free]
+        self.rounding = _ROUNDING[data.dtype] * float(data.totals.squares)
+        self._fitted = [mode.fitted.to_dense() for mode in space.modes]
+        self._doubled = [] if data.complete else [mode.doubled.to_dense() for mode in space.modes]
+        # Mirrored cells of a symmetric tensor repeat one observation.
+        self._copies = math.factorial(len(data.shape)) if data.is_symmetric and symmetric else 1
+
+    def arrange(self, orders: Sequence[Tensor]) -> Arrangement:
+        fit = self._regress(orders)
+        return Arrangement(list(orders), fit, float(fit.residual))
+
+    def improves(self, new: Arrangement, old: Arrangement) -> bool:
+        return new.loss < old.loss * (1 - 1e-6) - self.rounding
+
+    def basis(self, mode: int) -> Tensor:
+        """The mode's polynomials as orthonormal columns, on the CPU."""
+        basis = self._fitted[mode].cpu().double()
+        return basis / basis.norm(dim=0).clamp(min=1e-9)
+
+    def sweep(self, state: Arrangement) -> Arrangement:
+        """Give each permutation in turn its best assignment, then fit again."""
+        orders = list(state.orders)
+        cores = self._cores(state.fit)
+        for team in self.teams:
+            order = assign(self._costs(team, cores, *self._factors(orders)))
+            orders = _replaced(orders, team, order)
+        return self.arrange(orders)
+
+    def move(self, state: Arrangement, team: Team, generator: torch.Generator) -> Arrangement:
+        """The best swap, reversal, shift or rotation, with the polynomials fitted again.
+
+        Moves are ranked by how well a curve fits the slices, and the first few tried exactly.
+        """
+        values = self.data.values
+        if not self.data.complete:
+            values = self.data.completed_(state.fit.tensor())
+        factors = self._factors(state.orders)[0]
+        rows = [unfold(multiply(values, _without(factors, mode)), mode) for mode in team]
+        points, order = principal_points(torch.cat(rows, 1)), state.orders[team[0]].cpu()
+        orders = order[rearrangements(points[order], generator)]
+        promise = curve_fit(points.float(), self.basis(team[0]).float(), orders)
+        trials = min(
+            _TRIAL_CELLS // values.numel(),
+            _TRIAL_BYTES // solve_bytes(self.space.sizes, self.space.degree, self.data.complete),
+        )
+        orders = orders[promise.argsort(descending=True, stable=True)]
+        orders = orders[(orders != order).any(1)][: max(2, trials)].to(values.device)
+        losses = self._regress(_replaced(state.orders, team, orders)).residual
+        best = int((losses <= losses.min() + self.rounding).int().argmax())
+        return self.arrange(_replaced(state.orders, team, orders[best]))
+
+    def relax(self, state: Arrangement) -> Arrangement:
+        """Cool soft permutations from a blur down to the noise level, then round them.
+
+        At temperature T this minimises the expected loss minus T times the entropy of the
+        permutations: Sinkhorn's problem for a permutation, least squares for the polynomials.
+        """
+        cold = self._noise_temperature(state)
+        cores, factors = self._cores(state.fit), self._factors(state.orders)
+        hot = {
+            team: max(cold, _blur(self._costs(team, cores, *factors)[state.orders[team[0]]]))
+            for team in self.teams
+        }
+        schedule = [
+            {team: cold * (hot[team] / cold) ** (step / _COOLING_STEPS) for team in self.teams}
+            for step in range(_COOLING_STEPS, -1, -1)
+        ]
+        orders = state.orders
+        for team, plan in self._alternate(state, schedule)[1].items():
+            orders = _replaced(orders, team, assign(-plan))
+        return self.arrange(orders)
+
+    def soften(self, state: Arrangement, rounds: int) -> tuple[Regression, Plans]:
+        """The fit averaged over permutations, with Sinkhorn standing in for their posterior."""
+        temperatures = dict.fromkeys(self.teams, self._noise_temperature(state))
+        return self._alternate(state, [temperatures] * rounds)
+
+    def leaves_only_noise(self, state: Arrangement) -> bool:
+        """Whether no unfolding of the residual has a singular value that noise would not reach."""
+        if state.loss <= self.rounding:
+            return True
+        residual = self.data.residual_(state.fit.tensor())
+        for team in self.teams:
+            rows = unfold(residual, team[0])
+            gram = (rows @ rows.T).cpu().double()
+            scale = gram.diagonal().clamp(min=1e-30).rsqrt()
+            largest = float(torch.linalg.eigvalsh(gram * torch.outer(scale, scale))[-1])
+            # The Marchenko-Pastur edge, plus three Tracy-Widom deviations.
+            repeats = max(1, self._copies // residual.ndim)
+            d, n = math.sqrt(len(rows)), math.sqrt(rows.shape[1] / repeats)
+            if largest > ((n + d) ** 2 + 3 * (n + d) * (1 / n + 1 / d) ** (1 / 3)) / n**2:
+                return False
+        return True
+
+    def _alternate(
+        self, state: Arrangement, schedule: Sequence[dict[Team, float]]
+    ) -> tuple[Regression, Plans]:
+        fit, plans = state.fit, {}
+        fitted, doubled = self._factors(state.orders)
+        for temperatures in schedule:
+            cores = self._cores(fit)
+            for team, temperature in temperatures.items():
+                costs = self._costs(team, cores, fitted, doubled)
+                plans[team] = balance(-costs, temperature, 1e-4, 50)[0]
+                for factors, bases in ((fitted, self._fitted), (doubled, self._doubled)):
+                    for mode in team if factors else ():
+                        factors[mode] = plans[team] @ bases[mode]
+            fit = regress_on(self.data, self.space, list(fitted), doubled)
+        return fit, plans
+
+    def _noise_temperature(self, state: Arrangement) -> float:
+        """Twice the noise variance, at which exp(-loss / T) is the likelihood."""
+        count = self.data.count
+        freedom = max(count - float(self.space.active.sum()), count / 4)
+        return 2 * self._copies * max(state.loss, self.rounding, 1e-30) / freedom
+
+    def _regress(self, orders: Sequence[Tensor]) -> Regression:
+        return regress_on(self.data, self.space, *self._factors(orders))
+
+    def _factors(self, orders: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+        positions = [invert(order) for order in orders]
+        return (
+            [basis[rows] for basis, rows in zip(self._fitted, positions, strict=True)],
+            [basis[rows] for basis, rows in zip(self._doubled, positions, strict=False)],
+        )
+
+    def _cores(self, fit: Regression) -> tuple[Tensor, Tensor | None]:
+        """The cores of theta and, where cells are missing, of theta squared."""
+        core = self.space.to_core(fit.coefficients.to(self.data.dtype))
+        if self.data.complete:
+            return core, None
+        squared = multiply(core, [basis.T for basis in self._fitted]).square_()
+        duals = [basis / basis.square().sum(0).clamp(min=1) for basis in self._doubled]
+        return core, multiply(squared, duals)
+
+    def _costs(
+        self,
+        team: Team,
+        cores: tuple[Tensor, Tensor | None],
+        fitted: Sequence[Tensor],
+        doubled: Sequence[Tensor],
+    ) -> Tensor:
+        """The loss of index i at position p, up to a constant per row and per column."""
+
+        def pairing(x: Tensor, core: Tensor, factors: Sequence[Tensor], mode: int) -> Tensor:
+            return unfold(multiply(x, _without(factors, mode)), mode) @ unfold(core, mode).T
+
+        costs = []
+        for mode in team:
+            costs.append(
+                -2 * pairing(self.data.values, cores[0], fitted, mode) @ self._fitted[mode].T
+            )
+            if cores[1] is not None and self.data.mask is not None:
+                costs.append(
+                    pairing(self.data.mask, cores[1], doubled, mode) @ self._doubled[mode].T
+                )
+        return sum(costs[1:], start=costs[0])
+
+
+def _blur(costs: Tensor) -> float:
+    """The temperature that mixes positions an eighth of the mode apart; rows are in order."""
+    gap = max(1, len(costs) // 8)
+    stay = costs.diagonal()
+    exchange = costs.diagonal(gap) + costs.diagonal(-gap) - stay[gap:] - stay[:-gap]
+    return float(exchange.mean()) / 2
+
+
+def _without(factors: Sequence[Tensor], mode: int) -> list[Tensor | None]:
+    return [None if other == mode else dense(factor) for other, factor in enumerate(factors)]
+
+
+def _replaced(orders: Sequence[Tensor], team: Team, order: Tensor) -> list[Tensor]:
+    return [order if mode in team else old for mode, old in enumerate(orders)]

@@ -1,0 +1,113 @@
+"""Look for the least-squares orders from several starts."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.hashing import seeded_generator
+from torchsmooth._core.runtime import CPU
+from torchsmooth._core.scores import invert
+from torchsmooth._core.seriation import embed_slices, seriate
+from torchsmooth._estimators.objective import Arrangement, Objective
+
+_ROUNDS = 60
+_TINY = 4096  # up to this many cells, any fit looks like noise and restarts cost nothing
+
+
+@dataclass
+class Search:
+    """Keeps the best arrangement that any start has led to."""
+
+    objective: Objective
+    best: Arrangement
+    seed: int
+    relax: bool = True
+    refine: bool = True
+    on_step: Callable[[], object] = lambda: None
+    converged: bool = True
+    history: list[float] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._generator = seeded_generator(self.seed, "search")
+        self._borda = self.best.orders
+        self.history.append(self.best.loss)
+
+    def run(self, spectral: int = 2, restarts: int | None = None) -> None:
+        """Descend from the most promising start first, and stop once only noise is left.
+
+        Given a number of `restarts`, every start is tried.
+        """
+        objective = self.objective
+        if not objective.teams:
+            return
+        tiny = math.prod(objective.data.shape) <= _TINY
+        starts = [self._borda, *self.spectral_starts(spectral)]
+        starts.sort(key=lambda orders: objective.arrange(orders).loss)
+        starts += self.random_starts((16 if tiny else 1) if restarts is None else restarts)
+        checked = None
+        for orders in starts:
+            self.descend(orders)
+            if restarts is None and not tiny and checked is not self.best:
+                checked = self.best
+                if objective.leaves_only_noise(self.best):
+                    return
+
+    def descend(self, orders: Sequence[Tensor]) -> None:
+        """Relax, round and refine one start, keeping each step only if it lowers the loss."""
+        objective = self.objective
+        self._current = objective.arrange(orders)
+        if self.relax and objective.teams:
+            self._offer(objective.relax(self._current))
+        settled = not (self.refine and objective.teams)
+        for _ in range(0 if settled else _ROUNDS):
+            if self._offer(objective.sweep(self._current)):
+                continue
+            moved = [
+                self._offer(objective.move(self._current, team, self._generator))
+                for team in objective.teams
+            ]
+            if settled := not any(moved):
+                break
+        if objective.improves(self._current, self.best):
+            self.best, self.converged = self._current, settled
+        self.history.append(self.best.loss)
+
+    def spectral_starts(self, count: int) -> Iterator[list[Tensor]]:
+        data, teams = self.objective.data, self.objective.teams
+        points = embed_slices(data.values, data.mask, [mode for team in teams for mode in team])
+        ranked = [
+            seriate(torch.cat([points[mode] for mode in team], 1), self.objective.basis(team[0]))
+            for team in teams
+        ]
+        # A path can be read from either end; read it the way that the scores rise.
+        for team, orders in zip(teams, ranked, strict=True):
+            ranks = invert(self._borda[team[0]]).cpu()[orders].double()
+            falls = ranks @ torch.linspace(-1, 1, ranks.shape[1], device=CPU).double() < 0
+            orders[falls] = orders[falls].flip(1)
+        for rank in range(count):
+            yield self._orders([orders[min(rank, len(orders) - 1)] for orders in ranked])
+
+    def random_starts(self, count: int) -> Iterator[list[Tensor]]:
+        sizes = [self.objective.data.shape[team[0]] for team in self.objective.teams]
+        for _ in range(count):
+            yield self._orders(
+                [torch.randperm(size, generator=self._generator, device=CPU) for size in sizes]
+            )
+
+    def _orders(self, per_team: Sequence[Tensor]) -> list[Tensor]:
+        orders = list(self._borda)
+        for team, order in zip(self.objective.teams, per_team, strict=True):
+            for mode in team:
+                orders[mode] = order.to(self.objective.data.device)
+        return orders
+
+    def _offer(self, candidate: Arrangement) -> bool:
+        if better := self.objective.improves(candidate, self._current):
+            self._current = candidate
+            if self.objective.improves(candidate, self.best):
+                self.history.append(candidate.loss)
+        self.on_step()
+        return better
