@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 import torch
-from estimators import ESTIMATORS
+from estimators import ESTIMATORS, NOT_SHIFT_INVARIANT
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torchsmooth as ts
@@ -44,9 +44,13 @@ def test_awkward_arrays(estimate):
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1e-30, 0), (1e30, 0), (0.37, 1e5)])
-def test_unit_and_offset_do_not_matter(estimate, unit, offset):
-    actual = (estimate(HOLED * unit + offset).to_numpy() - offset) / unit
-    assert_allclose(actual, estimate(HOLED).to_numpy(), atol=1e-6)
+def test_unit_and_offset_do_not_matter(estimate, unit, offset, request):
+    # Far from zero, even the low-rank methods take the mean off first.
+    base = HOLED + 1e3 * (
+        offset and request.node.callspec.params["estimate"] in NOT_SHIFT_INVARIANT
+    )
+    actual = (estimate(base * unit + offset).to_numpy() - offset) / unit
+    assert_allclose(actual, estimate(base).to_numpy(), atol=1e-6)
 
 
 @pytest.mark.parametrize("unit", [1e-25, 1e25])

@@ -3,16 +3,28 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import has_values, plain_arithmetic
-from torchsmooth._core.terms import Term
+from torchsmooth._core.terms import Term, total
 from torchsmooth._data.boundary import as_tensor
 from torchsmooth._data.labels import Array, Labels
 from torchsmooth._data.settings import check_memory
+from torchsmooth._display import html_table, text_table
+
+_CONTEST = ("candidate", "family", "held-out MSE", "weight")
+
+
+class Candidate(NamedTuple):
+    """One of the fits that `denoise` weighed, with its held-out mean squared error."""
+
+    name: str
+    smooth: bool
+    error: float
+    weight: float
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -28,14 +40,19 @@ class Estimate:
         degree: The total degree of the polynomials.
         noise: The estimated standard deviation of the noise, in the data's unit.
         observed: The share of the cells that were observed.
+        history: For `lse`, the mean squared residual of the best fit so far, step by step.
+        converged: False if an iterative method ran out of steps.
+        soft_order: For `lse(soft=True)`, `soft_order[a][i, p]` is the probability that index i
+            of mode a stands at position p; None for a mode whose order was given.
+        candidates: For `denoise`, the fits that it weighed, best first.
     """
 
     method: str
     shape: tuple[int, ...]
     order: tuple[Tensor, ...]
     groups: tuple[Tensor, ...]
-    blocks: tuple[int, ...]
-    degree: int
+    blocks: tuple[int, ...] | None
+    degree: int | None
     noise: float
     observed: float
     dtype: torch.dtype
@@ -44,6 +61,15 @@ class Estimate:
     history: tuple[float, ...] = ()
     converged: bool = True
     soft_order: tuple[Tensor | None, ...] | None = None
+    candidates: tuple[Candidate, ...] = ()
+    _bounds: tuple[float, float] | None = None
+
+    @property
+    def smooth_share(self) -> float:
+        """The weight of the paper's smooth model in the estimate; the rest is low-rank."""
+        if self.candidates:
+            return sum(candidate.weight for candidate in self.candidates if candidate.smooth)
+        return float(self.degree is not None)
 
     @property
     def device(self) -> torch.device:
@@ -59,10 +85,10 @@ class Estimate:
                 f"a dense tensor of shape {self.shape}",
                 "use predict(indices) for the cells that you need",
             )
-        total = self._terms[0].to_tensor()
-        for term in self._terms[1:]:
-            total += term.to_tensor()
-        return total
+        return self._bounded(total(self._terms))
+
+    def _bounded(self, values: Tensor) -> Tensor:
+        return values if self._bounds is None else values.clamp_(*self._bounds)
 
     def to_numpy(self) -> Array:
         """`to_tensor()` as a NumPy array."""
@@ -72,7 +98,7 @@ class Estimate:
     def predict(self, indices: Any) -> Tensor:
         """The estimate at an (n, order) array of indices, without building the tensor."""
         cells = self._check_indices(indices)
-        return torch.stack([term.predict(cells) for term in self._terms]).sum(0)
+        return self._bounded(torch.stack([term.predict(cells) for term in self._terms]).sum(0))
 
     def _check_indices(self, indices: Any) -> Tensor:
         cells = as_tensor(indices, "indices")
@@ -94,14 +120,33 @@ class Estimate:
         return cells
 
     def _summary(self) -> list[tuple[str, str]]:
-        return [
+        rows = [
             ("method", self.method),
             ("shape", " x ".join(map(str, self.shape))),
             ("observed", f"{100 * self.observed:.4g}%"),
-            ("blocks", ", ".join(map(str, self.blocks))),
-            ("degree", str(self.degree)),
-            ("noise", f"{self.noise:.4g}"),
+        ]
+        if self.blocks is not None:
+            origin = " (of the best smooth fit)" if self.candidates else ""
+            rows.append(("blocks", ", ".join(map(str, self.blocks)) + origin))
+            rows.append(("degree", str(self.degree)))
+        rows.append(("noise", f"{self.noise:.4g}"))
+        if self.candidates:
+            share = round(100 * self.smooth_share)
+            rows.append(("blend", f"{share}% smooth model, {100 - share}% low-rank"))
+        if not self.converged:
+            rows.append(("converged", "no"))
+        return rows
+
+    def _contest(self) -> list[tuple[str, str, float, str]]:
+        return [
+            (name, "smooth" if smooth else "low-rank", error, f"{weight:.2f}")
+            for name, smooth, error, weight in self.candidates
         ]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{name:<10}{value}" for name, value in self._summary())
+        text = "\n".join(f"{name:<10}{value}" for name, value in self._summary())
+        return f"{text}\n\n{text_table([_CONTEST, *self._contest()])}" if self.candidates else text
+
+    def _repr_html_(self) -> str:
+        contest = html_table(self._contest(), _CONTEST) if self.candidates else ""
+        return html_table(self._summary()) + contest

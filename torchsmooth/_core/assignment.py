@@ -19,7 +19,9 @@ def assign(cost: Tensor) -> Tensor:
 def curve_fit(points: Tensor, basis: Tensor, orders: Tensor) -> Tensor:
     """For each of (n, d) orders, how much of the (d, r) points an orthonormal basis explains."""
     chunks = orders.split(max(1, (1 << 22) // points.numel()))
-    return torch.cat([(basis.T @ points[chunk]).square().sum((1, 2)) for chunk in chunks])
+    explained = torch.cat([(basis.T @ points[chunk]).square().sum((1, 2)) for chunk in chunks])
+    # Mirrored orders fit equally well, and rounding must not be what picks one.
+    return (explained / points.square().sum().clamp(min=1e-300) * 1e7).round()
 
 
 def rearrangements(points: Tensor, generator: torch.Generator) -> Tensor:

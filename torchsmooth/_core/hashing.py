@@ -35,6 +35,12 @@ def cell_uniform(indices: Sequence[Tensor], seed: int, symmetric: bool = False) 
     return top_bits.to(torch.float32).add_(2**22 + 0.5).mul_(2.0**-23)
 
 
+def cell_folds(indices: Sequence[Tensor], folds: int, seed: int, symmetric: bool) -> Tensor:
+    """Each cell's fold, from 0 to folds - 1."""
+    uniform = cell_uniform(indices, derive_seed(seed, "folds"), symmetric)
+    return uniform.mul_(folds).clamp_(max=folds - 1).to(torch.uint8 if folds < 256 else torch.int)
+
+
 def _mix(state: Tensor, final: bool) -> Tensor:
     for shift, multiplier in _ROUNDS:
         state = _xor_shift(state, shift).mul_(multiplier)

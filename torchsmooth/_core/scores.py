@@ -1,11 +1,12 @@
 """Borda scores, the mean of each slice, and the order that they give."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from torchsmooth._core.khatri_rao import balanced_cut
 
 # Scores closer than this share of the data's size differ only by rounding.
 _TIE = {torch.float32: 2e-7, torch.float64: 1e-11}
@@ -20,7 +21,7 @@ def slice_sums(x: Tensor, order: int) -> list[Tensor]:
     if order == 1:
         return [x]
     shape = x.shape[-order:]
-    cut = min(range(1, order), key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
+    cut = balanced_cut(shape)
     matrix = x.flatten(cut - order).flatten(x.ndim - order, -2)
     leading = torch.einsum("...ij->...i", matrix).unflatten(-1, shape[:cut])
     trailing = torch.einsum("...ij->...j", matrix).unflatten(-1, shape[cut:])

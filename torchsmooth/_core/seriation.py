@@ -16,7 +16,8 @@ from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.runtime import CPU
 
 _RANK = 12
-_LONGEST_PATH = 600  # optimal leaf ordering takes cubic time
+# Optimal leaf ordering and assignment take cubic time.
+_LONGEST_PATH, _LONGEST_ASSIGNMENT = 600, 256
 
 
 def embed_slices(values: Tensor, mask: Tensor | None, modes: Sequence[int]) -> dict[int, Tensor]:
@@ -80,7 +81,7 @@ def _settle(points: Tensor, basis: Tensor, order: Tensor) -> Tensor:
     positions = torch.arange(len(order), device=CPU)
     rotations = order[(positions + positions[:: 1 + len(order) // 200, None]) % len(order)]
     order = rotations[curve_fit(points, basis, rotations).argmax()]
-    for _ in range(3 if len(order) <= _LONGEST_PATH else 0):
+    for _ in range(3 if len(order) <= _LONGEST_ASSIGNMENT else 0):
         order = assign(-points @ (basis @ (basis.T @ points[order])).T)
     return order
 

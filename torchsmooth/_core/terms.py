@@ -1,13 +1,19 @@
 """The compact forms that an estimate is a sum of."""
 
+import functools
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchsmooth._core.basis import BlockFactor, Factor
+from torchsmooth._core.basis import BlockFactor, Factor, dense
 from torchsmooth._core.contraction import expand
+from torchsmooth._core.khatri_rao import balanced_cut, column_chunks, khatri_rao
+from torchsmooth._core.runtime import allocate
+from torchsmooth._core.scores import invert
 from torchsmooth._core.tiles import Tile
 
 _PREDICT_CELLS = 1 << 22  # bounds the temporaries of a prediction
@@ -29,14 +35,33 @@ class Tucker:
     def scaled(self, weight: float) -> "Tucker":
         return Tucker(self.core * weight, self.factors)
 
+    def permuted(self, modes: Sequence[int]) -> "Tucker":
+        return Tucker(self.core.permute(*modes), tuple(self.factors[mode] for mode in modes))
+
     def predict(self, indices: Tensor) -> Tensor:
         """Values at (n, order) indices."""
+        if not any(isinstance(factor, BlockFactor) for factor in self.factors):
+            return self._predict_dense(indices)
         touched = math.prod(
             factor.values.shape[1] if isinstance(factor, BlockFactor) else factor.shape[1]
             for factor in self.factors
         )
         chunks = indices.split(max(1, _PREDICT_CELLS // touched))
         return torch.cat([self._predict(chunk) for chunk in chunks])
+
+    def _predict_dense(self, indices: Tensor) -> Tensor:
+        """Cells share the work on the first mode, which is all that touches the whole core."""
+        first, *others = (dense(factor) for factor in self.factors)
+        table = self.core.reshape(len(self.core), -1)
+        ordering = indices[:, 0].argsort(stable=True)
+        parts = []
+        for chunk in indices[ordering].split(max(1, _PREDICT_CELLS // table.shape[1])):
+            distinct, copies = chunk[:, 0].unique_consecutive(return_inverse=True)
+            values = (first[distinct] @ table)[copies]
+            for factor, index in zip(others, chunk[:, 1:].unbind(1), strict=True):
+                values = (factor[index, None] @ values.unflatten(1, (factor.shape[1], -1)))[:, 0]
+            parts.append(values[:, 0])
+        return torch.cat(parts)[invert(ordering)]
 
     def _predict(self, indices: Tensor) -> Tensor:
         # A cell touches one block of the core: its corner plus a fixed pattern of offsets.
@@ -58,4 +83,65 @@ class Tucker:
         return values[:, 0]
 
 
-Term = Tucker
+@dataclass(frozen=True)
+class CP:
+    """A sum of outer products, one per column of the (d, rank) factors."""
+
+    factors: tuple[Tensor, ...]
+
+    @classmethod
+    def constant(cls, value: float, shape: Sequence[int], like: Tensor) -> "CP":
+        return cls(tuple(like.new_ones(size, 1) for size in shape)).scaled(value)
+
+    def to_tensor(self) -> Tensor:
+        shape = [len(factor) for factor in self.factors]
+        cut, out = balanced_cut(shape), allocate(shape, self.factors[0])
+        table = out.view(math.prod(shape[:cut]), -1)
+        for run in column_chunks(shape, self.factors[0].shape[1]):
+            columns = [factor[:, run] for factor in self.factors]
+            table.addmm_(
+                khatri_rao(columns[:cut]), khatri_rao(columns[cut:]).T, beta=bool(run.start)
+            )
+        return out
+
+    def restricted(self, tile: Tile) -> "CP":
+        return CP(tuple(factor[rows] for factor, rows in zip(self.factors, tile, strict=True)))
+
+    def scaled(self, weight: float) -> "CP":
+        return CP((self.factors[0] * weight, *self.factors[1:]))
+
+    def permuted(self, modes: Sequence[int]) -> "CP":
+        return CP(tuple(self.factors[mode] for mode in modes))
+
+    def predict(self, indices: Tensor) -> Tensor:
+        """Values at (n, order) indices."""
+        values = []
+        for chunk in indices.split(max(1, _PREDICT_CELLS // self.factors[0].shape[1])):
+            rows = [f[index] for f, index in zip(self.factors, chunk.unbind(1), strict=True)]
+            values.append(functools.reduce(Tensor.mul_, rows).sum(1))
+        return torch.cat(values)
+
+
+Term = Tucker | CP
+
+
+def total(terms: Sequence[Term], tile: Tile | None = None) -> Tensor:
+    """The sum of the terms, over all cells or over one tile."""
+    parts = ((term if tile is None else term.restricted(tile)).to_tensor() for term in terms)
+    return functools.reduce(Tensor.add_, parts)
+
+
+def merged(terms: Sequence[Term]) -> list[Term]:
+    """The same sum, with all CP terms in one."""
+    factors = [term.factors for term in terms if isinstance(term, CP)]
+    joined = [CP(tuple(torch.cat(parts, 1) for parts in zip(*factors, strict=True)))]
+    return [*(term for term in terms if isinstance(term, Tucker)), *(joined if factors else ())]
+
+
+def symmetrised(term: Term) -> list[Term]:
+    """The mean over all orders of the modes. Beyond 4 modes there are too many, so none."""
+    order = len(term.factors)
+    if order > 4:
+        return [term]
+    share = term.scaled(1 / math.factorial(order))
+    return [share.permuted(modes) for modes in itertools.permutations(range(order))]

@@ -35,3 +35,11 @@ def tiles(shape: Sequence[int], cells: int, mode: int = 0, reach: int = 1) -> li
 def along(vector: torch.Tensor, mode: int, order: int) -> torch.Tensor:
     """View a vector so that it broadcasts along one mode of a tensor."""
     return vector.reshape([-1 if axis == mode else 1 for axis in range(order)])
+
+
+def tile_indices(tile: Tile, device: torch.device) -> list[torch.Tensor]:
+    """The indices of a tile's cells, one broadcasting vector per mode."""
+    return [
+        along(torch.arange(rows.start, rows.stop, device=device), mode, len(tile))
+        for mode, rows in enumerate(tile)
+    ]

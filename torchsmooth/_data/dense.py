@@ -1,7 +1,8 @@
 """A tensor in memory as a source of sums."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,10 +13,12 @@ from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU, allocate, has_values, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
 from torchsmooth._core.tiles import Tile, tile_cells, tiles
-from torchsmooth._data.filled import Filled
+from torchsmooth._data.filled import Filled, fold_labels
 from torchsmooth._data.labels import Labels
 from torchsmooth._data.settings import check_memory
 from torchsmooth._data.source import PROBE_CELLS, Source, Unit
+
+_COPIED_CELLS = 1 << 23  # folds of a small tensor are quicker as copies than as masks
 
 
 class Dense(Source):
@@ -27,7 +30,7 @@ class Dense(Source):
         self.values, self.mask, self.labels = values, mask, labels
         self.shape, self.device = tuple(values.shape), values.device
         self.dtype = result_dtype(values.dtype)
-        sample = self._probe() if has_values(values) else None
+        sample = self._probe(range(values.ndim)) if has_values(values) else None
         self.unit = unit or (Unit() if sample is None else Unit.of(sample))
         self._looks_complete = mask is None and sample is not None and not sample.isnan().any()
 
@@ -38,13 +41,13 @@ class Dense(Source):
         self._stored_mask = None if mask is None else mask.permute(self._axes)
         self._like = values.new_empty((), dtype=self.dtype)
 
-    def _probe(self) -> Tensor:
-        """A few cells from all over the tensor, with NaN for the missing ones."""
+    def _probe(self, modes: Sequence[int]) -> Tensor:
+        """A few cells from all over the tensor with its modes in this order; NaN if missing."""
         generator = seeded_generator("probe")
-        index = tuple(
-            torch.randint(size, (PROBE_CELLS,), generator=generator, device=CPU).to(self.device)
-            for size in self.shape
-        )
+        drawn = [
+            torch.randint(n, (PROBE_CELLS,), generator=generator, device=CPU) for n in self.shape
+        ]
+        index = tuple(drawn[mode].to(self.device) for mode in modes)
         sample = self.values[index].to(self.dtype)
         return sample if self.mask is None else sample.masked_fill(~self.mask[index], math.nan)
 
@@ -102,6 +105,9 @@ class Dense(Source):
 
     def filled(self, method: str) -> Filled:
         mean, deviation = float(self.totals.mean), math.sqrt(float(self.totals.variance)) or 1.0
+        return self._copy(method, mean, deviation)
+
+    def _copy(self, method: str, mean: float = 0.0, deviation: float = 1.0) -> Filled:
         needed = 6 * math.prod(self.shape) * self.dtype.itemsize
         check_memory(needed, self.device, f"{method} on this tensor", "use borda")
         values = allocate(self.shape, self._like)
@@ -115,3 +121,35 @@ class Dense(Source):
             values.permute(self._axes)[tile] = part
         unit = Unit(self.unit.centre + self.unit.scale * mean, self.unit.scale * deviation)
         return Filled(values, mask, unit, self.labels)
+
+    def splits(self, folds: int, seed: int, symmetric: bool) -> Iterator[tuple[Source, Source]]:
+        if math.prod(self.shape) * folds <= _COPIED_CELLS:
+            yield from self._copy("cross-validation").splits(folds, seed, symmetric)
+            return
+        labels = fold_labels(self.shape, self.device, folds, seed, symmetric)
+        for fold in range(folds):
+            yield self._part(labels != fold), self._part(labels == fold)
+
+    def _part(self, chosen: Tensor) -> "Dense":
+        mask = chosen if self.mask is None else chosen.logical_and_(self.mask)
+        part = Dense(self.values, mask, self.labels, self.unit)
+        part.is_part = True
+        return part
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        if len(set(self.shape)) > 1:
+            return False
+        modes = range(len(self.shape))
+        sample, mirrored = self._probe(modes), self._probe([*modes[1:], 0])
+        differs = ((sample - mirrored).abs() > 1e-3 * sample.nan_to_num().abs().max()).any()
+        return not differs and self.filled("cross-validation").is_symmetric
+
+    @property
+    def is_binary(self) -> bool:
+        for tile in tiles(self.shape, tile_cells(self.shape, self.device)):
+            values = self.values[tile].to(self.dtype)
+            other = (values * (1 - values)).abs() > 0  # False for NaN
+            if (other if self.mask is None else other & self.mask[tile]).any():
+                return False
+        return True

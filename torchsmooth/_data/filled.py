@@ -1,7 +1,7 @@
 """A working copy of a tensor, for the methods that pass over it many times."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import torch
@@ -9,8 +9,12 @@ from torch import Tensor
 
 from torchsmooth._core.basis import Factor, dense
 from torchsmooth._core.contraction import multiply
+from torchsmooth._core.hashing import cell_folds
+from torchsmooth._core.khatri_rao import row_sums, uniform_row_sums
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
+from torchsmooth._core.terms import Term, total
+from torchsmooth._core.tiles import tile_cells, tile_indices, tiles
 from torchsmooth._data.labels import Labels
 from torchsmooth._data.source import Source, Unit
 
@@ -24,9 +28,9 @@ class Filled(Source):
 
     def _totals(self) -> Totals:
         wide, order = widest_float(self.device), len(self.shape)
-        sums = [total.to(wide) for total in slice_sums(self.values, order)]
+        sums = [part.to(wide) for part in slice_sums(self.values, order)]
         if self.mask is None:
-            counts = [torch.full_like(total, math.prod(self.shape) // len(total)) for total in sums]
+            counts = [torch.full_like(part, math.prod(self.shape) // len(part)) for part in sums]
         else:
             counts = [count.to(wide) for count in slice_sums(self.mask, order)]
         return Totals(sums, counts, sum_of_squares(self.values).to(wide))
@@ -43,10 +47,35 @@ class Filled(Source):
     def filled(self, method: str) -> "Filled":
         return self
 
+    def splits(self, folds: int, seed: int, symmetric: bool) -> Iterator[tuple[Source, Source]]:
+        labels = fold_labels(self.shape, self.device, folds, seed, symmetric)
+        for fold in range(folds):
+            yield self._part(labels != fold), self._part(labels == fold)
+
+    def _part(self, chosen: Tensor) -> "Filled":
+        mask = chosen.to(self.dtype) if self.mask is None else self.mask * chosen
+        part = Filled(self.values * mask, mask, self.unit, self.labels)
+        part.is_part, part.is_symmetric = True, self.is_symmetric
+        return part
+
+    def row_sums(self, matrices: Sequence[Tensor], of_mask: bool = False) -> Iterator[Tensor]:
+        x = self.mask if of_mask else self.values
+        return uniform_row_sums(1.0, matrices) if x is None else row_sums(x, matrices)
+
+    def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
+        wide = widest_float(self.device)
+        products = self.values.new_zeros(len(fits), len(fits), dtype=wide)
+        for tile in tiles(self.shape, tile_cells(self.shape, self.device) // 8):
+            residuals = torch.stack([total(terms, tile) for terms in fits]).sub_(self.values[tile])
+            if self.mask is not None:
+                residuals *= self.mask[tile]
+            rows = residuals.flatten(1).to(wide)
+            products += rows @ rows.T
+        return products
+
     @cached_property
     def is_symmetric(self) -> bool:
-        """Whether cells with the same indices in any order agree, wherever both are observed."""
-        if len(set(self.shape)) > 1:
+        if len(set(self.shape)) > 1 or self.shape[0] < 2:
             return False
         tolerance = 8 * torch.finfo(self.dtype).eps * (8 + abs(self.unit.centre) / self.unit.scale)
         # One exchange and one rotation generate every permutation of the modes.
@@ -72,3 +101,15 @@ class Filled(Source):
         if self.mask is None:
             return estimate.copy_(self.values)
         return estimate.addcmul_(estimate, self.mask, value=-1).add_(self.values)
+
+
+def fold_labels(
+    shape: Sequence[int], device: torch.device, folds: int, seed: int, symmetric: bool
+) -> Tensor:
+    """The fold of every cell."""
+    labels = torch.empty(
+        tuple(shape), dtype=torch.uint8 if folds < 256 else torch.int, device=device
+    )
+    for tile in tiles(shape, tile_cells(shape, device) // 4):
+        labels[tile] = cell_folds(tile_indices(tile, device), folds, seed, symmetric)
+    return labels

@@ -79,6 +79,11 @@ def block_sizes(blocks: Any, shape: Sequence[int]) -> Sizes:
     return tuple(_mode_sizes(per_mode[mode], mode, size) for mode, size in enumerate(shape))
 
 
+def block_count_or_sizes(sizes: tuple[int, ...]) -> int | tuple[int, ...]:
+    """The shortest way to ask for one mode's blocks."""
+    return len(sizes) if sizes == balanced_sizes(sum(sizes), len(sizes)) else sizes
+
+
 def _mode_sizes(given: Any, mode: int, size: int) -> tuple[int, ...]:
     if is_sequence(given):
         sizes = tuple(check_integer(n, f"a block size in blocks[{mode}]", 1) for n in given)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsmooth._core.basis import Factor
 from torchsmooth._core.runtime import has_values
 from torchsmooth._core.scores import Totals
+from torchsmooth._core.terms import CP, Term, merged
 from torchsmooth._data.labels import Labels
 
 if TYPE_CHECKING:
@@ -49,6 +50,7 @@ class Source(ABC):
     device: torch.device
     unit: Unit
     labels: Labels
+    is_part = False  # a fold of checked cells, which may be empty
 
     @abstractmethod
     def _totals(self) -> Totals:
@@ -64,10 +66,52 @@ class Source(ABC):
     def filled(self, method: str) -> "Filled":
         """A working copy in memory with mean 0, or an error that says why `method` gets none."""
 
+    def working_copy(self, method: str) -> "Source":
+        """The form of these cells that is quickest to pass over many times."""
+        return self.filled(method)
+
+    @abstractmethod
+    def splits(self, folds: int, seed: int, symmetric: bool) -> Iterator[tuple["Source", "Source"]]:
+        """Each fold's training and held-out cells, in this source's unit."""
+
+    def row_sums(self, matrices: Sequence[Tensor], of_mask: bool = False) -> Iterator[Tensor]:
+        """`khatri_rao.row_sums` of the values or of the mask."""
+        return self.working_copy("CP").row_sums(matrices, of_mask)
+
+    def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
+        """For each pair of fits, the sum over the observed cells of their residuals' product."""
+        raise NotImplementedError
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether cells with the same indices in any order agree, wherever both are observed."""
+        return False
+
+    @property
+    def copies(self) -> int:
+        """How many cells repeat one observation."""
+        return math.factorial(len(self.shape)) if self.is_symmetric else 1
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether every observed value is 0 or 1."""
+        return False
+
+    @property
+    def stored(self) -> float:
+        """How many values a pass has to read."""
+        return self.count
+
+    def in_own_unit(self, terms: Sequence[Term]) -> tuple[Term, ...]:
+        """Undo the standardisation of a fit."""
+        like = torch.empty(0, dtype=self.dtype, device=self.device)
+        offset = [CP.constant(self.unit.centre, self.shape, like)] if self.unit.centre else []
+        return tuple(merged([*(term.scaled(self.unit.scale) for term in terms), *offset]))
+
     @cached_property
     def totals(self) -> Totals:
         totals = self._totals()
-        if has_values(totals.squares):
+        if has_values(totals.squares) and not self.is_part:
             count, squares = torch.stack([totals.count, totals.squares]).tolist()
             if not math.isfinite(squares):
                 raise ValueError(

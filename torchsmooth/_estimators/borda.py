@@ -8,20 +8,19 @@ from torchsmooth._data.settings import (
     Blocks,
     Device,
     Modes,
-    block_sizes,
-    check_integer,
     check_ordered,
     check_symmetric,
 )
 from torchsmooth._estimate import Estimate
+from torchsmooth._estimators.cross_validation import choose
 from torchsmooth._estimators.regression import block_space, regress, smooth_estimate
 
 
 @plain_arithmetic()
 def borda(
     y: Data,
-    blocks: Blocks,
-    degree: int,
+    blocks: Blocks | None = None,
+    degree: int | None = None,
     *,
     mask: Data = None,
     symmetric: bool = False,
@@ -36,7 +35,8 @@ def borda(
     Args:
         y: A tensor of order 2 or more. NaN is missing.
         blocks: One count for all modes, a count per mode, or a list of block sizes per mode.
-        degree: The total degree of the polynomials.
+        degree: The total degree of the polynomials. Either of the two is chosen by
+            cross-validation when it is None.
         mask: True where a cell is observed.
         symmetric: Give all modes one order, from scores pooled over the modes.
         ordered: Modes whose given order is already right.
@@ -52,9 +52,10 @@ def borda(
     source = as_source(y, mask, device)
     symmetric = check_symmetric(symmetric, source.shape)
     fixed = check_ordered(ordered, source.labels.names, symmetric)
-    space = block_space(source, block_sizes(blocks, source.shape), check_integer(degree, "degree"))
+    space = block_space(source, *choose(source, blocks, degree, "borda", symmetric, fixed))
     orders = source.totals.orders(symmetric, fixed, source.dtype)
-    return smooth_estimate("borda", source, orders, regress(source, space, orders))
+    fit = regress(source, space, orders)
+    return smooth_estimate("borda", source, orders, fit, blocks is None or degree is None)
 
 
 @plain_arithmetic()

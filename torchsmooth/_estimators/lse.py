@@ -10,7 +10,6 @@ from torchsmooth._data.settings import (
     Blocks,
     Device,
     Modes,
-    block_sizes,
     check_choice,
     check_integer,
     check_ordered,
@@ -18,20 +17,18 @@ from torchsmooth._data.settings import (
     check_symmetric,
 )
 from torchsmooth._estimate import Estimate
+from torchsmooth._estimators.cross_validation import choose
 from torchsmooth._estimators.objective import Objective
 from torchsmooth._estimators.regression import block_space, regress, smooth_estimate
-from torchsmooth._estimators.search import Search
+from torchsmooth._estimators.search import ROUNDS, Search, check_lengths
 from torchsmooth._progress import progress
-
-LONGEST_MODE = 2048
-SOFT_ROUNDS = 3
 
 
 @plain_arithmetic()
 def lse(
     y: Data,
-    blocks: Blocks,
-    degree: int,
+    blocks: Blocks | None = None,
+    degree: int | None = None,
     *,
     mask: Data = None,
     symmetric: bool = False,
@@ -79,14 +76,13 @@ def lse(
         check_choice(start, "start", ("auto", "borda", "spectral"))
     else:
         own = check_orders(start, "start", source.shape, symmetric, fixed)
-    _check_lengths(source.shape, fixed)
-    space = block_space(source, block_sizes(blocks, source.shape), check_integer(degree, "degree"))
-
+    check_lengths(source.shape, fixed)
     data = source.filled("lse")
+    space = block_space(data, *choose(data, blocks, degree, "lse", symmetric, fixed, seed))
     objective = Objective(data, space, symmetric, fixed)
     borda = objective.arrange(source.totals.orders(symmetric, fixed, source.dtype))
     with progress("lse") as bar:
-        search = Search(objective, borda, seed, relax, refine, bar.update)
+        search = Search(objective, borda, seed, relax, ROUNDS * refine, bar.update)
         if own is not None:
             starts = [[order.to(data.device) for order in own]]
         elif start == "auto":
@@ -98,7 +94,8 @@ def lse(
             search.descend(orders)
 
     best = search.best
-    estimate = smooth_estimate("lse", data, best.orders, regress(data, space, best.orders))
+    hard = regress(data, space, best.orders)
+    estimate = smooth_estimate("lse", data, best.orders, hard, blocks is None or degree is None)
     estimate = dataclasses.replace(
         estimate,
         history=tuple(loss * data.unit.scale**2 / data.count for loss in search.history),
@@ -106,17 +103,7 @@ def lse(
     )
     if not soft:
         return estimate
-    fit, plans = objective.soften(best, SOFT_ROUNDS)
+    fit, plans = objective.soften(best)
     by_mode = {mode: plan for team, plan in plans.items() for mode in team}
     soft_order = tuple(by_mode.get(mode) for mode in range(len(data.shape)))
     return dataclasses.replace(estimate, soft_order=soft_order, _terms=(fit.term(data),))
-
-
-def _check_lengths(shape: Sequence[int], fixed: Sequence[int]) -> None:
-    for mode, size in enumerate(shape):
-        if size > LONGEST_MODE and mode not in fixed:
-            raise ValueError(
-                f"lse compares every index with every position, and mode {mode} has {size:,} "
-                f"indices where {LONGEST_MODE:,} is the limit; use borda, or list the mode in "
-                "ordered if its order is known"
-            )

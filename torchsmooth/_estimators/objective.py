@@ -22,8 +22,9 @@ Plans = dict[Team, Tensor]  # soft permutations, [index, position]
 
 _ROUNDING = {torch.float32: 1e-6, torch.float64: 1e-12}
 _TRIAL_CELLS = 1 << 19  # the cells spent on trying moves exactly, per round
-_TRIAL_BYTES = 1 << 24
+_TRIAL_BYTES = 1 << 22
 _COOLING_STEPS = 8
+_SOFT_ROUNDS = 2  # more only lets the polynomials follow the noise
 
 
 class Arrangement(NamedTuple):
@@ -46,8 +47,7 @@ class Objective:
         self.rounding = _ROUNDING[data.dtype] * float(data.totals.squares)
         self._fitted = [mode.fitted.to_dense() for mode in space.modes]
         self._doubled = [] if data.complete else [mode.doubled.to_dense() for mode in space.modes]
-        # Mirrored cells of a symmetric tensor repeat one observation.
-        self._copies = math.factorial(len(data.shape)) if data.is_symmetric and symmetric else 1
+        self._copies = data.copies if symmetric else 1
 
     def arrange(self, orders: Sequence[Tensor]) -> Arrangement:
         fit = self._regress(orders)
@@ -82,7 +82,7 @@ class Objective:
         rows = [unfold(multiply(values, _without(factors, mode)), mode) for mode in team]
         points, order = principal_points(torch.cat(rows, 1)), state.orders[team[0]].cpu()
         orders = order[rearrangements(points[order], generator)]
-        promise = curve_fit(points.float(), self.basis(team[0]).float(), orders)
+        promise = curve_fit(points, self.basis(team[0]), orders)
         trials = min(
             _TRIAL_CELLS // values.numel(),
             _TRIAL_BYTES // solve_bytes(self.space.sizes, self.space.degree, self.data.complete),
@@ -109,15 +109,18 @@ class Objective:
             {team: cold * (hot[team] / cold) ** (step / _COOLING_STEPS) for team in self.teams}
             for step in range(_COOLING_STEPS, -1, -1)
         ]
-        orders = state.orders
-        for team, plan in self._alternate(state, schedule)[1].items():
-            orders = _replaced(orders, team, assign(-plan))
-        return self.arrange(orders)
+        return self.arrange(self.rounded(state.orders, self._alternate(state, schedule)[1]))
 
-    def soften(self, state: Arrangement, rounds: int) -> tuple[Regression, Plans]:
+    def rounded(self, orders: Sequence[Tensor], plans: Plans) -> list[Tensor]:
+        """The orders nearest to the soft permutations."""
+        for team, plan in plans.items():
+            orders = _replaced(orders, team, assign(-plan))
+        return list(orders)
+
+    def soften(self, state: Arrangement) -> tuple[Regression, Plans]:
         """The fit averaged over permutations, with Sinkhorn standing in for their posterior."""
         temperatures = dict.fromkeys(self.teams, self._noise_temperature(state))
-        return self._alternate(state, [temperatures] * rounds)
+        return self._alternate(state, [temperatures] * _SOFT_ROUNDS)
 
     def leaves_only_noise(self, state: Arrangement) -> bool:
         """Whether no unfolding of the residual has a singular value that noise would not reach."""

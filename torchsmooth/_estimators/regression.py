@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmooth._core.basis import Factor, dense
-from torchsmooth._core.contraction import expand
+from torchsmooth._core.basis import Factor
 from torchsmooth._core.runtime import has_values
 from torchsmooth._core.scores import invert
 from torchsmooth._core.solve import Solution, solve_blocks
 from torchsmooth._core.space import BlockSpace, Sizes, solve_bytes
-from torchsmooth._core.terms import Tucker
+from torchsmooth._core.terms import Term, Tucker
 from torchsmooth._data.settings import check_memory
 from torchsmooth._data.source import Source
 from torchsmooth._estimate import Estimate
@@ -30,10 +29,12 @@ class Regression:
     undetermined: Tensor
     residual: Tensor  # sum of squares over the observed cells
 
+    def standard_term(self) -> Tucker:
+        dtype = self.space.modes[0].fitted.values.dtype
+        return Tucker(self.space.to_core(self.coefficients.to(dtype)), tuple(self.factors))
+
     def tensor(self) -> Tensor:
-        factors = [dense(factor) for factor in self.factors]
-        core = self.space.to_core(self.coefficients.to(factors[0].dtype))
-        return expand(core, factors)
+        return self.standard_term().to_tensor()
 
     def term(self, source: Source) -> Tucker:
         """The fit in the data's own unit."""
@@ -43,13 +44,16 @@ class Regression:
 
 
 def block_space(source: Source, sizes: Sizes, degree: int) -> BlockSpace:
-    """The space, once it is known that its solve fits in memory."""
+    check_solve(source, sizes, degree)
+    return BlockSpace(sizes, degree, source.dtype, source.device)
+
+
+def check_solve(source: Source, sizes: Sizes, degree: int) -> None:
     what = f"degree={degree} with {math.prod(map(len, sizes)):,} blocks in all"
     remedy = "use fewer blocks or a lower degree"
     # The first check needs no pass over the data.
     check_memory(solve_bytes(sizes, degree, True), source.device, what, remedy)
     check_memory(solve_bytes(sizes, degree, source.complete), source.device, what, remedy)
-    return BlockSpace(sizes, degree, source.dtype, source.device)
 
 
 def normal_equations(
@@ -92,24 +96,30 @@ def regress_on(
     return Regression(space, factors, coefficients, undetermined, residual.clamp(min=0))
 
 
+def block_groups(space: BlockSpace, orders: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    return tuple(factor.groups for factor in space.fitted([invert(order) for order in orders]))
+
+
 def smooth_estimate(
-    method: str, source: Source, orders: Sequence[Tensor], fit: Regression
+    method: str, source: Source, orders: Sequence[Tensor], fit: Regression, tuned: bool = False
 ) -> Estimate:
-    """Package a regression, with one warning for all that the data left open."""
+    """Package a regression, with one warning for all that the data left open.
+
+    Settings that were `tuned` have proved themselves on held-out cells, and are not blamed.
+    """
     space = fit.space
     noise = math.nan
     if has_values(fit.residual):
-        empty_slices = (torch.cat([*source.totals.counts]) == 0).sum()
-        figures = [fit.residual, space.active.sum(), fit.undetermined.sum(), empty_slices]
+        figures = [fit.residual, space.active.sum(), fit.undetermined.sum(), _empty_slices(source)]
         residual, parameters, undetermined, empty = torch.stack(figures).tolist()
-        _warn_if_underdetermined(space, int(undetermined), int(empty))
+        _warn([] if tuned else _faults_of_setting(space, int(undetermined)), int(empty))
         if source.count > parameters:
             noise = source.unit.scale * math.sqrt(residual / (source.count - parameters))
     return Estimate(
         method=method,
         shape=source.shape,
         order=tuple(orders),
-        groups=tuple(factor.groups for factor in space.fitted([invert(o) for o in orders])),
+        groups=block_groups(space, orders),
         blocks=tuple(map(len, space.sizes)),
         degree=space.degree,
         noise=noise,
@@ -120,7 +130,36 @@ def smooth_estimate(
     )
 
 
-def _warn_if_underdetermined(space: BlockSpace, undetermined: int, empty_slices: int) -> None:
+def unordered_estimate(
+    method: str, source: Source, terms: Sequence[Term], noise: float, converged: bool = True
+) -> Estimate:
+    """Package a standardised fit that has no blocks: Borda's order, and one group per mode."""
+    orders = source.totals.orders(False, (), source.dtype)
+    return Estimate(
+        method=method,
+        shape=source.shape,
+        order=tuple(orders),
+        groups=tuple(torch.zeros_like(order) for order in orders),
+        blocks=None,
+        degree=None,
+        noise=source.unit.scale * noise,
+        observed=source.count / math.prod(source.shape),
+        dtype=source.dtype,
+        converged=converged,
+        _terms=source.in_own_unit(terms),
+        _labels=source.labels,
+    )
+
+
+def warn_of_empty_slices(source: Source) -> None:
+    _warn([], int(_empty_slices(source)))
+
+
+def _empty_slices(source: Source) -> Tensor:
+    return (torch.cat([*source.totals.counts]) == 0).sum()
+
+
+def _faults_of_setting(space: BlockSpace, undetermined: int) -> list[str]:
     causes = []
     if thin := [mode for mode, sizes in enumerate(space.sizes) if min(sizes) <= space.degree]:
         causes.append(
@@ -132,6 +171,10 @@ def _warn_if_underdetermined(space: BlockSpace, undetermined: int, empty_slices:
             f"{undetermined} of {len(space.volumes)} blocks have too few observed cells to "
             "determine their polynomial, so they were shrunk towards their mean"
         )
+    return causes
+
+
+def _warn(causes: list[str], empty_slices: int) -> None:
     remedies = ["use fewer blocks or a lower degree"] if causes else []
     if empty_slices:
         causes.append(f"{empty_slices} slices have no observed cell, so their values are a guess")

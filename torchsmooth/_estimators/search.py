@@ -13,7 +13,8 @@ from torchsmooth._core.scores import invert
 from torchsmooth._core.seriation import embed_slices, seriate
 from torchsmooth._estimators.objective import Arrangement, Objective
 
-_ROUNDS = 60
+LONGEST_MODE = 2048
+ROUNDS = 60
 _TINY = 4096  # up to this many cells, any fit looks like noise and restarts cost nothing
 
 
@@ -25,7 +26,7 @@ class Search:
     best: Arrangement
     seed: int
     relax: bool = True
-    refine: bool = True
+    rounds: int = ROUNDS  # of discrete refinement, per start
     on_step: Callable[[], object] = lambda: None
     converged: bool = True
     history: list[float] = field(default_factory=list)
@@ -45,7 +46,8 @@ class Search:
             return
         tiny = math.prod(objective.data.shape) <= _TINY
         starts = [self._borda, *self.spectral_starts(spectral)]
-        starts.sort(key=lambda orders: objective.arrange(orders).loss)
+        unit = max(objective.rounding, 1e-300)  # equal losses keep their places
+        starts.sort(key=lambda orders: round(objective.arrange(orders).loss / unit / 100))
         starts += self.random_starts((16 if tiny else 1) if restarts is None else restarts)
         checked = None
         for orders in starts:
@@ -61,8 +63,8 @@ class Search:
         self._current = objective.arrange(orders)
         if self.relax and objective.teams:
             self._offer(objective.relax(self._current))
-        settled = not (self.refine and objective.teams)
-        for _ in range(0 if settled else _ROUNDS):
+        settled = not (self.rounds and objective.teams)
+        for _ in range(0 if settled else self.rounds):
             if self._offer(objective.sweep(self._current)):
                 continue
             moved = [
@@ -111,3 +113,13 @@ class Search:
                 self.history.append(candidate.loss)
         self.on_step()
         return better
+
+
+def check_lengths(shape: Sequence[int], fixed: Sequence[int]) -> None:
+    for mode, size in enumerate(shape):
+        if size > LONGEST_MODE and mode not in fixed:
+            raise ValueError(
+                f"lse compares every index with every position, and mode {mode} has {size:,} "
+                f"indices where {LONGEST_MODE:,} is the limit; use borda, or list the mode in "
+                "ordered if its order is known"
+            )

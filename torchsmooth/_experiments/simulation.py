@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsmooth._core.hashing import cell_uniform, derive_seed, seeded_generator
 from torchsmooth._core.runtime import CPU, allocate, has_values, plain_arithmetic, widest_float
 from torchsmooth._core.scores import invert
-from torchsmooth._core.tiles import Tile, along, tile_cells, tiles
+from torchsmooth._core.tiles import Tile, along, tile_cells, tile_indices, tiles
 from torchsmooth._data.settings import (
     Device,
     check_choice,
@@ -153,10 +153,7 @@ class Noise(NamedTuple):
     seed: int
 
     def observe(self, signal: Tensor, tile: Tile) -> Tensor:
-        indices = [
-            along(torch.arange(rows.start, rows.stop, device=signal.device), mode, len(tile))
-            for mode, rows in enumerate(tile)
-        ]
+        indices = tile_indices(tile, signal.device)
         uniform = cell_uniform(indices, derive_seed(self.seed, "noise"), self.symmetric)
         if self.kind == "gaussian":
             y = signal.add(uniform.mul_(2).sub_(1).erfinv_(), alpha=self.sigma * math.sqrt(2))

@@ -1,0 +1,51 @@
+"""TensorLy at its best, and the real tensors that it ships."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import tensorly
+from tensorly import datasets
+from tensorly.decomposition import parafac, tucker
+
+RANKS = (1, 2, 3, 5, 8, 12, 20, 30)
+
+
+def tensorly_fits(y: np.ndarray) -> Iterator[np.ndarray]:
+    """CP and Tucker at each rank, with default settings. Missing cells start at the mean."""
+    seen = ~np.isnan(y)
+    filled = np.where(seen, y, np.nanmean(y))
+    options = {"mask": None if seen.all() else seen.astype(y.dtype), "random_state": 0}
+    for rank in RANKS:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                cp = tensorly.cp_to_tensor(parafac(filled, rank, **options))
+            except np.linalg.LinAlgError:
+                cp = np.full_like(y, np.nan)
+            ranks = [min(rank, size) for size in y.shape]
+            full = tensorly.tucker_to_tensor(tucker(filled, ranks, **options))
+        yield from (cp, full)
+
+
+def tensorly_best(y: np.ndarray, truth: np.ndarray) -> float:
+    """The lowest error on the cells where `truth` is not NaN."""
+    errors = [((fit - truth)[~np.isnan(truth)] ** 2).mean() for fit in tensorly_fits(y)]
+    return float(np.nanmin(errors))
+
+
+def real_tensors() -> dict[str, np.ndarray]:
+    """Each scaled to variance 1."""
+    kinetic = datasets.load_kinetic()
+    tensors = {
+        "COVID-19": datasets.load_covid19_serology().tensor,
+        "IL-2": datasets.load_IL2data().tensor,
+        "Kinetic": np.where(kinetic.missing_values_position, np.nan, kinetic.tensor),
+        "Indian Pines, 60 x 60 x 100": datasets.load_indian_pines().tensor[:60, :60, ::2],
+    }
+    return {name: np.asarray(x, float) / np.nanstd(x) for name, x in tensors.items()}
+
+
+def hold_out(y: np.ndarray, observed: float) -> tuple[np.ndarray, np.ndarray]:
+    seen = np.random.default_rng(0).random(y.shape) < observed
+    return np.where(seen, y, np.nan), np.where(seen, np.nan, y)

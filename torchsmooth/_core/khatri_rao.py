@@ -1,0 +1,58 @@
+"""Products with one column per CP component."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+_CHUNK_CELLS = 1 << 21  # bounds each temporary
+
+
+def khatri_rao(matrices: Sequence[Tensor]) -> Tensor:
+    """One row per cell of the matrices' modes, in memory order."""
+    return functools.reduce(lambda left, right: (left[:, None] * right).flatten(0, 1), matrices)
+
+
+def balanced_cut(shape: Sequence[int]) -> int:
+    """Where to split the modes to get the squarest matrix."""
+    return min(range(1, len(shape)), key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
+
+
+def column_chunks(shape: Sequence[int], columns: int) -> list[slice]:
+    """Runs of columns whose Khatri-Rao products, on either side of the cut, stay small."""
+    cut = balanced_cut(shape)
+    step = max(1, _CHUNK_CELLS // max(math.prod(shape[:cut]), math.prod(shape[cut:])))
+    return [slice(start, start + step) for start in range(0, max(columns, 1), step)]
+
+
+def row_sums(x: Tensor, matrices: Sequence[Tensor]) -> Iterator[Tensor]:
+    """For each mode a in turn, the sum over each slice of x times the other modes' rows.
+
+    `matrices` is read as late as possible, so the caller may replace entry a after step a.
+    """
+    chunks = [_row_sums(x, matrices, run) for run in column_chunks(x.shape, matrices[0].shape[1])]
+    return (torch.cat(parts, 1) for parts in zip(*chunks, strict=True))
+
+
+def uniform_row_sums(weight: float, matrices: Sequence[Tensor]) -> Iterator[Tensor]:
+    """`row_sums` of a constant tensor, as one row that stands for all."""
+    for mode in range(len(matrices)):
+        sums = [x.sum(0, keepdim=True) for other, x in enumerate(matrices) if other != mode]
+        yield weight * khatri_rao(sums)
+
+
+def _row_sums(x: Tensor, matrices: Sequence[Tensor], run: slice) -> Iterator[Tensor]:
+    """x is read twice whatever its order: each half of the modes shares one product."""
+    cut, modes = balanced_cut(x.shape), range(x.ndim)
+    table = x.reshape(math.prod(x.shape[:cut]), -1)
+    halves = ((table, modes[:cut], modes[cut:]), (table.T, modes[cut:], modes[:cut]))
+    for view, own, others in halves:
+        shared = view @ khatri_rao([matrices[mode][:, run] for mode in others])
+        for mode in own[:-1]:
+            shared = shared.unflatten(0, (x.shape[mode], -1))
+            later = khatri_rao([matrices[other][:, run] for other in own if other > mode])
+            yield torch.linalg.vecdot(shared, later, dim=1)
+            shared = torch.linalg.vecdot(shared, matrices[mode][:, None, run], dim=0)
+        yield shared

@@ -1,0 +1,184 @@
+"""CP decomposition by variational Bayes, which sets its own penalty.
+
+The rows of each factor are Gaussian, with a covariance that is learned from the data, as is the
+noise. Components that the data do not support shrink to nothing and are dropped. With little
+noise the updates become plain alternating least squares.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.runtime import CPU, widest_float
+from torchsmooth._core.terms import CP
+from torchsmooth._data.source import Source
+
+_ROUNDING = {torch.float32: 1e-6, torch.float64: 1e-13}
+_OVERSHOOT = 1.5  # any factor below 2 still descends, and this one leaves swamps sooner
+_WARM_UP = 4
+_SWEEPS_PER_RANK, _FINAL_SWEEPS, _MOST_SWEEPS = 15, 40, 500
+
+
+class Factorisation:
+    """The posterior of `data - level`; the copies of a cell count as one observation."""
+
+    def __init__(self, data: Source, level: float, on_step: Callable[[], object]) -> None:
+        self.level, self._copies, self._on_step = level, data.copies, on_step
+        self._attach(data)
+        wide = widest_float(data.device)
+        self._means = [torch.zeros(size, 0, dtype=wide, device=data.device) for size in data.shape]
+        self._seconds = [mean.to(data.dtype) for mean in self._means]  # upper triangles
+        self._priors = [mean.new_zeros(0, 0) for mean in self._means]
+        self.converged = True
+        self._score(self._squares, 0.0)
+
+    @property
+    def rank(self) -> int:
+        return self._means[0].shape[1]
+
+    @property
+    def parameters(self) -> int:
+        return self.rank * sum(self._data.shape)
+
+    def term(self) -> CP:
+        """The posterior mean, with the level as one more component."""
+        factors = [torch.nn.functional.pad(mean, (0, 1), value=1.0) for mean in self._means]
+        factors[0][:, -1] = self.level
+        return CP(tuple(factor.to(self._data.dtype) for factor in factors))
+
+    def continued(self, data: Source) -> "Factorisation":
+        """Carry on with other cells of the same tensor."""
+        result = self._copy()
+        result._attach(data)
+        result._settle(_FINAL_SWEEPS)
+        return result
+
+    @property
+    def is_quiet(self) -> bool:
+        """Whether the noise is small beside the signal."""
+        return self.noise < 0.01 * float(self._data.totals.variance)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.noise <= 2 * self._floor
+
+    def _attach(self, data: Source) -> None:
+        totals = data.totals
+        self._data = data
+        self._squares = float(totals.variance + (totals.mean - self.level) ** 2) * data.count
+        self._floor = max(_ROUNDING[data.dtype] * self._squares / data.count, 1e-24)
+
+    def _copy(self) -> "Factorisation":
+        twin = copy.copy(self)
+        twin._means, twin._seconds = list(self._means), list(self._seconds)
+        twin._priors = list(self._priors)
+        return twin
+
+    def _score(self, residual: float, divergence: float) -> None:
+        count = self._data.count
+        self.noise = max(residual / count, self._floor)
+        self.evidence = -count / self._copies / 2 * math.log(self.noise) - divergence
+
+    def _pairs(self) -> Tensor:
+        return torch.triu_indices(self.rank, self.rank, device=self._data.device)
+
+    def _add(self, count: int, generator: torch.Generator) -> None:
+        size = (self.noise / count) ** (0.5 / len(self._means))
+        for mode, mean in enumerate(self._means):
+            new = torch.randn(len(mean), count, generator=generator, device=CPU).to(mean) * size
+            self._means[mode] = torch.cat([mean, new], 1)
+            prior = new.new_full((count,), size**2).diag()
+            self._priors[mode] = torch.block_diag(self._priors[mode], prior)
+        i, j = self._pairs()
+        self._seconds = [(mean[:, i] * mean[:, j]).to(self._data.dtype) for mean in self._means]
+        # Random components would be dropped at once; let them find the residual first.
+        noise = self.noise
+        for _ in range(_WARM_UP):
+            self.noise = noise / 10
+            self._sweep(bayesian=False)
+
+    def extended(self, count: int, generator: torch.Generator) -> "Factorisation":
+        result = self._copy()
+        result._add(count, generator)
+        result._settle(_SWEEPS_PER_RANK)
+        return result
+
+    def _settle(self, sweeps: int) -> None:
+        """With little noise, go on past `sweeps` for as long as that buys digits."""
+        noises, self.converged = [], False
+        while self.rank and not self.converged:
+            gaining = len(noises) < _MOST_SWEEPS and self.is_quiet
+            if len(noises) >= sweeps and not (gaining and self.noise < 0.95 * noises[-10]):
+                return
+            before = self.evidence
+            self._sweep(bayesian=True)
+            noises.append(self.noise)
+            steady = abs(self.evidence - before) < 5e-4 * self.parameters
+            self.converged = not self._prune() and steady and len(noises) > 1
+        if not self.rank:
+            self.converged = True
+            self._score(self._squares, 0.0)
+
+    def _prune(self) -> bool:
+        energy = torch.stack([mean.square().mean(0) for mean in self._means]).prod(0)
+        keep = energy > 0.01 * self.noise / self._data.count
+        if keep.all():
+            return False
+        kept_pairs = keep[self._pairs()].all(0)
+        self._means = [mean[:, keep] for mean in self._means]
+        self._seconds = [second[:, kept_pairs] for second in self._seconds]
+        self._priors = [prior[keep][:, keep] for prior in self._priors]
+        return True
+
+    def _sweep(self, bayesian: bool) -> None:
+        """Update each factor in turn. If not `bayesian`, as plain ridge regression."""
+        data, rank, noise = self._data, self.rank, self.noise * self._copies
+        i, j = self._pairs()
+        slots = i.new_empty(rank, rank)
+        slots[i, j] = slots[j, i] = torch.arange(len(i), device=data.device)
+        means = [mean.to(data.dtype) for mean in self._means]
+        values, grams = data.row_sums(means), data.row_sums(self._seconds, of_mask=True)
+        levels, divergence = data.row_sums(means, of_mask=True), 0.0
+        for mode, old in enumerate(self._means):
+            target, gram = next(values).to(old.dtype), next(grams).to(old.dtype)
+            if self.level:
+                target = target - self.level * next(levels).to(old.dtype)
+            system = gram[:, slots]
+            # A slight pull towards the old rows keeps the system definite and adds no bias.
+            pull = _ROUNDING[data.dtype] * system.diagonal(dim1=1, dim2=2)
+            system.diagonal(dim1=1, dim2=2).add_(pull)
+            system += noise * torch.linalg.inv_ex(self._priors[mode]).inverse
+            root = torch.linalg.cholesky_ex(system).L
+            if bayesian:
+                inverse = torch.cholesky_inverse(root)
+                mean = old.lerp(
+                    torch.einsum("nij,nj->ni", inverse, target + pull * old), _OVERSHOOT
+                )
+                second = torch.addcmul(noise * inverse[:, i, j], mean[:, i], mean[:, j])
+                spread = rank * math.log(noise) - 2 * _log_diagonal(root) / len(root)
+                divergence += self._learn_prior(mode, second.mean(0)[slots], spread)
+            else:
+                mean = torch.cholesky_solve((target + pull * old)[..., None], root)[..., 0]
+                second = mean[:, i] * mean[:, j]
+            self._means[mode], means[mode] = mean, mean.to(data.dtype)
+            self._seconds[mode] = second.to(data.dtype)
+        fitted = ((gram * second).sum(0) * (2 - (i == j).int())).sum() - 2 * (target * mean).sum()
+        self._score(self._squares + float(fitted), divergence)
+        self._on_step()
+
+    def _learn_prior(self, mode: int, second: Tensor, log_spread: float) -> float:
+        """Fit the rows' covariance, and return the posterior's divergence from it."""
+        size = self._data.shape[mode]
+        # Few rows cannot fix a full covariance, so it leans to its diagonal.
+        prior = second.lerp(second.diagonal().diag(), self.rank / (size + self.rank))
+        self._priors[mode] = prior
+        root = torch.linalg.cholesky_ex(prior).L
+        trace = float(torch.cholesky_solve(second, root).trace())
+        return size / 2 * (trace - self.rank + 2 * _log_diagonal(root) - log_spread)
+
+
+def _log_diagonal(root: Tensor) -> float:
+    return float(root.diagonal(dim1=-2, dim2=-1).log().sum())

@@ -1,0 +1,206 @@
+"""Held-out error of the smooth estimators over their settings."""
+
+import math
+import statistics
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchsmooth._core.runtime import plain_arithmetic
+from torchsmooth._core.space import BlockSpace, Sizes
+from torchsmooth._data import settings
+from torchsmooth._data.boundary import Data, as_source
+from torchsmooth._data.source import Source
+from torchsmooth._display import html_table, text_table
+from torchsmooth._estimators.objective import Objective
+from torchsmooth._estimators.regression import check_solve
+from torchsmooth._estimators.search import Search, check_lengths
+from torchsmooth._estimators.selection import Fold, Scorer, Setting, central_setting, search
+from torchsmooth._extras import require
+from torchsmooth._progress import progress
+
+FOLDS = 5
+LARGE = 1 << 21  # from this many observed cells on, a single hold-out is precise enough
+_SHOWN = 12
+
+
+class Score(NamedTuple):
+    """One setting's held-out mean squared error, and its standard error over the folds."""
+
+    blocks: tuple[Any, ...]
+    degree: int
+    error: float
+    standard_error: float
+
+
+@dataclass(frozen=True, repr=False)
+class CrossValidation:
+    """What `cross_validate` returns: `rows` holds one `Score` per setting, best first."""
+
+    rows: tuple[Score, ...]
+
+    @property
+    def best(self) -> Score:
+        return self.rows[0]
+
+    def to_frame(self) -> Any:
+        """The rows as a pandas DataFrame."""
+        return require("pandas", "tables").DataFrame(self.rows, columns=Score._fields)
+
+    def __repr__(self) -> str:
+        hidden = len(self.rows) - _SHOWN
+        more = f"\n... and {hidden} more in .rows" if hidden > 0 else ""
+        return text_table([Score._fields, *self.rows[:_SHOWN]]) + more
+
+    def _repr_html_(self) -> str:
+        return html_table(self.rows, Score._fields)
+
+
+@plain_arithmetic()
+def cross_validate(
+    y: Data,
+    blocks: settings.Blocks | None = None,
+    degree: int | None = None,
+    *,
+    candidates: Sequence[tuple[settings.Blocks, int]] | None = None,
+    method: str = "borda",
+    folds: int = FOLDS,
+    mask: Data = None,
+    symmetric: bool = False,
+    ordered: settings.Modes = (),
+    seed: int = 0,
+    device: settings.Device = None,
+) -> CrossValidation:
+    """The held-out mean squared error of `borda` or `lse` over degrees and block counts.
+
+    Each fold's orders come from its training cells alone. All copies of a cell share a fold if
+    y is symmetric, whether or not `symmetric` says so. See `borda` for the shared arguments.
+
+    Args:
+        blocks: Hold the blocks fixed. None searches the count of each mode.
+        degree: Hold the degree fixed. None searches it.
+        candidates: Score exactly these (blocks, degree) pairs, and search nothing.
+        method: "borda" or "lse". With "lse", one search per fold orders all its settings.
+        folds: How many parts to split the observed cells into.
+        seed: Fixes the split.
+
+    Example:
+        >>> import torchsmooth as ts
+        >>> y = ts.simulate(lambda x, y: x + y, (40, 40), sigma=0.1).y
+        >>> ts.cross_validate(y, candidates=[(1, 0), (1, 1), ((4, 2), 0)]).best[:2]
+        ((1, 1), 1)
+    """
+    source = as_source(y, mask, device)
+    symmetric = settings.check_symmetric(symmetric, source.shape)
+    fixed = settings.check_ordered(ordered, source.labels.names, symmetric)
+    settings.check_choice(method, "method", ("borda", "lse"))
+    folds, seed = (
+        settings.check_integer(folds, "folds", 2),
+        settings.check_integer(seed, "seed", None),
+    )
+    if candidates is not None and (blocks is not None or degree is not None):
+        raise ValueError("candidates replaces blocks and degree; pass one or the other")
+    wanted = [_checked(source, *pair) for pair in _pairs(candidates, blocks, degree)]
+
+    parts = list(splits(source, folds, seed, symmetric))
+    if len(parts) < 2:
+        raise ValueError("y has too few observed cells to hold some out; give more cells")
+    scorer = _scored(parts, wanted, method, symmetric, fixed, seed)
+    square = source.unit.scale**2
+    return CrossValidation(
+        tuple(
+            Score(
+                tuple(map(settings.block_count_or_sizes, setting.sizes)),
+                setting.degree,
+                square * scorer.mean(setting),
+                square * statistics.stdev(scorer.errors[setting]) / math.sqrt(len(parts)),
+            )
+            for setting in scorer.ranked()
+        )
+    )
+
+
+def choose(
+    source: Source,
+    blocks: settings.Blocks | None,
+    degree: int | None,
+    method: str,
+    symmetric: bool,
+    fixed: Sequence[int],
+    seed: int = 0,
+) -> Setting:
+    """The setting as given, with whatever is None chosen by cross-validation."""
+    sizes, degree = _checked(source, blocks, degree)
+    if sizes is not None and degree is not None:
+        return Setting(sizes, degree)
+    available = splits(source, FOLDS, seed, symmetric)
+    parts = [next(available)] if source.stored >= LARGE else list(available)
+    if not parts:
+        return Setting(sizes or settings.block_sizes(1, source.shape), degree or 0)
+    return _scored(parts, [(sizes, degree)], method, symmetric, fixed, seed).ranked()[0]
+
+
+def splits(
+    source: Source, folds: int, seed: int, symmetric: bool
+) -> Iterator[tuple[Source, Source]]:
+    """The training and the held-out cells of each fold that has some of both."""
+    for train, test in source.splits(folds, seed, symmetric or source.is_symmetric):
+        if train.count and test.count:
+            yield train, test
+
+
+def _scored(
+    parts: Sequence[tuple[Source, Source]],
+    wanted: Sequence[tuple[Sizes | None, int | None]],
+    method: str,
+    symmetric: bool,
+    fixed: Sequence[int],
+    seed: int,
+) -> Scorer:
+    with progress("cross-validation") as bar:
+        folds = []
+        for train, test in parts:
+            orders = train.totals.orders(symmetric, fixed, train.dtype)
+            if method == "lse":
+                setting = central_setting(train, *(wanted[0] if len(wanted) == 1 else ()))
+                orders = _searched(train, setting, orders, symmetric, fixed, seed)
+            folds.append(Fold(train, orders, test))
+            bar.update()
+        scorer = Scorer(folds, on_step=bar.update)
+        for sizes, degree in wanted:
+            search(scorer, sizes, degree, symmetric)
+    return scorer
+
+
+def _searched(
+    train: Source,
+    setting: Setting,
+    borda: Sequence[Tensor],
+    symmetric: bool,
+    fixed: Sequence[int],
+    seed: int,
+) -> list[Tensor]:
+    check_lengths(train.shape, fixed)
+    space = BlockSpace(*setting, train.dtype, train.device)
+    objective = Objective(train.filled("lse"), space, symmetric, fixed)
+    found = Search(objective, objective.arrange(borda), seed)
+    found.run(spectral=1, restarts=0)
+    return found.best.orders
+
+
+def _pairs(candidates: Any, blocks: Any, degree: Any) -> list[tuple[Any, Any]]:
+    if candidates is None:
+        return [(blocks, degree)]
+    pairs = list(candidates) if hasattr(candidates, "__iter__") else []
+    if not pairs or not all(settings.is_sequence(pair) and len(pair) == 2 for pair in pairs):
+        raise ValueError("candidates must list (blocks, degree) pairs, like [((6, 4, 10), 2)]")
+    return [(pair[0], pair[1]) for pair in pairs]
+
+
+def _checked(source: Source, blocks: Any, degree: Any) -> tuple[Sizes | None, int | None]:
+    sizes = None if blocks is None else settings.block_sizes(blocks, source.shape)
+    degree = None if degree is None else settings.check_integer(degree, "degree")
+    check_solve(source, sizes or settings.block_sizes(1, source.shape), degree or 0)
+    return sizes, degree

@@ -1,0 +1,50 @@
+"""The low-rank estimator, for indices with several latent coordinates."""
+
+import math
+
+from torchsmooth._core.runtime import plain_arithmetic
+from torchsmooth._data.boundary import Data, as_source
+from torchsmooth._data.settings import Device, check_integer, check_memory
+from torchsmooth._estimate import Estimate
+from torchsmooth._estimators.cross_validation import splits
+from torchsmooth._estimators.rank import affordable_rank, factorise
+from torchsmooth._estimators.regression import unordered_estimate, warn_of_empty_slices
+from torchsmooth._progress import progress
+
+
+@plain_arithmetic()
+def low_rank(
+    y: Data, rank: int | None = None, *, mask: Data = None, seed: int = 0, device: Device = None
+) -> Estimate:
+    """A CP decomposition, `y[i, j, k] ~ sum_r A[i, r] B[j, r] C[k, r]`, that regularises itself.
+
+    A constant is added where that fits better. The penalty and the rank come from the data, by
+    variational Bayes. The model has no order of its own, so the result's `order` is Borda's and
+    each mode is one group.
+
+    Args:
+        rank: The most components to use. By default up to 40, and fewer for very long modes.
+        seed: Fixes the random start. See `borda` for the other arguments.
+
+    Example:
+        >>> import torchsmooth as ts
+        >>> y, signal, _ = ts.simulate(lambda x, y, z: x * y + z, (10, 12, 14), sigma=0.001)
+        >>> bool((ts.low_rank(y).to_tensor() - signal).abs().max() < 0.002)
+        True
+    """
+    source = as_source(y, mask, device)
+    limit = affordable_rank(source) if rank is None else check_integer(rank, "rank", 1)
+    seed = check_integer(seed, "seed", None)
+    check_memory(48 * sum(source.shape) * limit**2, source.device, f"rank={limit}", "lower it")
+    data = source.working_copy("low_rank")
+    warn_of_empty_slices(data)
+    with progress("low_rank") as bar:
+        train, test = next(splits(data, 10, seed, False), (data, None))
+        model = factorise(train, test, limit, seed, bar.update).continued(data)
+    return unordered_estimate(
+        f"low_rank, rank {model.rank}",
+        data,
+        [model.term()],
+        math.sqrt(model.noise),
+        model.converged,
+    )

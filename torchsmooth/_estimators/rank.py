@@ -1,0 +1,72 @@
+"""Choose the rank of a CP decomposition by growing it."""
+
+from collections.abc import Callable
+
+import torch
+
+from torchsmooth._core.hashing import seeded_generator
+from torchsmooth._data.source import Source
+from torchsmooth._estimators.cp import Factorisation
+
+_CHEAP_RANK, _HIGHEST_RANK = 10, 40
+
+
+def affordable_rank(data: Source) -> int:
+    """A sweep solves a rank x rank system for every index."""
+    return max(2, min(_HIGHEST_RANK, round((2e7 / sum(data.shape)) ** (1 / 3))))
+
+
+def factorise(
+    data: Source,
+    test: Source | None,
+    limit: int,
+    seed: int,
+    on_step: Callable[[], object],
+    level: float | None = None,
+) -> Factorisation:
+    """CP of `data - level`. By default the evidence picks between the data's zero and its mean.
+
+    Centring adds a component to a tensor that was of low rank, and saves one elsewhere.
+    """
+
+    def fit(level: float) -> Factorisation:
+        empty = Factorisation(data, level, on_step)
+        return _grow(empty, data, test, limit, seeded_generator(seed, "CP")).continued(data)
+
+    if level is not None:
+        return fit(level)
+    mean, zero = float(data.totals.mean), -data.unit.centre / data.unit.scale
+    if (mean - zero) ** 2 > 1000 * float(data.totals.variance):
+        return fit(mean)  # an offset this large would only cost digits
+    raw = fit(zero)
+    return raw if raw.rank > _CHEAP_RANK else max(raw, fit(mean), key=lambda f: f.evidence)
+
+
+def _grow(
+    best: Factorisation, data: Source, test: Source | None, limit: int, generator: torch.Generator
+) -> Factorisation:
+    """Add components, more each time, for as long as the evidence rises."""
+
+    def error(model: Factorisation) -> float:
+        return float(test.residual_products([[model.term()]])) / test.count if test else 0.0
+
+    before, failures, least = best, 0, error(best)
+    while best.rank < limit and failures < (2 if best.rank < 4 else 1) and not best.is_exact:
+        count = max(1 + 2 * failures, best.rank * 2 // 3)
+        trial = best.extended(min(limit - best.rank, count), generator)
+        # The evidence takes the noise to be even, and where it is not, mistakes it for signal.
+        # So held-out cells may veto a step that costs a good part of what pure noise would.
+        allowance = max(0, trial.parameters - best.parameters) * trial.noise / data.count / 4
+        better = trial.evidence > best.evidence and error(trial) <= least + allowance
+        failures += not better or trial.rank <= best.rank
+        if better:
+            best, before = trial, best if trial.rank > best.rank else before
+            least = min(least, error(best))
+
+    # With little noise, a surplus component shares a job and never fades. Try without it.
+    while best.is_quiet and before.rank + 1 < best.rank < min(limit, _HIGHEST_RANK // 2):
+        trial = before.extended((best.rank - before.rank) // 2, generator)
+        if trial.rank <= before.rank:
+            break
+        best, before = (trial, before) if trial.evidence > best.evidence else (best, trial)
+    return best

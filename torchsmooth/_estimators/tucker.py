@@ -1,0 +1,132 @@
+"""Two Tucker fits that start from a pilot estimate of the missing cells."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.contraction import multiply, unfold
+from torchsmooth._core.khatri_rao import khatri_rao
+from torchsmooth._core.runtime import widest_float
+from torchsmooth._core.terms import CP, Tucker
+from torchsmooth._data.filled import Filled
+
+_CORE_CELLS = 1 << 21
+_LONGEST_GRAM = 3000
+_ROUNDS = 14
+_FLATTENING = 0.75  # measured spectra are steeper than the ones that predict best
+_ITERATIONS = 25
+
+
+def is_affordable(shape: Sequence[int]) -> bool:
+    return all(min(size, math.prod(shape) // size) <= _LONGEST_GRAM for size in shape)
+
+
+def truncated(data: Filled, level: float, pilot: CP) -> tuple[Tucker, int]:
+    """Orthogonal iteration on `data - level` that keeps the directions that stand above noise.
+
+    Returns the fit and its number of parameters.
+    """
+    share = data.count / math.prod(data.shape)
+    # Starting from the pilot's own directions keeps the iteration from chasing noise.
+    bases = [
+        torch.linalg.qr(factor[:, : max(1, factor.shape[1] - 1)]).Q for factor in pilot.factors
+    ]
+    estimate, parameters = (
+        pilot.to_tensor(),
+        min(bases[0].shape[1] * sum(data.shape), data.count / 2),
+    )
+    for _ in range(_ROUNDS):
+        misfit = float(data.residual_(estimate.clone()).square_().sum())
+        noise = max(misfit / (data.count - parameters), 25 * torch.finfo(data.dtype).eps ** 2)
+        x = data.completed_(estimate).sub_(level)
+        for mode in range(x.ndim):
+            rows = unfold(multiply(x, [*bases[:mode], None, *bases[mode + 1 :]]), mode)
+            energies, vectors = _spectrum(rows)
+            edge = noise / share * sum(map(math.sqrt, rows.shape)) ** 2
+            bases[mode] = vectors[:, : max(1, int((energies > 1.1 * edge).sum()))]
+        ranks = [basis.shape[1] for basis in bases]
+        while _parameters(data.shape, ranks) > data.count / 2 and max(ranks) > 1:
+            ranks[ranks.index(max(ranks))] -= 1
+        parameters = min(_parameters(data.shape, ranks), data.count / 2)
+        bases = [basis[:, :count] for basis, count in zip(bases, ranks, strict=True)]
+        fit = Tucker(multiply(x, bases), tuple(bases))
+        estimate = fit.to_tensor().add_(level)
+    return fit, round(parameters)
+
+
+class Kriging:
+    """Ridge regression on a full Tucker core: a Gaussian process with one covariance per mode.
+
+    The covariances are those of the unfoldings of `data - level`, completed by the pilot. It
+    shrinks every direction by its own amount and so suits tensors whose spectra decay slowly.
+    """
+
+    def __init__(self, data: Filled, level: float, pilot: Tensor) -> None:
+        self._data, self._penalty = data, 1.0
+        x = data.completed_(pilot).sub_(level)
+        spectra = [_spectrum(unfold(x, mode)) for mode in range(x.ndim)]
+        widths = [len(energies) for energies, _ in spectra]
+        while math.prod(widths) > _CORE_CELLS:
+            widths[widths.index(max(widths))] = max(widths) * 9 // 10
+        self._bases = [vectors[:, :n] for (_, vectors), n in zip(spectra, widths, strict=True)]
+        weights = [e[:n, None] ** _FLATTENING for (e, _), n in zip(spectra, widths, strict=True)]
+        variances = khatri_rao(
+            [w / w.sum().clamp(min=1e-30) * d for w, d in zip(weights, x.shape, strict=True)]
+        )
+        self._variances = variances.view(widths).to(x.dtype).clamp(min=1e-15)
+        self._core = torch.zeros_like(self._variances)
+        x = x if data.mask is None else x.mul_(data.mask)
+        self._target = multiply(x, self._bases)
+
+    def fit(self, penalty: float) -> Tucker:
+        """Small penalties are hard to solve for, so they are reached in steps."""
+        while self._data.mask is not None and self._penalty > 10 * penalty:
+            self._solve(self._penalty / 10, _ITERATIONS // 2)
+        return self._solve(penalty, _ITERATIONS)
+
+    def _solve(self, penalty: float, iterations: int) -> Tucker:
+        """By conjugate gradients, from the last penalty's solution."""
+        self._penalty = penalty
+        mask, ridge = self._data.mask, penalty / self._variances
+        diagonal = ridge + self._data.count / math.prod(self._data.shape)
+        if mask is None:
+            return Tucker(self._target / diagonal, tuple(self._bases))
+
+        def apply(core: Tensor) -> Tensor:
+            cells = multiply(core, [basis.T for basis in self._bases]).mul_(mask)
+            return multiply(cells, self._bases).addcmul_(ridge, core)
+
+        core = self._core
+        residual = self._target - apply(core)
+        direction = residual / diagonal
+        size = first = float((residual * direction).sum())
+        for _ in range(iterations):
+            if size <= 1e-8 * first or size < 1e-24:
+                break
+            image = apply(direction)
+            step = size / float((direction * image).sum())
+            core = core.add(direction, alpha=step)
+            scaled = residual.sub_(image, alpha=step) / diagonal
+            size, previous = float((residual * scaled).sum()), size
+            direction = scaled.add_(direction, alpha=size / previous)
+        self._core = core
+        return Tucker(core, tuple(self._bases))
+
+
+def _spectrum(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Squared singular values from the largest down, and the left singular vectors."""
+    tall = rows.shape[0] > rows.shape[1]
+    wide = widest_float(rows.device)
+    chunks = (rows.T if tall else rows).split(4096, dim=1)
+    gram = sum((chunk.to(wide) @ chunk.to(wide).T for chunk in chunks), start=rows.new_zeros(()))
+    energies, vectors = torch.linalg.eigh(gram.cpu())
+    vectors = vectors.flip(1).to(rows.device, rows.dtype)
+    if tall:
+        vectors = torch.linalg.qr(rows @ vectors).Q
+    return energies.flip(0).clamp(min=0).to(rows.device), vectors
+
+
+def _parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
+    return math.prod(ranks) + sum(r * (size - r) for size, r in zip(shape, ranks, strict=True))
