@@ -69,7 +69,7 @@ def functions(device: str) -> None:
 
 
 def chicago() -> np.ndarray:
-    return np.log1p(ts.datasets.chicago().values.astype(float))
+    return ts.datasets.chicago().log1p().values
 
 
 def real(device: str) -> None:

@@ -1,6 +1,7 @@
 import csv
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -77,3 +78,20 @@ def test_chicago(cli, data_folder, tmp_path):
     assert_allclose([float(row[3]) for row in rows], expected.ravel(), atol=1e-8)
     published = ts.borda(y, [[4] * 6, [19, 19, 19, 20], [3] * 9 + [5]], 2)
     assert np.mean((published.to_numpy() - y) ** 2) == pytest.approx(0.247071, abs=5e-7)
+
+
+def test_the_default_is_the_blend_with_every_output(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    y = reference.noisy((4, 5, 3))
+    rows = [f"{i},={j},k{k},{y[i, j, k]}" for i, j, k in np.ndindex(y.shape)][:-1]
+    Path("y.csv").write_text("\n".join(["Hour,b,c,v", *rows]))
+    extras = ("--ordered", "hour", "--order-output", "order.csv", "--save", "fit.npz")
+    status, output, _ = cli("denoise", "y.csv", "-o", "out.csv", "--cells", "listed", *extras)
+    assert status == 0
+    assert "absent cells are missing" in output
+    assert "% smooth model" in output
+    written = [float(row[3]) for row in read_rows(Path("out.csv"))[1:]]
+    assert_allclose(written, ts.load("fit.npz").to_numpy().ravel()[:-1])
+    order = read_rows(Path("order.csv"))
+    assert [row[:3] for row in order[1:5]] == [["Hour", str(n), str(n)] for n in range(4)]
+    assert order[5][2].startswith("'=")

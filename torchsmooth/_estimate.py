@@ -1,19 +1,26 @@
 """The result of every estimator."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmooth._core.runtime import has_values, plain_arithmetic
+from torchsmooth._core.runtime import CPU, has_values, plain_arithmetic
 from torchsmooth._core.terms import Term, total
-from torchsmooth._data.boundary import as_tensor
+from torchsmooth._core.tiles import Tile
+from torchsmooth._data.arrays import as_indices
 from torchsmooth._data.labels import Array, Labels
-from torchsmooth._data.settings import check_memory
+from torchsmooth._data.settings import Device, check_device, check_memory, is_sequence
 from torchsmooth._display import html_table, text_table
+from torchsmooth._extras import require
+from torchsmooth._io.atomic import PathLike, check_output
+from torchsmooth._io.saved import read_saved, write_saved
+from torchsmooth._io.write import Output, write
 
 _CONTEST = ("candidate", "family", "held-out MSE", "weight")
 
@@ -72,6 +79,16 @@ class Estimate:
         return float(self.degree is not None)
 
     @property
+    def modes(self) -> tuple[str, ...]:
+        """The name of each mode."""
+        return self._labels.names
+
+    @property
+    def labels(self) -> tuple[Array, ...]:
+        """The labels of each mode's indices; 0, 1, 2, ... where the input had none."""
+        return tuple(self._labels.of(mode, size) for mode, size in enumerate(self.shape))
+
+    @property
     def device(self) -> torch.device:
         return self.order[0].device
 
@@ -97,27 +114,71 @@ class Estimate:
     @plain_arithmetic()
     def predict(self, indices: Any) -> Tensor:
         """The estimate at an (n, order) array of indices, without building the tensor."""
-        cells = self._check_indices(indices)
+        cells = as_indices(indices, self.shape, self.device)
         return self._bounded(torch.stack([term.predict(cells) for term in self._terms]).sum(0))
 
-    def _check_indices(self, indices: Any) -> Tensor:
-        cells = as_tensor(indices, "indices")
-        if cells.ndim != 2 or cells.shape[1] != len(self.shape):
-            raise ValueError(
-                f"indices must have shape (n, {len(self.shape)}), one row per cell, "
-                f"not {tuple(cells.shape)}"
-            )
-        if len(cells) and (cells.is_floating_point() or cells.dtype == torch.bool):
-            raise TypeError(f"indices must be signed integers, not {cells.dtype}; convert them")
-        cells = cells.to(self.device, torch.long)
-        if has_values(cells):
-            outside = ((cells < 0) | (cells >= cells.new_tensor(self.shape))).any(1)
-            if outside.any():
-                raise ValueError(
-                    f"indices holds {cells[outside][0].tolist()}, which is outside the shape "
-                    f"{self.shape}; count each index from 0"
-                )
-        return cells
+    def predict_labels(self, cells: Any) -> Tensor:
+        """`predict` by label: rows of one label per mode, or a table with a column per mode."""
+        if hasattr(cells, "keys"):
+            if missing := [mode for mode in self.modes if mode not in cells]:
+                raise ValueError(f"cells has no column {missing[0]!r}; give {list(self.modes)}")
+            columns = [cells[mode] for mode in self.modes]
+        elif all(is_sequence(row) and len(row) == len(self.shape) for row in cells):
+            columns = [[row[mode] for row in cells] for mode in range(len(self.shape))]
+        else:
+            raise ValueError(f"cells must list rows of labels for {list(self.modes)}, one per cell")
+        found = [self._labels.find(a, self.shape[a], column) for a, column in enumerate(columns)]
+        return self.predict(np.array(found, np.int64).T)
+
+    def to_xarray(self) -> Any:
+        """The estimate as an xarray DataArray with the input's mode names and labels."""
+        return self._labels.to_xarray(self.to_numpy(), self._labels.value_name())
+
+    def to_frame(self) -> Any:
+        """A long pandas DataFrame: a column per mode, and the column `estimate`."""
+        pandas, cells = require("pandas", "tables"), math.prod(self.shape)
+        remedy = "use predict_labels for the cells that you need"
+        check_memory(16 * cells * (len(self.shape) + 1), CPU, f"a table of {cells:,} rows", remedy)
+        indices = np.indices(self.shape).reshape(len(self.shape), -1)
+        columns = zip(self.modes, self.labels, indices, strict=True)
+        frame = {mode: labels[index] for mode, labels, index in columns}
+        return pandas.DataFrame(frame | {self._labels.value_name(): self.to_numpy().ravel()})
+
+    def order_frame(self) -> Any:
+        """`order` and `groups` by label: a DataFrame of mode, position, label and group."""
+        header, *rows = self._order_rows()
+        return require("pandas", "tables").DataFrame(rows, columns=header)
+
+    def _order_rows(self) -> Iterator[tuple[Any, ...]]:
+        yield "mode", "position", "label", "group"
+        for mode, labels, order, groups in zip(
+            self.modes, self.labels, self.order, self.groups, strict=True
+        ):
+            for position, (index, group) in enumerate(
+                zip(order.tolist(), groups[order].tolist(), strict=True)
+            ):
+                yield mode, position, labels[index], group
+
+    def write(self, path: PathLike, indices: Any = None) -> None:
+        """Write every cell, or those at `indices`, without building a large tensor in memory.
+
+        The extension names the format: .npy, .npz, .pt, .nc, and the lists .csv, .tsv, .parquet
+        and .tns, which alone can take `indices`. The file appears whole or not at all.
+        """
+        listed, target = None, Path(path).expanduser()
+        check_output(target)
+        if indices is not None:
+            cells = as_indices(indices, self.shape, self.device)
+            listed = cells.cpu().numpy(), self.predict(cells).cpu().numpy()
+        write(target, Output(self.shape, self.dtype, self._labels, self._slab, listed))
+
+    @plain_arithmetic()
+    def _slab(self, tile: Tile) -> Tensor:
+        return self._bounded(total(self._terms, tile))
+
+    def save(self, path: PathLike) -> None:
+        """Store the estimate in its compact form, as an .npz that `load` opens."""
+        write_saved(Path(path).expanduser(), vars(self))
 
     def _summary(self) -> list[tuple[str, str]]:
         rows = [
@@ -144,9 +205,19 @@ class Estimate:
         ]
 
     def __repr__(self) -> str:
-        text = "\n".join(f"{name:<10}{value}" for name, value in self._summary())
+        return self._text([])
+
+    def _text(self, more: Sequence[tuple[str, str]]) -> str:
+        text = "\n".join(f"{name:<10}{value}" for name, value in (*self._summary(), *more))
         return f"{text}\n\n{text_table([_CONTEST, *self._contest()])}" if self.candidates else text
 
     def _repr_html_(self) -> str:
         contest = html_table(self._contest(), _CONTEST) if self.candidates else ""
-        return html_table(self._summary()) + contest
+        return html_table([*self._summary(), ("modes", ", ".join(self.modes))]) + contest
+
+
+def load(path: PathLike, *, device: Device = None) -> Estimate:
+    """Open what `Estimate.save` wrote, on the CPU unless `device` says otherwise."""
+    fields = read_saved(Path(path).expanduser(), check_device(device) or CPU)
+    fields["candidates"] = tuple(Candidate(*candidate) for candidate in fields["candidates"])
+    return Estimate(**fields)

@@ -1,57 +1,124 @@
 """Denoise and complete the tensor in a file."""
 
 import argparse
+import math
 import time
 from pathlib import Path
 
-import numpy as np
-
-from torchsmooth._data.labels import Labelled, Labels
+from torchsmooth._data.labelled import Labelled
+from torchsmooth._data.settings import check_device
+from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda
-from torchsmooth._io.atomic import check_output, replacing
-from torchsmooth._io.table import read_csv, write_csv
+from torchsmooth._estimators.denoise import denoise
+from torchsmooth._estimators.lse import lse
+from torchsmooth._io.atomic import check_output, file_kind
+from torchsmooth._io.options import find_name
+from torchsmooth._io.read import read
+from torchsmooth._io.write import check_format, check_room, write_rows
+
+_READ_OPTIONS = (
+    *("name", "modes", "value", "count", "absent"),
+    *("repeated", "layout", "decimal", "encoding"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", type=Path, help=".npy, or a long .csv with one row per cell")
-    add("-o", "--output", type=Path, required=True, help=".npy or .csv")
-    add("--method", choices=("borda",), default="borda")
-    add("--blocks", type=_counts, required=True, help="one count, or one per mode: 6,4,10")
-    add("--degree", type=int, required=True, help="total degree of the polynomials")
+    add("input", type=Path, help=".csv .tsv .xlsx .parquet .tns .npy .npz .pt .mat .RData .rds .nc")
+    add(
+        "-o", "--output", type=Path, required=True, help=".csv .tsv .parquet .tns .npy .npz .pt .nc"
+    )
+
+    add = parser.add_argument_group("fitting").add_argument
+    add(
+        "--method",
+        choices=("auto", "borda", "lse"),
+        help="default: auto, a tuned blend; borda if --blocks or --degree is given",
+    )
+    add("--blocks", type=_counts, help="one count, or one per mode: 6,4,10 (default: tuned)")
+    add("--degree", type=int, help="total degree of the polynomials (default: tuned)")
     add("--symmetric", action="store_true", help="one order for all modes")
+    add("--ordered", type=_names, default=[], help="modes whose order is known, by name or number")
+    add("--log1p", action="store_true", help="fit log(1 + value); the output is on that scale")
+    add("--seed", type=int, default=0)
+    add("--device", help="cpu (default) or cuda")
+
+    add = parser.add_argument_group("reading").add_argument
+    add("--name", help="the array or sheet, where the file holds several")
     add("--modes", type=_names, help="the table's mode columns (default: all but the value)")
     add("--value", help="the table's value column (default: the last)")
-    add("--absent", choices=("missing", "zero"), default="missing", help="cells with no row")
-    add("--log1p", action="store_true", help="fit log(1 + value); the output is on that scale")
-    add("--device", help="cpu (default) or cuda")
+    add("--count", action="store_true", help="count each cell's rows; for a log with no value")
+    add(
+        "--absent",
+        choices=("missing", "zero"),
+        help="cells with no row (default: missing in tables, zero in .tns and counts)",
+    )
+    add("--repeated", choices=("sum", "mean"), help="combine the rows of one cell")
+    add("--layout", choices=("long", "wide", "matrix"), help="the table's form (default: detected)")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detected)")
+    add("--encoding", help="default: UTF-8, UTF-16 or Windows-1252, as detected")
+
+    add = parser.add_argument_group("writing").add_argument
+    add(
+        "--cells",
+        choices=("all", "listed"),
+        default="all",
+        help="write only the input's own cells with 'listed'",
+    )
+    add("--order-output", type=Path, metavar="FILE", help="each mode's order and groups, as .csv")
+    add("--save", type=Path, metavar="FILE", help="the compact estimate, for torchsmooth.load")
 
 
 def run(options: argparse.Namespace) -> None:
-    for path in (options.input, options.output):
-        if path.suffix.lower() not in (".npy", ".csv"):
-            raise ValueError(f"{path} is of an unknown kind; use .npy or .csv")
-    check_output(options.output, options.input)
+    _check(options)
     start = time.perf_counter()
-    if options.input.suffix.lower() == ".npy":
-        values = np.load(options.input)
-        data = Labelled(values, Labels.plain(values.ndim))
-    else:
-        data = read_csv(options.input, options.modes, options.value, options.absent)
-    if options.log1p:
-        if (data.values <= -1).any():
-            raise ValueError("--log1p needs values above -1; leave it out")
-        data = Labelled(np.log1p(data.values), data.labels)
-    fit = borda(
-        data, options.blocks, options.degree, symmetric=options.symmetric, device=options.device
+    data = read(options.input, **{name: getattr(options, name) for name in _READ_OPTIONS})
+    listed = data._listed() if options.cells == "listed" else None
+    check_room(
+        options.output, math.prod(data.shape) if listed is None else len(listed), data._labels
     )
-    with replacing(options.output) as temporary:
-        if options.output.suffix.lower() == ".npy":
-            with temporary.open("wb") as file:
-                np.save(file, fit.to_numpy())
-        else:
-            write_csv(temporary, fit.to_numpy(), data.labels)
-    print(f"{fit}\n{'time':<10}{time.perf_counter() - start:.2f} s\n{'wrote':<10}{options.output}")
+    fit = _fit(data.log1p() if options.log1p else data, options)
+    if options.save:
+        fit.save(options.save)
+    if options.order_output:
+        write_rows(options.order_output, fit._order_rows())
+    fit.write(options.output, listed)
+    notes = [*data.notes, *["values are log(1 + value)"] * options.log1p]
+    rows = [("modes", ", ".join(data.modes)), *(("note", note) for note in notes)]
+    rows += [("time", f"{time.perf_counter() - start:.2f} s"), ("wrote", str(options.output))]
+    print(fit._text(rows))
+
+
+def _check(options: argparse.Namespace) -> None:
+    """Everything that can be refused before the input is read."""
+    tuned = options.blocks is None and options.degree is None
+    options.method = options.method or ("auto" if tuned else "borda")
+    if options.method == "auto" and not tuned:
+        raise ValueError("--method auto chooses its own --blocks and --degree; use borda or lse")
+    check_device(options.device)
+    check_format(options.output, options.cells == "listed")
+    if options.order_output:
+        file_kind(options.order_output, (".csv", ".tsv"))
+    outputs = [path for path in (options.output, options.order_output, options.save) if path]
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise ValueError("two outputs have the same name; give each its own")
+    for path in outputs:
+        check_output(path, options.input)
+
+
+def _fit(data: Labelled, options: argparse.Namespace) -> Estimate:
+    ordered = [
+        int(mode)
+        if mode.isdecimal() and mode not in data.modes
+        else find_name(mode, data.modes, "mode")
+        for mode in options.ordered
+    ]
+    shared = {"symmetric": options.symmetric, "ordered": ordered, "device": options.device}
+    if options.method == "auto":
+        return denoise(data, seed=options.seed, **shared)
+    if options.method == "lse":
+        return lse(data, options.blocks, options.degree, seed=options.seed, **shared)
+    return borda(data, options.blocks, options.degree, **shared)
 
 
 def _names(text: str) -> list[str]:

@@ -1,25 +1,19 @@
 """Turn whatever the user holds into a source."""
 
-import warnings
-from typing import Any
-
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchsmooth._core.runtime import has_values
+from torchsmooth._data.arrays import Data, as_mask, as_tensor
 from torchsmooth._data.dense import Dense
-from torchsmooth._data.labels import Labelled, Labels
+from torchsmooth._data.labelled import as_labelled, is_instance
+from torchsmooth._data.labels import Labels
 from torchsmooth._data.settings import Device, check_device
 from torchsmooth._data.source import Source
 
-Data = Any  # a tensor, an array, nested lists, or labelled data
-
 
 def as_source(y: Data, mask: Data = None, device: Device = None) -> Source:
-    labels = None
-    if isinstance(y, Labelled):
-        y, labels = y.values, y.labels
+    labels, mask = None, _aligned(mask, y)
+    if labelled := as_labelled(y):
+        y, labels = labelled.values, labelled._labels
     observed = None
     if isinstance(y, np.ma.MaskedArray):
         y, observed = y.data, as_tensor(~np.ma.getmaskarray(y), "y")
@@ -43,57 +37,10 @@ def check_shape(shape: tuple[int, ...]) -> None:
         raise ValueError(f"y is empty: its shape is {shape}; every mode needs an index")
 
 
-def as_tensor(data: Data, name: str) -> Tensor:
-    """A real tensor that shares the data's memory wherever PyTorch can."""
-    tensor = data.detach() if isinstance(data, Tensor) else _from_array(data, name)
-    if tensor.is_complex():
-        raise TypeError(
-            f"{name} is complex, and complex values have no order; "
-            "pass the real part, the imaginary part or the magnitude"
-        )
-    if tensor.layout != torch.strided:
-        raise TypeError(f"{name} is a sparse tensor; pass {name}.to_dense()")
-    return tensor
-
-
-def as_mask(mask: Data, shape: tuple[int, ...]) -> Tensor:
-    tensor = as_tensor(mask, "mask")
-    if tuple(tensor.shape) != shape:
-        raise ValueError(
-            f"mask has shape {tuple(tensor.shape)} but y has shape {shape}; "
-            "give one True (observed) or False (missing) per cell"
-        )
-    if tensor.dtype == torch.bool:
-        return tensor
-    if has_values(tensor) and ((tensor != 0) & (tensor != 1)).any():
-        raise ValueError(
-            "mask holds values other than 0 and 1, and weights are not supported; "
-            "pass booleans, with True for observed"
-        )
-    return tensor != 0
-
-
-def _from_array(data: Data, name: str) -> Tensor:
-    try:
-        array = np.asarray(data)
-        if array.dtype == object and array.ndim:
-            array = array.astype(np.float64)  # None becomes NaN
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} is not a rectangular array of numbers ({error}); "
-            "pass a tensor, an array, or nested lists of equal lengths"
-        ) from None
-    if array.dtype.kind not in "biufc":
-        raise TypeError(
-            f"{name} must hold numbers, not {type(data).__name__} of dtype {array.dtype}; "
-            "pass a tensor or an array of numbers"
-        )
-    if array.dtype.kind == "f" and array.itemsize > 8:
-        array = array.astype(np.float64)
-    elif array.dtype.kind == "u" and array.itemsize > 1:
-        array = array.astype(np.float32)  # PyTorch has few kernels for wide unsigned integers
-    if not array.dtype.isnative or any(s < 0 or s % array.itemsize for s in array.strides):
-        array = array.astype(array.dtype.newbyteorder("="), order="C")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(array)
+def _aligned(mask: Data, y: Data) -> Data:
+    """An xarray mask is matched to an xarray y by name and label, as xarray users expect."""
+    if not (is_instance(mask, "xarray", "DataArray") and is_instance(y, "xarray", "DataArray")):
+        return mask
+    if not set(mask.dims) <= set(y.dims):
+        raise ValueError(f"mask has modes {mask.dims} but y has {y.dims}; use the same names")
+    return mask.reindex_like(y, fill_value=False).broadcast_like(y).transpose(*y.dims).values

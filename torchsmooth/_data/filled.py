@@ -14,7 +14,7 @@ from torchsmooth._core.khatri_rao import row_sums, uniform_row_sums
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
 from torchsmooth._core.terms import Term, total
-from torchsmooth._core.tiles import tile_cells, tile_indices, tiles
+from torchsmooth._core.tiles import Tile, tile_cells, tile_indices, tiles
 from torchsmooth._data.labels import Labels
 from torchsmooth._data.source import Source, Unit
 
@@ -50,13 +50,7 @@ class Filled(Source):
     def splits(self, folds: int, seed: int, symmetric: bool) -> Iterator[tuple[Source, Source]]:
         labels = fold_labels(self.shape, self.device, folds, seed, symmetric)
         for fold in range(folds):
-            yield self._part(labels != fold), self._part(labels == fold)
-
-    def _part(self, chosen: Tensor) -> "Filled":
-        mask = chosen.to(self.dtype) if self.mask is None else self.mask * chosen
-        part = Filled(self.values * mask, mask, self.unit, self.labels)
-        part.is_part, part.is_symmetric = True, self.is_symmetric
-        return part
+            yield _Part(self, labels != fold), _Part(self, labels == fold)
 
     def row_sums(self, matrices: Sequence[Tensor], of_mask: bool = False) -> Iterator[Tensor]:
         x = self.mask if of_mask else self.values
@@ -66,12 +60,16 @@ class Filled(Source):
         wide = widest_float(self.device)
         products = self.values.new_zeros(len(fits), len(fits), dtype=wide)
         for tile in tiles(self.shape, tile_cells(self.shape, self.device) // 8):
-            residuals = torch.stack([total(terms, tile) for terms in fits]).sub_(self.values[tile])
-            if self.mask is not None:
-                residuals *= self.mask[tile]
+            values, mask = self._read(tile)
+            residuals = torch.stack([total(terms, tile) for terms in fits]).sub_(values)
+            if mask is not None:
+                residuals *= mask
             rows = residuals.flatten(1).to(wide)
             products += rows @ rows.T
         return products
+
+    def _read(self, tile: Tile) -> tuple[Tensor, Tensor | None]:
+        return self.values[tile], None if self.mask is None else self.mask[tile]
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -101,6 +99,30 @@ class Filled(Source):
         if self.mask is None:
             return estimate.copy_(self.values)
         return estimate.addcmul_(estimate, self.mask, value=-1).add_(self.values)
+
+
+class _Part(Filled):
+    """Some of the cells. They are copied only if a fit needs them, and not to test one."""
+
+    is_part = True
+
+    def __init__(self, whole: Filled, chosen: Tensor) -> None:
+        self._whole = whole
+        self._chosen = chosen if whole.mask is None else chosen.logical_and_(whole.mask)
+        self.shape, self.dtype, self.device = whole.shape, whole.dtype, whole.device
+        self.unit, self.labels, self.is_symmetric = whole.unit, whole.labels, whole.is_symmetric
+        self.count = float(self._chosen.count_nonzero())
+
+    @cached_property
+    def mask(self) -> Tensor:  # type: ignore[override]
+        return self._chosen.to(self.dtype)
+
+    @cached_property
+    def values(self) -> Tensor:  # type: ignore[override]
+        return self._whole.values * self.mask
+
+    def _read(self, tile: Tile) -> tuple[Tensor, Tensor | None]:
+        return self._whole.values[tile], self._chosen[tile]
 
 
 def fold_labels(

@@ -3,7 +3,8 @@
 from torch import Tensor
 
 from torchsmooth._core.runtime import plain_arithmetic
-from torchsmooth._data.boundary import Data, as_source
+from torchsmooth._data.arrays import Data
+from torchsmooth._data.boundary import as_source
 from torchsmooth._data.settings import (
     Blocks,
     Device,

@@ -108,7 +108,8 @@ class Factorisation:
 
     def _settle(self, sweeps: int) -> None:
         """With little noise, go on past `sweeps` for as long as that buys digits."""
-        noises, self.converged = [], False
+        noises: list[float] = []
+        self.converged = False
         while self.rank and not self.converged:
             gaining = len(noises) < _MOST_SWEEPS and self.is_quiet
             if len(noises) >= sweeps and not (gaining and self.noise < 0.95 * noises[-10]):

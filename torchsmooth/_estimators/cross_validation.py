@@ -11,7 +11,8 @@ from torch import Tensor
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._core.space import BlockSpace, Sizes
 from torchsmooth._data import settings
-from torchsmooth._data.boundary import Data, as_source
+from torchsmooth._data.arrays import Data
+from torchsmooth._data.boundary import as_source
 from torchsmooth._data.source import Source
 from torchsmooth._display import html_table, text_table
 from torchsmooth._estimators.objective import Objective

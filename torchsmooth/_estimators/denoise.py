@@ -11,7 +11,8 @@ from torch import Tensor
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._core.terms import Term, merged, symmetrised
 from torchsmooth._data import settings
-from torchsmooth._data.boundary import Data, as_source
+from torchsmooth._data.arrays import Data
+from torchsmooth._data.boundary import as_source
 from torchsmooth._data.source import Source
 from torchsmooth._estimate import Candidate, Estimate
 from torchsmooth._estimators.candidates import KRIGING, Fit, LowRankFamily, SmoothFamily

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchsmooth._core.runtime import plain_arithmetic
-from torchsmooth._data.boundary import Data, as_source
+from torchsmooth._data.arrays import Data
+from torchsmooth._data.boundary import as_source
 from torchsmooth._data.settings import (
     Blocks,
     Device,

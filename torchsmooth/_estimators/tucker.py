@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.khatri_rao import khatri_rao
 from torchsmooth._core.runtime import widest_float
+from torchsmooth._core.scores import sum_of_squares
 from torchsmooth._core.terms import CP, Tucker
 from torchsmooth._data.filled import Filled
 
@@ -38,7 +39,7 @@ def truncated(data: Filled, level: float, pilot: CP) -> tuple[Tucker, int]:
         min(bases[0].shape[1] * sum(data.shape), data.count / 2),
     )
     for _ in range(_ROUNDS):
-        misfit = float(data.residual_(estimate.clone()).square_().sum())
+        misfit = float(sum_of_squares(data.residual_(estimate.clone())))
         noise = max(misfit / (data.count - parameters), 25 * torch.finfo(data.dtype).eps ** 2)
         x = data.completed_(estimate).sub_(level)
         for mode in range(x.ndim):

@@ -3,17 +3,27 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 
 
+def file_kind(path: Path, kinds: Collection[str]) -> str:
+    """Which of the extensions the name ends in, in any letter case."""
+    for kind in kinds:
+        if path.name.lower().endswith(kind):
+            return kind
+    raise ValueError(f"{path} is of a kind that cannot be used here; use {' '.join(kinds)}")
+
+
 def check_output(path: Path, *inputs: Path) -> None:
     """Refuse, before any work is done, a path that cannot or must not be written."""
     if path.is_dir():
         raise ValueError(f"the output {path} is a folder; name a file inside it")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"the output {path} is a device or a pipe; name a file")
     if not path.parent.is_dir():
         raise ValueError(f"the output's folder {path.parent} does not exist; create it first")
     if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):

@@ -1,42 +1,128 @@
-"""Long tables: one row per cell."""
+"""Read a long or a wide table from rows of text."""
 
-import csv
+import collections
 import itertools
-import math
-from collections.abc import Sequence
-from pathlib import Path
+import operator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from torchsmooth._data.labels import Array, Labelled, Labels
+from torchsmooth._data.cells import Cells
+from torchsmooth._data.labelled import Labelled
+from torchsmooth._data.labels import Array, Labels
+from torchsmooth._io.fields import NumberReader, natural_order, unguarded
+from torchsmooth._io.layout import Layout, Row, find_layout
+from torchsmooth._io.options import Options
+
+_BATCH_FIELDS = 1 << 14  # small enough to stay out of the garbage collector's way
+_SAMPLE_ROWS, _SAMPLE_FIELDS = 2000, 1 << 18
 
 
-def read_csv(path: Path, modes: Sequence[str] | None, value: str | None, absent: str) -> Labelled:
-    with path.open(newline="", encoding="utf-8-sig") as file:
-        header, *rows = [row for row in csv.reader(file) if row] or [[]]
-    if not rows or len(header) < 3:
-        raise ValueError(f"{path} needs a header and rows with two or more modes and a value")
-    value = value or header[-1]
-    modes = modes or [name for name in header if name != value]
-    for name in (*modes, value):
-        if name not in header:
-            raise ValueError(f"{path} has no column {name!r}; its columns are {header}")
-    if any(len(row) != len(header) for row in rows):
-        raise ValueError(f"{path} has rows of unequal length; give each {len(header)} fields")
-    columns = dict(zip(header, zip(*rows, strict=True), strict=True))
-    labels = [list(dict.fromkeys(columns[name])) for name in modes]
-    codes = [{label: code for code, label in enumerate(mode)} for mode in labels]
-    cells = [[code[x] for x in columns[name]] for name, code in zip(modes, codes, strict=True)]
-    if len(set(zip(*cells, strict=True))) < len(rows):
-        raise ValueError(f"{path} lists a cell more than once; keep one row per cell")
-    values = np.full([len(mode) for mode in labels], math.nan if absent == "missing" else 0.0)
-    values[tuple(cells)] = [float(text or "nan") for text in columns[value]]
-    return Labelled(values, Labels(tuple(modes), tuple(np.array(mode) for mode in labels)))
+def read_table(all_rows: Iterable[Row], options: Options, delimiter: str) -> Labelled:
+    rows = (row for row in all_rows if "".join(row[1]).strip())
+    sample, fields = [], 0
+    for row in rows:
+        sample.append(row)
+        fields += len(row[1])
+        if len(sample) >= _SAMPLE_ROWS or (fields > _SAMPLE_FIELDS and len(sample) > 20):
+            break
+    if len(sample) < 2:
+        raise ValueError("it has no rows of data; give a header and one row per cell")
+    layout = find_layout(sample, options)
+    if skipped := [line for line, _ in sample if line < layout.first_line][:-1]:
+        options.notes.append(f"the text above the table, to line {skipped[-1]}, was skipped")
+    body = [row for row in sample if row[0] >= layout.first_line]
+    if not body:
+        raise ValueError("it has no rows below its header; give one row per cell")
+    numbers = NumberReader(options.decimal, delimiter)
+    batches = _batches(itertools.chain(body, rows), layout)
+    return (_read_wide if layout.wide else _read_long)(batches, layout, numbers, options)
 
 
-def write_csv(path: Path, values: Array, labels: Labels) -> None:
-    cells = itertools.product(*(labels.of(mode, size) for mode, size in enumerate(values.shape)))
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow([*labels.names, "estimate"])
-        writer.writerows((*cell, value) for cell, value in zip(cells, values.flat, strict=True))
+Batch = tuple[Sequence[int], Sequence[list[str]]]
+
+
+def _batches(rows: Iterator[Row], layout: Layout) -> Iterator[Batch]:
+    needed, width = layout.used[-1] + 1, len(layout.header)
+    while batch := list(itertools.islice(rows, max(1, _BATCH_FIELDS // width))):
+        for line, fields in batch:
+            if len(fields) != needed and (len(fields) < needed or "".join(fields[needed:]).strip()):
+                raise ValueError(
+                    f"line {line} has {len(fields)} fields where the table has {needed}; "
+                    "remove or correct it, and quote any field that holds the delimiter"
+                )
+        yield [row[0] for row in batch], [row[1] for row in batch]
+
+
+def _read_long(
+    batches: Iterator[Batch], layout: Layout, numbers: NumberReader, options: Options
+) -> Labelled:
+    modes, value = options.columns(layout.header, layout.used)
+    coders: list[dict[str, int]] = [
+        collections.defaultdict(itertools.count().__next__) for _ in modes
+    ]
+    code_parts, value_parts, line_parts = [], [], []
+    for lines, rows in batches:
+        codes = np.empty((len(rows), len(modes)), np.int64)
+        for mode, (column, coder) in enumerate(zip(modes, coders, strict=True)):
+            codes[:, mode] = list(map(coder.__getitem__, map(operator.itemgetter(column), rows)))
+        code_parts.append(codes)
+        line_parts.append(np.array(lines))
+        if value is not None:
+            value_parts.append(numbers.read([fields[value] for fields in rows], lines))
+    numbers.finish()
+    indices, all_lines = np.concatenate(code_parts), np.concatenate(line_parts)
+    del code_parts
+    names = Labels.of_modes([layout.header[column] for column in modes], [None] * len(modes)).names
+    labels = [
+        _tidy(list(coder), indices[:, mode], all_lines, names[mode], options)
+        for mode, coder in enumerate(coders)
+    ]
+    values = np.ones(len(indices)) if value is None else np.concatenate(value_parts)
+    shape = tuple(map(len, labels))
+    return options.tensor(Cells(indices, values, shape, Labels.of_modes(names, labels), all_lines))
+
+
+def _tidy(fields: list[str], codes: Array, lines: Array, name: str, options: Options) -> list[str]:
+    """A mode's labels, trimmed and in their natural order. Renumbers `codes` to match."""
+    texts = [unguarded(field.strip()) for field in fields]
+    if "" in texts:
+        line = lines[(codes == texts.index("")).argmax()]
+        raise ValueError(
+            f"line {line} has no label in column {name!r}; fill it in or remove the row"
+        )
+    distinct = list(dict.fromkeys(texts))
+    if len(distinct) < len(texts):
+        options.notes.append(f"labels of {name!r} that differ only in outer spaces were joined")
+    labels = [distinct[position] for position in natural_order(distinct)]
+    index = {label: position for position, label in enumerate(labels)}
+    codes[:] = np.array([index[text] for text in texts])[codes]
+    return labels
+
+
+def _read_wide(
+    batches: Iterator[Batch], layout: Layout, numbers: NumberReader, options: Options
+) -> Labelled:
+    columns = layout.used[layout.labelled_rows :]
+    parts, seen = [], dict[str, int]()
+    for lines, rows in batches:
+        texts = [fields[column] for fields in rows for column in columns]
+        parts.append(numbers.read(texts, [line for line in lines for _ in columns]))
+        for line, fields in zip(lines, rows, strict=True) if layout.labelled_rows else ():
+            label = unguarded(fields[layout.used[0]].strip())
+            if seen.setdefault(label, line) != line:
+                raise ValueError(
+                    f"lines {seen[label]} and {line} have the same label {label!r}; give each row "
+                    "its own, or use layout='long' or 'matrix' (--layout)"
+                )
+    numbers.finish()
+    values = np.concatenate(parts).reshape(-1, max(1, len(columns)))
+    if options.absent == "zero":
+        values[np.isnan(values)] = 0
+    header = [layout.header[column] for column in columns]
+    name = layout.header[layout.used[0]] if layout.labelled_rows else ""
+    labels = Labels.of_modes(
+        [name or "row", "column"], [seen or None, header if any(header) else None]
+    )
+    note = f"read as a matrix, in which empty cells are {options.absent or 'missing'}"
+    return Labelled(values, labels, (note, *options.notes))

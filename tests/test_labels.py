@@ -1,0 +1,167 @@
+import functools
+import hashlib
+import http.server
+import json
+import pickle
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference
+import xarray as xr
+from estimators import ESTIMATORS
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+
+import torchsmooth as ts
+from torchsmooth.sklearn import Denoiser
+
+DATA = Path(__file__).parent / "data"
+Y = reference.noisy((4, 5, 6), missing=0.1)
+DAYS = pd.date_range("2020-01-01", periods=6)
+ARRAY = xr.DataArray(
+    Y, [[0, 6, 12, 18], ["007", "07", "<b>", "=1+1", "NA"], DAYS], ["hour", "<i>", "day"]
+)
+
+
+def test_xarray_and_pandas_give_the_arrays_result():
+    expected = ts.borda(Y, 1, 2, ordered=0)
+    for y in (ARRAY, ARRAY.to_series().dropna()[::-1], ts.read(ARRAY.to_dataframe("v"))):
+        fit = ts.borda(y, 1, 2, ordered=("hour",))
+        xr.testing.assert_allclose(fit.to_xarray(), ARRAY.copy(data=expected.to_numpy()))
+    frame = fit.to_frame()
+    assert list(frame) == ["hour", "<i>", "day", "estimate"]
+    assert_allclose(fit.predict_labels(frame[::7]), frame.estimate[::7])
+    assert_allclose(fit.predict_labels([("6", "07", "2020-01-03")]), expected.to_numpy()[1, 1, 2])
+    assert "<i>" not in fit._repr_html_()
+
+
+def test_an_xarray_mask_is_aligned():
+    mask = ARRAY.notnull().transpose("day", "hour", "<i>")[::-1]
+    assert_allclose(
+        ts.borda(ARRAY.fillna(9), 1, 1, mask=mask).to_numpy(), ts.borda(Y, 1, 1).to_numpy()
+    )
+
+
+def test_order_and_groups_by_label():
+    table = pd.DataFrame([[5, 6], [1, 2], [3, 4]], pd.Index(list("abc"), name="who"))
+    rows = ts.borda(table, ([2, 1], 1), 0).order_frame().to_numpy().tolist()
+    assert rows[:3] == [["who", 0, "b", 0], ["who", 1, "c", 0], ["who", 2, "a", 1]]
+
+
+def test_bad_labelled_input(monkeypatch):
+    fit, series = ts.borda(ARRAY, 1, 1), ARRAY.to_series()
+    with pytest.raises(ValueError, match="'<i>' has no label '7'"):
+        fit.predict_labels([(0, "7", DAYS[0])])
+    with pytest.raises(ValueError, match="no column 'day'"):
+        fit.predict_labels({"hour": [0], "<i>": ["07"]})
+    with pytest.raises(ValueError, match=r"hour=0.*row 1 and row 121.*groupby"):
+        ts.borda(pd.concat([series, series[:1]]), 1, 1)
+    with pytest.raises(TypeError, match=r"ts\.read\(table"):
+        ts.borda(series.reset_index(), 1, 1)
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    with pytest.raises(ImportError, match=r"torchsmooth\[tables\]"):
+        fit.to_xarray()
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_every_estimate_keeps_its_labels_through_a_file(name, tmp_path, device):
+    fit = ESTIMATORS[name](ARRAY)
+    fit.save(tmp_path / "fit.npz")
+    loaded = ts.load(tmp_path / "fit.npz", device=device)
+    xr.testing.assert_allclose(loaded.to_xarray(), fit.to_xarray(), rtol=1e-12)
+    xr.testing.assert_equal(loaded.to_xarray().coords.to_dataset(), ARRAY.coords.to_dataset())
+    assert (repr(loaded), loaded.history, loaded.device.type) == (repr(fit), fit.history, device)
+    for field in ("order", "groups", "soft_order"):
+        for new, old in zip(getattr(loaded, field) or (), getattr(fit, field) or (), strict=True):
+            assert_array_equal(new.cpu(), old)
+
+
+@pytest.mark.parametrize("name", ["blend", "soft", "borda"])
+def test_version_1_files_open(name):
+    fit = ts.load(DATA / f"{name}_v1.npz")
+    assert_allclose(fit.to_numpy(), np.load(DATA / "values_v1.npz")[name], atol=1e-12)
+    assert (fit.modes, fit.labels[1][0]) == (("hour", "item", "day"), "007")
+    assert (bool(fit.candidates), bool(fit.soft_order)) == (name == "blend", name == "soft")
+
+
+def test_newer_and_damaged_files_are_refused(tmp_path):
+    arrays, path = dict(np.load(DATA / "soft_v1.npz")), tmp_path / "fit.npz"
+    header = json.loads(arrays["torchsmooth_estimate"].tobytes()) | {"version": 2}
+    newer = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    np.savez(path, **arrays | {"torchsmooth_estimate": newer})
+    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+        ts.load(path)
+    for change in ({"order_0": arrays["order_0"] + 9}, {"term_0_core": np.ones((2, 2, 2))}):
+        np.savez(path, **arrays | change)
+        with pytest.raises(ValueError, match="damaged"):
+            ts.load(path)
+    path.write_bytes((DATA / "soft_v1.npz").read_bytes()[:-200])
+    with pytest.raises(ValueError, match="damaged"):
+        ts.load(path)
+    with pytest.raises(ValueError, match=r"open it with ts\.load"):
+        ts.read(DATA / "soft_v1.npz")
+
+
+def test_chicago_is_the_same_from_every_file(data_folder):
+    table, packaged = ts.read(data_folder / "chicago.csv"), ts.datasets.chicago()
+    fits = [
+        ts.borda(y, (6, 4, 10), 2)
+        for y in (
+            table.log1p(),
+            packaged.log1p(),
+            ts.read(data_folder / "Chicago.RData", name="ltns"),
+        )
+    ]
+    for fit in fits[1:]:
+        assert_allclose(fit.to_numpy(), fits[0].to_numpy(), atol=1e-10)
+    assert (
+        fits[0]
+        .to_frame()
+        .astype(str)
+        .iloc[:, :3]
+        .equals(fits[1].to_frame().astype(str).iloc[:, :3])
+    )
+    with pytest.raises(ValueError, match=r"several arrays: tns \(24 x 77 x 32\), ltns"):
+        ts.read(data_folder / "Chicago.RData")
+
+
+def test_a_download_is_checked_and_happens_once(tmp_path, monkeypatch):
+    (tmp_path / "areas").write_bytes(content := b'{"features": []}')
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    monkeypatch.delenv("TORCHSMOOTH_DATA", raising=False)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr("pooch.os_cache", lambda _: tmp_path / "cache")
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        url, name = f"http://127.0.0.1:{server.server_port}/areas", "community_areas.geojson"
+        monkeypatch.setitem(ts.datasets._SOURCES, name, (url, "0" * 64))
+        with pytest.raises(OSError, match=r"does not match(.|\n)*TORCHSMOOTH_DATA"):
+            ts.datasets.chicago_areas()
+        monkeypatch.setitem(ts.datasets._SOURCES, name, (url, hashlib.sha256(content).hexdigest()))
+        assert ts.datasets.chicago_areas() == {"features": []}
+        server.shutdown()
+    assert ts.datasets.chicago_areas() == {"features": []}
+    with pytest.raises(FileNotFoundError, match=r"has no Chicago\.RData"):
+        ts.datasets.chicago(tmp_path)
+
+
+def test_the_transformer():
+    X = reference.noisy((30, 4, 5), missing=0.1)
+    flat, step = X.reshape(30, 20), Denoiser("borda", blocks=(2, 1, 1), sample_shape=(4, 5))
+    with pytest.raises(NotFittedError):
+        step.transform(flat)
+    pipeline = pickle.loads(pickle.dumps(clone(make_pipeline(step, Ridge())).fit(flat, range(30))))
+    degree = pipeline[0].estimate_.degree
+    assert pipeline.predict(flat[:20]).shape == (20,)
+    expected = ts.borda(X[:20], (2, 1, 1), degree).to_numpy().reshape(20, 20)
+    assert_allclose(pipeline[0].transform(flat[:20]), expected)
+    assert_allclose(Denoiser().fit_transform(X[:6]), ts.denoise(X[:6]).to_numpy())
+    with pytest.raises(ValueError, match="19 features"):
+        pipeline.predict(flat[:, 1:])

@@ -1,0 +1,91 @@
+"""Turn arrays, lists and tensors into tensors."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmooth._core.runtime import has_values
+
+Data = Any  # a tensor, an array, nested lists, or labelled data
+
+
+def as_tensor(data: Data, name: str) -> Tensor:
+    """A real tensor that shares the data's memory wherever PyTorch can."""
+    tensor = data.detach() if isinstance(data, Tensor) else _from_array(data, name)
+    if tensor.is_complex():
+        raise TypeError(
+            f"{name} is complex, and complex values have no order; "
+            "pass the real part, the imaginary part or the magnitude"
+        )
+    if tensor.layout != torch.strided:
+        raise TypeError(f"{name} is a sparse tensor; pass {name}.to_dense()")
+    return tensor
+
+
+def as_mask(mask: Data, shape: tuple[int, ...]) -> Tensor:
+    tensor = as_tensor(mask, "mask")
+    if tuple(tensor.shape) != shape:
+        raise ValueError(
+            f"mask has shape {tuple(tensor.shape)} but y has shape {shape}; "
+            "give one True (observed) or False (missing) per cell"
+        )
+    if tensor.dtype == torch.bool:
+        return tensor
+    if has_values(tensor) and ((tensor != 0) & (tensor != 1)).any():
+        raise ValueError(
+            "mask holds values other than 0 and 1, and weights are not supported; "
+            "pass booleans, with True for observed"
+        )
+    return tensor != 0
+
+
+def as_indices(indices: Data, shape: Sequence[int], device: torch.device) -> Tensor:
+    """(n, order) integers within the shape."""
+    if isinstance(indices, np.ndarray) and indices.dtype.kind == "u":
+        indices = indices.astype(np.int64)
+    cells = as_tensor(indices, "indices")
+    if cells.ndim != 2 or cells.shape[1] != len(shape):
+        raise ValueError(
+            f"indices must have shape (n, {len(shape)}), one row per cell, not {tuple(cells.shape)}"
+        )
+    if len(cells) and (cells.is_floating_point() or cells.dtype == torch.bool):
+        raise TypeError(f"indices must be integers, not {cells.dtype}; convert them")
+    cells = cells.to(device, torch.long)
+    if has_values(cells):
+        outside = ((cells < 0) | (cells >= cells.new_tensor(shape))).any(1)
+        if outside.any():
+            raise ValueError(
+                f"indices holds {cells[outside][0].tolist()}, which is outside the shape "
+                f"{tuple(shape)}; count each index from 0"
+            )
+    return cells
+
+
+def _from_array(data: Data, name: str) -> Tensor:
+    try:
+        array = np.asarray(data)
+        if array.dtype == object and array.ndim:
+            array = array.astype(np.float64)  # None becomes NaN
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} is not a rectangular array of numbers ({error}); "
+            "pass a tensor, an array, or nested lists of equal lengths"
+        ) from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} must hold numbers, not {type(data).__name__} of dtype {array.dtype}; "
+            "pass a tensor or an array of numbers"
+        )
+    if array.dtype.kind == "f" and array.itemsize > 8:
+        array = array.astype(np.float64)
+    elif array.dtype.kind == "u" and array.itemsize > 1:
+        array = array.astype(np.float32)  # PyTorch has few kernels for wide unsigned integers
+    if not array.dtype.isnative or any(s < 0 or s % array.itemsize for s in array.strides):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)

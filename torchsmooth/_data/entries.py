@@ -1,0 +1,61 @@
+"""A tensor given by a list of its cells."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmooth._data.arrays import as_indices, as_tensor
+from torchsmooth._data.settings import check_choice, check_memory, check_sizes
+
+
+class Entries:
+    """The listed cells of a tensor that is never made dense.
+
+    Args:
+        indices: (n, order) integers, counted from 0. No cell may be listed twice.
+        values: (n,) numbers. NaN is missing.
+        shape: The size of each mode.
+        absent: What the cells that are not listed are: "missing" or "zero".
+
+    Example:
+        >>> import torchsmooth as ts
+        >>> ratings = ts.Entries([[0, 0], [0, 1], [1, 0], [2, 1]], [1, 2, 2, 3], (3, 2))
+        >>> ts.borda(ratings, blocks=1, degree=0).predict([[1, 1]])
+        tensor([2.])
+    """
+
+    def __init__(
+        self, indices: Any, values: Any, shape: Sequence[int], *, absent: str = "missing"
+    ) -> None:
+        check_choice(absent, "absent", ("missing", "zero"))
+        self.shape, self.absent = check_sizes(shape), absent
+        self.values = as_tensor(values, "values")
+        self.indices = as_indices(indices, self.shape, self.values.device)
+        if self.values.shape != (len(self.indices),):
+            raise ValueError(
+                f"values has shape {tuple(self.values.shape)} but indices lists "
+                f"{len(self.indices)} cells; give one value per row of indices"
+            )
+        what = f"the indices of a tensor of shape {self.shape}"
+        check_memory(200 * sum(self.shape), self.values.device, what, "number them without gaps")
+
+    def __repr__(self) -> str:
+        return f"Entries({len(self.values):,} cells of {self.shape}, absent={self.absent!r})"
+
+
+def cell_keys(indices: Tensor, shape: Sequence[int]) -> Tensor:
+    """One integer per cell, rising in memory order, however many cells the tensor has."""
+    keys, span = torch.zeros_like(indices[:, 0], dtype=torch.long), 1
+    for column, size in zip(indices.unbind(1), shape, strict=True):
+        if span * size >= 1 << 62:
+            keys, span = keys.unique(return_inverse=True)[1], len(keys)
+        keys, span = keys.mul_(size).add_(column), span * size
+    return keys
+
+
+def is_compact(shape: Sequence[int], listed: float) -> bool:
+    """Whether a dense array is small, or within a fixed multiple of the listed cells."""
+    return math.prod(shape) <= max(1 << 20, min(32 * listed, 1 << 28))

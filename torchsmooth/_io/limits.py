@@ -1,0 +1,63 @@
+"""What a file may ask for. Every limit is far above real needs, and checked before the work."""
+
+import bz2
+import gzip
+import lzma
+import math
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+from torchsmooth._core.runtime import CPU
+from torchsmooth._data.settings import check_memory
+
+HIGHEST_ORDER = 16
+LONGEST_LINE = 1 << 24
+_FREE_BYTES, _HIGHEST_RATIO = 1 << 28, 200  # real tables shrink by a factor of 3 to 30
+_CHUNK_BYTES = 1 << 20
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+def check_order(order: int, remedy: str) -> None:
+    if order > HIGHEST_ORDER:
+        raise ValueError(f"it has {order} modes where {HIGHEST_ORDER} is the limit; {remedy}")
+
+
+def check_dense(shape: Sequence[int], itemsize: int = 8) -> None:
+    check_order(len(shape), "merge some modes")
+    remedy = "save it as .npy, which is read in slabs"
+    check_memory(2 * itemsize * math.prod(shape), CPU, f"an array of shape {tuple(shape)}", remedy)
+
+
+def check_archive(path: Path, growth: int = 2) -> None:
+    """Refuse a zip file whose content, `growth` times as large once read, would not fit."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        check_memory(growth * size, CPU, "unpacking it", "save it as .npy or in smaller parts")
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    """The file's content, decompressed if its first bytes say so."""
+    with path.open("rb") as file:
+        start = file.read(6)
+    opener = next((o for magic, o in _OPENERS.items() if start.startswith(magic)), open)
+    return opener(path, "rb")
+
+
+def chunks(path: Path, growth: int) -> Iterator[bytes]:
+    """The decompressed content, refused once it is out of all proportion or would not fit."""
+    stored, size = path.stat().st_size, 0
+    remedy = "split it, or save it as .npy, which is read in slabs"
+    check_memory(growth * stored, CPU, "reading it", remedy)
+    with open_bytes(path) as file:
+        while chunk := file.read(_CHUNK_BYTES):
+            size += len(chunk)
+            if size > max(_FREE_BYTES, _HIGHEST_RATIO * stored):
+                raise ValueError(
+                    f"it unpacks to more than {size / 1e6:.0f} MB, over {_HIGHEST_RATIO} times "
+                    "its size; if that is right, decompress it first"
+                )
+            check_memory(growth * size, CPU, "reading it", remedy)
+            yield chunk

@@ -1,0 +1,109 @@
+"""One function for every file format."""
+
+import errno
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from torchsmooth._data.labelled import Labelled, is_instance
+from torchsmooth._data.settings import check_choice
+from torchsmooth._io import arrays, tables
+from torchsmooth._io.atomic import PathLike, file_kind
+from torchsmooth._io.options import Options
+from torchsmooth._io.tns import read_tns
+
+_READERS: dict[str, Callable[[Path, Options], Labelled]] = {
+    ".npy": arrays.read_npy,
+    ".npz": arrays.read_npz,
+    **dict.fromkeys((".pt", ".pth"), arrays.read_torch),
+    ".mat": arrays.read_matlab,
+    **dict.fromkeys((".rdata", ".rda", ".rds"), arrays.read_r),
+    **dict.fromkeys((".nc", ".nc4", ".cdf"), arrays.read_netcdf),
+    **dict.fromkeys((".parquet", ".pq"), tables.read_parquet),
+    ".xlsx": tables.read_excel,
+    **dict.fromkeys(
+        (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz"), tables.read_delimited
+    ),
+    **dict.fromkeys((".tns", ".tns.gz"), read_tns),
+}
+
+
+def read(
+    path: PathLike | Any,
+    *,
+    name: str | None = None,
+    modes: Sequence[str] | None = None,
+    value: str | None = None,
+    count: bool = False,
+    absent: str | None = None,
+    repeated: str | None = None,
+    layout: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Labelled:
+    """Read a tensor and its labels from a file, or from a pandas DataFrame.
+
+    The extension names the format: .npy, .npz, .pt, .mat, .RData, .rds, .nc, .parquet, .xlsx, and
+    .csv, .tsv, .txt and .tns, which may be gzipped.
+
+    Args:
+        name: The array or sheet to read, where a file holds several.
+        modes: A long table's mode columns. By default, all but the value's.
+        value: A long table's value column. By default, the last.
+        count: Count the rows of each cell, for an event log with no value column.
+        absent: What cells that are not listed are: "missing" (the default in tables) or "zero"
+            (the default in .tns files, sparse matrices and counts).
+        repeated: "sum" or "mean" combines the rows of one cell, which are otherwise an error.
+        layout: "long" (one cell a row), "wide" (a matrix with a header and row labels) or
+            "matrix" (numbers only). By default it is detected.
+        decimal: "." or ",", for a table in which the other mark groups thousands.
+        encoding: For text that is not UTF-8, UTF-16 or Windows-1252.
+
+    Example:
+        >>> import pandas as pd, torchsmooth as ts
+        >>> log = pd.DataFrame({"user": ["ann", "ann", "bo"], "page": ["a", "a", "b"]})
+        >>> ts.read(log, count=True).values
+        array([[2., 0.],
+               [0., 1.]])
+    """
+    check_choice(absent, "absent", (None, "missing", "zero"))
+    check_choice(repeated, "repeated", (None, "sum", "mean"))
+    check_choice(layout, "layout", (None, "long", "wide", "matrix"))
+    check_choice(decimal, "decimal", (None, ".", ","))
+    if count and (value is not None or repeated is not None):
+        raise ValueError("count takes the place of value and repeated; leave them out")
+    listed = modes.split(",") if isinstance(modes, str) else modes
+    columns = None if listed is None else [str(mode) for mode in listed]
+    value = None if value is None else str(value)
+    options = Options(name, columns, value, count, absent, repeated, layout, decimal, encoding)
+    if layout in ("wide", "matrix") and options.names_columns:
+        raise ValueError(f"modes, value and count are for long tables, not for layout={layout!r}")
+    if is_instance(path, "pandas", "DataFrame"):
+        return tables.read_frame(path, options)
+
+    file = Path(path).expanduser()
+    if not file.exists():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(file))
+    reader = _READERS[file_kind(file, _READERS)]
+    try:
+        return reader(file, options)
+    except (ImportError, PermissionError):
+        raise
+    except Exception as error:  # each library has its own ways to report a damaged file
+        if _is_ours(error):
+            raise ValueError(f"cannot read {file}: {error}") from None
+        reason = str(error).strip().split("\n")[0][:200] or type(error).__name__
+        raise ValueError(
+            f"cannot read {file}: it is damaged or not what its extension says ({reason}); "
+            "save or copy it again"
+        ) from error
+
+
+def _is_ours(error: Exception) -> bool:
+    """Whether this package raised it, in which case it already names a cause and a remedy."""
+    trace = error.__traceback__
+    while trace is not None and trace.tb_next is not None:
+        trace = trace.tb_next
+    module = trace.tb_frame.f_globals.get("__name__", "") if trace else ""
+    return type(error) in (ValueError, TypeError) and module.startswith("torchsmooth.")

@@ -1,0 +1,135 @@
+"""Readers of tables: delimited text, Excel, Parquet and data frames."""
+
+import collections
+import contextlib
+import csv
+import datetime
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchsmooth._core.runtime import CPU
+from torchsmooth._data.labelled import Labelled, as_labelled, coded_cells, numbers
+from torchsmooth._data.settings import check_memory
+from torchsmooth._extras import require
+from torchsmooth._io.fields import is_value
+from torchsmooth._io.layout import Row
+from torchsmooth._io.limits import check_archive
+from torchsmooth._io.options import Options
+from torchsmooth._io.table import read_table
+from torchsmooth._io.text import open_text
+
+_DELIMITERS = "\t;,|"  # the earlier wins a tie: a comma may also mark decimals
+_SNIFFED_LINES = 200
+
+
+def read_delimited(path: Path, options: Options) -> Labelled:
+    with open_text(path, options.encoding, options.notes) as file:
+        start = list(itertools.islice(file, _SNIFFED_LINES))
+        start[:1] = [line.removeprefix("\ufeff") for line in start[:1]]
+        declared = start[0].strip('"\r\n') if start else ""
+        if len(declared) == 5 and declared.lower().startswith("sep="):  # as Excel writes it
+            delimiter, start[0] = declared[4], "\n"
+        else:
+            delimiter = _delimiter(start)
+        return read_table(_rows(itertools.chain(start, file), delimiter), options, delimiter)
+
+
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    lines = map(str.strip, lines) if delimiter == " " else lines
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True), 0
+    try:
+        for fields in reader:
+            yield line + 1, fields
+            line = reader.line_num
+    except csv.Error as error:
+        raise ValueError(f"line {line + 1} cannot be split ({error}); check its quotes") from None
+
+
+def _delimiter(lines: Sequence[str]) -> str:
+    """The one that splits the most lines into the same number of fields."""
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        rows: list[Row] = []
+        with contextlib.suppress(ValueError):  # the sample may end inside a quoted field
+            rows.extend(_rows(lines, delimiter))
+        widths = collections.Counter(len(fields) for _, fields in rows if len(fields) > 1)
+        width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
+        return count, min(width, 3)
+
+    best = max(_DELIMITERS, key=merit)
+    return best if 2 * merit(best)[0] > merit(" ")[0] else " "
+
+
+def read_excel(path: Path, options: Options) -> Labelled:
+    check_archive(path, growth=3)
+    with warnings.catch_warnings(), path.open("rb") as file:
+        warnings.filterwarnings("ignore", module="openpyxl")  # of styles, which are not read
+        book = require("openpyxl", "tables").load_workbook(file, read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some writers state them wrongly
+        sheets = [s for s in book.worksheets if any(map(any, s.iter_rows(values_only=True)))]
+        names = [sheet.title for sheet in sheets]
+        sheet = sheets[options.pick(names, names, "sheet")]
+        cells = ([_cell_text(cell) for cell in row] for row in sheet.iter_rows(values_only=True))
+        start = list(itertools.islice(cells, _SNIFFED_LINES))
+        width = max(map(len, start))
+        padded = (row + [""] * (width - len(row)) for row in itertools.chain(start, cells))
+        return read_table(enumerate(padded, 1), options, ",")
+
+
+def _cell_text(cell: Any) -> str:
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    return "" if cell is None else str(cell)
+
+
+def read_parquet(path: Path, options: Options) -> Labelled:
+    require("pandas", "tables")
+    with require("pyarrow.parquet", "tables").ParquetFile(path) as file:
+        wanted, header = None, file.schema_arrow.names
+        if options.modes:
+            modes, value = options.columns(header, range(len(header)))
+            wanted = [header[n] for n in (*modes, value) if n is not None]
+        needed = 48 * file.metadata.num_rows * len(wanted or header)
+        check_memory(needed, CPU, "reading it", "name fewer columns with modes= (--modes)")
+        return read_frame(file.read(wanted, use_pandas_metadata=True).to_pandas(), options)
+
+
+def read_frame(frame: Any, options: Options) -> Labelled:
+    """A pandas DataFrame. A named index counts as columns, and an unnamed one is left out."""
+    if not len(frame):
+        raise ValueError("it has no rows; give one row per cell")
+    numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
+    fractional = numeric and (frame.iloc[:, :-1].astype(float).fillna(0.5) % 1 > 0).any(axis=None)
+    named_rows = frame.index.nlevels == 1 and frame.index.dtype.kind not in "iu"
+    numbered = all(is_value(str(name)) for name in frame.columns) and frame.shape[1] > 1
+    is_matrix = numeric and frame.index.nlevels == 1 and frame.index.is_unique
+    is_matrix &= (
+        numbered
+        or (named_rows and frame.shape[1] > 1)
+        or (fractional and frame.iloc[:, 0].is_unique)
+    )
+    if options.layout in ("wide", "matrix") or (
+        is_matrix and not options.layout and not options.names_columns
+    ):
+        if frame.dtypes.iloc[0].kind not in "biuf":
+            frame = frame.set_index(frame.columns[0])
+        matrix = as_labelled(frame.fillna(0) if options.absent == "zero" else frame)
+        assert matrix is not None
+        return Labelled(matrix.values, matrix._labels, ("read as a matrix",))
+
+    if frame.index.nlevels > 1 or frame.index.name not in (None, *frame.columns):
+        frame = frame.reset_index()
+    header = [str(name) for name in frame.columns]
+    usable = [n for n, name in enumerate(header) if name and not name.startswith("Unnamed: ")]
+    modes, value = options.columns(header, usable)
+    values = np.ones(len(frame))
+    if value is not None:
+        values = numbers(frame.iloc[:, value], f"the value column {header[value]!r}")
+    columns = [frame.iloc[:, column] for column in modes]
+    return options.tensor(coded_cells(columns, [header[column] for column in modes], values))

@@ -1,0 +1,70 @@
+"""Decode a text file, whatever saved it."""
+
+import codecs
+import io
+from pathlib import Path
+
+from torchsmooth._io import limits
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_GROWTH = 8  # bytes of memory per byte of a table with short fields
+
+
+def open_text(path: Path, encoding: str | None, notes: list[str]) -> io.TextIOWrapper:
+    """Check the whole file against its encoding and the limits, then open it."""
+    chosen = encoding or _marked_encoding(path)
+    line, accented = _first_bad_line(path, chosen)
+    if line and not encoding and chosen == "utf-8-sig" and not accented:
+        chosen, (line, _) = "cp1252", _first_bad_line(path, "cp1252")
+        notes.append("the text is not UTF-8, and was read as Windows-1252")
+    if line:
+        raise ValueError(
+            f"line {line} is not valid {chosen.removesuffix('-sig')} text; "
+            "save the file as UTF-8, or name its encoding with encoding= (--encoding)"
+        )
+    return io.TextIOWrapper(limits.open_bytes(path), chosen, newline="")
+
+
+def _marked_encoding(path: Path) -> str:
+    with limits.open_bytes(path) as file:
+        start = file.read(4096)
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 8 > 4 * min(even, odd):  # ASCII in UTF-16 with no mark
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8-sig"
+
+
+def _first_bad_line(path: Path, encoding: str) -> tuple[int, bool]:
+    """0 if all of it decodes; and whether anything beyond ASCII decoded before that line."""
+    try:
+        decoder = codecs.getincrementaldecoder(encoding)()
+    except LookupError:
+        raise ValueError(f"encoding {encoding!r} is unknown; try 'utf-8' or 'cp1252'") from None
+    line, run, accented = 1, 0, False
+    try:
+        for chunk in limits.chunks(path, _GROWTH):
+            text = decoder.decode(chunk)
+            if (zero := text.find("\0")) >= 0:
+                line += text.count("\n", 0, zero)
+                raise ValueError(f"line {line} holds a zero byte, so this is not a text file")
+            end = max(text.rfind("\n"), text.rfind("\r"))
+            run = run + len(text) if end < 0 else len(text) - end
+            if run > limits.LONGEST_LINE:
+                raise ValueError(
+                    f"line {line} has over {run:,} characters where {limits.LONGEST_LINE:,} is "
+                    "the limit; write one cell per line"
+                )
+            line, accented = line + text.count("\n"), accented or not text.isascii()
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError as error:
+        before = error.object[: error.start]
+        return line + before.count(b"\n"), accented or not before.isascii()
+    return 0, accented

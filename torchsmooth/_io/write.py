@@ -1,0 +1,217 @@
+"""Write the cells of an estimate, a slab at a time where the format allows it."""
+
+import contextlib
+import gzip
+import itertools
+import json
+import math
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmooth._core.runtime import CPU
+from torchsmooth._core.tiles import Tile, tiles
+from torchsmooth._data.labels import Array, Labels
+from torchsmooth._data.settings import check_memory
+from torchsmooth._extras import require
+from torchsmooth._io.arrays import LABELS_KEY
+from torchsmooth._io.atomic import file_kind, replacing
+from torchsmooth._io.fields import guarded
+from torchsmooth._io.saved import json_array, pack_labels
+from torchsmooth._io.tns import NAMES_COMMENT, map_path
+from torchsmooth._progress import progress
+
+SLAB_CELLS, _TABLE_ROWS = 1 << 22, 1 << 17
+_TEXT = (".csv", ".tsv", ".tns", ".csv.gz", ".tsv.gz", ".tns.gz")
+_LONG = (*_TEXT, ".parquet")
+_KINDS = (".npy", ".npz", ".pt", ".nc", *_LONG)
+_EXTRAS = {".nc": ("xarray", "netCDF4"), ".parquet": ("pyarrow.parquet",)}
+
+
+@dataclass(frozen=True)
+class Output:
+    """A tensor that is computed as it is written: all of it, or only the `listed` cells."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    labels: Labels
+    slab: Callable[[Tile], Tensor]
+    listed: tuple[Array, Array] | None = None  # (n, order) indices and (n,) values
+
+    def slabs(self, cells: int) -> Iterator[tuple[Tile, Array]]:
+        """In memory order."""
+        for tile in progress("writing", unit="slab", items=tiles(self.shape, cells)):
+            yield tile, self.slab(tile).cpu().numpy()
+
+    def rows(self) -> Iterator[tuple[Array, Array]]:
+        """Batches of (order, n) indices and (n,) values."""
+        if self.listed is not None:
+            for start in range(0, len(self.listed[1]), _TABLE_ROWS):
+                indices, values = (part[start : start + _TABLE_ROWS] for part in self.listed)
+                yield indices.T, values
+            return
+        for tile, values in self.slabs(_TABLE_ROWS):
+            yield np.mgrid[tile].reshape(len(tile), -1), values.ravel()
+
+    def whole(self) -> Array:
+        needed = 2 * math.prod(self.shape) * self.dtype.itemsize
+        check_memory(needed, CPU, "this format", "write .npy, which goes slab by slab")
+        return self.slab(tuple(slice(0, size) for size in self.shape)).cpu().numpy()
+
+
+def check_format(path: Path, listed: bool = False) -> str:
+    """The output's kind, once it is known that it can be written."""
+    kind = file_kind(path, _LONG if listed else _KINDS)
+    for module in _EXTRAS.get(kind, ()):
+        require(module, "tables")
+    return kind
+
+
+def check_room(path: Path, cells: int, labels: Labels) -> None:
+    kind = check_format(path)
+    needed = cells * (4 + (4 * len(labels.names) if kind in _TEXT[:3] else 0))
+    if needed > (free := shutil.disk_usage(path.resolve().parent).free):
+        raise ValueError(
+            f"writing {cells:,} cells needs at least {needed / 1e9:.3g} GB, and the disk has "
+            f"{free / 1e9:.3g} GB free; write only the listed cells (--cells listed), or keep the "
+            "compact estimate (--save, Estimate.save)"
+        )
+    if kind.startswith(".tns") and any(
+        "\n" in str(label) or "\r" in str(label)
+        for values in labels.values
+        for label in (() if values is None else values)
+    ):
+        raise ValueError("a label spans lines, which a .map file cannot hold; write .csv")
+
+
+def write(path: Path, output: Output) -> None:
+    kind = check_format(path, output.listed is not None)
+    cells = math.prod(output.shape) if output.listed is None else len(output.listed[1])
+    check_room(path, cells, output.labels)
+    with contextlib.ExitStack() as stack:
+        temporary = stack.enter_context(replacing(path))
+        if kind.startswith(".tns"):
+            for mode, size in enumerate(output.shape):
+                target = map_path(path, mode)
+                if output.labels.values[mode] is not None or target.exists():
+                    text = "".join(f"{label}\n" for label in _texts(output.labels.of(mode, size)))
+                    stack.enter_context(replacing(target)).write_text(text, "utf-8")
+        if kind in _TEXT:
+            with _open_text(temporary, kind) as file:
+                _write_text(file, output, kind)
+        else:
+            _BINARY_WRITERS[kind](temporary, output)
+
+
+def write_rows(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    """A small CSV or TSV table."""
+    kind = file_kind(path, (".csv", ".tsv"))
+    delimiter = "\t" if kind == ".tsv" else ","
+    with replacing(path) as temporary, _open_text(temporary, kind) as file:
+        for row in rows:
+            file.write(delimiter.join("" if c is None else _field(str(c)) for c in row) + "\n")
+
+
+def npy_header(file: IO[bytes], shape: Sequence[int], dtype: torch.dtype) -> None:
+    descr = np.dtype(f"f{dtype.itemsize}").str
+    header = {"descr": descr, "fortran_order": False, "shape": tuple(shape)}
+    np.lib.format.write_array_header_1_0(file, header)
+
+
+def _open_text(path: Path, kind: str) -> IO[str]:
+    opener: Any = gzip.open if kind.endswith(".gz") else open
+    return opener(path, "wt", encoding="utf-8", newline="")
+
+
+def _write_text(file: IO[str], output: Output, kind: str) -> None:
+    labels, modes = output.labels, list(enumerate(output.shape))
+    if kind.startswith(".tns"):
+        delimiter = " "
+        file.write(f"{NAMES_COMMENT}{json.dumps(labels.names)}\n")
+        fields = [np.arange(1, size + 1).astype(str).astype(object) for _, size in modes]
+    else:
+        delimiter = "\t" if kind.startswith(".tsv") else ","
+        header = [_field(name) for name in (*labels.names, labels.value_name())]
+        fields = [np.array([*map(_field, _texts(labels.of(*mode)))], object) for mode in modes]
+        # Excel needs the byte-order mark for anything beyond ASCII; other tools prefer none.
+        is_ascii = all(text.isascii() for text in itertools.chain(header, *fields))
+        file.write(("" if is_ascii else "\ufeff") + delimiter.join(header) + "\n")
+    for indices, values in output.rows():
+        columns = [texts[index].tolist() for texts, index in zip(fields, indices, strict=True)]
+        rows = zip(*columns, values.astype(str).tolist(), strict=True)
+        file.write("\n".join(map(delimiter.join, rows)) + "\n")
+
+
+def _texts(labels: Array) -> list[str]:
+    if labels.dtype.kind == "M":
+        return np.datetime_as_string(
+            labels, "auto" if (labels == labels.astype("M8[D]")).all() else None
+        ).tolist()
+    return [str(label) for label in labels]
+
+
+def _field(label: str) -> str:
+    text = guarded(label)
+    needs_quotes = text != text.strip() or any(mark in text for mark in ',;\t|"\r\n')
+    return '"' + text.replace('"', '""') + '"' if needs_quotes else text
+
+
+def _write_npy(path: Path, output: Output) -> None:
+    with path.open("wb") as file:
+        npy_header(file, output.shape, output.dtype)
+        for _, values in output.slabs(SLAB_CELLS):
+            file.write(values.data)
+
+
+def _write_npz(path: Path, output: Output) -> None:
+    arrays: dict[str, Any] = {"estimate": output.whole()}
+    arrays[LABELS_KEY] = json_array(pack_labels(output.labels, arrays))
+    with path.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def _write_torch(path: Path, output: Output) -> None:
+    with path.open("wb") as file:
+        torch.save(torch.from_numpy(output.whole()), file)
+
+
+def _write_netcdf(path: Path, output: Output) -> None:
+    labels = Labels.of_modes(output.labels.names, [*map(_uniform, output.labels.values)])
+    try:
+        labels.to_xarray(output.whole(), labels.value_name()).to_netcdf(path, engine="netcdf4")
+    except RuntimeError as error:
+        raise ValueError(f"NetCDF refused the output ({error}); write .npz or .parquet") from None
+
+
+def _write_parquet(path: Path, output: Output) -> None:
+    arrow, parquet = require("pyarrow", "tables"), require("pyarrow.parquet", "tables")
+    labels = [arrow.array(_uniform(output.labels.of(*mode))) for mode in enumerate(output.shape)]
+    names = [*output.labels.names, output.labels.value_name()]
+    types = [
+        *(column.type for column in labels),
+        arrow.from_numpy_dtype(f"f{output.dtype.itemsize}"),
+    ]
+    with parquet.ParquetWriter(path, arrow.schema(zip(names, types, strict=True))) as writer:
+        for indices, values in output.rows():
+            columns = [column.take(index) for column, index in zip(labels, indices, strict=True)]
+            writer.write_table(arrow.table([*columns, values], names))
+
+
+def _uniform(labels: Array | None) -> Array | None:
+    """Labels of any Python type as text, for formats that have one type per column."""
+    return labels if labels is None or labels.dtype != object else np.array(_texts(labels), object)
+
+
+_BINARY_WRITERS = {
+    ".npy": _write_npy,
+    ".npz": _write_npz,
+    ".pt": _write_torch,
+    ".nc": _write_netcdf,
+    ".parquet": _write_parquet,
+}

@@ -1,0 +1,107 @@
+"""A scikit-learn transformer. It needs the sklearn extra."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from torchsmooth._data import settings
+from torchsmooth._data.labels import Array
+from torchsmooth._estimate import Estimate
+from torchsmooth._estimators.borda import borda
+from torchsmooth._estimators.denoise import denoise
+from torchsmooth._extras import require
+
+__all__ = ["Denoiser"]
+
+_base = require("sklearn.base", "sklearn")
+_validation = require("sklearn.utils.validation", "sklearn")
+
+
+class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEstimator):  # type: ignore[misc,name-defined]
+    """Denoise and complete X as one tensor whose first mode is the samples.
+
+    The model has no formula for an index that it has not seen, so `transform` fits its input
+    afresh: with "borda" under the blocks and degree that `fit` settled on, and with "auto" by
+    running `denoise` again. A row's result therefore depends on the rows that come with it, and
+    nothing passes from the training values to new ones.
+
+    Args:
+        method: "auto" for `denoise`, or "borda".
+        blocks: As in `borda`, with the samples as mode 0.
+        degree: As in `borda`.
+        sample_shape: The shape to give each row of a 2-D X; the output is flat again.
+        ordered: Modes whose given order is already right.
+        seed: As in `denoise`.
+
+    Attributes:
+        estimate_: The `Estimate` of the X given to `fit`.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchsmooth.sklearn import Denoiser
+        >>> X = np.array([[1, 2, 3], [2, np.nan, 4], [3, 4, 5]])
+        >>> Denoiser("borda", blocks=1, degree=1).fit_transform(X).round(6)[1]
+        array([2., 3., 4.])
+    """
+
+    def __init__(
+        self,
+        method: str = "auto",
+        *,
+        blocks: settings.Blocks | None = None,
+        degree: int | None = None,
+        sample_shape: Sequence[int] | None = None,
+        ordered: settings.Modes = (),
+        seed: int = 0,
+    ) -> None:
+        self.method, self.blocks, self.degree = method, blocks, degree
+        self.sample_shape, self.ordered, self.seed = sample_shape, ordered, seed
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        settings.check_choice(self.method, "method", ("auto", "borda"))
+        if self.method == "auto" and (self.blocks is not None or self.degree is not None):
+            raise ValueError("method='auto' chooses blocks and degree itself; use method='borda'")
+        array = self._checked(X, reset=True)
+        self.estimate_ = self._estimate(array, self.blocks, self.degree)
+        self._input_shape = array.shape
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
+        return self.fit(X).estimate_.to_numpy().reshape(self._input_shape)
+
+    def transform(self, X: Any) -> Array:
+        _validation.check_is_fitted(self)
+        array = self._checked(X, reset=False)
+        if array.shape[1:] != self._input_shape[1:]:
+            raise ValueError(
+                f"X has samples of shape {array.shape[1:]}, but fit saw {self._input_shape[1:]}"
+            )
+        blocks: list[Any] = [groups.bincount().tolist() for groups in self.estimate_.groups]
+        if len(array) != self._input_shape[0]:
+            blocks[0] = min(len(blocks[0]), len(array))
+        return self._estimate(array, blocks, self.estimate_.degree).to_numpy().reshape(array.shape)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _checked(self, X: Any, reset: bool) -> Array:
+        rules = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
+        return _validation.validate_data(self, X, reset=reset, allow_nd=True, **rules)
+
+    def _estimate(
+        self, array: Array, blocks: settings.Blocks | None, degree: int | None
+    ) -> Estimate:
+        if self.sample_shape is not None:
+            if np.prod(self.sample_shape) != array[0].size:
+                raise ValueError(
+                    f"sample_shape {tuple(self.sample_shape)} does not hold the {array[0].size} "
+                    "values of a row of X; make its sizes multiply to that"
+                )
+            array = array.reshape(len(array), *self.sample_shape)
+        if self.method == "auto":
+            return denoise(array, ordered=self.ordered, seed=self.seed)
+        return borda(array, blocks, degree, ordered=self.ordered)
