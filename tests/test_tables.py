@@ -164,6 +164,7 @@ def test_number_notations(read, values, options, expected):
         ("a,b,v\nx,p,1\nx,q,2\nTotal,,3\n", "line 4 has no label in column 'b'"),
         ('a,b,v\nx,p,1\n"x,q,2\ny,p,3\n', "line 3 cannot be split"),
         ("a,b,v\nx,p,1\nZoë,q,2\n".encode() + b"\xe9,q,1\n", "line 4 is not valid utf-8"),
+        ("a,b,v\nx,p,1\nШиппи,q,2\n".encode("cp1251"), "line 3 is not valid utf-8"),
         (b"a,b,v\nx,p,1\n\0\1\2" + b" " * 99, "line 3 holds a zero byte"),
         ("id,a,b\n1,4,2\n2,5,3\n3,6,1\n", "one cell per row or be a matrix"),
         ("a,v\nx,1\ny,2\n", "two or more mode columns"),
@@ -174,6 +175,12 @@ def test_number_notations(read, values, options, expected):
 def test_what_is_unclear_is_refused_with_its_line(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def test_guesses_are_noted(read):
+    assert "Windows-1252" in repr(read(FORMS["windows.csv"]))
+    assert "'Total' in 'row' was read as data" in repr(read(",a,b\nx,1.5,2\nTotal,1.5,2\n"))
+    assert read("a,b,v\nШиппи,q,2\n".encode("cp1251"), encoding="cp1251").labels[0] == ["Шиппи"]
 
 
 def test_limits(read):

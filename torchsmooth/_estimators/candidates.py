@@ -163,6 +163,7 @@ class LowRankFamily:
         assert self._penalty is not None
         term: Tucker = kriging.fit(self._penalty)
         if not data.complete:  # its own completion gives better covariances than the pilot's
+            del kriging
             kriging = tucker.Kriging(data, pilot.level, term.to_tensor().add_(pilot.level))
             term = kriging.fit(self._penalty)
         self._on_step()

@@ -88,8 +88,12 @@ class Objective:
             _TRIAL_BYTES // solve_bytes(self.space.sizes, self.space.degree, self.data.complete),
         )
         orders = orders[promise.argsort(descending=True, stable=True)]
-        orders = orders[(orders != order).any(1)][: max(2, trials)].to(values.device)
-        losses = self._regress(_replaced(state.orders, team, orders)).residual
+        orders = orders[(orders != order).any(1)][: max(2, trials)].to(self.data.device)
+        del values
+        batches = [orders] if trials > 1 else orders  # one at a time on a large tensor
+        losses = torch.hstack(
+            [self._regress(_replaced(state.orders, team, b)).residual for b in batches]
+        )
         best = int((losses <= losses.min() + self.rounding).int().argmax())
         return self.arrange(_replaced(state.orders, team, orders[best]))
 

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchsmooth._core.basis import dense
 from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.khatri_rao import khatri_rao
 from torchsmooth._core.runtime import widest_float
-from torchsmooth._core.scores import sum_of_squares
-from torchsmooth._core.terms import CP, Tucker
+from torchsmooth._core.terms import CP, Term, Tucker
 from torchsmooth._data.filled import Filled
 
-_CORE_CELLS = 1 << 21
+_CORE_CELLS = 1 << 20
 _LONGEST_GRAM = 3000
 _ROUNDS = 14
 _FLATTENING = 0.75  # measured spectra are steeper than the ones that predict best
@@ -31,30 +31,34 @@ def truncated(data: Filled, level: float, pilot: CP) -> tuple[Tucker, int]:
     """
     share = data.count / math.prod(data.shape)
     # Starting from the pilot's own directions keeps the iteration from chasing noise.
-    bases = [
-        torch.linalg.qr(factor[:, : max(1, factor.shape[1] - 1)]).Q for factor in pilot.factors
-    ]
-    estimate, parameters = (
-        pilot.to_tensor(),
-        min(bases[0].shape[1] * sum(data.shape), data.count / 2),
-    )
+    rank = pilot.factors[0].shape[1] - 1  # its last component is the level
+    bases = [torch.linalg.qr(factor[:, : max(1, rank)]).Q for factor in pilot.factors]
+    constant = CP.constant(level, data.shape, pilot.factors[0])
+    fit: Term = CP(tuple(factor[:, :rank] for factor in pilot.factors))
+    parameters = min(bases[0].shape[1] * sum(data.shape), data.count / 2)
     for _ in range(_ROUNDS):
-        misfit = float(sum_of_squares(data.residual_(estimate.clone())))
+        misfit = float(data.residual_products([[fit, constant]]))
         noise = max(misfit / (data.count - parameters), 25 * torch.finfo(data.dtype).eps ** 2)
-        x = data.completed_(estimate).sub_(level)
-        for mode in range(x.ndim):
-            rows = unfold(multiply(x, [*bases[:mode], None, *bases[mode + 1 :]]), mode)
-            energies, vectors = _spectrum(rows)
-            edge = noise / share * sum(map(math.sqrt, rows.shape)) ** 2
-            bases[mode] = vectors[:, : max(1, int((energies > 1.1 * edge).sum()))]
-        ranks = [basis.shape[1] for basis in bases]
-        while _parameters(data.shape, ranks) > data.count / 2 and max(ranks) > 1:
-            ranks[ranks.index(max(ranks))] -= 1
-        parameters = min(_parameters(data.shape, ranks), data.count / 2)
-        bases = [basis[:, :count] for basis, count in zip(bases, ranks, strict=True)]
-        fit = Tucker(multiply(x, bases), tuple(bases))
-        estimate = fit.to_tensor().add_(level)
+        x = data.completed_(fit.to_tensor().add_(level)).sub_(level)
+        fit = _refreshed(x, bases, noise / share, data.count / 2)
+        del x  # or the next round would hold two
+        bases = [dense(factor) for factor in fit.factors]
+        parameters = min(_parameters(data.shape, fit.core.shape), data.count / 2)
+    assert isinstance(fit, Tucker)
     return fit, round(parameters)
+
+
+def _refreshed(x: Tensor, bases: list[Tensor], noise: float, most_parameters: float) -> Tucker:
+    for mode in range(x.ndim):
+        rows = unfold(multiply(x, [*bases[:mode], None, *bases[mode + 1 :]]), mode)
+        energies, vectors = _spectrum(rows)
+        edge = noise * sum(map(math.sqrt, rows.shape)) ** 2  # Marchenko-Pastur
+        bases[mode] = vectors[:, : max(1, int((energies > 1.1 * edge).sum()))]
+    ranks = [basis.shape[1] for basis in bases]
+    while _parameters(x.shape, ranks) > most_parameters and max(ranks) > 1:
+        ranks[ranks.index(max(ranks))] -= 1
+    kept = [basis[:, :count] for basis, count in zip(bases, ranks, strict=True)]
+    return Tucker(multiply(x, kept), tuple(kept))
 
 
 class Kriging:
@@ -69,7 +73,7 @@ class Kriging:
         x = data.completed_(pilot).sub_(level)
         spectra = [_spectrum(unfold(x, mode)) for mode in range(x.ndim)]
         widths = [len(energies) for energies, _ in spectra]
-        while math.prod(widths) > _CORE_CELLS:
+        while math.prod(widths) > max(_CORE_CELLS, x.numel() // 8):
             widths[widths.index(max(widths))] = max(widths) * 9 // 10
         self._bases = [vectors[:, :n] for (_, vectors), n in zip(spectra, widths, strict=True)]
         weights = [e[:n, None] ** _FLATTENING for (e, _), n in zip(spectra, widths, strict=True)]

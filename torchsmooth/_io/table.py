@@ -1,6 +1,7 @@
 """Read a long or a wide table from rows of text."""
 
 import collections
+import dataclasses
 import itertools
 import operator
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,7 +13,7 @@ from torchsmooth._data.labelled import Labelled
 from torchsmooth._data.labels import Array, Labels
 from torchsmooth._io.fields import NumberReader, natural_order, unguarded
 from torchsmooth._io.layout import Layout, Row, find_layout
-from torchsmooth._io.options import Options
+from torchsmooth._io.options import Options, folded
 
 _BATCH_FIELDS = 1 << 14  # small enough to stay out of the garbage collector's way
 _SAMPLE_ROWS, _SAMPLE_FIELDS = 2000, 1 << 18
@@ -36,7 +37,12 @@ def read_table(all_rows: Iterable[Row], options: Options, delimiter: str) -> Lab
         raise ValueError("it has no rows below its header; give one row per cell")
     numbers = NumberReader(options.decimal, delimiter)
     batches = _batches(itertools.chain(body, rows), layout)
-    return (_read_wide if layout.wide else _read_long)(batches, layout, numbers, options)
+    table = (_read_wide if layout.wide else _read_long)(batches, layout, numbers, options)
+    for mode, labels in zip(table.modes, table.labels, strict=True):
+        if len(labels) and folded(str(labels[-1])) in ("total", "grandtotal"):
+            note = f"{labels[-1]!r} in {mode!r} was read as data; remove it if it is a sum"
+            table = dataclasses.replace(table, notes=(*table.notes, note))
+    return table
 
 
 Batch = tuple[Sequence[int], Sequence[list[str]]]

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from pathlib import Path
 
 from torchsmooth._io import limits
@@ -12,15 +13,17 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Any bytes decode as Windows-1252. Letters in UTF-8, or runs of accents, mean that it is not.
+_NOT_WESTERN = re.compile(rb"[\xc3-\xc5][\x80-\xbf]|[\xe2-\xef][\x80-\xbf]{2}|[\x80-\xff]{4}")
 _GROWTH = 8  # bytes of memory per byte of a table with short fields
 
 
 def open_text(path: Path, encoding: str | None, notes: list[str]) -> io.TextIOWrapper:
     """Check the whole file against its encoding and the limits, then open it."""
     chosen = encoding or _marked_encoding(path)
-    line, accented = _first_bad_line(path, chosen)
-    if line and not encoding and chosen == "utf-8-sig" and not accented:
-        chosen, (line, _) = "cp1252", _first_bad_line(path, "cp1252")
+    line = _first_bad_line(path, chosen)
+    if line and not encoding and chosen == "utf-8-sig" and _is_western(path):
+        chosen, line = "cp1252", 0
         notes.append("the text is not UTF-8, and was read as Windows-1252")
     if line:
         raise ValueError(
@@ -28,6 +31,11 @@ def open_text(path: Path, encoding: str | None, notes: list[str]) -> io.TextIOWr
             "save the file as UTF-8, or name its encoding with encoding= (--encoding)"
         )
     return io.TextIOWrapper(limits.open_bytes(path), chosen, newline="")
+
+
+def _is_western(path: Path) -> bool:
+    unlikely = any(map(_NOT_WESTERN.search, limits.chunks(path, _GROWTH)))
+    return not unlikely and not _first_bad_line(path, "cp1252")
 
 
 def _marked_encoding(path: Path) -> str:
@@ -42,13 +50,13 @@ def _marked_encoding(path: Path) -> str:
     return "utf-8-sig"
 
 
-def _first_bad_line(path: Path, encoding: str) -> tuple[int, bool]:
-    """0 if all of it decodes; and whether anything beyond ASCII decoded before that line."""
+def _first_bad_line(path: Path, encoding: str) -> int:
+    """0 if all of it decodes."""
     try:
         decoder = codecs.getincrementaldecoder(encoding)()
     except LookupError:
         raise ValueError(f"encoding {encoding!r} is unknown; try 'utf-8' or 'cp1252'") from None
-    line, run, accented = 1, 0, False
+    line, run = 1, 0
     try:
         for chunk in limits.chunks(path, _GROWTH):
             text = decoder.decode(chunk)
@@ -62,9 +70,8 @@ def _first_bad_line(path: Path, encoding: str) -> tuple[int, bool]:
                     f"line {line} has over {run:,} characters where {limits.LONGEST_LINE:,} is "
                     "the limit; write one cell per line"
                 )
-            line, accented = line + text.count("\n"), accented or not text.isascii()
+            line += text.count("\n")
         decoder.decode(b"", final=True)
     except UnicodeDecodeError as error:
-        before = error.object[: error.start]
-        return line + before.count(b"\n"), accented or not before.isascii()
-    return 0, accented
+        return line + error.object.count(b"\n", 0, error.start)
+    return 0
