@@ -9,10 +9,10 @@ STAMP := $(VENV)/.installed-$(firstword $(shell echo '$(TORCH)' | cksum))
 .PHONY: demo test lint bench
 
 demo: $(STAMP)
-	$(BIN)/torchsmooth demo
+	$(BIN)/torchsmooth demo --picture demo.png
 
 test: $(STAMP)-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(STAMP)-dev
 	$(BIN)/ruff check .

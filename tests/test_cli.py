@@ -18,13 +18,14 @@ def read_rows(path):
         return list(csv.reader(file))
 
 
-def test_demo_runs_as_a_module():
-    command = [sys.executable, "-m", "torchsmooth", "demo"]
+def test_demo_runs_as_a_module(tmp_path):
+    command = [sys.executable, "-m", "torchsmooth", "demo", "--picture", tmp_path / "demo.png"]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert float(output.split("before, ")[1].split()[0]) < 0.002
+    assert (tmp_path / "demo.png").read_bytes()[1:4] == b"PNG"
 
 
-@pytest.mark.parametrize("command", [(), ("demo",), ("denoise",)])
+@pytest.mark.parametrize("command", [(), ("demo",), ("denoise",), ("run",)])
 def test_help(cli, command):
     status, output, _ = cli(*command, "--help")
     assert (status, output[:6]) == (0, "usage:")

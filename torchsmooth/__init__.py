@@ -3,7 +3,7 @@
 The names in `__all__` are the public API. Modules whose names begin with `_` are private.
 """
 
-from torchsmooth import datasets, nn, theory
+from torchsmooth import baselines, datasets, nn, plot, theory
 from torchsmooth._data.entries import Entries
 from torchsmooth._data.labelled import Labelled
 from torchsmooth._estimate import Estimate, load
@@ -27,6 +27,7 @@ __all__ = [
     "Simulation",
     "UnderdeterminedWarning",
     "__version__",
+    "baselines",
     "borda",
     "borda_scores",
     "cross_validate",
@@ -36,6 +37,7 @@ __all__ = [
     "low_rank",
     "lse",
     "nn",
+    "plot",
     "read",
     "simulate",
     "sinkhorn",

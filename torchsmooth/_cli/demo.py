@@ -2,22 +2,42 @@
 
 import argparse
 import time
+from pathlib import Path
 
-from torchsmooth._estimators.borda import borda
+from torchsmooth import plot
+from torchsmooth._estimators.denoise import denoise
+from torchsmooth._experiments.figures import new_figure, save_figure
 from torchsmooth._experiments.simulation import simulate
+from torchsmooth._io.atomic import check_output, file_kind
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--picture",
+        type=Path,
+        metavar="FILE",
+        help="save a before and after, as .png, .pdf or .svg",
+    )
     parser.add_argument("--device", help="cpu (default) or cuda")
 
 
 def run(options: argparse.Namespace) -> None:
-    y, signal, _ = simulate(4, (60, 80, 100), missing=0.2, device=options.device)
-    start = time.perf_counter()
-    fit = borda(y, blocks=3, degree=2)
-    error = float((fit.to_tensor() - signal).square().mean())
-    seconds = time.perf_counter() - start
-    before = float((y - signal).square().nanmean())
+    if options.picture:
+        file_kind(options.picture, (".png", ".pdf", ".svg"))
+        check_output(options.picture)
+        axes = new_figure(1, 3, (3.0, 3.0), margin=0.8)
+    y, signal, _ = simulate(
+        lambda x, y, z: (7 * x * y).sin() + (5 * (x - y) * z).cos(),
+        (70, 80, 30),
+        missing=0.2,
+        device=options.device,
+    )
     print("A smooth tensor, shuffled, with noise of 0.5 and a fifth of its cells missing.\n")
-    print(f"{fit}\n{'time':<10}{seconds:.2f} s\n")
-    print(f"Mean squared error: {before:.3g} before, {error:.3g} after.")
+    start = time.perf_counter()
+    fit = denoise(y)
+    print(fit._text([("time", f"{time.perf_counter() - start:.2f} s")]))
+    before, after = (float((x - signal).square().nanmean()) for x in (y, fit.to_tensor()))
+    print(f"\nMean squared error: {before:.3g} before, {after:.3g} after.")
+    if options.picture:
+        save_figure(plot.slices(y, fit, axes=axes), options.picture)
+        print(f"Wrote {options.picture}.")

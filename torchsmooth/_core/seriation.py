@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsmooth._core.assignment import assign, curve_fit
 from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.runtime import CPU
+from torchsmooth._core.spectrum import leading
 
 _RANK = 12
 # Optimal leaf ordering and assignment take cubic time.
@@ -26,7 +27,7 @@ def embed_slices(values: Tensor, mask: Tensor | None, modes: Sequence[int]) -> d
     grams = {mode: _slice_gram(values, mask, mode) for mode in modes}
     if values.ndim > 2:
         for mode in modes:
-            spaces[mode] = _leading(grams[mode])[1][:, :_RANK].to(values.device, values.dtype)
+            spaces[mode] = leading(grams[mode])[1][:, :_RANK].to(values.device, values.dtype)
         # Projecting the other modes onto their leading vectors removes most of the noise.
         for mode in modes:
             rows = unfold(multiply(values, [*spaces[:mode], None, *spaces[mode + 1 :]]), mode)
@@ -40,8 +41,8 @@ def principal_points(rows: Tensor) -> Tensor:
     """The rows' leading principal coordinates, on the CPU."""
     rows = rows - rows.mean(0)
     if rows.shape[1] <= rows.shape[0]:
-        return rows.cpu().double() @ _leading((rows.T @ rows).cpu().double())[1][:, :_RANK]
-    energies, vectors = _leading((rows @ rows.T).cpu().double())
+        return rows.cpu().double() @ leading((rows.T @ rows).cpu().double())[1][:, :_RANK]
+    energies, vectors = leading((rows @ rows.T).cpu().double())
     return (vectors * energies.sqrt())[:, :_RANK]
 
 
@@ -71,7 +72,7 @@ def _graph_orders(distances: Tensor, neighbours: int) -> list[Tensor]:
     reach = reach.clamp(min=1e-9 * float(distances.max())).sqrt()
     affinity = (-distances / torch.outer(reach, reach)).clamp(min=-20).exp()
     scale = affinity.sum(1).rsqrt()
-    vectors = _leading(affinity * torch.outer(scale, scale))[1] * scale[:, None]
+    vectors = leading(affinity * torch.outer(scale, scale))[1] * scale[:, None]
     angles = torch.atan2(vectors[:, 2], vectors[:, 1])
     return [vectors[:, 1].argsort(stable=True), angles.argsort(stable=True)]
 
@@ -100,14 +101,7 @@ def _slice_gram(values: Tensor, mask: Tensor | None, mode: int) -> Tensor:
 
 def _denoised_points(gram: Tensor) -> Tensor:
     """Principal coordinates, shrunk by the energy of the first one that is left out."""
-    energies, vectors = _leading(gram)
+    energies, vectors = leading(gram)
     floor = energies[_RANK] if len(energies) > _RANK else 0.0
     weights = (energies - floor) / energies.sqrt().clamp(min=1e-150)
     return (vectors * weights)[:, :_RANK]
-
-
-def _leading(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues from the largest down, and vectors with a sign that rounding cannot flip."""
-    energies, vectors = torch.linalg.eigh(gram)
-    signs = vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
-    return energies.flip(0).clamp(min=0), (vectors * signs).flip(1)

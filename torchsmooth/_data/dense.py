@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,6 +49,11 @@ class Dense(Source):
             torch.randint(n, (PROBE_CELLS,), generator=generator, device=CPU) for n in self.shape
         ]
         index = tuple(drawn[mode].to(self.device) for mode in modes)
+        return self.at(torch.stack(index, 1))
+
+    def at(self, indices: Any) -> Tensor:
+        """The values at (n, order) indices, in their own unit; NaN if missing."""
+        index = torch.as_tensor(indices, device=self.device).unbind(1)
         sample = self.values[index].to(self.dtype)
         return sample if self.mask is None else sample.masked_fill(~self.mask[index], math.nan)
 

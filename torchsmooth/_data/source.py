@@ -102,6 +102,12 @@ class Source(ABC):
         """How many values a pass has to read."""
         return self.count
 
+    @property
+    def natural_level(self) -> float:
+        """The data's zero, standardised; or the mean, where an offset would only cost digits."""
+        mean, zero = float(self.totals.mean), -self.unit.centre / self.unit.scale
+        return mean if (mean - zero) ** 2 > 1000 * float(self.totals.variance) else zero
+
     def in_own_unit(self, terms: Sequence[Term]) -> tuple[Term, ...]:
         """Undo the standardisation of a fit."""
         like = torch.empty(0, dtype=self.dtype, device=self.device)

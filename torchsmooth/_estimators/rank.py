@@ -35,11 +35,10 @@ def factorise(
 
     if level is not None:
         return fit(level)
-    mean, zero = float(data.totals.mean), -data.unit.centre / data.unit.scale
-    if (mean - zero) ** 2 > 1000 * float(data.totals.variance):
-        return fit(mean)  # an offset this large would only cost digits
-    raw = fit(zero)
-    return raw if raw.rank > _CHEAP_RANK else max(raw, fit(mean), key=lambda f: f.evidence)
+    raw, mean = fit(data.natural_level), float(data.totals.mean)
+    if raw.rank > _CHEAP_RANK or raw.level == mean:
+        return raw
+    return max(raw, fit(mean), key=lambda model: model.evidence)
 
 
 def _grow(

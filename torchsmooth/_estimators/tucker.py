@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsmooth._core.basis import dense
 from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.khatri_rao import khatri_rao
-from torchsmooth._core.runtime import widest_float
+from torchsmooth._core.spectrum import spectrum
 from torchsmooth._core.terms import CP, Term, Tucker
 from torchsmooth._data.filled import Filled
 
@@ -51,7 +51,7 @@ def truncated(data: Filled, level: float, pilot: CP) -> tuple[Tucker, int]:
 def _refreshed(x: Tensor, bases: list[Tensor], noise: float, most_parameters: float) -> Tucker:
     for mode in range(x.ndim):
         rows = unfold(multiply(x, [*bases[:mode], None, *bases[mode + 1 :]]), mode)
-        energies, vectors = _spectrum(rows)
+        energies, vectors = spectrum(rows)
         edge = noise * sum(map(math.sqrt, rows.shape)) ** 2  # Marchenko-Pastur
         bases[mode] = vectors[:, : max(1, int((energies > 1.1 * edge).sum()))]
     ranks = [basis.shape[1] for basis in bases]
@@ -71,7 +71,7 @@ class Kriging:
     def __init__(self, data: Filled, level: float, pilot: Tensor) -> None:
         self._data, self._penalty = data, 1.0
         x = data.completed_(pilot).sub_(level)
-        spectra = [_spectrum(unfold(x, mode)) for mode in range(x.ndim)]
+        spectra = [spectrum(unfold(x, mode)) for mode in range(x.ndim)]
         widths = [len(energies) for energies, _ in spectra]
         while math.prod(widths) > max(_CORE_CELLS, x.numel() // 8):
             widths[widths.index(max(widths))] = max(widths) * 9 // 10
@@ -118,19 +118,6 @@ class Kriging:
             direction = scaled.add_(direction, alpha=size / previous)
         self._core = core
         return Tucker(core, tuple(self._bases))
-
-
-def _spectrum(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Squared singular values from the largest down, and the left singular vectors."""
-    tall = rows.shape[0] > rows.shape[1]
-    wide = widest_float(rows.device)
-    chunks = (rows.T if tall else rows).split(4096, dim=1)
-    gram = sum((chunk.to(wide) @ chunk.to(wide).T for chunk in chunks), start=rows.new_zeros(()))
-    energies, vectors = torch.linalg.eigh(gram.cpu())
-    vectors = vectors.flip(1).to(rows.device, rows.dtype)
-    if tall:
-        vectors = torch.linalg.qr(rows @ vectors).Q
-    return energies.flip(0).clamp(min=0).to(rows.device), vectors
 
 
 def _parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:

@@ -23,6 +23,8 @@ from torchsmooth._data.settings import (
 )
 from torchsmooth._experiments.models import Function, find_model, on_sorted_coordinates
 
+OPTIONS = ("symmetric", "noise", "sigma", "symmetric_noise", "design", "missing", "normalize")
+
 
 class Simulation(NamedTuple):
     """The observation, the signal in the same index order, and the true order of each mode."""
@@ -72,16 +74,8 @@ def simulate(
         tensor([0.2000, 0.4000, 0.6000, 0.8000, 1.0000])
     """
     sizes = check_sizes(shape)
-    check_symmetric(symmetric, sizes)
-    check_choice(noise, "noise", ("gaussian", "bernoulli"))
-    check_choice(design, "design", ("grid", "random"))
+    check_simulation(sizes, symmetric, noise, sigma, symmetric_noise, design, missing, normalize)
     check_choice(dtype, "dtype", (torch.float32, torch.float64))
-    if symmetric_noise and not symmetric:
-        raise ValueError("symmetric_noise=True needs a symmetric signal; pass symmetric=True too")
-    if check_number(missing, "missing", zero=True) >= 1:
-        raise ValueError(
-            f"missing is the share of missing cells and must be below 1, not {missing}"
-        )
     target = check_device(device) or CPU
     needed = 2 * math.prod(sizes) * dtype.itemsize
     check_memory(needed, target, f"a simulation of shape {sizes}", "use a smaller shape")
@@ -93,12 +87,34 @@ def simulate(
     truth = Signal(function, sizes, symmetric, design, seed, dtype, target)
     if normalize:
         truth.normalize()
-    draw = Noise(noise, check_number(sigma, "sigma", zero=True), missing, symmetric_noise, seed)
+    draw = Noise(noise, sigma, missing, symmetric_noise, seed)
     y, signal = (allocate(sizes, truth.coordinates[0]) for _ in range(2))
     for tile in truth.tiles():
         signal[tile] = truth[tile]
         y[tile] = draw.observe(signal[tile], tile)
     return Simulation(y, signal, truth.order)
+
+
+def check_simulation(
+    shape: Sequence[int],
+    symmetric: bool,
+    noise: str,
+    sigma: float,
+    symmetric_noise: bool,
+    design: str,
+    missing: float,
+    normalize: bool,
+) -> None:
+    check_symmetric(symmetric, shape)
+    check_choice(noise, "noise", ("gaussian", "bernoulli"))
+    check_choice(design, "design", ("grid", "random"))
+    check_number(sigma, "sigma", zero=True)
+    for name, flag in (("symmetric_noise", symmetric_noise), ("normalize", normalize)):
+        check_choice(flag, name, (False, True))
+    if symmetric_noise and not symmetric:
+        raise ValueError("symmetric_noise=True needs a symmetric signal; pass symmetric=True too")
+    if check_number(missing, "missing", zero=True) >= 1:
+        raise ValueError(f"missing is a share of the cells and must be below 1, not {missing}")
 
 
 class Signal:

@@ -1,0 +1,88 @@
+"""Run a sweep of simulations and methods that a TOML file describes."""
+
+import argparse
+import time
+from pathlib import Path
+
+from torchsmooth._data.settings import check_device
+from torchsmooth._display import text_table
+from torchsmooth._experiments import executors, figures, tables
+from torchsmooth._experiments.config import Config, read_config
+from torchsmooth._experiments.folder import Folder, versions
+from torchsmooth._extras import require
+
+_SHOWN_ROWS = 40
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("config", type=Path, help="a .toml file")
+    add("-o", "--output", type=Path, help="the sweep's folder; run again to resume")
+    add("--executor", choices=("local", "slurm"), default="local")
+    add("--dry-run", action="store_true", help="check the config and count its jobs")
+    add("--device", help="cpu (default) or cuda; on Slurm, cuda if the config asks for GPUs")
+
+
+def run(options: argparse.Namespace) -> None:
+    config, start = read_config(options.config), time.perf_counter()
+    if options.output is None and not options.dry_run:
+        raise ValueError("name the sweep's folder with -o")
+    folder = Folder(options.output or Path())
+    pending = [job for job in config.jobs if not options.output or folder.result(job) is None]
+    fits = sum(len(job.grid) for job in config.jobs)
+    print(f"{len(config.jobs):,} jobs with {fits:,} fits; {len(pending):,} to run.", flush=True)
+    if options.dry_run:
+        return
+    if config.figures:
+        require("matplotlib", "plot")
+    if options.executor == "slurm":
+        executors.check_slurm()
+    else:
+        check_device(options.device)
+
+    folder.open(config.text, [figure["name"] for figure in config.figures])
+    for job in pending:
+        folder.failure(job).unlink(missing_ok=True)
+    execute = executors.run_on_slurm if options.executor == "slurm" else executors.run_locally
+    execute(config, folder, pending, options.device)
+    _report(config, folder)
+    print(f"Wrote {folder.path} in {time.perf_counter() - start:.1f} s.")
+    _check_failures(config, folder)
+
+
+def _report(config: Config, folder: Folder) -> None:
+    results = tables.results(folder, config.jobs)
+    summary = tables.summary(results)
+    best = tables.best(summary)
+    for name, rows in (("results", results), ("summary", summary), ("best", best)):
+        tables.write_table(folder.path / f"{name}.csv", rows)
+    for figure in config.figures:
+        figures.draw(figure, config, summary, folder.path / f"{figure['name']}.png")
+
+    if 0 < len(best) <= _SHOWN_ROWS:
+        varying = [n for n in tables.columns_of(best) if len({row.get(n) for row in best}) > 1]
+        header = [
+            n
+            for n in tables.columns_of(best)
+            if n in (*varying, "label", "error") and n != "method"
+        ]
+        cells = [["" if row.get(n) is None else row[n] for n in header] for row in best]
+        print(f"\nThe best setting of each method:\n{text_table([header, *cells])}\n")
+    records = (folder.result(job) for job in config.jobs)
+    if older := sum(bool(record and record["versions"] != versions()) for record in records):
+        print(
+            f"{older} results are from other package versions; a new folder would run them again."
+        )
+
+
+def _check_failures(config: Config, folder: Folder) -> None:
+    if failed := [job for job in config.jobs if folder.result(job) is None]:
+        trace = folder.failure(failed[0])
+        reason = f"it was cut off; see {folder.path / 'slurm'}"
+        if trace.exists():
+            reason = f"{trace.read_text('utf-8').strip().splitlines()[-1]}; see {trace}"
+        raise ValueError(
+            f"{len(failed)} of {len(config.jobs)} jobs failed, and the tables hold the rest. The "
+            f"first, {failed[0].label} on model {failed[0].data['model']}: {reason}. "
+            "Run again to retry them"
+        )

@@ -1,0 +1,25 @@
+"""Singular vectors from the Gram matrix of the shorter side, never from a full SVD."""
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.runtime import widest_float
+
+
+def spectrum(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Squared singular values from the largest down, and the left singular vectors."""
+    tall, wide = rows.shape[0] > rows.shape[1], widest_float(rows.device)
+    gram = rows.new_zeros(min(rows.shape), min(rows.shape), dtype=wide)
+    for chunk in (rows.T if tall else rows).split(4096, dim=1):
+        chunk = chunk.to(wide)
+        gram.addmm_(chunk, chunk.T)
+    energies, vectors = leading(gram.cpu() if wide == torch.float32 else gram)  # MPS has no eigh
+    vectors = vectors.to(rows.device, rows.dtype)
+    return energies.to(rows.device), torch.linalg.qr(rows @ vectors).Q if tall else vectors
+
+
+def leading(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues from the largest down, and vectors with a sign that rounding cannot flip."""
+    energies, vectors = torch.linalg.eigh(gram)
+    signs = vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
+    return energies.flip(0).clamp(min=0), (vectors * signs).flip(1)

@@ -1,0 +1,98 @@
+"""Group each mode's slices, for the block-model baselines."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.cluster.vq import kmeans2
+from torch import Tensor
+
+from torchsmooth._core.contraction import multiply, unfold
+from torchsmooth._core.hashing import derive_seed
+from torchsmooth._core.spectrum import spectrum
+from torchsmooth._data.filled import Filled
+
+_RESTARTS, _LLOYD_ROUNDS = 8, 20
+
+
+def cluster(
+    data: Filled, counts: Sequence[int], method: str, symmetric: bool, seed: int
+) -> list[Tensor]:
+    """The cluster of each index of each mode, numbered by rising mean."""
+    modes = range(len(data.shape))
+    rows = _points(data, counts, project=method == "hsc")
+    if symmetric:
+        groups = [_kmeans(torch.cat(rows, 1), counts[0], derive_seed(seed))] * len(rows)
+    else:
+        groups = [_kmeans(rows[mode], counts[mode], derive_seed(seed, mode)) for mode in modes]
+    if method != "kmeans":
+        groups = _reassigned(data, groups, counts, symmetric, bernoulli=method == "bal")
+    scores = data.totals.scores(symmetric)
+    return [_renumbered(g, s.to(data.dtype)) for g, s in zip(groups, scores, strict=True)]
+
+
+def _points(data: Filled, counts: Sequence[int], project: bool) -> list[Tensor]:
+    """One point per slice: the slice itself, or its high-order spectral projection."""
+    order = len(data.shape)
+    bases: list[Tensor | None] = [None] * order
+    if project:
+        bases = [spectrum(unfold(data.values, a))[1][:, :n] for a, n in enumerate(counts)]
+    points = []
+    for mode in range(order):
+        rows = unfold(multiply(data.values, [*bases[:mode], None, *bases[mode + 1 :]]), mode)
+        energies, vectors = spectrum(rows / data.totals.counts[mode].clamp(min=1)[:, None].to(rows))
+        points.append((vectors * energies.sqrt())[:, : counts[mode] if project else None])
+    return points
+
+
+def _kmeans(points: Tensor, count: int, seed: int) -> Tensor:
+    array = points.cpu().double().numpy()
+    array = (array / (np.abs(array).max() or 1)).round(9)
+    count, generator = min(count, len(np.unique(array, axis=0))), np.random.default_rng(seed)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One of the clusters is empty")
+        runs = [kmeans2(array, count, minit="++", seed=generator) for _ in range(_RESTARTS)]
+    _, groups = min(runs, key=lambda run: np.square(array - run[0][run[1]]).sum().round(9))
+    return torch.from_numpy(groups).to(points.device, torch.long)
+
+
+def _reassigned(
+    data: Filled, groups: list[Tensor], counts: Sequence[int], symmetric: bool, bernoulli: bool
+) -> list[Tensor]:
+    """Move each index to the cluster whose block means fit its slice best, until none moves."""
+    modes = range(len(groups))
+    for _ in range(_LLOYD_ROUNDS):
+        before = groups
+        for team in [modes] if symmetric else [[mode] for mode in modes]:
+            costs = torch.stack([_costs(data, groups, counts, mode, bernoulli) for mode in team])
+            best = costs.sum(0).argmin(1)
+            groups = [best if mode in team else old for mode, old in enumerate(groups)]
+        if all(map(torch.equal, groups, before)):
+            break
+    return groups
+
+
+def _costs(
+    data: Filled, groups: Sequence[Tensor], counts: Sequence[int], mode: int, bernoulli: bool
+) -> Tensor:
+    members = [_one_hot(g, n, data.dtype) for g, n in zip(groups, counts, strict=True)]
+    identity = torch.eye(data.shape[mode], dtype=data.dtype, device=data.device)
+    factors = [*members[:mode], identity, *members[mode + 1 :]]
+    sums, cells = (unfold(core, mode) for core in data.contract(factors, factors))
+    means = members[mode].T @ sums / (members[mode].T @ cells).clamp(min=1)
+    if not bernoulli:
+        return cells @ means.square().T - 2 * sums @ means.T
+    ones = sums * data.unit.scale + cells * data.unit.centre
+    chances = (means * data.unit.scale + data.unit.centre).clamp(1e-4, 1 - 1e-4)
+    return -ones @ chances.log().T - (cells - ones) @ (-chances).log1p().T
+
+
+def _renumbered(groups: Tensor, scores: Tensor) -> Tensor:
+    used, groups = groups.unique(return_inverse=True)
+    members = _one_hot(groups, len(used), scores.dtype)
+    return (scores @ members / members.sum(0)).argsort(stable=True).argsort()[groups]
+
+
+def _one_hot(groups: Tensor, count: int, dtype: torch.dtype) -> Tensor:
+    return (groups[:, None] == torch.arange(count, device=groups.device)).to(dtype)

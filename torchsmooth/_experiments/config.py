@@ -1,0 +1,178 @@
+"""Read a sweep's TOML file, check all of it, and expand it into jobs."""
+
+import difflib
+import itertools
+import math
+import tomllib
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchsmooth._data import settings
+from torchsmooth._experiments.jobs import DATA_DEFAULTS, Job
+from torchsmooth._experiments.methods import METHODS, Table
+from torchsmooth._experiments.models import find_model, import_model, is_importable
+from torchsmooth._experiments.simulation import OPTIONS, check_simulation
+from torchsmooth._io.text import open_text
+
+COLUMNS = (*DATA_DEFAULTS, "size", "order", "label", "method", "variant")
+_FIGURE_KEYS = ("name", "kind", "x", "curves", "rows", "columns", "smoothness")
+_SLURM_KEYS = ("partition", "account", "minutes", "gpus", "cpus", "memory_gb", "tasks", "parallel")
+_CHICAGO_SHAPE = (24, 77, 32)
+_MOST_FITS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Config:
+    text: str
+    folder: Path  # where the user's own models are looked for
+    jobs: list[Job]
+    figures: list[Table]
+    slurm: Table
+
+
+def read_config(path: Path) -> Config:
+    try:
+        with open_text(path, None, []) as file:
+            text = file.read()
+        return _expand(tomllib.loads(text), text, path.resolve().parent)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _expand(top: Table, text: str, folder: Path) -> Config:
+    _check_keys(
+        top, ("repetitions", "seed", "data", "methods", "figures", "slurm"), "the top level"
+    )
+    repetitions = settings.check_integer(top.get("repetitions", 1), "repetitions", 1)
+    seed = settings.check_integer(top.get("seed", 0), "seed", None)
+    cases = [case for table in _tables(top, "data") for case in _cases(table, folder)]
+    jobs: dict[str, Job] = {}
+    for table in _tables(top, "methods"):
+        name, label, grid, only = _method(table)
+        chosen = [case for case in cases if all(case[0][key] in only[key] for key in only)]
+        if not chosen:
+            raise ValueError(f"'only' of the method {label!r} matches no data; check its values")
+        if len(chosen) * repetitions * len(grid) > _MOST_FITS:
+            raise ValueError(f"{label!r} asks for over {_MOST_FITS:,} fits; split the sweep")
+        for data, source in chosen:
+            for setting in grid:
+                METHODS[name].check(setting, data)
+            for repetition in range(repetitions):
+                job = Job(data, source, seed, repetition, name, label, grid)
+                jobs.setdefault(job.key + label, job)
+    figures = [_figure(table, list(jobs.values())) for table in _tables(top, "figures", False)]
+    if len({figure["name"] for figure in figures}) < len(figures):
+        raise ValueError("two figures have the same name; give each its own")
+    return Config(text, folder, list(jobs.values()), figures, _slurm(top.get("slurm", {})))
+
+
+def _cases(table: Table, folder: Path) -> Iterator[tuple[Table, str]]:
+    """Each combination of a [[data]] table, and a fingerprint of its model's source."""
+    _check_keys(table, (*DATA_DEFAULTS, "size", "order"), "[[data]]")
+    for given in _grid(table):
+        data = DATA_DEFAULTS | {key: given[key] for key in given if key in DATA_DEFAULTS}
+        data["model"] = str(data["model"])
+        if data["model"] == "chicago":
+            _check_keys(given, ("model", "folds"), "[[data]] with model = 'chicago'")
+            settings.check_integer(data["folds"], "folds", 2)
+            yield data | {"shape": list(_CHICAGO_SHAPE)}, ""
+            continue
+        if "model" not in given or ("shape" in given) == ("size" in given) or "folds" in given:
+            raise ValueError("[[data]] needs a model, and either a size or a shape, and no folds")
+        if "size" in given:
+            data["shape"] = [given["size"]] * settings.check_integer(given.get("order", 3), "order")
+        elif not settings.is_sequence(data["shape"]) or "order" in given:
+            raise ValueError("shape lists whole shapes, like [[30, 40, 50]], and needs no order")
+        shape = settings.check_sizes(data["shape"])
+        settings.check_choice(data["normalize"], "normalize", (False, True, "gaussian"))
+        data["normalize"] = data["normalize"] in (True, data["noise"])
+        check_simulation(shape, **{key: data[key] for key in OPTIONS})
+        if data["normalize"] and data["noise"] == "bernoulli":
+            raise ValueError("a normalised signal is no probability; use normalize = 'gaussian'")
+        data["sigma"], data["missing"] = float(data["sigma"]), float(data["missing"])
+        source = ""
+        if is_importable(data["model"]):
+            source = import_model(data["model"], folder)[1]
+        else:
+            find_model(data["model"], len(shape), data["symmetric"])
+        yield data, source
+
+
+def _method(table: Table) -> tuple[str, str, list[Table], dict[str, list[Any]]]:
+    name = table.get("name")
+    settings.check_choice(name, "the name in [[methods]]", METHODS)
+    assert isinstance(name, str)
+    _check_keys(table, ("name", "label", "only", *METHODS[name].keys), f"[[methods]] {name}")
+    only = table.get("only", {})
+    _check_keys(only, DATA_DEFAULTS, "'only'")
+    only = {key: [str(v) if key == "model" else v for v in _listed(only[key])] for key in only}
+    grid = _grid({key: table[key] for key in table if key in METHODS[name].keys})
+    return name, str(table.get("label", name)), grid, only
+
+
+def _figure(table: Table, jobs: list[Job]) -> Table:
+    _check_keys(table, _FIGURE_KEYS, "[[figures]]")
+    name, kind = table.get("name"), table.get("kind", "curves")
+    if not isinstance(name, str) or not name.replace("-", "").replace("_", "").isalnum():
+        raise ValueError(f"each figure needs a name of letters, digits, - and _, not {name!r}")
+    settings.check_choice(kind, "a figure's kind", ("curves", "slices", "rates"))
+    known = {*COLUMNS, *(key for job in jobs for setting in job.grid for key in setting)}
+    for key in ("x", "curves", "rows", "columns"):
+        if key in table or (key == "x" and kind == "curves"):
+            settings.check_choice(table.get(key), f"{key} of the figure {name!r}", sorted(known))
+    if "smoothness" in table and (table.get("x") != "size" or table["smoothness"] != math.inf):
+        settings.check_choice(table.get("x"), "x of a figure with a smoothness", ("size",))
+        settings.check_number(table["smoothness"], "smoothness")
+    return {"kind": kind, **table}
+
+
+def _slurm(table: Table) -> Table:
+    _check_keys(table, _SLURM_KEYS, "[slurm]")
+    for key, value in table.items():
+        if key not in ("partition", "account"):
+            settings.check_integer(value, f"{key} in [slurm]", 0 if key == "gpus" else 1)
+        elif not isinstance(value, str) or len(value.split()) != 1:
+            raise ValueError(f"{key} in [slurm] must be one word in quotes, not {value!r}")
+    return table
+
+
+def _grid(table: Table) -> list[Table]:
+    """Every combination: a list offers choices, and anything else is the only choice."""
+    choices = {key: _listed(value) for key, value in table.items()}
+    if empty := [key for key, values in choices.items() if not values]:
+        raise ValueError(f"{empty[0]} is an empty list; give a value or leave it out")
+    if math.prod(map(len, choices.values())) > _MOST_FITS:
+        raise ValueError(f"a grid has over {_MOST_FITS:,} combinations; split the sweep")
+    return [dict(zip(choices, row, strict=True)) for row in itertools.product(*choices.values())]
+
+
+def _listed(value: Any) -> list[Any]:
+    if isinstance(value, dict):  # one list of counts per mode
+        _check_keys(value, ("per_mode",), "a table of choices")
+        if not isinstance(per_mode := value.get("per_mode"), list):
+            raise ValueError("per_mode must hold one list of choices per mode")
+        return [list(row) for row in itertools.product(*map(_listed, per_mode))]
+    values = value if isinstance(value, list) else [value]
+    return [value for n, value in enumerate(values) if repr(value) not in map(repr, values[:n])]
+
+
+def _tables(top: Table, key: str, needed: bool = True) -> list[Table]:
+    if needed and not top.get(key):
+        raise ValueError(f"it has no [[{key}]]; add at least one")
+    tables = top.get(key, [])
+    tables = tables if isinstance(tables, list) else [tables]
+    if not all(isinstance(table, dict) for table in tables):
+        raise ValueError(f"{key} must be written as [[{key}]] tables")
+    return tables
+
+
+def _check_keys(table: Any, known: Collection[str], where: str) -> None:
+    if not isinstance(table, Mapping):
+        raise ValueError(f"{where} must be a table, not {table!r}")
+    for key in table:
+        if key not in known:
+            close = difflib.get_close_matches(key, known, 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"use {', '.join(known)}"
+            raise ValueError(f"{where} has the unknown key {key!r}; {hint}")

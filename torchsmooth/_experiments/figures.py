@@ -1,0 +1,113 @@
+"""Draw the figures that a sweep's config asks for."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchsmooth import plot, theory
+from torchsmooth._core.runtime import CPU
+from torchsmooth._experiments import tables
+from torchsmooth._experiments.config import Config
+from torchsmooth._experiments.methods import METHODS, Table
+from torchsmooth._extras import require
+from torchsmooth._io.atomic import replacing
+from torchsmooth._warnings import UnderdeterminedWarning
+
+
+def new_figure(rows: int, columns: int, size: tuple[float, float], margin: float = 0.0) -> Any:
+    """A grid of axes that needs no display and leaves pyplot's state alone."""
+    figsize = (size[0] * columns + margin, size[1] * rows)
+    figure = require("matplotlib.figure", "plot").Figure(figsize, layout="constrained")
+    return figure.subplots(rows, columns, squeeze=False)
+
+
+def save_figure(axes: Any, path: Path) -> None:
+    with replacing(path) as temporary:
+        np.ravel(axes)[0].figure.savefig(temporary, dpi=110, format=path.suffix[1:] or "png")
+
+
+def draw(figure: Table, config: Config, summary: Sequence[Table], path: Path) -> None:
+    rows = [row for row in summary if row["error"] is not None]
+    if figure["kind"] == "rates":
+        save_figure(plot.rates(ax=new_figure(1, 1, (4.8, 3.6))), path)
+    elif figure["kind"] == "slices":
+        _slices(config, tables.best(rows), path)
+    else:
+        _curves(figure, [row for row in rows if row.get(figure["x"]) is not None], path)
+
+
+def _curves(figure: Table, rows: Sequence[Table], path: Path) -> None:
+    """Each point is the best over the settings that the figure does not show."""
+    x, curve = figure["x"], figure.get("curves", "label")
+    down, across = figure.get("rows", ""), figure.get("columns", "")
+    rows = tables.best(rows, (x, curve, down, across))
+    if not rows:
+        return
+    lines, strips, stacks = (
+        list(dict.fromkeys(r.get(key) for r in rows)) for key in (curve, down, across)
+    )
+    axes = new_figure(len(strips), len(stacks), (3.6, 3.0), margin=1.6)
+    handles, colours = {}, require("matplotlib", "plot").colormaps["tab10"].colors
+    for panel in tables.grouped(rows, lambda row: (row.get(down), row.get(across))):
+        ax = axes[strips.index(panel[0].get(down)), stacks.index(panel[0].get(across))]
+        for points in tables.grouped(panel, lambda row: row.get(curve)):
+            if not any(isinstance(point[x], str) for point in points):
+                points.sort(key=lambda point: point[x])
+            name = points[0].get(curve)
+            ax.set_prop_cycle(color=[colours[lines.index(name) % len(colours)]])
+            bars = [point["standard_error"] or 0.0 for point in points]
+            plot.errors([p[x] for p in points], [p["error"] for p in points], bars, ax=ax)
+            handles[str(name) if curve == "label" else f"{curve} {name}"] = ax.containers[-1]
+            if "smoothness" in figure:
+                handles["theory, scaled"] = _rate_line(ax, points, figure["smoothness"])
+        title = ", ".join(f"{key} {panel[0].get(key)}" for key in (down, across) if key)
+        ax.set_title(title, fontsize="medium", parse_math=False)
+        ax.set_xlabel(x)
+    legend = axes[0, 0].figure.legend(handles.values(), [" "] * len(handles), loc="outside right")
+    for text, label in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=label, parse_math=False)
+    save_figure(axes, path)
+
+
+def _rate_line(ax: Any, points: Sequence[Table], smoothness: float) -> Any:
+    """Rate(d), scaled to pass through the last point."""
+    sizes = [point["size"] for point in points]
+    rates = np.array([theory.rate(size, points[0]["order"], smoothness) for size in sizes])
+    ax.set_xscale("log")
+    ax.set_xticks(sizes, [str(size) for size in sizes], fontsize="small")
+    ax.set_xticks([], minor=True)
+    return ax.plot(sizes, rates * points[-1]["error"] / rates[-1], "k--", linewidth=0.8)[0]
+
+
+def _slices(config: Config, best: Sequence[Table], path: Path) -> None:
+    """The first repetition in its true order, under each method's best setting."""
+    winners = [
+        {"job": job, "setting": setting, "error": row["error"]}
+        for job in config.jobs
+        if job.repetition == 0 and job.data["model"] != "chicago" and METHODS[job.method].function
+        for setting in job.grid
+        for row in best
+        if tables.describe(job, setting).items() <= row.items()
+    ]
+    if not (cases := tables.grouped(winners, lambda winner: winner["job"].data)):
+        return
+    axes = new_figure(len(cases), 2 + max(map(len, cases)), (2.0, 2.2))
+    for strip, case in zip(axes, cases, strict=True):
+        first = case[0]["job"]
+        y, signal, order = first.draw(config.folder, CPU)
+        cells = (order[0][:, None], order[1], *(o[len(o) // 2] for o in order[2:]))
+        images = {"observed": y[cells], f"model {first.data['model']}": signal[cells]}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UnderdeterminedWarning)
+            for job, setting, error in (winner.values() for winner in case):
+                fit = METHODS[job.method].fit(y, setting, job.data["symmetric"], job.seed)
+                images[f"{job.label}\n({error:.2g})"] = fit.to_tensor()[cells]
+        for ax, (title, image) in zip(strip, images.items(), strict=False):
+            ax.imshow(image, vmin=signal[cells].min(), vmax=signal[cells].max(), aspect="auto")
+            ax.set_title(title, fontsize="small", parse_math=False)
+        for ax in strip:
+            ax.set_axis_off()
+    save_figure(axes, path)

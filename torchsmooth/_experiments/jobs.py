@@ -1,0 +1,137 @@
+"""One job: one tensor, and one method at each of its settings."""
+
+import hashlib
+import itertools
+import json
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmooth import datasets
+from torchsmooth._core.hashing import derive_seed
+from torchsmooth._core.runtime import CPU, plain_arithmetic, widest_float
+from torchsmooth._data import settings
+from torchsmooth._data.boundary import as_source
+from torchsmooth._data.dense import Dense
+from torchsmooth._data.filled import fold_labels
+from torchsmooth._estimators.regression import check_solve
+from torchsmooth._estimators.selection import Fold, Scorer, Setting
+from torchsmooth._experiments.methods import METHODS, Table
+from torchsmooth._experiments.models import import_model, is_importable
+from torchsmooth._experiments.ranks import numerical_rank
+from torchsmooth._experiments.simulation import OPTIONS, simulate
+from torchsmooth._warnings import UnderdeterminedWarning
+
+DATA_DEFAULTS: Table = {
+    "model": None,
+    "shape": None,
+    "symmetric": False,
+    "noise": "gaussian",
+    "sigma": 0.5,
+    "symmetric_noise": False,
+    "design": "grid",
+    "missing": 0.0,
+    "normalize": False,
+    "folds": 5,
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    data: Table
+    source: str  # a fingerprint of the user's model, if it is one
+    base_seed: int
+    repetition: int
+    method: str
+    label: str
+    grid: list[Table]
+
+    @cached_property
+    def _data_text(self) -> str:
+        """Defaults are left out, so that a setting added later changes no key and no seed."""
+        changed = {key: value for key, value in self.data.items() if value != DATA_DEFAULTS[key]}
+        return json.dumps(changed, sort_keys=True)
+
+    @cached_property
+    def key(self) -> str:
+        """Names the result: it changes with anything that could change the numbers."""
+        parts = [self._data_text, self.source, self.base_seed, self.repetition, self.method]
+        return hashlib.sha256(json.dumps([*parts, self.grid], sort_keys=True).encode()).hexdigest()[
+            :20
+        ]
+
+    @property
+    def seed(self) -> int:
+        """The same for all methods, so that they meet the same tensor."""
+        return derive_seed(self._data_text, self.base_seed, self.repetition)
+
+    def draw(self, folder: Path, device: torch.device) -> tuple[Any, Any, Any]:
+        """The observation, the truth (NaN where it is not to be tested), and the true orders."""
+        data, dtype = self.data, widest_float(device)
+        if data["model"] == "chicago":
+            values = torch.tensor(datasets.chicago().log1p().values).to(device, dtype)
+            split, fold = divmod(self.repetition, data["folds"])
+            seed = derive_seed(self.base_seed, split)
+            held = fold_labels(values.shape, device, data["folds"], seed, False) == fold
+            return values.masked_fill(held, math.nan), values.masked_fill(~held, math.nan), None
+        model = data["model"]
+        function = import_model(model, folder)[0] if is_importable(model) else model
+        options = {key: data[key] for key in OPTIONS}
+        return simulate(
+            function, data["shape"], **options, seed=self.seed, dtype=dtype, device=device
+        )
+
+    @plain_arithmetic()
+    def run(self, folder: Path, device: torch.device = CPU) -> list[Table]:
+        """One row per setting, in the order of `grid`."""
+        y, truth, _ = self.draw(folder, device)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UnderdeterminedWarning)  # a grid tries poor settings
+            explicit = all({"blocks", "degree"} <= set(setting) for setting in self.grid)
+            if self.method == "borda" and explicit and isinstance(y, Tensor):
+                return self._borda_grid(y, truth)
+            return list(self._each(y, truth))
+
+    def _each(self, y: Any, truth: Any) -> Iterator[Table]:
+        for setting in self.grid:
+            start = time.perf_counter()
+            if self.method == "numerical_rank":
+                rank, error = numerical_rank(truth, setting["variant"])
+                yield {"error": error, "found_rank": rank, "seconds": time.perf_counter() - start}
+                continue
+            fit = METHODS[self.method].fit(y, setting, self.data["symmetric"], self.seed)
+            seconds = time.perf_counter() - start
+            yield {
+                "error": float((fit.to_tensor() - truth).square_().nanmean()),
+                "seconds": seconds,
+            }
+
+    def _borda_grid(self, y: Tensor, truth: Tensor) -> list[Table]:
+        """One sort serves all settings, and one pass all degrees. The errors come from sums too."""
+        source, rows = as_source(y), {}
+        test = Dense(truth, None, source.labels, source.unit)
+
+        def shared(item: tuple[int, Table]) -> tuple[Any, ...]:
+            sizes = settings.block_sizes(item[1]["blocks"], source.shape)
+            return sizes, item[1].get("symmetric", self.data["symmetric"])
+
+        for (sizes, symmetric), items in itertools.groupby(
+            sorted(enumerate(self.grid), key=shared), shared
+        ):
+            start, degrees = time.perf_counter(), {n: setting["degree"] for n, setting in items}
+            check_solve(source, sizes, max(degrees.values()))
+            scorer = Scorer([Fold(source, source.totals.orders(symmetric, (), source.dtype), test)])
+            scorer.score(sizes, sorted(set(degrees.values())))
+            seconds = (time.perf_counter() - start) / len(degrees)
+            for n, degree in degrees.items():
+                error = scorer.mean(Setting(sizes, degree)) * source.unit.scale**2
+                rows[n] = {"error": error, "seconds": seconds}
+        return [rows[n] for n in range(len(self.grid))]

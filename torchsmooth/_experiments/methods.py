@@ -1,0 +1,66 @@
+"""The methods that a sweep can compare, and the checks on their settings."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torchsmooth import baselines
+from torchsmooth._data import settings
+from torchsmooth._estimate import Estimate
+from torchsmooth._estimators.borda import borda
+from torchsmooth._estimators.denoise import denoise
+from torchsmooth._estimators.low_rank import low_rank
+from torchsmooth._estimators.lse import lse
+
+Table = dict[str, Any]
+
+
+class Method(NamedTuple):
+    function: Callable[..., Estimate] | None
+    keys: tuple[str, ...]  # the settings that a config may give
+    needed: tuple[str, ...] = ()
+    seeded: bool = True
+    variants: tuple[str, ...] = ()
+
+    def check(self, setting: Table, data: Table) -> None:
+        shape = data["shape"]
+        if missing := [key for key in self.needed if key not in setting]:
+            raise ValueError(f"a method lacks {missing[0]}; add it")
+        checks: dict[str, Callable[[Any], object]] = {
+            "blocks": lambda value: settings.block_sizes(value, shape),
+            "degree": lambda value: settings.check_integer(value, "degree"),
+            "rank": lambda value: settings.check_integer(value, "rank", 1),
+            "soft": lambda value: settings.check_choice(value, "soft", (False, True)),
+            "symmetric": lambda value: settings.check_symmetric(value, shape),
+            "mode": lambda value: settings.check_mode(value, "mode", [""] * len(shape)),
+            "threshold": lambda value: settings.check_number(value, "threshold", zero=True),
+            "variant": lambda value: settings.check_choice(value, "variant", self.variants),
+        }
+        for key, value in setting.items():
+            checks[key](value)
+        if setting.get("variant") == "bal" and data["noise"] != "bernoulli":
+            raise ValueError("variant 'bal' is for 0/1 data; add only = { noise = 'bernoulli' }")
+
+    def fit(self, y: Any, setting: Table, symmetric: bool, seed: int) -> Estimate:
+        assert self.function is not None
+        options = {"method" if key == "variant" else key: value for key, value in setting.items()}
+        if "symmetric" in self.keys:
+            options.setdefault("symmetric", symmetric)
+        return self.function(y, **options, **({"seed": seed} if self.seeded else {}))
+
+
+_SMOOTH = ("blocks", "degree", "symmetric")
+METHODS = {
+    "borda": Method(borda, _SMOOTH, seeded=False),
+    "lse": Method(lse, (*_SMOOTH, "soft")),
+    "denoise": Method(denoise, ("symmetric",)),
+    "low_rank": Method(low_rank, ("rank",)),
+    "spectral": Method(baselines.spectral, ("mode", "threshold"), seeded=False),
+    "block_model": Method(
+        baselines.block_model,
+        ("blocks", "variant", "symmetric"),
+        ("blocks",),
+        variants=("hsc", "kmeans", "bal"),
+    ),
+    "cluster_poly": Method(baselines.cluster_poly, _SMOOTH, ("blocks", "degree")),
+    "numerical_rank": Method(None, ("variant",), ("variant",), variants=("cp", "tucker")),
+}

@@ -1,0 +1,80 @@
+"""A sweep's results as tidy tables."""
+
+import math
+import statistics
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from torchsmooth._experiments.folder import Folder
+from torchsmooth._experiments.jobs import DATA_DEFAULTS, Job
+from torchsmooth._experiments.methods import Table
+from torchsmooth._io.write import write_rows
+
+_MEASURED = ("repetition", "error", "found_rank", "seconds")
+
+
+def describe(job: Job, setting: Table) -> Table:
+    """The columns that say which data and which setting a row is about."""
+    shape, is_real = job.data["shape"], job.data["model"] == "chicago"
+    wanted = ("model", "folds") if is_real else set(DATA_DEFAULTS) - {"folds"}
+    row = {key: value for key, value in job.data.items() if key in wanted}
+    row |= {"shape": "x".join(map(str, shape)), "order": len(shape)}
+    row |= {"size": shape[0] if len(set(shape)) == 1 else None}
+    row |= {"label": job.label, "method": job.method}
+    for key, value in setting.items():
+        text = str(value).replace(",", "")[1:-1] if isinstance(value, list) else value
+        row["fit_symmetric" if key == "symmetric" else key] = text
+    return row
+
+
+def results(folder: Folder, jobs: Sequence[Job]) -> list[Table]:
+    return [
+        describe(job, setting) | {"repetition": job.repetition} | measured
+        for job in jobs
+        if (record := folder.result(job)) is not None
+        for setting, measured in zip(job.grid, record["rows"], strict=True)
+    ]
+
+
+def summary(rows: Iterable[Table]) -> list[Table]:
+    """Means over the repetitions, with the standard error of the mean."""
+    summaries = []
+    for runs in grouped(
+        rows, lambda row: [item for item in row.items() if item[0] not in _MEASURED]
+    ):
+        errors = [run["error"] for run in runs if run["error"] is not None]
+        spread = statistics.stdev(errors) / math.sqrt(len(errors)) if len(errors) > 1 else None
+        summaries.append(
+            {key: value for key, value in runs[0].items() if key != "repetition"}
+            | {"error": statistics.fmean(errors) if errors else None, "standard_error": spread}
+            | {"seconds": statistics.fmean(run["seconds"] for run in runs), "runs": len(runs)}
+        )
+    return summaries
+
+
+def best(rows: Iterable[Table], keys: Sequence[str] = (*DATA_DEFAULTS, "label")) -> list[Table]:
+    """Among the rows that agree on `keys`, the one with the lowest error."""
+    groups = grouped(rows, lambda row: [row.get(key) for key in keys])
+    return [
+        min(group, key=lambda row: (row["error"] is None, row["error"] or 0)) for group in groups
+    ]
+
+
+def grouped(rows: Iterable[Table], key: Callable[[Table], Any]) -> list[list[Table]]:
+    groups: dict[str, list[Table]] = {}
+    for row in rows:
+        groups.setdefault(repr(key(row)), []).append(row)
+    return list(groups.values())
+
+
+def columns_of(rows: Iterable[Table]) -> list[str]:
+    """Settings first, then what was measured."""
+    last = ("repetition", "runs", "found_rank", "error", "standard_error", "seconds")
+    names = dict.fromkeys(name for row in rows for name in row)
+    return [name for name in names if name not in last] + [name for name in last if name in names]
+
+
+def write_table(path: Path, rows: Sequence[Table]) -> None:
+    header = columns_of(rows)
+    write_rows(path, [header, *([row.get(name) for name in header] for row in rows)])

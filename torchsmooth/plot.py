@@ -1,0 +1,186 @@
+"""Pictures of data, fits and errors. Each takes matplotlib axes, or makes them, and returns them.
+
+They need the plot extra.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchsmooth import theory
+from torchsmooth._data.arrays import Data
+from torchsmooth._data.boundary import as_source
+from torchsmooth._data.dense import Dense
+from torchsmooth._data.labels import Array
+from torchsmooth._data.settings import check_integer, check_mode
+from torchsmooth._estimate import Estimate
+from torchsmooth._estimators.borda import borda_scores
+from torchsmooth._estimators.cross_validation import CrossValidation
+from torchsmooth._extras import require
+
+__all__ = ["cross_validation", "errors", "groups", "rates", "scores", "slices", "soft_order"]
+
+_MOST_TICKS = 40
+_AS_TEXT = {"parse_math": False, "usetex": False}  # a label such as "$5 to $9" is no formula
+
+
+def slices(
+    y: Data,
+    fit: Estimate,
+    rows: int | str = 0,
+    columns: int | str = 1,
+    *,
+    position: float = 0.5,
+    axes: Any = None,
+) -> Any:
+    """One slice as observed, sorted and denoised, on three axes.
+
+    Every other mode is held at the index that stands at `position`, from 0 to 1, in its order.
+    """
+    source, (first, second) = as_source(y), _distinct(fit, rows=rows, columns=columns)
+    if source.shape != fit.shape or not isinstance(source, Dense):
+        raise ValueError(f"y must be the dense tensor of shape {fit.shape} that fit was made from")
+    if not 0 <= position <= 1:
+        raise ValueError(f"position must be from 0 to 1, not {position}")
+    orders = [order.cpu().numpy() for order in fit.order]
+    index = [order[round(position * (len(order) - 1))] for order in orders]
+    index[first], index[second] = orders[first][:, None], orders[second]
+    cells = np.stack(np.broadcast_arrays(*index), -1)
+    denoised = fit.predict(cells.reshape(-1, len(index))).cpu().numpy().reshape(cells.shape[:2])
+    ordered = source.at(cells.reshape(-1, len(index))).cpu().numpy().reshape(cells.shape[:2])
+    observed = ordered[orders[first].argsort()][:, orders[second].argsort()]
+
+    axes = _axes(axes, 3, (3.2, 3.1))
+    margin = 0.25 * np.ptp(denoised)
+    limits = {"vmin": denoised.min() - margin, "vmax": denoised.max() + margin}
+    images = {"observed": observed, "sorted": ordered, "denoised": denoised}
+    for ax, (title, image) in zip(axes, images.items(), strict=True):
+        drawn = ax.imshow(image, aspect="auto", interpolation="nearest", **limits)
+        ax.set(title=title, xticks=[], yticks=[])
+        ax.set_xlabel(fit.modes[second], **_AS_TEXT)
+    axes[0].set_ylabel(fit.modes[first], **_AS_TEXT)
+    axes[0].figure.colorbar(drawn, ax=list(axes), shrink=0.85, extend="both")
+    return axes
+
+
+def scores(y: Data, *, mask: Data = None, ax: Any = None) -> Any:
+    """Each mode's sorted Borda scores. Where a curve is flat, `borda` cannot find the order."""
+    ax, names = _axes(ax), as_source(y).labels.names
+    curves = [values.sort().values.cpu().numpy() for values in borda_scores(y, mask=mask)]
+    lines = [ax.plot(np.linspace(0, 1, len(curve)), curve, ".-")[0] for curve in curves]
+    ax.set(xlabel="position", ylabel="score")
+    _legend(ax, lines, names)
+    return ax
+
+
+def cross_validation(table: CrossValidation, *, ax: Any = None) -> Any:
+    """The held-out error of every setting that was tried, by degree and number of blocks."""
+    ax = _axes(ax)
+    rows = table.rows[::-1]  # the best is drawn last
+    totals = [math.prod(n if isinstance(n, int) else len(n) for n in row.blocks) for row in rows]
+    values = [row.error for row in rows]
+    degrees = [row.degree for row in rows]
+    drawn = ax.scatter(totals, degrees, 110, values, marker="s", vmax=np.quantile(values, 0.75))
+    ax.scatter(totals[-1], degrees[-1], 130, "white", marker="*", edgecolors="black")
+    ax.set(xscale="log", xlabel="blocks in all", ylabel="degree", yticks=sorted(set(degrees)))
+    ax.figure.colorbar(drawn, ax=ax, label="held-out MSE", extend="max")
+    return ax
+
+
+def soft_order(fit: Estimate, mode: int | str = 0, *, ax: Any = None) -> Any:
+    """How likely each index, taken in the fitted order, is to stand at each position."""
+    axis = check_mode(mode, "mode", fit.modes)
+    if fit.soft_order is None or (plan := fit.soft_order[axis]) is None:
+        raise ValueError("fit has no soft order for this mode; use lse(..., soft=True)")
+    ax, order = _axes(ax), fit.order[axis]
+    drawn = ax.imshow(plan[order].cpu().numpy(), cmap="Blues", vmin=0, interpolation="nearest")
+    ax.set_xlabel("position")
+    _ticks(ax.yaxis, fit.modes[axis], fit.labels[axis][order.cpu().numpy()])
+    ax.figure.colorbar(drawn, ax=ax, label="probability")
+    return ax
+
+
+def groups(
+    fit: Estimate, mode: int | str, rows: int | str, columns: int | str, *, axes: Any = None
+) -> Any:
+    """For each group of `mode`, a heat map of the mean estimate over two other modes."""
+    grouped, first, second = _distinct(fit, mode=mode, rows=rows, columns=columns)
+    values = np.moveaxis(fit.to_numpy(), (grouped, first, second), (0, 1, 2))
+    values = values.reshape(*values.shape[:3], -1).mean(-1)
+    members, order = fit.groups[grouped].cpu().numpy(), fit.order[first].cpu().numpy()
+    maps = np.stack([values[members == group].mean(0)[order] for group in np.unique(members)])
+    axes = _axes(axes, len(maps), (3.2, 5.5))
+    for group, (ax, image) in enumerate(zip(axes, maps, strict=True)):
+        drawn = ax.imshow(image, aspect="auto", origin="lower", vmin=maps.min(), vmax=maps.max())
+        ax.set_title(f"{fit.modes[grouped]}, group {group}", **_AS_TEXT)
+        _ticks(ax.xaxis, fit.modes[second], fit.labels[second], most=12)
+        ax.set_yticks([])
+    _ticks(axes[0].yaxis, fit.modes[first], fit.labels[first][order])
+    axes[0].figure.colorbar(drawn, ax=list(axes), label="mean estimate")
+    return axes
+
+
+def errors(
+    x: Sequence[Any],
+    mean: Sequence[float],
+    standard_error: Sequence[float] | None = None,
+    *,
+    label: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """One curve of mean squared errors with error bars, on a log scale. Call it once per curve."""
+    ax, categories = _axes(ax), any(isinstance(value, str) for value in x)
+    style = {"marker": "o", "markersize": 3, "capsize": 2, "linestyle": "" if categories else "-"}
+    ax.errorbar([*map(str, x)] if categories else x, mean, standard_error, label=label, **style)
+    ax.set(yscale="log", ylabel="mean squared error")
+    for text in ax.get_xticklabels() if categories else ():
+        text.set(**_AS_TEXT)
+    if label is not None:
+        _legend(ax, *ax.get_legend_handles_labels())
+    return ax
+
+
+def rates(orders: Sequence[int] = (2, 3, 4), *, ax: Any = None) -> Any:
+    """The paper's Figure 1: the exponent of the minimax rate against smoothness, by order."""
+    ax = _axes(ax)
+    critical = [theory.critical_smoothness(check_integer(m, "orders", 2)) for m in orders]
+    smoothness = np.linspace(0, 1.25 * max(critical), 300)
+    for order, knee in zip(orders, critical, strict=True):
+        exponent = np.minimum(2 * order * smoothness / (order + 2 * smoothness), order - 1)
+        line = ax.plot(smoothness, exponent, label=f"order {order}")[0]
+        ax.plot(knee, order - 1, "o", color=line.get_color())
+    ax.set(xlabel="smoothness", ylabel=r"$-\log_d$ MSE")
+    ax.legend()
+    return ax
+
+
+def _axes(given: Any, count: int | None = None, size: tuple[float, float] = (4.8, 3.6)) -> Any:
+    """One axes, or an array of `count`."""
+    if given is None:
+        width = size[0] * (count or 1) + 0.8 * bool(count)
+        pyplot = require("matplotlib.pyplot", "plot")
+        given = pyplot.subplots(1, count or 1, figsize=(width, size[1]), layout="constrained")[1]
+    if np.size(given) != (count or 1):
+        raise ValueError(f"this picture needs {count or 1} axes, and got {np.size(given)}")
+    return np.ravel(given) if count else np.ravel(given)[0]
+
+
+def _distinct(fit: Estimate, **modes: int | str) -> list[int]:
+    numbers = [check_mode(mode, name, fit.modes) for name, mode in modes.items()]
+    if len(set(numbers)) < len(numbers):
+        raise ValueError(f"{', '.join(modes)} must be different modes")
+    return numbers
+
+
+def _ticks(axis: Any, name: str, labels: Array, most: int = _MOST_TICKS) -> None:
+    shown = range(0, len(labels), math.ceil(len(labels) / most))
+    axis.set_ticks(shown, [str(labels[n]) for n in shown], fontsize="x-small", **_AS_TEXT)
+    axis.set_label_text(name, **_AS_TEXT)
+
+
+def _legend(ax: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
+    legend = ax.legend(handles, ["label"] * len(handles), fontsize="small")
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **_AS_TEXT)
