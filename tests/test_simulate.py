@@ -77,7 +77,7 @@ def test_random_design_and_normalisation(device):
 def test_only_the_seed_matters(device, monkeypatch):
     state = torch.get_rng_state()
     first = ts.simulate(1, (9, 8, 7), seed=5, device=device).y
-    monkeypatch.setattr("torchsmooth._experiments.simulation.tile_cells", lambda *_: 80)
+    monkeypatch.setattr("torchsmooth._experiments.drawing.tile_cells", lambda *_: 80)
     assert torch.equal(first, ts.simulate(1, (9, 8, 7), seed=5, device=device).y)
     assert not torch.equal(first, ts.simulate(1, (9, 8, 7), seed=6, device=device).y)
     assert torch.equal(state, torch.get_rng_state())

@@ -12,7 +12,7 @@ from torchsmooth._estimators.cross_validation import CrossValidation, cross_vali
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.low_rank import low_rank
 from torchsmooth._estimators.lse import lse
-from torchsmooth._experiments.simulation import Simulation, simulate
+from torchsmooth._experiments.simulation import Simulation, simulate, simulate_slabs
 from torchsmooth._io.read import read
 from torchsmooth._sinkhorn import sinkhorn
 from torchsmooth._version import __version__
@@ -40,6 +40,7 @@ __all__ = [
     "plot",
     "read",
     "simulate",
+    "simulate_slabs",
     "sinkhorn",
     "theory",
 ]

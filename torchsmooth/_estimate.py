@@ -10,17 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmooth._core.runtime import CPU, has_values, plain_arithmetic
+from torchsmooth._core.runtime import CPU, has_values, plain_arithmetic, widest_float
 from torchsmooth._core.terms import Term, total
-from torchsmooth._core.tiles import Tile
-from torchsmooth._data.arrays import as_indices
+from torchsmooth._data.arrays import Data, as_indices
+from torchsmooth._data.boundary import as_slabs
+from torchsmooth._data.entries import Entries
+from torchsmooth._data.labelled import as_labelled
 from torchsmooth._data.labels import Array, Labels
-from torchsmooth._data.settings import Device, check_device, check_memory, is_sequence
+from torchsmooth._data.memory import check_memory
+from torchsmooth._data.settings import Device, check_device, check_region, is_sequence
+from torchsmooth._data.shards import add_up
 from torchsmooth._display import html_table, text_table
 from torchsmooth._extras import require
 from torchsmooth._io.atomic import PathLike, check_output
 from torchsmooth._io.saved import read_saved, write_saved
 from torchsmooth._io.write import Output, write
+from torchsmooth._progress import progress
 
 _CONTEST = ("candidate", "family", "held-out MSE", "weight")
 
@@ -93,16 +98,47 @@ class Estimate:
         return self.order[0].device
 
     @plain_arithmetic()
-    def to_tensor(self) -> Tensor:
-        """The estimate of every cell, in the input's own index order."""
+    def to_tensor(self, region: Sequence[slice] | slice = ()) -> Tensor:
+        """The estimate in the input's own index order: every cell, or one slice per mode."""
+        tile = check_region(region, self.shape)
+        shape = tuple(rows.stop - rows.start for rows in tile)
+        if not all(shape):
+            return self.order[0].new_empty(shape, dtype=self.dtype)
         if has_values(self.order[0]):
             check_memory(
-                math.prod(self.shape) * self.dtype.itemsize,
+                math.prod(shape) * self.dtype.itemsize,
                 self.device,
-                f"a dense tensor of shape {self.shape}",
-                "use predict(indices) for the cells that you need",
+                f"a dense tensor of shape {shape}",
+                "use predict(indices), a smaller region, or write(path)",
             )
-        return self._bounded(total(self._terms))
+        return self._bounded(total(self._terms, tile))
+
+    @plain_arithmetic()
+    def error(self, truth: Data, *, group: Any = None) -> float:
+        """The mean squared difference from `truth`, over its cells that are not NaN.
+
+        `truth` is `Entries`, or a dense array of any kind, which is read slab by slab and shared
+        among the ranks of `group`.
+        """
+        truth = labelled.values if (labelled := as_labelled(truth)) else truth
+        if (shape := tuple(np.shape(truth))) != self.shape:
+            raise ValueError(f"truth has shape {shape}; give one of the estimate's, {self.shape}")
+        if isinstance(truth, Entries):
+            if truth.absent == "zero":
+                raise ValueError("truth leaves its zeros unlisted; list the cells to compare")
+            return float(
+                (self.predict(truth.indices) - truth.values.to(self.device)).square().nanmean()
+            )
+        slabs, group = as_slabs(truth, None, None, self.device, None, group)
+        sums = self.order[0].new_zeros(2, dtype=widest_float(self.device))
+        for box in progress("error", "slab", slabs.boxes()):
+            squares = self.to_tensor(box).sub_(slabs.read(box)[0].to(self.dtype)).square_()
+            if (part := squares.sum()).isnan():
+                sums += torch.stack([squares.nansum().to(sums), (~squares.isnan()).sum().to(sums)])
+            else:
+                sums += torch.stack([part.to(sums), sums.new_tensor(squares.numel())])
+        squared, count = sums if group is None else add_up([sums], group)[0]
+        return float(squared / count)
 
     def _bounded(self, values: Tensor) -> Tensor:
         return values if self._bounds is None else values.clamp_(*self._bounds)
@@ -170,11 +206,10 @@ class Estimate:
         if indices is not None:
             cells = as_indices(indices, self.shape, self.device)
             listed = cells.cpu().numpy(), self.predict(cells).cpu().numpy()
-        write(target, Output(self.shape, self.dtype, self._labels, self._slab, listed))
+        write(target, self._output(listed))
 
-    @plain_arithmetic()
-    def _slab(self, tile: Tile) -> Tensor:
-        return self._bounded(total(self._terms, tile))
+    def _output(self, listed: tuple[Array, Array] | None = None) -> Output:
+        return Output(self.shape, self.dtype, self._labels, self.to_tensor, listed)
 
     def save(self, path: PathLike) -> None:
         """Store the estimate in its compact form, as an .npz that `load` opens."""

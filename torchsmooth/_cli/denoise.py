@@ -4,9 +4,13 @@ import argparse
 import math
 import time
 from pathlib import Path
+from typing import Any
 
+from torchsmooth._cli import ranks
 from torchsmooth._data.labelled import Labelled
-from torchsmooth._data.settings import check_device
+from torchsmooth._data.labels import Array
+from torchsmooth._data.settings import check_bytes, check_device
+from torchsmooth._data.shards import together
 from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
@@ -14,7 +18,7 @@ from torchsmooth._estimators.lse import lse
 from torchsmooth._io.atomic import check_output, file_kind
 from torchsmooth._io.options import find_name
 from torchsmooth._io.read import read
-from torchsmooth._io.write import check_format, check_room, write_rows
+from torchsmooth._io.write import check_format, check_room, write_rows, write_together
 
 _READ_OPTIONS = (
     *("name", "modes", "value", "count", "absent"),
@@ -40,6 +44,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--symmetric", action="store_true", help="one order for all modes")
     add("--ordered", type=_names, default=[], help="modes whose order is known, by name or number")
     add("--log1p", action="store_true", help="fit log(1 + value); the output is on that scale")
+    add("--distinct", action="store_true", help="leave out the cells with a repeated index")
+    add(
+        "--memory",
+        metavar="SIZE",
+        help="borda's budget for slabs of a large .npy (default: 256MiB)",
+    )
+    add(
+        "--timeout",
+        type=float,
+        default=1800,
+        metavar="SECONDS",
+        help="under torchrun, how long to wait for another rank (default: 1800)",
+    )
     add("--seed", type=int, default=0)
     add("--device", help="cpu (default) or cuda")
 
@@ -70,19 +87,58 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    _check(options)
     start = time.perf_counter()
+    if not ranks.is_one_of_many():
+        data, listed = _load(options)
+        fit = _fit(data, options)
+        _write_extras(fit, options)
+        fit.write(options.output, listed)
+        _summarise(fit, data, options, start)
+        return
+
+    options.device = ranks.own_device(options.device)
+    with ranks.joined(check_device(options.device), options.timeout) as group:
+        with together(group):
+            for path in (options.input, options.output):
+                if path.suffix.lower() != ".npy":
+                    raise ValueError(
+                        f"{path} cannot be shared among ranks; use .npy, or one process"
+                    )
+            if (
+                options.blocks is None
+                or options.degree is None
+                or options.method not in (None, "borda")
+            ):
+                raise ValueError(
+                    "only --method borda, with --blocks and --degree, runs on several ranks"
+                )
+            data, _ = _load(options)
+        fit = _fit(data, options, group)
+        write_together(options.output, fit._output(), group)
+        if group.rank() == 0:
+            _write_extras(fit, options)
+            _summarise(fit, data, options, start)
+
+
+def _load(options: argparse.Namespace) -> tuple[Labelled, Array | None]:
+    """The data to fit, and the cells to write if not all."""
+    _check(options)
     data = read(options.input, **{name: getattr(options, name) for name in _READ_OPTIONS})
     listed = data._listed() if options.cells == "listed" else None
     check_room(
         options.output, math.prod(data.shape) if listed is None else len(listed), data._labels
     )
-    fit = _fit(data.log1p() if options.log1p else data, options)
+    return data.log1p() if options.log1p else data, listed
+
+
+def _write_extras(fit: Estimate, options: argparse.Namespace) -> None:
     if options.save:
         fit.save(options.save)
     if options.order_output:
         write_rows(options.order_output, fit._order_rows())
-    fit.write(options.output, listed)
+
+
+def _summarise(fit: Estimate, data: Labelled, options: argparse.Namespace, start: float) -> None:
     notes = [*data.notes, *["values are log(1 + value)"] * options.log1p]
     rows = [("modes", ", ".join(data.modes)), *(("note", note) for note in notes)]
     rows += [("time", f"{time.perf_counter() - start:.2f} s"), ("wrote", str(options.output))]
@@ -95,6 +151,8 @@ def _check(options: argparse.Namespace) -> None:
     options.method = options.method or ("auto" if tuned else "borda")
     if options.method == "auto" and not tuned:
         raise ValueError("--method auto chooses its own --blocks and --degree; use borda or lse")
+    if check_bytes(options.memory) and options.method != "borda":
+        raise ValueError("only borda works within --memory; add --method borda")
     check_device(options.device)
     check_format(options.output, options.cells == "listed")
     if options.order_output:
@@ -106,7 +164,7 @@ def _check(options: argparse.Namespace) -> None:
         check_output(path, options.input)
 
 
-def _fit(data: Labelled, options: argparse.Namespace) -> Estimate:
+def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Estimate:
     ordered = [
         int(mode)
         if mode.isdecimal() and mode not in data.modes
@@ -114,11 +172,12 @@ def _fit(data: Labelled, options: argparse.Namespace) -> Estimate:
         for mode in options.ordered
     ]
     shared = {"symmetric": options.symmetric, "ordered": ordered, "device": options.device}
+    shared["mask"] = "distinct" if options.distinct else None
     if options.method == "auto":
         return denoise(data, seed=options.seed, **shared)
     if options.method == "lse":
         return lse(data, options.blocks, options.degree, seed=options.seed, **shared)
-    return borda(data, options.blocks, options.degree, **shared)
+    return borda(data, options.blocks, options.degree, memory=options.memory, group=group, **shared)
 
 
 def _names(text: str) -> list[str]:

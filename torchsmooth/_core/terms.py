@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.basis import BlockFactor, Factor, dense
-from torchsmooth._core.contraction import expand
-from torchsmooth._core.khatri_rao import balanced_cut, column_chunks, khatri_rao
-from torchsmooth._core.runtime import allocate
+from torchsmooth._core.contraction import expand, multiply
+from torchsmooth._core.khatri_rao import balanced_cut, column_chunks, khatri_rao, row_sums
+from torchsmooth._core.runtime import allocate, widest_float
 from torchsmooth._core.scores import invert
 from torchsmooth._core.tiles import Tile
 
@@ -129,6 +129,20 @@ def total(terms: Sequence[Term], tile: Tile | None = None) -> Tensor:
     """The sum of the terms, over all cells or over one tile."""
     parts = ((term if tile is None else term.restricted(tile)).to_tensor() for term in terms)
     return functools.reduce(Tensor.add_, parts)
+
+
+def inner_product(first: Term, second: Term) -> float:
+    """The sum over all cells of the two terms' product, from their factors alone."""
+    if isinstance(first, CP) and isinstance(second, Tucker):
+        first, second = second, first
+    wide = widest_float(dense(first.factors[0][:1]).device)
+    pairs = zip(first.factors, second.factors, strict=True)
+    grams = [dense(a).to(wide).T @ dense(b).to(wide) for a, b in pairs]
+    if isinstance(first, CP):
+        return float(torch.stack(grams).prod(0).sum())
+    if isinstance(second, CP):
+        return float((next(row_sums(first.core.to(wide), grams)) * grams[0]).sum())
+    return float((multiply(first.core.to(wide), grams) * second.core).sum())
 
 
 def merged(terms: Sequence[Term]) -> list[Term]:

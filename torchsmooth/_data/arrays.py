@@ -26,13 +26,17 @@ def as_tensor(data: Data, name: str) -> Tensor:
     return tensor
 
 
-def as_mask(mask: Data, shape: tuple[int, ...]) -> Tensor:
-    tensor = as_tensor(mask, "mask")
-    if tuple(tensor.shape) != shape:
+def check_mask_shape(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    if given != shape:
         raise ValueError(
-            f"mask has shape {tuple(tensor.shape)} but y has shape {shape}; "
+            f"mask has shape {given} but y has shape {shape}; "
             "give one True (observed) or False (missing) per cell"
         )
+
+
+def as_mask(mask: Data, shape: tuple[int, ...]) -> Tensor:
+    tensor = as_tensor(mask, "mask")
+    check_mask_shape(tuple(tensor.shape), shape)
     if tensor.dtype == torch.bool:
         return tensor
     if has_values(tensor) and ((tensor != 0) & (tensor != 1)).any():

@@ -1,31 +1,101 @@
 """Turn whatever the user holds into a source."""
 
+from contextlib import nullcontext
+from typing import Any
+
 import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
 
 from torchsmooth._data.arrays import Data, as_mask, as_tensor
-from torchsmooth._data.dense import Dense
+from torchsmooth._data.dense import Dense, distinct_mask
+from torchsmooth._data.entries import Entries, from_sparse
 from torchsmooth._data.labelled import as_labelled, is_instance
 from torchsmooth._data.labels import Labels
-from torchsmooth._data.settings import Device, check_device
+from torchsmooth._data.settings import Device, Memory, check_bytes, check_choice, check_device
+from torchsmooth._data.shards import Shard, Shards, own_region, together
+from torchsmooth._data.slabs import Slabs
 from torchsmooth._data.source import Source
+from torchsmooth._data.sparse import Listed, ZeroFilled
 
 
-def as_source(y: Data, mask: Data = None, device: Device = None) -> Source:
-    labels, mask = None, _aligned(mask, y)
+def as_source(
+    y: Data, mask: Data = None, device: Device = None, memory: Memory = None, group: Any = None
+) -> Source:
+    labels, mask, target = None, _aligned(mask, y), check_device(device)
+    if isinstance(mask, str):
+        check_choice(mask, "a mask given by name", ("distinct",))
     if labelled := as_labelled(y):
         y, labels = labelled.values, labelled._labels
-    observed = None
-    if isinstance(y, np.ma.MaskedArray):
-        y, observed = y.data, as_tensor(~np.ma.getmaskarray(y), "y")
-    values = as_tensor(y, "y")
-    check_shape(tuple(values.shape))
-    values = values.to(check_device(device) or values.device)
+    if (
+        isinstance(y, Entries)
+        or scipy.sparse.issparse(y)
+        or (isinstance(y, Tensor) and y.layout != torch.strided)
+    ):
+        if group is not None or memory is not None:
+            raise ValueError(
+                "memory and group are for dense tensors; leave them out for a sparse y"
+            )
+        return _sparse(y if isinstance(y, Entries) else from_sparse(y), mask, labels, target)
+    if _is_dtensor(y) or _is_sliced(y) or memory is not None or group is not None:
+        slabs, group = as_slabs(y, mask, labels, target, memory, group)
+        return slabs if group is None else Shards(slabs, group)
+    return _dense(y, mask, labels, target)
 
-    masks = [] if observed is None else [observed.to(values.device)]
+
+def as_slabs(
+    y: Data,
+    mask: Data,
+    labels: Labels | None,
+    device: torch.device | None,
+    memory: Memory,
+    group: Any,
+) -> tuple[Slabs, Any]:
+    """This rank's slabs of y, and the group of ranks that share it, if any."""
+    if _is_dtensor(y):
+        y = Shard(y, "y")
+        mask, group = Shard(mask, "mask") if _is_dtensor(mask) else mask, y.group
+    elif not hasattr(y, "shape"):
+        y = as_tensor(y, "y")
+    with nullcontext() if group is None else together(group):
+        check_shape(tuple(y.shape))
+        slabs = Slabs(y, mask, labels or Labels.plain(len(y.shape)), device, check_bytes(memory))
+        if isinstance(y, Shard):
+            slabs.region = y.region
+            if isinstance(mask, Shard) and mask.region != y.region:
+                raise ValueError("mask is not sharded as y is; give both the same placements")
+        elif group is not None:
+            slabs.region = own_region(slabs.shape, slabs.outer_mode, group)
+    return slabs, group
+
+
+def _dense(y: Data, mask: Data, labels: Labels | None, device: torch.device | None) -> Dense:
+    masks = []
+    if isinstance(y, np.ma.MaskedArray):
+        y, masks = y.data, [as_tensor(~np.ma.getmaskarray(y), "y")]
+    values = as_tensor(y, "y")
+    check_shape(shape := tuple(values.shape))
+    values = values.to(device or values.device)
     if mask is not None:
-        masks.append(as_mask(mask, tuple(values.shape)).to(values.device))
+        masks.append(
+            distinct_mask(shape, values.device) if isinstance(mask, str) else as_mask(mask, shape)
+        )
+    masks = [observed.to(values.device) for observed in masks]
     observed = masks[0] & masks[1] if len(masks) == 2 else next(iter(masks), None)
     return Dense(values, observed, labels or Labels.plain(values.ndim))
+
+
+def _sparse(y: Entries, mask: Data, labels: Labels | None, device: torch.device | None) -> Source:
+    if mask is not None and not isinstance(mask, str):
+        raise ValueError(
+            "a sparse y takes no mask but 'distinct'; list only the observed cells in Entries, "
+            "or give the missing ones the value NaN"
+        )
+    kind = Listed if y.absent == "missing" else ZeroFilled
+    return kind(
+        y, mask is not None, labels or Labels.plain(len(y.shape)), device or y.values.device
+    )
 
 
 def check_shape(shape: tuple[int, ...]) -> None:
@@ -35,6 +105,16 @@ def check_shape(shape: tuple[int, ...]) -> None:
         )
     if 0 in shape:
         raise ValueError(f"y is empty: its shape is {shape}; every mode needs an index")
+
+
+def _is_dtensor(data: Data) -> bool:
+    return is_instance(data, "torch.distributed.tensor", "DTensor")
+
+
+def _is_sliced(data: Data) -> bool:
+    """Whether it is an array that keeps its cells somewhere other than in memory."""
+    in_memory = isinstance(data, Tensor | np.ndarray) and not isinstance(data, np.memmap)
+    return not in_memory and all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__"))
 
 
 def _aligned(mask: Data, y: Data) -> Data:

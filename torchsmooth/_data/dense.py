@@ -8,15 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsmooth._core.background import all_differ
 from torchsmooth._core.basis import Factor
 from torchsmooth._core.contraction import contract_tiles
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU, allocate, has_values, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
-from torchsmooth._core.tiles import Tile, tile_cells, tiles
+from torchsmooth._core.tiles import Tile, tile_cells, tile_indices, tiles
 from torchsmooth._data.filled import Filled, fold_labels
 from torchsmooth._data.labels import Labels
-from torchsmooth._data.settings import check_memory
+from torchsmooth._data.memory import check_memory
 from torchsmooth._data.source import PROBE_CELLS, Source, Unit
 
 _COPIED_CELLS = 1 << 23  # folds of a small tensor are quicker as copies than as masks
@@ -59,10 +60,7 @@ class Dense(Source):
 
     def _read(self, tile: Tile, masked: bool) -> list[Tensor]:
         """Standardised values; if `masked`, with missing cells zeroed, and the 0/1 mask."""
-        values = self._stored[tile].to(self.dtype)
-        if self.unit != Unit():
-            shift = values.new_full((), -self.unit.centre / self.unit.scale)
-            values = torch.add(shift, values, alpha=1 / self.unit.scale)
+        values = self.unit.standardise(self._stored[tile].to(self.dtype))
         if not masked:
             return [values]
         # Float arithmetic throughout: `where` and boolean kernels are many times slower.
@@ -100,9 +98,9 @@ class Dense(Source):
         self, factors: Sequence[Factor], mask_factors: Sequence[Factor] | None = None
     ) -> list[Tensor]:
         wanted = [factors] if mask_factors is None else [factors, mask_factors]
-        masked = mask_factors is not None or not self.complete
+        masked = mask_factors is not None
         cores = contract_tiles(
-            lambda tile: self._read(tile, masked)[: len(wanted)],
+            lambda tile: self._read(tile, masked),
             self._stored.shape,
             self._like,
             [[per_mode[mode] for mode in self._axes] for per_mode in wanted],
@@ -159,3 +157,7 @@ class Dense(Source):
             if (other if self.mask is None else other & self.mask[tile]).any():
                 return False
         return True
+
+
+def distinct_mask(shape: Sequence[int], device: torch.device) -> Tensor:
+    return all_differ(tile_indices(tuple(slice(0, size) for size in shape), device))

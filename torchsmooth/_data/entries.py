@@ -4,11 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmooth._data.arrays import as_indices, as_tensor
-from torchsmooth._data.settings import check_choice, check_memory, check_sizes
+from torchsmooth._data.memory import check_memory
+from torchsmooth._data.settings import check_choice, check_sizes
 
 
 class Entries:
@@ -41,9 +43,28 @@ class Entries:
             )
         what = f"the indices of a tensor of shape {self.shape}"
         check_memory(200 * sum(self.shape), self.values.device, what, "number them without gaps")
+        keys, rows = cell_keys(self.indices, self.shape).sort()
+        if (repeats := keys[1:] == keys[:-1]).any():
+            raise ValueError(
+                f"indices lists the cell {self.indices[rows[1:][repeats][0]].tolist()} twice; "
+                "combine the repeats first, by their sum or their mean"
+            )
 
     def __repr__(self) -> str:
         return f"Entries({len(self.values):,} cells of {self.shape}, absent={self.absent!r})"
+
+
+def from_sparse(array: Any) -> Entries:
+    """A PyTorch or SciPy sparse array, whose absent cells are zero and whose repeats add up."""
+    if not isinstance(array, Tensor):
+        listed = array.tocoo(copy=True)
+        listed.sum_duplicates()
+        indices = np.stack(getattr(listed, "coords", None) or (listed.row, listed.col), 1)
+        return Entries(indices, listed.data, array.shape, absent="zero")
+    if array.dense_dim():
+        raise ValueError("y is only partly sparse; pass y.to_dense(), or y.to_dense().to_sparse()")
+    listed = array.detach().to_sparse_coo().coalesce()
+    return Entries(listed.indices().T, listed.values(), array.shape, absent="zero")
 
 
 def cell_keys(indices: Tensor, shape: Sequence[int]) -> Tensor:
@@ -56,6 +77,6 @@ def cell_keys(indices: Tensor, shape: Sequence[int]) -> Tensor:
     return keys
 
 
-def is_compact(shape: Sequence[int], listed: float) -> bool:
+def is_compact(shape: Sequence[int], listed: float, most: float = 1 << 28) -> bool:
     """Whether a dense array is small, or within a fixed multiple of the listed cells."""
-    return math.prod(shape) <= max(1 << 20, min(32 * listed, 1 << 28))
+    return math.prod(shape) <= max(1 << 20, min(32 * listed, most))

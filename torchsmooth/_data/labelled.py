@@ -21,7 +21,7 @@ class Labelled:
 
     Attributes:
         values: A NumPy array in which NaN is missing, or `Entries` if the tensor is large and
-            few of its cells are listed.
+            few of its cells are listed. A large .npy file is memory-mapped.
         notes: What was assumed in reading, such as what absent cells mean.
     """
 
@@ -48,6 +48,8 @@ class Labelled:
         if isinstance(self.values, Entries):
             logs = log1p(self.values.values.cpu().numpy())
             values: Any = Entries(self.values.indices, logs, self.shape, absent=self.values.absent)
+        elif isinstance(self.values, np.memmap):
+            values = _SlicedLog(self.values)
         else:
             values = log1p(self.values)
         return dataclasses.replace(self, values=values)
@@ -76,12 +78,23 @@ class Labelled:
         return "\n".join([f"Labelled({modes})", *self.notes])
 
 
+class _SlicedLog:
+    """The log1p of an array that stays on disk."""
+
+    def __init__(self, array: Array) -> None:
+        self._array, self.shape, self.flags = array, array.shape, array.flags
+        self.dtype = log1p(array[:0]).dtype
+
+    def __getitem__(self, box: Any) -> Array:
+        return log1p(self._array[box])
+
+
 def log1p(values: Array) -> Array:
     if (values <= -1).any():
         raise ValueError(
             f"log1p needs values above -1, and one is {np.nanmin(values)}; leave it out"
         )
-    return np.log1p(values, dtype=np.float64 if values.dtype == np.float64 else np.float32)
+    return np.log1p(values, dtype=np.float64 if values.dtype.str[1:] == "f8" else np.float32)
 
 
 def is_instance(data: Any, module: str, name: str) -> bool:
@@ -95,7 +108,8 @@ def as_labelled(data: Any) -> Labelled | None:
         return data
     if is_instance(data, "xarray", "DataArray"):
         values = [data.indexes.get(dim) for dim in data.dims]
-        return Labelled(data.values, Labels.of_modes(data.dims, values))
+        array = data.values if getattr(data, "_in_memory", True) else data.variable
+        return Labelled(array, Labels.of_modes(data.dims, values))
     if is_instance(data, "xarray", "Dataset"):
         raise TypeError(f"y is a Dataset of {list(data.data_vars)}; pass one of its variables")
     if is_instance(data, "pandas", "Series") and data.index.nlevels > 1:

@@ -3,10 +3,10 @@
 import math
 import numbers
 import operator
+import re
 from collections.abc import Collection, Sequence
 from typing import Any
 
-import psutil
 import torch
 
 from torchsmooth._core.basis import balanced_sizes
@@ -15,6 +15,7 @@ from torchsmooth._core.space import Sizes
 
 Blocks = int | Sequence[int | Sequence[int]]
 Device = torch.device | str | int | None
+Memory = int | str | None
 Modes = Sequence[int | str] | int | str
 
 
@@ -36,6 +37,19 @@ def check_number(value: Any, name: str, *, zero: bool = False) -> float:
         bound = "0 or more" if zero else "above 0"
         raise ValueError(f"{name} must be finite and {bound}, not {value!r}")
     return number
+
+
+def check_bytes(memory: Any) -> int | None:
+    """A number of bytes, from a number or from text such as "500MB" or "2 GiB"."""
+    if memory is None:
+        return None
+    if isinstance(memory, str):
+        if not (parts := re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt])(i?))?b?", memory.strip().lower())):
+            raise ValueError(f"memory must be a size like '500MB' or '2GB', not {memory!r}")
+        memory = float(parts[1]) * (1024 if parts[3] else 1000) ** " kmgt".index(parts[2] or " ")
+    if check_number(memory, "memory") < 1000:
+        raise ValueError(f"memory is in bytes, and {memory:g} is too few; give a size like '500MB'")
+    return int(memory)
 
 
 def check_choice(value: Any, name: str, choices: Collection[object]) -> None:
@@ -66,6 +80,19 @@ def check_sizes(shape: Any) -> tuple[int, ...]:
     if not is_sequence(shape) or len(shape) < 2:
         raise ValueError(f"shape must list two or more sizes, like (30, 40, 50), not {shape!r}")
     return tuple(check_integer(size, "each size in shape", 1) for size in shape)
+
+
+def check_region(region: Any, shape: Sequence[int]) -> tuple[slice, ...]:
+    """One slice per mode, with its start and stop spelled out. Later modes may be left off."""
+    given = list(region) if isinstance(region, tuple | list) else [region]
+    plain = all(isinstance(rows, slice) and rows.step in (None, 1) for rows in given)
+    if not plain or len(given) > len(shape):
+        raise ValueError(
+            f"give up to {len(shape)} slices with no step, like [0:10, :], not {region!r}"
+        )
+    given += [slice(None)] * (len(shape) - len(given))
+    bounds = [rows.indices(size) for rows, size in zip(given, shape, strict=True)]
+    return tuple(slice(start, max(start, stop)) for start, stop, _ in bounds)
 
 
 def block_sizes(blocks: Any, shape: Sequence[int]) -> Sizes:
@@ -157,18 +184,3 @@ def check_orders(
         if symmetric and order != orders[0]:
             raise ValueError(f"symmetric=True has one permutation; repeat one order in {name}")
     return [torch.tensor(order, dtype=torch.long, device=CPU) for order in orders]
-
-
-def free_memory(device: torch.device) -> int:
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    return int(psutil.virtual_memory().available)
-
-
-def check_memory(needed: int, device: torch.device, what: str, remedy: str) -> None:
-    if needed > 1 << 26 and needed > (free := free_memory(device)):
-        raise ValueError(
-            f"{what} would need about {needed / 1e9:.3g} GB of memory, "
-            f"and {free / 1e9:.3g} GB is free; {remedy}"
-        )

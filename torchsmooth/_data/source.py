@@ -41,6 +41,13 @@ class Unit:
             return cls()  # good as it is, which saves a copy in every pass
         return cls(centre, 2.0 ** math.frexp(spread)[1])
 
+    def standardise(self, values: Tensor) -> Tensor:
+        if self == Unit():
+            return values
+        return torch.add(
+            values.new_full((), -self.centre / self.scale), values, alpha=1 / self.scale
+        )
+
 
 class Source(ABC):
     """Observed cells, in standardised units, reached only through sums."""
@@ -60,7 +67,10 @@ class Source(ABC):
     def contract(
         self, factors: Sequence[Factor], mask_factors: Sequence[Factor] | None = None
     ) -> list[Tensor]:
-        """One pass: the values' contraction and, if given its factors, the mask's."""
+        """One pass: the values' contraction and, if given its factors, the mask's.
+
+        The mask's factors must be given unless the source is complete.
+        """
 
     @abstractmethod
     def filled(self, method: str) -> "Filled":

@@ -1,5 +1,7 @@
 """Borda count estimation (Lee and Wang, section 5.2)."""
 
+from typing import Any
+
 from torch import Tensor
 
 from torchsmooth._core.runtime import plain_arithmetic
@@ -8,6 +10,7 @@ from torchsmooth._data.boundary import as_source
 from torchsmooth._data.settings import (
     Blocks,
     Device,
+    Memory,
     Modes,
     check_ordered,
     check_symmetric,
@@ -27,6 +30,8 @@ def borda(
     symmetric: bool = False,
     ordered: Modes = (),
     device: Device = None,
+    memory: Memory = None,
+    group: Any = None,
 ) -> Estimate:
     """Sort each mode by its slice means, then fit a polynomial to each block.
 
@@ -34,14 +39,19 @@ def borda(
     theta that are a polynomial of total degree `degree` within each block.
 
     Args:
-        y: A tensor of order 2 or more. NaN is missing.
+        y: A tensor of order 2 or more. NaN is missing. It may also be labelled (xarray, pandas,
+            `read`), sparse (`Entries`, a sparse tensor), a DTensor, or any array that can be
+            sliced (a memory map, Zarr, HDF5), which is read twice, in slabs.
         blocks: One count for all modes, a count per mode, or a list of block sizes per mode.
         degree: The total degree of the polynomials. Either of the two is chosen by
             cross-validation when it is None.
-        mask: True where a cell is observed.
+        mask: True where a cell is observed; or "distinct", for the cells with no repeated index.
         symmetric: Give all modes one order, from scores pooled over the modes.
         ordered: Modes whose given order is already right.
         device: Where to work and leave the result. By default, where y is.
+        memory: The budget for one slab and its working copies, in bytes or like "500MB". Given
+            a budget, even an array in memory goes to the device one slab at a time.
+        group: A torch.distributed process group whose ranks all hold y and share the work.
 
     Example:
         >>> import torchsmooth as ts
@@ -50,7 +60,7 @@ def borda(
         >>> bool((fit.to_tensor() - signal).square().mean() < 0.002)
         True
     """
-    source = as_source(y, mask, device)
+    source = as_source(y, mask, device, memory, group)
     symmetric = check_symmetric(symmetric, source.shape)
     fixed = check_ordered(ordered, source.labels.names, symmetric)
     space = block_space(source, *choose(source, blocks, degree, "borda", symmetric, fixed))

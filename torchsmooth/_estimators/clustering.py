@@ -1,19 +1,16 @@
 """Group each mode's slices, for the block-model baselines."""
 
-import warnings
 from collections.abc import Sequence
 
-import numpy as np
 import torch
-from scipy.cluster.vq import kmeans2
 from torch import Tensor
 
 from torchsmooth._core.contraction import multiply, unfold
-from torchsmooth._core.hashing import derive_seed
+from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.spectrum import spectrum
 from torchsmooth._data.filled import Filled
 
-_RESTARTS, _LLOYD_ROUNDS = 8, 20
+_RESTARTS, _RESTART_VALUES, _LLOYD_ROUNDS = 100, 1 << 24, 20
 
 
 def cluster(
@@ -23,9 +20,9 @@ def cluster(
     modes = range(len(data.shape))
     rows = _points(data, counts, project=method == "hsc")
     if symmetric:
-        groups = [_kmeans(torch.cat(rows, 1), counts[0], derive_seed(seed))] * len(rows)
+        groups = [_kmeans(torch.cat(rows, 1), counts[0], seeded_generator(seed))] * len(rows)
     else:
-        groups = [_kmeans(rows[mode], counts[mode], derive_seed(seed, mode)) for mode in modes]
+        groups = [_kmeans(rows[mode], counts[mode], seeded_generator(seed, mode)) for mode in modes]
     if method != "kmeans":
         groups = _reassigned(data, groups, counts, symmetric, bernoulli=method == "bal")
     scores = data.totals.scores(symmetric)
@@ -46,15 +43,31 @@ def _points(data: Filled, counts: Sequence[int], project: bool) -> list[Tensor]:
     return points
 
 
-def _kmeans(points: Tensor, count: int, seed: int) -> Tensor:
-    array = points.cpu().double().numpy()
-    array = (array / (np.abs(array).max() or 1)).round(9)
-    count, generator = min(count, len(np.unique(array, axis=0))), np.random.default_rng(seed)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "One of the clusters is empty")
-        runs = [kmeans2(array, count, minit="++", seed=generator) for _ in range(_RESTARTS)]
-    _, groups = min(runs, key=lambda run: np.square(array - run[0][run[1]]).sum().round(9))
-    return torch.from_numpy(groups).to(points.device, torch.long)
+def _kmeans(given: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """The best of many k-means++ runs, taken as one batch: slices on a curve have many optima."""
+    points = given.cpu().double()
+    points = points - points.mean(0)
+    points = points / points.abs().max().clamp(min=1e-300)
+    runs = max(4, min(_RESTARTS, _RESTART_VALUES // (count * points.numel())))
+
+    def distances(centres: Tensor) -> Tensor:
+        return torch.cdist(points.expand(runs, -1, -1), centres).square().round(decimals=9)
+
+    nearest, centres = (
+        points.new_full((runs, len(points)), 1e9),
+        points.new_zeros(runs, 0, points.shape[1]),
+    )
+    for _ in range(count):
+        new = points[torch.multinomial(nearest + 1e-12, 1, generator=generator)]
+        nearest, centres = nearest.minimum(distances(new)[..., 0]), torch.cat([centres, new], 1)
+    for _ in range(_LLOYD_ROUNDS):
+        nearest, groups = distances(centres).min(2)
+        members = _one_hot(groups, count, points.dtype).mT
+        sizes, old = members.sum(2, keepdim=True), centres
+        centres = torch.where(sizes > 0, members @ points / sizes, old)
+        if torch.equal(centres, old):
+            break
+    return groups[nearest.sum(1).round(decimals=6).argmin()].to(given.device)
 
 
 def _reassigned(
@@ -95,4 +108,4 @@ def _renumbered(groups: Tensor, scores: Tensor) -> Tensor:
 
 
 def _one_hot(groups: Tensor, count: int, dtype: torch.dtype) -> Tensor:
-    return (groups[:, None] == torch.arange(count, device=groups.device)).to(dtype)
+    return (groups[..., None] == torch.arange(count, device=groups.device)).to(dtype)

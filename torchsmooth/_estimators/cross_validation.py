@@ -109,7 +109,7 @@ def cross_validate(
     if len(parts) < 2:
         raise ValueError("y has too few observed cells to hold some out; give more cells")
     scorer = _scored(parts, wanted, method, symmetric, fixed, seed)
-    square = source.unit.scale**2
+    square = parts[0][0].unit.scale ** 2
     return CrossValidation(
         tuple(
             Score(
@@ -136,8 +136,11 @@ def choose(
     sizes, degree = _checked(source, blocks, degree)
     if sizes is not None and degree is not None:
         return Setting(sizes, degree)
-    available = splits(source, FOLDS, seed, symmetric)
-    parts = [next(available)] if source.stored >= LARGE else list(available)
+    parts = []
+    for train, test in splits(source, FOLDS, seed, symmetric):
+        parts.append((train, test))
+        if train.stored + test.stored >= LARGE:
+            break
     if not parts:
         return Setting(sizes or settings.block_sizes(1, source.shape), degree or 0)
     return _scored(parts, [(sizes, degree)], method, symmetric, fixed, seed).ranked()[0]

@@ -5,7 +5,8 @@ import math
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._data.arrays import Data
 from torchsmooth._data.boundary import as_source
-from torchsmooth._data.settings import Device, check_integer, check_memory
+from torchsmooth._data.memory import check_memory
+from torchsmooth._data.settings import Device, check_integer
 from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.cross_validation import splits
 from torchsmooth._estimators.rank import affordable_rank, factorise

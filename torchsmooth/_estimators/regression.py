@@ -13,7 +13,7 @@ from torchsmooth._core.scores import invert
 from torchsmooth._core.solve import Solution, solve_blocks
 from torchsmooth._core.space import BlockSpace, Sizes, solve_bytes
 from torchsmooth._core.terms import Term, Tucker
-from torchsmooth._data.settings import check_memory
+from torchsmooth._data.memory import SURELY_FITS, check_memory
 from torchsmooth._data.source import Source
 from torchsmooth._estimate import Estimate
 from torchsmooth._warnings import UnderdeterminedWarning, warn
@@ -53,7 +53,8 @@ def check_solve(source: Source, sizes: Sizes, degree: int) -> None:
     remedy = "use fewer blocks or a lower degree"
     # The first check needs no pass over the data.
     check_memory(solve_bytes(sizes, degree, True), source.device, what, remedy)
-    check_memory(solve_bytes(sizes, degree, source.complete), source.device, what, remedy)
+    if solve_bytes(sizes, degree, False) > SURELY_FITS:
+        check_memory(solve_bytes(sizes, degree, source.complete), source.device, what, remedy)
 
 
 def normal_equations(

@@ -12,10 +12,11 @@ from torchsmooth._core.basis import balanced_sizes
 from torchsmooth._core.scores import invert
 from torchsmooth._core.solve import solve_blocks
 from torchsmooth._core.space import BlockSpace, Sizes, solve_bytes
+from torchsmooth._data.entries import is_compact
 from torchsmooth._data.source import Source
 from torchsmooth._estimators.regression import explained, normal_equations
 
-_MOST_TERMS = 90
+_MOST_TERMS, _MOST_SPARSE_TERMS = 90, 21
 _HIGHEST_DEGREE = 8
 
 
@@ -125,7 +126,9 @@ def search(scorer: Scorer, sizes: Sizes | None, degree: int | None, symmetric: b
     """Score the promising settings; `sizes` and `degree` are searched where they are None."""
     source = scorer.folds[0].train
     shape, order = source.shape, len(source.shape)
-    degrees = [d for d in range(_HIGHEST_DEGREE + 1) if math.comb(d + order, d) <= _MOST_TERMS]
+    # On a list of cells each term costs every cell a product; on a dense tensor, next to nothing.
+    most = _MOST_TERMS if is_compact(shape, source.stored, math.inf) else _MOST_SPARSE_TERMS
+    degrees = [d for d in range(_HIGHEST_DEGREE + 1) if math.comb(d + order, d) <= most]
     degrees = degrees if degree is None else [degree]
 
     def attempt(sizes: Sizes, wanted: Sequence[int]) -> list[int]:

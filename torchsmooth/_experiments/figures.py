@@ -98,6 +98,7 @@ def _slices(config: Config, best: Sequence[Table], path: Path) -> None:
     for strip, case in zip(axes, cases, strict=True):
         first = case[0]["job"]
         y, signal, order = first.draw(config.folder, CPU)
+        y, signal = y[:], signal[:]
         cells = (order[0][:, None], order[1], *(o[len(o) // 2] for o in order[2:]))
         images = {"observed": y[cells], f"model {first.data['model']}": signal[cells]}
         with warnings.catch_warnings():

@@ -27,9 +27,10 @@ from torchsmooth._estimators.selection import Fold, Scorer, Setting
 from torchsmooth._experiments.methods import METHODS, Table
 from torchsmooth._experiments.models import import_model, is_importable
 from torchsmooth._experiments.ranks import numerical_rank
-from torchsmooth._experiments.simulation import OPTIONS, simulate
+from torchsmooth._experiments.simulation import OPTIONS, simulate, simulate_slabs
 from torchsmooth._warnings import UnderdeterminedWarning
 
+_IN_MEMORY_CELLS = 1 << 26
 DATA_DEFAULTS: Table = {
     "model": None,
     "shape": None,
@@ -85,9 +86,10 @@ class Job:
         model = data["model"]
         function = import_model(model, folder)[0] if is_importable(model) else model
         options = {key: data[key] for key in OPTIONS}
-        return simulate(
-            function, data["shape"], **options, seed=self.seed, dtype=dtype, device=device
-        )
+        options |= {"seed": self.seed, "device": device}
+        if math.prod(data["shape"]) > _IN_MEMORY_CELLS:
+            return simulate_slabs(function, data["shape"], **options)
+        return simulate(function, data["shape"], dtype=dtype, **options)
 
     @plain_arithmetic()
     def run(self, folder: Path, device: torch.device = CPU) -> list[Table]:
@@ -104,13 +106,13 @@ class Job:
         for setting in self.grid:
             start = time.perf_counter()
             if self.method == "numerical_rank":
-                rank, error = numerical_rank(truth, setting["variant"])
+                rank, error = numerical_rank(truth[:], setting["variant"])
                 yield {"error": error, "found_rank": rank, "seconds": time.perf_counter() - start}
                 continue
             fit = METHODS[self.method].fit(y, setting, self.data["symmetric"], self.seed)
             seconds = time.perf_counter() - start
             yield {
-                "error": float((fit.to_tensor() - truth).square_().nanmean()),
+                "error": fit.error(truth),
                 "seconds": seconds,
             }
 

@@ -14,8 +14,8 @@ import scipy.io
 import scipy.sparse
 import torch
 
-from torchsmooth._data.arrays import as_tensor
 from torchsmooth._data.cells import Cells
+from torchsmooth._data.entries import from_sparse
 from torchsmooth._data.labelled import Labelled, as_labelled, is_instance
 from torchsmooth._data.labels import Labels
 from torchsmooth._extras import require
@@ -25,6 +25,7 @@ from torchsmooth._io.saved import HEADER_KEY, unpack_labels
 from torchsmooth._io.tables import read_frame
 
 LABELS_KEY = "torchsmooth_labels"
+_MAPPED_BYTES = 1 << 26
 _MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
 
 
@@ -33,7 +34,7 @@ def read_npy(path: Path, options: Options) -> Labelled:
         np.lib.format.read_magic(file)
     array = np.load(path, mmap_mode="r")
     # A small file is copied, so that it may be changed or deleted afterwards.
-    return _labelled(np.array(array) if array.nbytes < 1 << 28 else array, options)
+    return _labelled(np.array(array) if array.nbytes < _MAPPED_BYTES else array, options)
 
 
 def read_npz(path: Path, options: Options) -> Labelled:
@@ -152,18 +153,12 @@ def _labelled(data: Any, options: Options) -> Labelled:
         )
     limits.check_order(len(shape), "merge some modes")
     labels = Labels.plain(len(shape))
-    if scipy.sparse.issparse(data):
-        listed = data.tocoo()
-        listed.sum_duplicates()
-        indices = np.stack([listed.row, listed.col], 1).astype(np.int64)
-        return options.tensor(Cells(indices, listed.data.astype(float), shape, labels), "zero")
+    if scipy.sparse.issparse(data) or getattr(data, "layout", torch.strided) != torch.strided:
+        listed = from_sparse(data)
+        cells = Cells(listed.indices.numpy(), listed.values.double().numpy(), shape, labels)
+        return options.tensor(cells, "zero")
     if isinstance(data, torch.Tensor):
-        data = data.detach().float() if data.dtype == torch.bfloat16 else data.detach()
-        if data.layout != torch.strided:
-            listed = data.to_sparse_coo().coalesce()
-            values = as_tensor(listed.values(), "the array").double().numpy()
-            return options.tensor(Cells(listed.indices().T.numpy(), values, shape, labels), "zero")
-        data = data.numpy()
+        data = (data.float() if data.dtype == torch.bfloat16 else data).detach().numpy()
     if labelled := as_labelled(data):
         data, labels = labelled.values, labelled._labels
     if isinstance(data, np.ma.MaskedArray):

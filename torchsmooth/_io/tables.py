@@ -14,7 +14,7 @@ import numpy as np
 
 from torchsmooth._core.runtime import CPU
 from torchsmooth._data.labelled import Labelled, as_labelled, coded_cells, numbers
-from torchsmooth._data.settings import check_memory
+from torchsmooth._data.memory import check_memory
 from torchsmooth._extras import require
 from torchsmooth._io.fields import is_value
 from torchsmooth._io.layout import Row

@@ -2,9 +2,11 @@
 
 import contextlib
 import gzip
+import io
 import itertools
 import json
 import math
+import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,21 +15,23 @@ from typing import IO, Any
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.tiles import Tile, tiles
 from torchsmooth._data.labels import Array, Labels
-from torchsmooth._data.settings import check_memory
+from torchsmooth._data.memory import check_memory
+from torchsmooth._data.shards import gather, own_region, together
 from torchsmooth._extras import require
 from torchsmooth._io.arrays import LABELS_KEY
-from torchsmooth._io.atomic import file_kind, replacing
+from torchsmooth._io.atomic import file_kind, put_in_place, replacing, temporary_beside
 from torchsmooth._io.fields import guarded
 from torchsmooth._io.saved import json_array, pack_labels
 from torchsmooth._io.tns import NAMES_COMMENT, map_path
 from torchsmooth._progress import progress
 
-SLAB_CELLS, _TABLE_ROWS = 1 << 22, 1 << 17
+_SLAB_CELLS, _TABLE_ROWS = 1 << 22, 1 << 17
 _TEXT = (".csv", ".tsv", ".tns", ".csv.gz", ".tsv.gz", ".tns.gz")
 _LONG = (*_TEXT, ".parquet")
 _KINDS = (".npy", ".npz", ".pt", ".nc", *_LONG)
@@ -44,9 +48,12 @@ class Output:
     slab: Callable[[Tile], Tensor]
     listed: tuple[Array, Array] | None = None  # (n, order) indices and (n,) values
 
-    def slabs(self, cells: int) -> Iterator[tuple[Tile, Array]]:
-        """In memory order."""
-        for tile in progress("writing", unit="slab", items=tiles(self.shape, cells)):
+    def slabs(self, cells: int, rows: slice | None = None) -> Iterator[tuple[Tile, Array]]:
+        """In memory order; of some `rows` of the first mode only, if they are given."""
+        start, stop = (rows.start, rows.stop) if rows else (0, self.shape[0])
+        parts = tiles((stop - start, *self.shape[1:]), cells) if stop > start else []
+        for first, *rest in progress("writing", "slab", parts):
+            tile = (slice(start + first.start, start + first.stop), *rest)
             yield tile, self.slab(tile).cpu().numpy()
 
     def rows(self) -> Iterator[tuple[Array, Array]]:
@@ -109,6 +116,30 @@ def write(path: Path, output: Output) -> None:
             _BINARY_WRITERS[kind](temporary, output)
 
 
+def write_together(path: Path, output: Output, group: Any) -> None:
+    """Each rank writes its share of one .npy file, on a file system that all of them see."""
+    leads = dist.get_rank(group) == 0
+    temporary = gather(temporary_beside(path), group)[0]
+    header = io.BytesIO()
+    _npy_header(header, output.shape, output.dtype)
+    rows, step = own_region(output.shape, 0, group)[0], math.prod(output.shape[1:])
+    try:
+        with together(group):
+            if leads:
+                temporary.write_bytes(header.getvalue())
+        with together(group), temporary.open("rb+") as file:
+            file.seek(header.tell() + rows.start * step * output.dtype.itemsize)
+            for _, values in output.slabs(_SLAB_CELLS, rows):
+                file.write(values.data)
+            file.flush()
+            os.fsync(file.fileno())
+        with together(group):
+            if leads:
+                put_in_place(temporary, path)
+    finally:  # on every rank, as the one that died cannot
+        temporary.unlink(missing_ok=True)
+
+
 def write_rows(path: Path, rows: Iterable[Sequence[object]]) -> None:
     """A small CSV or TSV table."""
     kind = file_kind(path, (".csv", ".tsv"))
@@ -118,7 +149,7 @@ def write_rows(path: Path, rows: Iterable[Sequence[object]]) -> None:
             file.write(delimiter.join("" if c is None else _field(str(c)) for c in row) + "\n")
 
 
-def npy_header(file: IO[bytes], shape: Sequence[int], dtype: torch.dtype) -> None:
+def _npy_header(file: IO[bytes], shape: Sequence[int], dtype: torch.dtype) -> None:
     descr = np.dtype(f"f{dtype.itemsize}").str
     header = {"descr": descr, "fortran_order": False, "shape": tuple(shape)}
     np.lib.format.write_array_header_1_0(file, header)
@@ -164,8 +195,8 @@ def _field(label: str) -> str:
 
 def _write_npy(path: Path, output: Output) -> None:
     with path.open("wb") as file:
-        npy_header(file, output.shape, output.dtype)
-        for _, values in output.slabs(SLAB_CELLS):
+        _npy_header(file, output.shape, output.dtype)
+        for _, values in output.slabs(_SLAB_CELLS):
             file.write(values.data)
 
 

@@ -1,0 +1,68 @@
+"""What each process of test_ranks.py does. A failed assertion fails the launch."""
+
+import os
+import signal
+import sys
+
+import numpy as np
+import pytest
+import reference
+import torch
+import torch.distributed as dist
+from numpy.testing import assert_allclose
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tensor
+
+import torchsmooth as ts
+from torchsmooth._cli import main
+
+
+def same(actual, expected):
+    assert_allclose(actual.to_numpy(), expected.to_numpy(), atol=1e-8, rtol=0)
+
+
+def library():
+    device = "cuda" if torch.cuda.device_count() >= int(os.environ["WORLD_SIZE"]) else "cpu"
+    mesh = init_device_mesh(device, (int(os.environ["WORLD_SIZE"]),))
+    y = torch.tensor(
+        reference.noisy((11, 2, 14)) + 1e4 * np.arange(11)[:, None, None], device=device
+    )
+    holed = y.clone()
+    holed[-2:, :, ::3] = torch.nan  # on the last rank only
+    for data in (y, holed):
+        expected = ts.borda(data, (2, 1, 2), 1)
+        for mode in range(3):  # uneven shards, and in mode 1 an empty one
+            sharded = distribute_tensor(data, mesh, [Shard(mode)])
+            same(ts.borda(sharded, (2, 1, 2), 1), expected)
+        same(ts.borda(data, (2, 1, 2), 1, group=dist.group.WORLD), expected)
+    values, mask = (distribute_tensor(x, mesh, [Shard(0)]) for x in (y, ~holed.isnan()))
+    same(ts.borda(values, (2, 1, 2), 1, mask=mask), expected)
+    own = y.split([1, 7, 3])[dist.get_rank()]
+    lopsided = DTensor.from_local(own, mesh, [Shard(0)], shape=y.shape, stride=y.stride())
+    same(ts.borda(lopsided, 1, 1), ts.borda(y, 1, 1))
+
+    drawn, signal, _ = ts.simulate_slabs(1, (10, 9, 8), dtype=torch.float64, device=device)
+    fit = ts.borda(drawn, 2, 1, group=dist.group.WORLD)
+    assert_allclose(fit.error(signal, group=dist.group.WORLD), ts.borda(drawn, 2, 1).error(signal))
+
+    holed[0, 0, 0] = torch.inf
+    with pytest.raises(ValueError, match="infinity"):
+        ts.borda(distribute_tensor(holed, mesh, [Shard(0)]), 1, 1)
+    with pytest.raises(ValueError, match="on rank 1, mask"):
+        ts.borda(values, 1, 1, mask=torch.full(y.shape, 1 + (dist.get_rank() == 1)))
+    for method in (ts.denoise, ts.lse, ts.borda):
+        with pytest.raises(ValueError, match="use borda, with both blocks and degree"):
+            method(values)
+    with pytest.raises(ValueError, match="sharded along one mode"):
+        ts.borda(distribute_tensor(y, mesh, [Replicate()]), 1, 1)
+    dist.destroy_process_group()
+
+
+def die_while_writing():
+    if os.environ["RANK"] == "0":
+        os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL)
+    sys.exit(main(sys.argv[2:]))
+
+
+if __name__ == "__main__":
+    {"library": library, "die": die_while_writing}[sys.argv[1]]()

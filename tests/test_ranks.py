@@ -1,0 +1,63 @@
+"""Real processes on loopback."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import reference
+from numpy.testing import assert_allclose
+
+import torchsmooth as ts
+
+SCRIPT = Path(__file__).with_name("ranks_script.py")
+DENOISE = (
+    "denoise",
+    "y.npy",
+    "-o",
+    "out.npy",
+    "--method",
+    "borda",
+    "--blocks",
+    "1",
+    "--degree",
+    "1",
+)
+
+
+def torchrun(folder, ranks, *arguments):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
+    command = [*launcher, "--local-addr", "127.0.0.1", "--nproc-per-node", str(ranks), *arguments]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    options = {"capture_output": True, "text": True, "timeout": 240}
+    return subprocess.run(command, cwd=folder, env=os.environ | loopback, **options)
+
+
+def test_the_library(tmp_path):
+    result = torchrun(tmp_path, 3, SCRIPT, "library")
+    assert result.returncode == 0, result.stderr
+
+
+def test_the_command_with_more_ranks_than_slices(tmp_path):
+    np.save(tmp_path / "y.npy", y := reference.noisy((2, 9, 8), missing=0.1) + 2)
+    result = torchrun(tmp_path, 3, "-m", "torchsmooth", *DENOISE, "--log1p")
+    assert (result.returncode, result.stdout.count("wrote")) == (0, 1), result.stderr
+    expected = ts.borda(np.log1p(y), 1, 1).to_numpy()
+    assert_allclose(np.load(tmp_path / "out.npy"), expected, atol=1e-8, rtol=0)
+
+
+def test_bad_input_on_one_rank_ends_all(tmp_path):
+    y = reference.noisy((6, 5, 4))
+    y[-1, 0, 0] = np.inf
+    np.save(tmp_path / "y.npy", y)
+    result = torchrun(tmp_path, 2, "-m", "torchsmooth", *DENOISE)
+    assert (result.returncode, os.listdir(tmp_path)) == (1, ["y.npy"])
+    assert "torchsmooth: error: y holds infinity" in result.stderr
+
+
+def test_a_rank_that_dies_leaves_no_partial_output(tmp_path):
+    np.save(tmp_path / "y.npy", reference.noisy((6, 5, 4)))
+    result = torchrun(tmp_path, 2, SCRIPT, "die", *DENOISE)
+    assert (result.returncode, os.listdir(tmp_path)) == (1, ["y.npy"])
+    assert "SIGKILL" in result.stderr

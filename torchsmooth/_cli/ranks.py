@@ -1,0 +1,42 @@
+"""The command line as one of the processes that torchrun starts."""
+
+import datetime
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+
+def is_one_of_many() -> bool:
+    return "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
+
+
+def own_device(device: str | None) -> str | None:
+    return f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if device == "cuda" else device
+
+
+@contextmanager
+def joined(device: torch.device | None, seconds: float) -> Iterator[Any]:
+    """The group of all ranks: NCCL on GPUs and gloo otherwise."""
+    on_gpu = device is not None and device.type == "cuda"
+    if on_gpu:
+        torch.cuda.set_device(device)
+    # When a rank dies, torchrun ends the others by this signal. Exiting lets them clean up.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("torchsmooth: error: ended by a signal"))
+    try:
+        timeout = datetime.timedelta(seconds=seconds)
+        dist.init_process_group("nccl" if on_gpu else "gloo", timeout=timeout)
+        yield dist.group.WORLD
+    except RuntimeError as error:
+        raise OSError(
+            f"the ranks could not finish ({str(error).splitlines()[0][:200]}); see the other "
+            "ranks' messages, or raise --timeout if one was only slow"
+        ) from error
+    finally:
+        if dist.is_initialized():
+            dist.destroy_process_group()

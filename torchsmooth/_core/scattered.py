@@ -1,0 +1,77 @@
+"""Sums over a list of cells. Their cost follows the list's length, never the tensor's size."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.basis import BlockFactor
+from torchsmooth._core.runtime import widest_float
+
+_CHUNK_VALUES = 1 << 21  # bounds each temporary
+_LONGEST_RUN = 256
+
+
+def chunks(indices: Tensor, weights: Tensor, width: int = 1) -> Iterator[tuple[Tensor, Tensor]]:
+    """Runs of cells that may each be spread over `width` numbers."""
+    step = max(1024, _CHUNK_VALUES // width)
+    return zip(indices.split(step), weights.split(step), strict=True)
+
+
+def slice_sums(indices: Tensor, weights: Tensor, shape: Sequence[int]) -> list[Tensor]:
+    sums = [weights.new_zeros(size, dtype=widest_float(weights.device)) for size in shape]
+    for cells, part in chunks(indices, weights):
+        for total, index in zip(sums, cells.unbind(1), strict=True):
+            total.index_add_(0, index, part.to(total.dtype))
+    return sums
+
+
+def contract(indices: Tensor, weights: Tensor, factors: Sequence[BlockFactor]) -> Tensor:
+    """The core that `contraction.contract` gives for a tensor that is zero elsewhere."""
+    counts, widths = [f.blocks for f in factors], [f.values.shape[1] for f in factors]
+    wide, order = widest_float(weights.device), len(factors)
+    core = weights.new_zeros(math.prod(counts), math.prod(widths), dtype=wide)
+    for cells, part in chunks(indices, weights, math.prod(widths[:-1]) + 8):
+        blocks = torch.zeros_like(cells[:, 0])
+        for factor, index in zip(factors, cells.unbind(1), strict=True):
+            blocks = blocks.mul_(factor.blocks).add_(factor.groups[index])
+        members, real, owners = _runs(blocks, len(core))
+        left = (part[members] * real)[..., None]
+        *rows, last = (f.values[i[members]] for f, i in zip(factors, cells.unbind(1), strict=True))
+        for row in rows:
+            left = (left[..., None] * row[..., None, :]).flatten(2)
+        core.index_add_(0, owners, (left.mT @ last).flatten(1).to(wide))
+    interleaved = [axis for mode in range(order) for axis in (mode, order + mode)]
+    return core.view(*counts, *widths).permute(interleaved).reshape([f.shape[1] for f in factors])
+
+
+def _runs(blocks: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Deal the cells into equal runs that each lie in one block, so one batched product sums them.
+
+    Returns the (runs, length) cells, which of them are real and not padding, and each run's block.
+    """
+    length = max(1, min(_LONGEST_RUN, len(blocks) // (4 * count)))
+    used, sizes = (ordered := blocks.sort(stable=True)).values.unique_consecutive(
+        return_counts=True
+    )
+    runs, ends = (sizes + length - 1) // length, sizes.cumsum(0)
+    owner = torch.repeat_interleave(runs)
+    within = torch.arange(len(owner), device=blocks.device) - (runs.cumsum(0) - runs)[owner]
+    slots = ((ends - sizes)[owner] + within * length)[:, None] + torch.arange(
+        length, device=blocks.device
+    )
+    return ordered.indices[slots.clamp(max=len(blocks) - 1)], slots < ends[owner, None], used[owner]
+
+
+def row_sums(indices: Tensor, weights: Tensor, matrices: Sequence[Tensor]) -> Iterator[Tensor]:
+    """`khatri_rao.row_sums` of a tensor that is zero elsewhere."""
+    for mode in range(len(matrices)):
+        total = torch.zeros_like(matrices[mode], dtype=widest_float(weights.device))
+        for cells, part in chunks(indices, weights, 2 * total.shape[1]):
+            product = part[:, None]
+            for other, matrix in enumerate(matrices):
+                if other != mode:
+                    product = matrix.index_select(0, cells[:, other]).mul_(product)
+            total.index_add_(0, cells[:, mode], product.to(total.dtype))
+        yield total

@@ -1,0 +1,41 @@
+"""Refuse work that would not fit in memory, before it starts."""
+
+import contextlib
+from pathlib import Path
+
+import psutil
+import torch
+
+SURELY_FITS = 1 << 26
+
+
+def check_memory(needed: int, device: torch.device, what: str, remedy: str) -> None:
+    if needed > SURELY_FITS and needed > (free := _free_memory(device)):
+        raise ValueError(
+            f"{what} would need about {needed / 1e9:.3g} GB of memory, "
+            f"and {free / 1e9:.3g} GB is free; {remedy}"
+        )
+
+
+def _free_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    free, process = [psutil.virtual_memory().available], psutil.Process()
+    if psutil.LINUX:  # where a cluster or a container may grant less than the machine has
+        used = process.memory_info()
+        for resource, taken in ((psutil.RLIMIT_DATA, used.data), (psutil.RLIMIT_AS, used.vms)):
+            if (limit := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+                free.append(limit - taken)
+        free += [limit - (used.rss - used.shared) for limit in _control_group_limits()]
+    return max(0, min(free))
+
+
+def _control_group_limits() -> list[int]:
+    limits = []
+    with contextlib.suppress(OSError):
+        group = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                limits.append(int(Path("/sys/fs/cgroup", folder, "memory.max").read_text()))
+    return limits

@@ -1,0 +1,121 @@
+"""A tensor that is spread over the ranks of a process group, as a source of sums."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchsmooth._core.basis import Factor
+from torchsmooth._core.runtime import widest_float
+from torchsmooth._core.scores import Totals
+from torchsmooth._core.tiles import Tile
+from torchsmooth._data.slabs import Slabs
+from torchsmooth._data.source import Source, Unit
+
+
+class Shards(Source):
+    """Each rank sums over its own region, and the sums are added up. No cell changes rank."""
+
+    def __init__(self, local: Slabs, group: Any) -> None:
+        self._local, self._group = local, group
+        self.shape, self.dtype, self.device = local.shape, local.dtype, local.device
+        self.labels = local.labels
+
+    @property
+    def unit(self) -> Unit:  # type: ignore[override]
+        return (self.totals and self._local.found_unit) or Unit()
+
+    def _totals(self) -> Totals:
+        with together(self._group):
+            own = self._local._totals()
+        units = gather(self._local.found_unit, self._group)
+        old, new = self._local.found_unit or Unit(), next(filter(None, units), Unit())
+        self._local.found_unit = new
+        own = own.rescaled(old.scale / new.scale, (old.centre - new.centre) / new.scale)
+        *vectors, squares = add_up([*own.sums, *own.counts, own.squares], self._group)
+        return Totals(vectors[: len(self.shape)], vectors[len(self.shape) :], squares)
+
+    def contract(
+        self, factors: Sequence[Factor], mask_factors: Sequence[Factor] | None = None
+    ) -> list[Tensor]:
+        with together(self._group):
+            cores = self._local.contract(factors, mask_factors)
+        return add_up(cores, self._group)
+
+    def filled(self, method: str) -> NoReturn:
+        raise ValueError(
+            f"{method} cannot work on a tensor that is spread over ranks; "
+            "use borda, with both blocks and degree given"
+        )
+
+    def splits(self, folds: int, seed: int, symmetric: bool) -> NoReturn:
+        self.filled("cross-validation")
+
+
+class Shard:
+    """One rank's part of a DTensor, sliced by the whole tensor's indices."""
+
+    def __init__(self, tensor: Any, name: str) -> None:
+        split = [n for n, placement in enumerate(tensor.placements) if not placement.is_replicate()]
+        if len(split) != 1 or not tensor.placements[split[0]].is_shard():
+            raise ValueError(
+                f"{name} must be sharded along one mode, not placed as {tensor.placements}; "
+                "redistribute it to one Shard, or pass its full_tensor()"
+            )
+        self.group = tensor.device_mesh.get_group(split[0])
+        self._local, self._mode = tensor.to_local().detach(), tensor.placements[split[0]].dim
+        self.dtype, self.device = self._local.dtype, self._local.device
+        shapes = gather(tuple(self._local.shape), self.group)
+        lengths = [shape[self._mode] for shape in shapes]
+        if len({(*s[: self._mode], *s[self._mode + 1 :]) for s in shapes if s[self._mode]}) > 1:
+            raise ValueError(f"the shards of {name} have the shapes {shapes}; make them line up")
+        start = sum(lengths[: dist.get_rank(self.group)])
+        rows = slice(start, start + self._local.shape[self._mode])
+        self.shape = tuple(
+            sum(lengths) if a == self._mode else n for a, n in enumerate(tensor.shape)
+        )
+        self.region = tuple(
+            rows if a == self._mode else slice(0, n) for a, n in enumerate(self.shape)
+        )
+
+    def __getitem__(self, box: Tile) -> Tensor:
+        shifted = zip(box, self.region, strict=True)
+        return self._local[tuple(slice(b.start - r.start, b.stop - r.start) for b, r in shifted)]
+
+
+def own_region(shape: Sequence[int], mode: int, group: Any) -> Tile:
+    """This rank's even share of one mode, which is empty if ranks outnumber its indices."""
+    rank, ranks, size = dist.get_rank(group), dist.get_world_size(group), shape[mode]
+    rows = slice(rank * size // ranks, (rank + 1) * size // ranks)
+    return tuple(rows if axis == mode else slice(0, n) for axis, n in enumerate(shape))
+
+
+@contextmanager
+def together(group: Any) -> Iterator[None]:
+    """If the block fails on any rank, it raises on all, so that none is left waiting."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    reports = gather(None if failure is None else str(failure) or repr(failure), group)
+    for rank, report in enumerate(reports):
+        if report is not None:
+            raise ValueError(f"on rank {rank}, {report}") from failure
+
+
+def gather(item: Any, group: Any) -> list[Any]:
+    items = [None] * dist.get_world_size(group)
+    dist.all_gather_object(items, item, group)
+    return items
+
+
+def add_up(parts: Sequence[Tensor], group: Any) -> list[Tensor]:
+    """Each tensor's sum over the ranks, in one exchange."""
+    flat = torch.cat([part.flatten().to(widest_float(part.device)) for part in parts])
+    dist.all_reduce(flat, group=group)
+    sums = flat.split([part.numel() for part in parts])
+    return [total.view(part.shape) for total, part in zip(sums, parts, strict=True)]

@@ -1,0 +1,155 @@
+"""An array on disk, or one that is computed on demand, as a source of sums."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmooth._core.background import all_differ
+from torchsmooth._core.basis import Factor
+from torchsmooth._core.runtime import CPU, widest_float
+from torchsmooth._core.scores import Totals
+from torchsmooth._core.tiles import Tile, tile_indices, tiles
+from torchsmooth._data.arrays import as_mask, as_tensor, check_mask_shape
+from torchsmooth._data.dense import Dense
+from torchsmooth._data.filled import Filled
+from torchsmooth._data.labels import Labels
+from torchsmooth._data.memory import check_memory
+from torchsmooth._data.source import Source, Unit
+from torchsmooth._progress import progress
+
+DEFAULT_MEMORY = 1 << 28
+_COPIES = 8  # of a slab, at worst: the values, the mask, and their converted forms
+_WORKING_COPIES = 12
+_STREAMING = "borda with both blocks and degree given reads it slab by slab (--method borda)"
+
+
+class Slabs(Source):
+    """Reads `array` one box at a time: once for the scores and once for the moments.
+
+    It covers `region` only, if that is set. `mask` is None, "distinct", or another array.
+    """
+
+    def __init__(
+        self, array: Any, mask: Any, labels: Labels, device: torch.device | None, memory: int | None
+    ) -> None:
+        self._array, self._mask, self._memory, self.labels = array, mask, memory, labels
+        self.shape = tuple(int(size) for size in array.shape)
+        if mask is not None and not isinstance(mask, str):
+            self._mask = mask if hasattr(mask, "shape") else as_tensor(mask, "mask")
+            check_mask_shape(tuple(self._mask.shape), self.shape)
+        self.dtype = (
+            torch.float64 if str(array.dtype).endswith(("float64", "f8")) else torch.float32
+        )
+        own = getattr(array, "device", None)
+        self.device = device or (own if isinstance(own, torch.device) else CPU)
+        self.region: Tile = tuple(slice(0, size) for size in self.shape)
+        self.found_unit: Unit | None = None
+
+    @property
+    def unit(self) -> Unit:  # type: ignore[override]
+        """That of the first slab with an observed cell, so that it costs no pass of its own."""
+        return (self.totals and self.found_unit) or Unit()
+
+    @property
+    def outer_mode(self) -> int:
+        """The mode whose slices lie apart in storage."""
+        flags = getattr(self._array, "flags", None)
+        return len(self.shape) - 1 if getattr(flags, "fnc", False) else 0
+
+    def boxes(self) -> list[Tile]:
+        """In storage order, and made of whole chunks if the array has any that fit."""
+        cells = max(1, (self._memory or DEFAULT_MEMORY) // (_COPIES * self.dtype.itemsize))
+        grain = getattr(self._array, "chunks", None)
+        if not (grain and all(isinstance(n, int) for n in grain) and math.prod(grain) <= 4 * cells):
+            grain = (1,) * len(self.shape)
+        way = -1 if self.outer_mode else 1
+        counts = [-((r.start - r.stop) // n) for r, n in zip(self.region, grain, strict=True)]
+        boxes = tiles(counts[::way], max(1, cells // math.prod(grain))) if all(counts) else []
+        return [
+            tuple(
+                slice(rows.start + part.start * n, min(rows.start + part.stop * n, rows.stop))
+                for part, n, rows in zip(box[::way], grain, self.region, strict=True)
+            )
+            for box in boxes
+        ]
+
+    def read(self, box: Tile) -> tuple[Tensor, Tensor | None]:
+        values, mask = self._array[box], None
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.ma.filled(values.astype(f"f{self.dtype.itemsize}"), np.nan)
+        tensor = as_tensor(values, "y").to(self.device)
+        if isinstance(self._mask, str):
+            mask = all_differ(tile_indices(box, self.device))
+        elif self._mask is not None:
+            mask = as_mask(self._mask[box], tuple(tensor.shape)).to(self.device)
+        return tensor, mask
+
+    def _slabs(self, purpose: str) -> Iterator[tuple[Tile, Dense]]:
+        for box in progress(purpose, "slab", self.boxes()):
+            yield box, Dense(*self.read(box), self.labels, self.found_unit)
+
+    def _totals(self) -> Totals:
+        wide = widest_float(self.device)
+        sums, counts = (
+            [torch.zeros(n, dtype=wide, device=self.device) for n in self.shape] for _ in range(2)
+        )
+        squares = sums[0].new_zeros(())
+        for box, slab in self._slabs("scores"):
+            part = slab._totals()
+            if self.found_unit is None and part.count > 0:
+                self.found_unit = slab.unit
+            for mode, rows in enumerate(box):
+                sums[mode][rows] += part.sums[mode]
+                counts[mode][rows] += part.counts[mode]
+            squares += part.squares
+        return Totals(sums, counts, squares)
+
+    def contract(
+        self, factors: Sequence[Factor], mask_factors: Sequence[Factor] | None = None
+    ) -> list[Tensor]:
+        wanted, wide = (
+            [factors, *([mask_factors] if mask_factors else [])],
+            widest_float(self.device),
+        )
+        cores = [
+            torch.zeros([f.shape[1] for f in x], dtype=wide, device=self.device) for x in wanted
+        ]
+        for box, slab in self._slabs("moments"):
+            parts = ([f[rows] for f, rows in zip(x, box, strict=True)] for x in wanted)
+            for core, part in zip(cores, slab.contract(*parts), strict=True):
+                core += part
+        return cores
+
+    def _load(self, method: str) -> Dense:
+        """The whole array, for a method that passes over it many times."""
+        size = math.prod(self.shape) * self.dtype.itemsize
+        if self._memory is not None and size > self._memory:
+            raise ValueError(
+                f"{method} needs all of y in memory, which is over the budget; {_STREAMING}"
+            )
+        if "_loaded" not in vars(self):
+            check_memory(_WORKING_COPIES * size, self.device, f"{method} on all of y", _STREAMING)
+        return self._loaded
+
+    @cached_property
+    def _loaded(self) -> Dense:
+        return Dense(*self.read(self.region), self.labels)
+
+    def filled(self, method: str) -> Filled:
+        return self._load(method).filled(method)
+
+    def splits(self, folds: int, seed: int, symmetric: bool) -> Iterator[tuple[Source, Source]]:
+        return self._load("cross-validation").splits(folds, seed, symmetric)
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self._load("cross-validation").is_symmetric
+
+    @property
+    def is_binary(self) -> bool:
+        return self._load("this method").is_binary
