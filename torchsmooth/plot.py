@@ -135,6 +135,8 @@ def errors(
     style = {"marker": "o", "markersize": 3, "capsize": 2, "linestyle": "" if categories else "-"}
     ax.errorbar([*map(str, x)] if categories else x, mean, standard_error, label=label, **style)
     ax.set(yscale="log", ylabel="mean squared error")
+    if all(isinstance(value, int) for value in x) and ax.get_xscale() == "linear":
+        ax.locator_params("x", integer=True)
     for text in ax.get_xticklabels() if categories else ():
         text.set(**_AS_TEXT)
     if label is not None:

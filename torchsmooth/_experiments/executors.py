@@ -36,6 +36,7 @@ def run_on_slurm(
     submitted = logs / "array.txt"
     if cluster == "slurm" and submitted.exists():  # an interrupted run leaves its array at work
         _wait(folder, jobs, lambda: _is_queued(submitted.read_text()))
+        submitted.unlink()
     if not (jobs := [job for job in jobs if folder.result(job) is None]):
         return
 

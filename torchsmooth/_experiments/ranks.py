@@ -3,18 +3,18 @@
 import math
 
 import torch
+from scipy.optimize import least_squares
 from torch import Tensor
 
 from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.hashing import seeded_generator
-from torchsmooth._core.khatri_rao import row_sums
+from torchsmooth._core.khatri_rao import khatri_rao
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.spectrum import spectrum
-from torchsmooth._core.terms import CP
 
 _TOLERANCE = 1e-4
-_HIGHEST_CP_RANK = 20
-_RESTARTS, _SWEEPS = 2, 1500
+_HIGHEST_CP_RANK = 12
+_RESTARTS, _STEPS = 2, 200
 
 
 def numerical_rank(signal: Tensor, variant: str) -> tuple[int, float | None]:
@@ -42,17 +42,18 @@ def numerical_rank(signal: Tensor, variant: str) -> tuple[int, float | None]:
 
 
 def _cp_error(x: Tensor, rank: int, seed: int) -> float:
-    """By alternating least squares under a ridge that fades, which keeps it out of swamps."""
+    """By Gauss-Newton steps, which cross the swamps that stall alternating least squares."""
+
+    def residual(flat: Tensor) -> Tensor:
+        return khatri_rao(flat.view(-1, rank).split(x.shape)).sum(1) - x.flatten()
+
     generator = seeded_generator(seed, "rank")
-    factors = [
-        torch.randn(n, rank, generator=generator, dtype=x.dtype, device=CPU) for n in x.shape
-    ]
-    identity = torch.eye(rank, dtype=x.dtype, device=CPU)
-    for sweep in range(_SWEEPS):
-        ridge = 0.01 * 1e-10 ** (sweep / _SWEEPS)
-        for mode, sums in enumerate(row_sums(x, factors)):
-            gram = torch.stack([f.T @ f for other, f in enumerate(factors) if other != mode]).prod(
-                0
-            )
-            factors[mode] = torch.linalg.solve(gram + ridge * identity, sums.T).T
-    return float((CP(tuple(factors)).to_tensor() - x).norm())
+    start = 0.2 * torch.randn(sum(x.shape) * rank, generator=generator, dtype=x.dtype, device=CPU)
+    fit = least_squares(
+        lambda flat: residual(torch.from_numpy(flat)).numpy(),
+        start.numpy(),
+        lambda flat: torch.func.jacfwd(residual)(torch.from_numpy(flat)).numpy(),
+        gtol=None,
+        max_nfev=_STEPS,
+    )
+    return math.sqrt(2 * fit.cost)
