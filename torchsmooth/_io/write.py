@@ -8,6 +8,7 @@ import json
 import math
 import os
 import shutil
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -129,8 +130,7 @@ def write_together(path: Path, output: Output, group: Any) -> None:
                 temporary.write_bytes(header.getvalue())
         with together(group), temporary.open("rb+") as file:
             file.seek(header.tell() + rows.start * step * output.dtype.itemsize)
-            for _, values in output.slabs(_SLAB_CELLS, rows):
-                file.write(values.data)
+            _write_slabs(file, output, rows)
             file.flush()
             os.fsync(file.fileno())
         with together(group):
@@ -196,8 +196,15 @@ def _field(label: str) -> str:
 def _write_npy(path: Path, output: Output) -> None:
     with path.open("wb") as file:
         _npy_header(file, output.shape, output.dtype)
-        for _, values in output.slabs(_SLAB_CELLS):
-            file.write(values.data)
+        _write_slabs(file, output)
+
+
+def _write_slabs(file: IO[bytes], output: Output, rows: slice | None = None) -> None:
+    for _, values in output.slabs(_SLAB_CELLS, rows):
+        start = file.tell()
+        file.write(values.data)
+        if sys.platform == "linux":  # lets the disk work on this slab while the next is computed
+            os.posix_fadvise(file.fileno(), start, values.nbytes, os.POSIX_FADV_DONTNEED)
 
 
 def _write_npz(path: Path, output: Output) -> None:
