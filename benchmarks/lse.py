@@ -118,6 +118,17 @@ def variants(device: str) -> None:
         row(name, *cells)
 
 
+def poor_starts(device: str) -> None:
+    header("median MSE x 1000, from Borda's orders alone", "discrete only", "Sinkhorn only", "both")
+    for name, model in {**TENSORS, **OTHERS, **dict([*MATRICES.items()][:3])}.items():
+        cases = [draw(model, name, seed, device) for seed in range(5)]
+        cells = []
+        for options in ({"relax": False}, {"refine": False}, {}):
+            errors = [ts.lse(c.y, 5, 2, start="borda", **options).error(c.signal) for c in cases]
+            cells.append(1e3 * statistics.median(errors))
+        row(name, *cells)
+
+
 def cost(device: str) -> None:
     header("100^3, 3 blocks", "borda, ms", "lse, ms", "lse / borda")
     for name, model in {**TENSORS, "paper's model 1": 1, "paper's model 4": 4}.items():
@@ -129,4 +140,4 @@ def cost(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, exhaustive, known_order, variants, cost)
+    run_parts(__doc__, exhaustive, known_order, variants, poor_starts, cost)

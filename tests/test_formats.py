@@ -37,6 +37,7 @@ WRITERS = {
     "dict.pt": lambda path: torch.save({"y": torch.tensor(Y), "step": 3}, path),
     "y.mat": lambda path: scipy.io.savemat(path, {"y": Y, "n": 3, "note": "hi", "v": [1, 2]}),
     "v73.mat": matlab_73,
+    "y.h5": lambda path: h5py.File(path, "w").create_dataset("group/y", data=Y).file.close(),
     "y.rds": lambda path: rdata.write_rds(path, Y),
     "y.RData": lambda path: rdata.write_rda(path, {"y": Y, "note": "hi"}),
     "y.nc": lambda path: xr.DataArray(Y).to_netcdf(path),

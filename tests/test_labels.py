@@ -165,3 +165,40 @@ def test_the_transformer():
     assert_allclose(Denoiser().fit_transform(X[:6]), ts.denoise(X[:6]).to_numpy())
     with pytest.raises(ValueError, match="19 features"):
         pipeline.predict(flat[:, 1:])
+
+
+def test_an_edge_list_shares_its_labels(cli, tmp_path):
+    (path := tmp_path / "edges.csv").write_text("from,to,v\nx,y,1\nx,z,2\ny,z,3\n")
+    for options in ({"symmetric": True}, {"mask": "distinct"}):
+        with pytest.raises(ValueError, match=r"labels differ.*share_labels"):
+            ts.borda(ts.read(path), 1, 0, **options)
+    shared = ts.read(path, absent="zero").share_labels()
+    assert [labels.tolist() for labels in shared.labels] == [list("xyz")] * 2
+    assert_array_equal(shared.values, [[0, 1, 2], [0, 0, 3], [0, 0, 0]])
+    flags = ("--blocks", "1", "--degree", "0", "--symmetric", "--distinct")
+    assert cli("denoise", path, "-o", tmp_path / "out.npy", *flags)[0] == 0
+    assert_allclose(np.load(tmp_path / "out.npy"), np.full((3, 3), 2))
+
+
+def test_errors_and_masks_are_matched_by_label():
+    fit = ts.borda(ARRAY, 1, 1)
+    for part in (ARRAY, ARRAY[::-1].transpose("day", "hour", "<i>"), ARRAY[1:, ::2]):
+        expected = float(((fit.to_xarray() - part) ** 2).mean())
+        assert_allclose([fit.error(part), fit.error(part.to_series())], expected)
+    for y in (ARRAY[0].to_pandas(), ARRAY.to_series()):
+        seen = y * 100 % 1 < 0.8
+        masked = ts.borda(y, 1, 1, mask=seen[::-1])
+        assert_allclose(masked, ts.borda(y.where(seen), 1, 1))
+
+
+def test_a_long_frame_is_not_taken_for_a_matrix():
+    series = xr.DataArray(Y[0], dims=("user", "item")).to_series()
+    assert ts.borda(series.to_frame("v"), 1, 1).shape == (5, 6)
+    with pytest.raises(TypeError, match="looks like a long table"):
+        ts.borda(series.reset_index(name="v"), 1, 1)
+
+
+def test_numbers_and_times_find_their_text():
+    y = xr.DataArray(np.eye(2), [np.float32([0.1, 1]), ["2020-01-01", "2020-01-02"]])
+    fit = ts.borda(y, 2, 0)
+    assert_allclose(fit.predict_labels([(0.1, DAYS[0]), ("1", DAYS[0].date())]), [1, 0])

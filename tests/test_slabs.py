@@ -126,5 +126,5 @@ def test_a_sweep_uses_slabs_for_large_sizes(cli, tmp_path, monkeypatch):
     for cells in (10**9, 0):
         monkeypatch.setattr("torchsmooth._experiments.jobs._IN_MEMORY_CELLS", cells)
         output = cli("run", tmp_path / "sweep.toml", "-o", tmp_path / str(cells))[1]
-        errors.append(float(output.split("borda")[1].split()[0]))
+        errors.append(float(output.split("borda")[1].split()[2]))
     assert errors[0] == pytest.approx(errors[1], rel=1e-3)

@@ -75,6 +75,11 @@ def test_results_depend_only_on_a_jobs_own_settings(sweep, tmp_path):
     assert errors(tmp_path / "out").items() < errors(tmp_path / "other").items()
 
 
+def test_a_fit_that_is_asked_for_twice_counts_once(sweep, tmp_path):
+    sweep(DATA + BORDA + BORDA.replace("[0, 1]", "[1, 2]"))
+    assert {row["runs"] for row in table(tmp_path / "out" / "summary.csv")} == {"2"}
+
+
 def test_only_what_changed_runs_again(sweep, tmp_path):
     assert "4 to run" in sweep(DATA + BORDA + FIGURES)[1]
     assert "0 to run" in sweep(DATA + BORDA)[1]
@@ -171,6 +176,8 @@ def test_real_slurm_gives_the_local_result(sweep, tmp_path):
         (DATA + RIVAL + "variant = 'bal'", "is for 0/1 data"),
         (DATA + RIVAL + "only = { model = 3 }", "matches no data"),
         (DATA.replace("[1, 4]", "9") + BORDA, "model '9' is unknown"),
+        (DATA + "noise = 'bernoulli'\n" + BORDA, "within [0, 1]"),
+        (own(["math:sqrt"]), "must take 2 coordinates"),
         (own(["nowhere:f"]), "cannot be imported"),
         (DATA + BORDA + FIGURES.replace('"model"', '"colour"'), "x of the figure 'a'"),
         (DATA + BORDA + FIGURES.replace('"a"', '"../a"'), "name of letters"),

@@ -192,3 +192,35 @@ def test_limits(read):
         read(",".join("abcdefghijklmnopqrstv") + "\n" + "x," * 20 + "1\n")
     with pytest.raises(ValueError, match=r"no column 'day'; choose from \['user id'"):
         read(CLEAN, modes=["item", "day"])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["9:00", "10:00", "21:30"],
+        ["Jan", "February", "mar"],
+        ["t2", "t10", "t11"],
+        ["-1", "2", "10"],
+    ],
+)
+def test_labels_with_an_evident_order_are_sorted(read, labels):
+    rows = [f"{labels[n]},{column},1" for n in (2, 0, 1) for column in "pq"]
+    assert read("\n".join(["a,b,v", *rows])).labels[0].tolist() == labels
+
+
+def test_values_and_row_numbers_are_not_taken_for_labels(read):
+    wide = FRAME.fillna(0.5).set_index(["user id", "item", "context"]).rating.unstack()
+    for text in (wide.to_csv(), FRAME.reset_index().to_csv(index=False)):
+        with pytest.raises(ValueError, match="looks like values or row numbers"):
+            read(text)
+
+
+@pytest.mark.parametrize("header", ["my data", "a b c", "a b c d", "a b c d e"])
+def test_numpy_text_with_a_comment(tmp_path, header):
+    np.savetxt(tmp_path / "m.txt", matrix := VALUES[..., 0].T, header=header)
+    assert_array_equal(ts.read(tmp_path / "m.txt").values, matrix)
+
+
+def test_excel_with_merged_labels(tmp_path):
+    FRAME.set_index(["user id", "item", "context"]).to_excel(tmp_path / "book.xlsx")
+    assert_clean(ts.read(tmp_path / "book.xlsx"))

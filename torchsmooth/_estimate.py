@@ -14,7 +14,7 @@ from torchsmooth._core.runtime import CPU, has_values, plain_arithmetic, widest_
 from torchsmooth._core.terms import Term, total
 from torchsmooth._data.arrays import Data, as_indices
 from torchsmooth._data.boundary import as_slabs
-from torchsmooth._data.entries import Entries
+from torchsmooth._data.entries import is_sparse
 from torchsmooth._data.labelled import as_labelled
 from torchsmooth._data.labels import Array, Labels
 from torchsmooth._data.memory import check_memory
@@ -118,17 +118,19 @@ class Estimate:
         """The mean squared difference from `truth`, over its cells that are not NaN.
 
         `truth` is `Entries`, or a dense array of any kind, which is read slab by slab and shared
-        among the ranks of `group`.
+        among the ranks of `group`. Labelled data is matched by label.
         """
-        truth = labelled.values if (labelled := as_labelled(truth)) else truth
+        if isinstance(truth, Estimate):
+            raise TypeError("truth must hold values; pass the other estimate's to_tensor()")
+        if labelled := as_labelled(truth):
+            truth = labelled._placed(self._labels, self.shape)
         if (shape := tuple(np.shape(truth))) != self.shape:
             raise ValueError(f"truth has shape {shape}; give one of the estimate's, {self.shape}")
-        if isinstance(truth, Entries):
-            if truth.absent == "zero":
-                raise ValueError("truth leaves its zeros unlisted; list the cells to compare")
-            return float(
-                (self.predict(truth.indices) - truth.values.to(self.device)).square().nanmean()
-            )
+        if is_sparse(truth):
+            if getattr(truth, "absent", "zero") == "zero":
+                raise ValueError("truth leaves its zeros unlisted; list the cells in Entries")
+            gaps = self.predict(truth.indices) - truth.values.to(self.device)
+            return float(gaps.square().nanmean())
         slabs, group = as_slabs(truth, None, None, self.device, None, group)
         sums = self.order[0].new_zeros(2, dtype=widest_float(self.device))
         for box in progress("error", "slab", slabs.boxes()):
@@ -142,6 +144,9 @@ class Estimate:
 
     def _bounded(self, values: Tensor) -> Tensor:
         return values if self._bounds is None else values.clamp_(*self._bounds)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.to_numpy(), dtype)
 
     def to_numpy(self) -> Array:
         """`to_tensor()` as a NumPy array."""

@@ -142,7 +142,7 @@ def _fit(
         raise ValueError("clustering finds the block sizes itself; give blocks as counts")
     balanced = settings.block_sizes(blocks, source.shape)
     counts, seed = [len(sizes) for sizes in balanced], settings.check_integer(seed, "seed", None)
-    if settings.check_symmetric(symmetric, source.shape) and len(set(counts)) > 1:
+    if settings.check_symmetric(symmetric, source.shape, source.labels) and len(set(counts)) > 1:
         raise ValueError("symmetric=True gives all modes the same clusters; give one block count")
     regression.check_solve(source, balanced, degree)
     data = source.filled(name)

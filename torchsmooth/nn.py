@@ -19,6 +19,8 @@ _STATE_VERSION = 1
 
 
 class _BlockLayer(torch.nn.Module):
+    temperature: Any
+
     def __init__(
         self, blocks: Sequence[Any], degree: int, symmetric: bool, ordered: settings.Modes
     ) -> None:
@@ -40,6 +42,8 @@ class _BlockLayer(torch.nn.Module):
         self.ordered = settings.check_ordered(ordered, names, symmetric)
 
     def _batch(self, y: Tensor, mask: Tensor | None) -> Batch:
+        if self.temperature is not None and not self.temperature > 0:
+            raise ValueError(f"temperature must be above 0, not {self.temperature}")
         batch = Batch(y, mask, self.blocks, self.degree)
         settings.check_symmetric(self.symmetric, batch.shape)
         return batch

@@ -77,6 +77,8 @@ def scores(y: Data, *, mask: Data = None, ax: Any = None) -> Any:
 
 def cross_validation(table: CrossValidation, *, ax: Any = None) -> Any:
     """The held-out error of every setting that was tried, by degree and number of blocks."""
+    if not isinstance(table, CrossValidation):
+        raise TypeError(f"table must be what cross_validate returns, not {type(table).__name__}")
     ax = _axes(ax)
     rows = table.rows[::-1]  # the best is drawn last
     totals = [math.prod(n if isinstance(n, int) else len(n) for n in row.blocks) for row in rows]

@@ -9,7 +9,7 @@ from typing import Any
 from torchsmooth._cli import ranks
 from torchsmooth._data.labelled import Labelled
 from torchsmooth._data.labels import Array
-from torchsmooth._data.settings import check_bytes, check_device
+from torchsmooth._data.settings import check_bytes, check_device, check_mode
 from torchsmooth._data.shards import together
 from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda
@@ -28,7 +28,11 @@ _READ_OPTIONS = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", type=Path, help=".csv .tsv .xlsx .parquet .tns .npy .npz .pt .mat .RData .rds .nc")
+    add(
+        "input",
+        type=Path,
+        help=".csv .tsv .xlsx .parquet .tns .npy .npz .pt .mat .RData .rds .nc .h5",
+    )
     add(
         "-o", "--output", type=Path, required=True, help=".csv .tsv .parquet .tns .npy .npz .pt .nc"
     )
@@ -124,6 +128,8 @@ def _load(options: argparse.Namespace) -> tuple[Labelled, Array | None]:
     """The data to fit, and the cells to write if not all."""
     _check(options)
     data = read(options.input, **{name: getattr(options, name) for name in _READ_OPTIONS})
+    if options.symmetric or options.distinct:
+        data = data.share_labels() if data._labels.misaligned else data
     listed = data._listed() if options.cells == "listed" else None
     check_room(
         options.output, math.prod(data.shape) if listed is None else len(listed), data._labels
@@ -140,6 +146,10 @@ def _write_extras(fit: Estimate, options: argparse.Namespace) -> None:
 
 def _summarise(fit: Estimate, data: Labelled, options: argparse.Namespace, start: float) -> None:
     notes = [*data.notes, *["values are log(1 + value)"] * options.log1p]
+    for mode in _ordered(data, options):
+        labels = [str(label) for label in data.labels[mode]]
+        shown = labels if len(labels) <= 12 else [*labels[:6], "...", *labels[-6:]]
+        notes.append(f"the order of {data.modes[mode]} is taken as {', '.join(shown)}")
     rows = [("modes", ", ".join(data.modes)), *(("note", note) for note in notes)]
     rows += [("time", f"{time.perf_counter() - start:.2f} s"), ("wrote", str(options.output))]
     print(fit._text(rows))
@@ -164,13 +174,17 @@ def _check(options: argparse.Namespace) -> None:
         check_output(path, options.input)
 
 
-def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Estimate:
-    ordered = [
-        int(mode)
+def _ordered(data: Labelled, options: argparse.Namespace) -> list[int]:
+    return [
+        check_mode(int(mode), "--ordered", data.modes)
         if mode.isdecimal() and mode not in data.modes
         else find_name(mode, data.modes, "mode")
         for mode in options.ordered
     ]
+
+
+def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Estimate:
+    ordered = _ordered(data, options)
     shared = {"symmetric": options.symmetric, "ordered": ordered, "device": options.device}
     shared["mask"] = "distinct" if options.distinct else None
     if options.method == "auto":

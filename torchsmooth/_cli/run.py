@@ -64,7 +64,7 @@ def _report(config: Config, folder: Folder) -> None:
         header = [
             n
             for n in tables.columns_of(best)
-            if n in (*varying, "label", "error") and n != "method"
+            if n in (*varying, "label", "blocks", "degree", "error") and n != "method"
         ]
         cells = [["" if row.get(n) is None else row[n] for n in header] for row in best]
         print(f"\nThe best setting of each method:\n{text_table([header, *cells])}\n")

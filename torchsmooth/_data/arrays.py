@@ -1,5 +1,6 @@
 """Turn arrays, lists and tensors into tensors."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -80,6 +81,8 @@ def _from_array(data: Data, name: str) -> Tensor:
             "pass a tensor, an array, or nested lists of equal lengths"
         ) from None
     if array.dtype.kind not in "biufc":
+        if isinstance(data, str | os.PathLike):
+            raise TypeError(f"{name} must hold numbers, not a file's name; use ts.read({data!r})")
         raise TypeError(
             f"{name} must hold numbers, not {type(data).__name__} of dtype {array.dtype}; "
             "pass a tensor or an array of numbers"

@@ -4,13 +4,12 @@ from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
 from torchsmooth._data.arrays import Data, as_mask, as_tensor
 from torchsmooth._data.dense import Dense, distinct_mask
-from torchsmooth._data.entries import Entries, from_sparse
+from torchsmooth._data.entries import Entries, from_sparse, is_sparse
 from torchsmooth._data.labelled import as_labelled, is_instance
 from torchsmooth._data.labels import Labels
 from torchsmooth._data.settings import Device, Memory, check_bytes, check_choice, check_device
@@ -28,11 +27,9 @@ def as_source(
         check_choice(mask, "a mask given by name", ("distinct",))
     if labelled := as_labelled(y):
         y, labels = labelled.values, labelled._labels
-    if (
-        isinstance(y, Entries)
-        or scipy.sparse.issparse(y)
-        or (isinstance(y, Tensor) and y.layout != torch.strided)
-    ):
+        if isinstance(mask, str):
+            labels.check_shared("mask='distinct'")
+    if is_sparse(y):
         if group is not None or memory is not None:
             raise ValueError(
                 "memory and group are for dense tensors; leave them out for a sparse y"
@@ -118,7 +115,13 @@ def _is_sliced(data: Data) -> bool:
 
 
 def _aligned(mask: Data, y: Data) -> Data:
-    """An xarray mask is matched to an xarray y by name and label, as xarray users expect."""
+    """A labelled mask is matched to y by label, as users of xarray and pandas expect."""
+    if type(mask) is type(y) and is_instance(y, "pandas", "DataFrame"):
+        return mask.reindex(index=y.index, columns=y.columns, fill_value=False).to_numpy()
+    if type(mask) is type(y) and is_instance(y, "pandas", "Series"):
+        listed = as_labelled(mask.reindex(y.index, fill_value=False))
+        dense = listed and isinstance(listed.values, np.ndarray)
+        return np.nan_to_num(listed.values) if listed and dense else mask
     if not (is_instance(mask, "xarray", "DataArray") and is_instance(y, "xarray", "DataArray")):
         return mask
     if not set(mask.dims) <= set(y.dims):

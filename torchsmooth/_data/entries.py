@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -52,6 +53,12 @@ class Entries:
 
     def __repr__(self) -> str:
         return f"Entries({len(self.values):,} cells of {self.shape}, absent={self.absent!r})"
+
+
+def is_sparse(data: Any) -> bool:
+    if isinstance(data, Tensor):
+        return data.layout != torch.strided
+    return isinstance(data, Entries) or scipy.sparse.issparse(data)
 
 
 def from_sparse(array: Any) -> Entries:

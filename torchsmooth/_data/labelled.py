@@ -1,6 +1,7 @@
 """A tensor with its labels, and the ways to get one from xarray and pandas."""
 
 import dataclasses
+import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import numpy as np
 
 from torchsmooth._data.cells import Cells, assemble
 from torchsmooth._data.entries import Entries
-from torchsmooth._data.labels import Array, Labels
+from torchsmooth._data.labels import Array, Labels, natural_order
 
 ABSENT_ZERO = "absent cells are zero"
 
@@ -48,11 +49,55 @@ class Labelled:
         if isinstance(self.values, Entries):
             logs = log1p(self.values.values.cpu().numpy())
             values: Any = Entries(self.values.indices, logs, self.shape, absent=self.values.absent)
-        elif isinstance(self.values, np.memmap):
+        elif type(self.values) is not np.ndarray:
             values = _SlicedLog(self.values)
         else:
             values = log1p(self.values)
         return dataclasses.replace(self, values=values)
+
+    def share_labels(self) -> "Labelled":
+        """Give every mode all modes' labels in one order, as `symmetric` and "distinct" need.
+
+        An edge list needs it when some vertices appear on one side only.
+        """
+        known = {str(label): label for labels in self.labels for label in labels.tolist()}
+        texts = list(known)
+        texts = [texts[n] for n in natural_order(texts)]
+        index = {text: position for position, text in enumerate(texts)}
+        moves = [np.array([index[str(x)] for x in labels.tolist()]) for labels in self.labels]
+        moved, values, absent = self._moved(moves)
+        labels = Labels.of_modes(self.modes, [[known[text] for text in texts]] * len(moves))
+        cells = Cells(moved, values, (len(texts),) * len(moves), labels)
+        return Labelled(assemble(cells, absent, None, "make the labels differ"), labels, self.notes)
+
+    def _placed(self, labels: Labels, shape: tuple[int, ...]) -> Any:
+        """The values, at the indices that their labels have in another tensor."""
+        if len(shape) != len(self.shape) or all(values is None for values in labels.values):
+            return self.values
+        by_name = set(self.modes) == set(labels.names)
+        modes = [labels.names.index(name) if by_name else n for n, name in enumerate(self.modes)]
+        moves = [
+            np.arange(size) if own is None else np.array(labels.find(mode, shape[mode], own))
+            for mode, size, own in zip(modes, self.shape, self._labels.values, strict=True)
+        ]
+        unmoved = all(map(np.array_equal, moves, map(np.arange, shape)))
+        if unmoved and modes == sorted(modes):
+            return self.values
+        indices, values, absent = self._moved(moves, every_cell=True)
+        return Entries(indices[:, np.argsort(modes)], values, shape, absent=absent)
+
+    def _moved(self, moves: Sequence[Array], every_cell: bool = False) -> tuple[Array, Array, str]:
+        """The cells under new numbers for each mode's indices, and what the other cells are."""
+        if isinstance(self.values, Entries):
+            indices, values = self.values.indices.cpu().numpy(), self.values.values.cpu().numpy()
+            absent = self.values.absent
+        else:
+            array = np.asarray(self)
+            absent = "zero" if ABSENT_ZERO in self.notes and not every_cell else "missing"
+            indices = np.argwhere(array != 0 if absent == "zero" else array == array)
+            values = array[tuple(indices.T)].astype(np.promote_types(array.dtype, np.float32))
+        columns = [move[column] for move, column in zip(moves, indices.T, strict=True)]
+        return np.stack(columns, 1), values, absent
 
     def to_xarray(self) -> Any:
         return self._labels.to_xarray(np.asarray(self))
@@ -61,8 +106,9 @@ class Labelled:
         """The (n, order) indices of the cells that the file gave."""
         if isinstance(self.values, Entries):
             return self.values.indices.cpu().numpy()
-        given = self.values == self.values
-        return np.argwhere(given & (self.values != 0) if ABSENT_ZERO in self.notes else given)
+        values = self.values[...]
+        given = values == values
+        return np.argwhere(given & (values != 0) if ABSENT_ZERO in self.notes else given)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if isinstance(self.values, Entries):
@@ -82,11 +128,12 @@ class _SlicedLog:
     """The log1p of an array that stays on disk."""
 
     def __init__(self, array: Array) -> None:
-        self._array, self.shape, self.flags = array, array.shape, array.flags
-        self.dtype = log1p(array[:0]).dtype
+        self._array, self.shape = array, array.shape
+        self.flags, self.chunks = getattr(array, "flags", None), getattr(array, "chunks", None)
+        self.dtype = log1p(np.empty(0, array.dtype)).dtype
 
     def __getitem__(self, box: Any) -> Array:
-        return log1p(self._array[box])
+        return log1p(np.asarray(self._array[box]))
 
 
 def log1p(values: Array) -> Array:
@@ -118,9 +165,23 @@ def as_labelled(data: Any) -> Labelled | None:
         remedy = "combine them first, as in y.groupby(level=y.index.names).mean() or .sum()"
         return Labelled(assemble(cells, "missing", None, remedy), cells.labels)
     if is_instance(data, "pandas", "DataFrame"):
+        if data.index.nlevels > 1 and data.shape[1] == 1:
+            return as_labelled(data.iloc[:, 0])
+        if data.index.nlevels > 1 or _is_long(data):
+            raise TypeError(
+                "y looks like a long table, and a DataFrame is taken as a matrix; pass "
+                "ts.read(table, modes=..., value=...), or table.to_numpy() if it is a matrix"
+            )
         labels = Labels.of_modes([data.index.name, data.columns.name], data.axes)
         return Labelled(numbers(data, "y"), labels)
     return None
+
+
+def _is_long(frame: Any) -> bool:
+    """Columns of whole numbers that repeat, then one of values."""
+    *modes, value = [dtype.kind for dtype in frame.dtypes] or [""]
+    whole = 2 <= len(modes) <= 6 and set(modes) <= set("iu") and frame.index.dtype.kind in "iu"
+    return whole and (value == "f" or math.prod(frame.iloc[:, :-1].nunique()) == len(frame) > 3)
 
 
 def numbers(table: Any, name: str) -> Array:

@@ -1,5 +1,7 @@
 """Names of modes and labels of indices."""
 
+import contextlib
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +12,13 @@ from numpy.typing import NDArray
 from torchsmooth._extras import require
 
 Array = NDArray[Any]
+_CALENDAR = [
+    {name[:length]: place for place, name in enumerate(names.split()) for length in (3, None)}
+    for names in (
+        "january february march april may june july august september october november december",
+        "monday tuesday wednesday thursday friday saturday sunday",
+    )
+]
 
 
 @dataclass(frozen=True)
@@ -45,26 +54,73 @@ class Labels:
         return name
 
     def find(self, mode: int, size: int, wanted: Iterable[Any]) -> list[int]:
-        """The index of each wanted label. A label and its text find each other: 7 and "7"."""
+        """The index of each wanted label. A number or a time and its text find each other."""
         known = self.of(mode, size)
-        if known.dtype.kind in "mM":
-            known, wanted = known.astype(str), np.array(list(wanted), known.dtype).astype(str)
-        index = {label: position for position, label in enumerate(known.tolist())}
+        index = {label: position for position, label in enumerate(known)}
         if len(index) < size:
             raise ValueError(f"mode {self.names[mode]!r} repeats a label; use predict(indices)")
-        index = {str(label): position for label, position in index.items()} | index
-        found = [(label, index.get(label, index.get(str(label), -1))) for label in wanted]
+        alike: dict[Any, int] = {}
+        for position, meaning in enumerate(map(_meaning, known)):
+            alike[meaning] = -1 if meaning in alike else position
+
+        def position_of(label: Any) -> int:
+            if label in index or (isinstance(label, str) and isinstance(known[0], str)):
+                return index.get(label, -1)
+            return index.get(str(label), alike.get(_meaning(label), -1))
+
+        found = [(label, position_of(label)) for label in wanted]
         if unknown := [label for label, position in found if position < 0]:
             raise ValueError(
                 f"mode {self.names[mode]!r} has no label {unknown[0]!r}; "
-                f"its labels begin {known[:5].tolist()}"
+                f"its labels begin {[str(label) for label in known[:5]]}"
             )
         return [position for _, position in found]
+
+    @property
+    def misaligned(self) -> bool:
+        """Whether modes have labels in common, but not the same list of them."""
+        given = [[str(label) for label in values] for values in self.values if values is not None]
+        return any(labels != given[0] and set(labels) & set(given[0]) for labels in given[1:])
+
+    def check_shared(self, need: str) -> None:
+        if self.misaligned:
+            raise ValueError(
+                f"{need} pairs the modes' indices by position, but their labels differ in order "
+                "or in number; pass ts.read(y).share_labels()"
+            )
 
     def to_xarray(self, values: Array, name: str | None = None) -> Any:
         pairs = zip(self.names, self.values, strict=True)
         coords = {mode: labels for mode, labels in pairs if labels is not None}
         return require("xarray", "tables").DataArray(values, coords, self.names, name)
+
+
+def _meaning(label: Any) -> Any:
+    text = str(label)
+    with contextlib.suppress(ValueError):
+        return float(text)
+    if re.match(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?$", text):
+        with contextlib.suppress(ValueError):
+            return int(np.datetime64(text, "us").astype(np.int64)), "time"
+    return text
+
+
+def natural_order(labels: Sequence[str]) -> list[int]:
+    """Sort labels that have an evident order, so that `ordered` holds. Others stay as they came."""
+    positions = range(len(labels))
+    with contextlib.suppress(ValueError):
+        numbers = [float(label.replace(",", ".")) for label in labels]
+        return sorted(positions, key=lambda n: (numbers[n], labels[n]))
+    for names in _CALENDAR:
+        places = [names.get(label.casefold(), -1) for label in labels]
+        if min(places) >= 0:
+            return sorted(positions, key=places.__getitem__)
+    # The same text around numbers: 09:30, 2024-01-31, t10. A date that ends in its year is unclear.
+    parts = [re.split(r"([0-9]{1,18})", label) for label in labels]
+    same_text = all(split[::2] == parts[0][::2] for split in parts)
+    if same_text and not any(re.match(r"\d\d?([./-])\d\d?\1\d|\d\d?[./-]\d{4}", x) for x in labels):
+        return sorted(positions, key=lambda n: ([*map(int, parts[n][1::2])], labels[n]))
+    return list(positions)
 
 
 def label_array(labels: Iterable[Any]) -> Array:

@@ -12,6 +12,7 @@ import torch
 from torchsmooth._core.basis import balanced_sizes
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.space import Sizes
+from torchsmooth._data.labels import Labels
 
 Blocks = int | Sequence[int | Sequence[int]]
 Device = torch.device | str | int | None
@@ -129,8 +130,10 @@ def _mode_sizes(given: Any, mode: int, size: int) -> tuple[int, ...]:
     return balanced_sizes(size, count)
 
 
-def check_symmetric(symmetric: Any, shape: Sequence[int]) -> bool:
+def check_symmetric(symmetric: Any, shape: Sequence[int], labels: Labels | None = None) -> bool:
     check_choice(symmetric, "symmetric", (False, True))
+    if symmetric and labels:
+        labels.check_shared("symmetric=True")
     if symmetric and len(set(shape)) > 1:
         raise ValueError(
             f"symmetric=True needs modes of equal size, but the shape is {tuple(shape)}; "

@@ -13,6 +13,7 @@ from torchsmooth._core.runtime import has_values, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, slice_sums
 from torchsmooth._core.solve import solve_blocks
 from torchsmooth._core.space import BlockSpace, Sizes
+from torchsmooth._data.arrays import as_mask
 from torchsmooth._data.settings import block_sizes
 
 
@@ -28,6 +29,8 @@ class Batch:
         build = _cached_space if eager else BlockSpace
         self._space = build(block_sizes(blocks, self.shape), degree, y.dtype, y.device)
 
+        if eager and mask is not None:
+            mask = as_mask(mask, tuple(mask.shape))
         observed = ~y.isnan() if mask is None else ~y.isnan() & (mask != 0)
         self._complete = eager and mask is None and bool(observed.all())
         self._weights = observed.to(y.dtype)

@@ -61,7 +61,7 @@ def borda(
         True
     """
     source = as_source(y, mask, device, memory, group)
-    symmetric = check_symmetric(symmetric, source.shape)
+    symmetric = check_symmetric(symmetric, source.shape, source.labels)
     fixed = check_ordered(ordered, source.labels.names, symmetric)
     space = block_space(source, *choose(source, blocks, degree, "borda", symmetric, fixed))
     orders = source.totals.orders(symmetric, fixed, source.dtype)
@@ -84,5 +84,5 @@ def borda_scores(
         (tensor([2., 6.]), tensor([3., 5.]))
     """
     source = as_source(y, mask, device)
-    scores = source.totals.scores(check_symmetric(symmetric, source.shape))
+    scores = source.totals.scores(check_symmetric(symmetric, source.shape, source.labels))
     return tuple((s * source.unit.scale + source.unit.centre).to(source.dtype) for s in scores)

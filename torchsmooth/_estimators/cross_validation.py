@@ -94,7 +94,7 @@ def cross_validate(
         ((1, 1), 1)
     """
     source = as_source(y, mask, device)
-    symmetric = settings.check_symmetric(symmetric, source.shape)
+    symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
     fixed = settings.check_ordered(ordered, source.labels.names, symmetric)
     settings.check_choice(method, "method", ("borda", "lse"))
     folds, seed = (

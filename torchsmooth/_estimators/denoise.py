@@ -51,7 +51,7 @@ def denoise(
         True
     """
     source = as_source(y, mask, device)
-    symmetric = settings.check_symmetric(symmetric, source.shape)
+    symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
     fixed = settings.check_ordered(ordered, source.labels.names, symmetric)
     seed = settings.check_integer(seed, "seed", None)
     data = source.working_copy("denoise")

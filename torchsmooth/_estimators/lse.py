@@ -66,7 +66,7 @@ def lse(
         True
     """
     source = as_source(y, mask, device)
-    symmetric = check_symmetric(symmetric, source.shape)
+    symmetric = check_symmetric(symmetric, source.shape, source.labels)
     fixed = check_ordered(ordered, source.labels.names, symmetric)
     for name, flag in (("soft", soft), ("relax", relax), ("refine", refine)):
         check_choice(flag, name, (False, True))

@@ -23,7 +23,7 @@ Plans = dict[Team, Tensor]  # soft permutations, [index, position]
 _ROUNDING = {torch.float32: 1e-6, torch.float64: 1e-12}
 _TRIAL_CELLS = 1 << 19  # the cells spent on trying moves exactly, per round
 _TRIAL_BYTES = 1 << 22
-_COOLING_STEPS = 8
+_COOLING_STEPS, _REPEATS = 8, 8
 _SOFT_ROUNDS = 2  # more only lets the polynomials follow the noise
 
 
@@ -113,7 +113,9 @@ class Objective:
             {team: cold * (hot[team] / cold) ** (step / _COOLING_STEPS) for team in self.teams}
             for step in range(_COOLING_STEPS, -1, -1)
         ]
-        return self.arrange(self.rounded(state.orders, self._alternate(state, schedule)[1]))
+        return self.arrange(
+            self.rounded(state.orders, self._alternate(state, schedule, _REPEATS)[1])
+        )
 
     def rounded(self, orders: Sequence[Tensor], plans: Plans) -> list[Tensor]:
         """The orders nearest to the soft permutations."""
@@ -144,19 +146,23 @@ class Objective:
         return True
 
     def _alternate(
-        self, state: Arrangement, schedule: Sequence[dict[Team, float]]
+        self, state: Arrangement, schedule: Sequence[dict[Team, float]], repeats: int = 1
     ) -> tuple[Regression, Plans]:
+        """Update the permutations and the fit in turn, staying at a temperature while it pays."""
         fit, plans = state.fit, {}
         fitted, doubled = self._factors(state.orders)
         for temperatures in schedule:
-            cores = self._cores(fit)
-            for team, temperature in temperatures.items():
-                costs = self._costs(team, cores, fitted, doubled)
-                plans[team] = balance(-costs, temperature, 1e-4, 50)[0]
-                for factors, bases in ((fitted, self._fitted), (doubled, self._doubled)):
-                    for mode in team if factors else ():
-                        factors[mode] = plans[team] @ bases[mode]
-            fit = regress_on(self.data, self.space, list(fitted), doubled)
+            for _ in range(repeats):
+                cores, before = self._cores(fit), float(fit.residual)
+                for team, temperature in temperatures.items():
+                    costs = self._costs(team, cores, fitted, doubled)
+                    plans[team] = balance(-costs, temperature, 1e-4, 50)[0]
+                    for factors, bases in ((fitted, self._fitted), (doubled, self._doubled)):
+                        for mode in team if factors else ():
+                            factors[mode] = plans[team] @ bases[mode]
+                fit = regress_on(self.data, self.space, list(fitted), doubled)
+                if float(fit.residual) > 0.997 * before:
+                    break
         return fit, plans
 
     def _noise_temperature(self, state: Arrangement) -> float:

@@ -11,6 +11,7 @@ from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.khatri_rao import khatri_rao
 from torchsmooth._core.spectrum import spectrum
 from torchsmooth._core.terms import CP, Term, Tucker
+from torchsmooth._core.tiles import tile_cells, tiles
 from torchsmooth._data.filled import Filled
 
 _CORE_CELLS = 1 << 20
@@ -100,8 +101,11 @@ class Kriging:
             return Tucker(self._target / diagonal, tuple(self._bases))
 
         def apply(core: Tensor) -> Tensor:
-            cells = multiply(core, [basis.T for basis in self._bases]).mul_(mask)
-            return multiply(cells, self._bases).addcmul_(ridge, core)
+            image = ridge * core
+            for tile in tiles(mask.shape, tile_cells(mask.shape, mask.device) // 2):
+                bases = [basis[rows] for basis, rows in zip(self._bases, tile, strict=True)]
+                image += multiply(multiply(core, [b.T for b in bases]).mul_(mask[tile]), bases)
+            return image
 
         core = self._core
         residual = self._target - apply(core)

@@ -13,10 +13,10 @@ from torchsmooth._data import settings
 from torchsmooth._experiments.jobs import DATA_DEFAULTS, Job
 from torchsmooth._experiments.methods import METHODS, Table
 from torchsmooth._experiments.models import find_model, import_model, is_importable
-from torchsmooth._experiments.simulation import OPTIONS, check_simulation
+from torchsmooth._experiments.simulation import OPTIONS, check_simulation, simulate
+from torchsmooth._experiments.tables import describe
 from torchsmooth._io.text import open_text
 
-COLUMNS = (*DATA_DEFAULTS, "size", "order", "label", "method", "variant")
 _FIGURE_KEYS = ("name", "kind", "x", "curves", "rows", "columns", "smoothness")
 _SLURM_KEYS = ("partition", "account", "minutes", "gpus", "cpus", "memory_gb", "tasks", "parallel")
 _CHICAGO_SHAPE = (24, 77, 32)
@@ -94,9 +94,10 @@ def _cases(table: Table, folder: Path) -> Iterator[tuple[Table, str]]:
         data["sigma"], data["missing"] = float(data["sigma"]), float(data["missing"])
         source = ""
         if is_importable(data["model"]):
-            source = import_model(data["model"], folder)[1]
-        else:
-            find_model(data["model"], len(shape), data["symmetric"])
+            function, source = import_model(data["model"], folder)
+            find_model(function, len(shape), data["symmetric"])
+        else:  # a trial shows, for one, whether the signal can be a probability
+            simulate(data["model"], [2] * len(shape), **{key: data[key] for key in OPTIONS})
         yield data, source
 
 
@@ -118,7 +119,8 @@ def _figure(table: Table, jobs: list[Job]) -> Table:
     if not isinstance(name, str) or not name.replace("-", "").replace("_", "").isalnum():
         raise ValueError(f"each figure needs a name of letters, digits, - and _, not {name!r}")
     settings.check_choice(kind, "a figure's kind", ("curves", "slices", "rates"))
-    known = {*COLUMNS, *(key for job in jobs for setting in job.grid for key in setting)}
+    rows = (describe(job, setting) for job in jobs if not job.repetition for setting in job.grid)
+    known = {key for row in rows for key, value in row.items() if value is not None}
     for key in ("x", "curves", "rows", "columns"):
         if key in table or (key == "x" and kind == "curves"):
             settings.check_choice(table.get(key), f"{key} of the figure {name!r}", sorted(known))

@@ -107,7 +107,9 @@ def _slices(config: Config, best: Sequence[Table], path: Path) -> None:
                 fit = METHODS[job.method].fit(y, setting, job.data["symmetric"], job.seed)
                 images[f"{job.label}\n({error:.2g})"] = fit.to_tensor()[cells]
         for ax, (title, image) in zip(strip, images.items(), strict=False):
-            ax.imshow(image, vmin=signal[cells].min(), vmax=signal[cells].max(), aspect="auto")
+            ax.imshow(
+                image.numpy(), vmin=signal[cells].min(), vmax=signal[cells].max(), aspect="auto"
+            )
             ax.set_title(title, fontsize="small", parse_math=False)
         for ax in strip:
             ax.set_axis_off()

@@ -1,8 +1,10 @@
 """The generating functions of Lee and Wang. Each takes one coordinate tensor per mode."""
 
+import contextlib
 import functools
 import hashlib
 import importlib
+import inspect
 import itertools
 import operator
 import sys
@@ -62,6 +64,13 @@ def on_sorted_coordinates(function: Function) -> Function:
 
 def find_model(model: int | str | Function, order: int, symmetric: bool) -> Function:
     if callable(model):
+        try:
+            with contextlib.suppress(ValueError):  # built-in functions have no signature
+                inspect.signature(model).bind(*range(order))
+        except TypeError as error:
+            raise TypeError(
+                f"model must take {order} coordinates, one per mode ({error})"
+            ) from None
         return model
     table = SYMMETRIC if symmetric else NON_SYMMETRIC
     if str(model) not in table:

@@ -29,12 +29,14 @@ def describe(job: Job, setting: Table) -> Table:
 
 
 def results(folder: Folder, jobs: Sequence[Job]) -> list[Table]:
-    return [
-        describe(job, setting) | {"repetition": job.repetition} | measured
+    """One row per fit, also where two tables of the config ask for the same one."""
+    rows = [
+        (describe(job, setting) | {"repetition": job.repetition}, measured)
         for job in jobs
         if (record := folder.result(job)) is not None
         for setting, measured in zip(job.grid, record["rows"], strict=True)
     ]
+    return list({repr(sorted(fit.items())): fit | measured for fit, measured in rows}.values())
 
 
 def summary(rows: Iterable[Table]) -> list[Table]:

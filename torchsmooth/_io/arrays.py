@@ -15,7 +15,7 @@ import scipy.sparse
 import torch
 
 from torchsmooth._data.cells import Cells
-from torchsmooth._data.entries import from_sparse
+from torchsmooth._data.entries import from_sparse, is_sparse
 from torchsmooth._data.labelled import Labelled, as_labelled, is_instance
 from torchsmooth._data.labels import Labels
 from torchsmooth._extras import require
@@ -97,6 +97,16 @@ def _read_matlab_73(path: Path, options: Options) -> Labelled:
         return _labelled(file[_chosen(shapes, options)][()].T, options)
 
 
+def read_hdf5(path: Path, options: Options) -> Labelled:
+    file, shapes = require("h5py", "tables").File(path), {}
+    file.visititems(lambda name, item: shapes.update({name: getattr(item, "shape", None) or ()}))
+    dataset = file[_chosen(shapes, options, set(shapes))]
+    if dataset.nbytes >= _MAPPED_BYTES:  # it stays open, to be read in slabs
+        return _labelled(dataset, options)
+    with file:
+        return _labelled(dataset[()], options)
+
+
 def read_r(path: Path, options: Options) -> Labelled:
     rdata = require("rdata", "tables")
     collections.deque(limits.chunks(path, growth=4), maxlen=0)
@@ -120,7 +130,7 @@ def read_netcdf(path: Path, options: Options) -> Labelled:
 
 
 def _chosen(
-    shapes: Mapping[str, tuple[int, ...]], options: Options, sparse: set[str] | None = None
+    shapes: Mapping[str, tuple[int, ...]], options: Options, unchecked: set[str] | None = None
 ) -> str:
     """The name of the array to read. Scalars and vectors beside a tensor do not compete."""
     names = [name for name, shape in shapes.items() if len(shape) > 1]
@@ -128,7 +138,7 @@ def _chosen(
     names = list(shapes) if options.name is not None else names
     described = [f"{name} ({' x '.join(map(str, shapes[name]))})" for name in names]
     name = names[options.pick(names, described)]
-    if name not in (sparse or ()):
+    if name not in (unchecked or ()):
         limits.check_dense(shapes[name])
     return name
 
@@ -153,7 +163,7 @@ def _labelled(data: Any, options: Options) -> Labelled:
         )
     limits.check_order(len(shape), "merge some modes")
     labels = Labels.plain(len(shape))
-    if scipy.sparse.issparse(data) or getattr(data, "layout", torch.strided) != torch.strided:
+    if is_sparse(data):
         listed = from_sparse(data)
         cells = Cells(listed.indices.numpy(), listed.values.double().numpy(), shape, labels)
         return options.tensor(cells, "zero")

@@ -13,7 +13,6 @@ _WORDS |= {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' \xa0\u202f])\d{3}(\1\d{3})*([.,]\d+)?", re.ASCII)
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
-_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T][\d:.]+)?)?")
 
 
 def is_number(text: str) -> bool:
@@ -36,16 +35,6 @@ def guarded(label: str) -> str:
 
 def unguarded(text: str) -> str:
     return text[1:] if text[:1] == "'" and guarded(text[1:]) == text else text
-
-
-def natural_order(labels: Sequence[str]) -> list[int]:
-    """Numbers and ISO dates are sorted, so that `ordered` holds; other labels stay as they came."""
-    positions = range(len(labels))
-    if all(_NUMBER.fullmatch(label) for label in labels):
-        return sorted(positions, key=lambda n: (float(labels[n].replace(",", ".")), labels[n]))
-    if all(_DATE.fullmatch(label) for label in labels):
-        return sorted(positions, key=labels.__getitem__)
-    return list(positions)
 
 
 class NumberReader:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from torchsmooth._data.cells import Cells, assemble
 from torchsmooth._data.labelled import Labelled
+from torchsmooth._io.fields import is_fraction
 from torchsmooth._io.limits import check_order
 
 
@@ -32,6 +33,29 @@ class Options:
         remedy = "combine repeats with repeated='sum' or 'mean' (--repeated), or name more modes"
         values = assemble(cells, absent, "sum" if self.count else self.repeated, remedy)
         return Labelled(values, cells.labels, (f"absent cells are {absent}", *self.notes))
+
+    def table(self, cells: Cells) -> Labelled:
+        """`tensor`, unless a column that nobody named as a mode plainly is none."""
+        rows = len(cells.values)
+        for name, labels in zip(cells.labels.names, cells.labels.values, strict=True):
+            if self.modes or labels is None or rows < 8 or len(labels) < 0.6 * rows:
+                continue
+            texts = [str(label) for label in labels[:1000]]
+            counts_rows = len(labels) == rows and folded(name) in (
+                "index",
+                "level0",
+                "x",
+                "#",
+                "id",
+            )
+            if 2 * sum(map(is_fraction, texts)) > len(texts) or (
+                counts_rows and len(cells.shape) > 2
+            ):
+                raise ValueError(
+                    f"column {name!r} looks like values or row numbers, not like labels; name the "
+                    "modes with modes= (--modes), or give a matrix just one column of row labels"
+                )
+        return self.tensor(cells)
 
     def columns(self, header: Sequence[str], usable: Sequence[int]) -> tuple[list[int], int | None]:
         """The columns of the modes and of the value: as named, or else the last is the value."""
@@ -60,7 +84,9 @@ class Options:
         if self.name is not None:
             return find_name(self.name, names, kind)
         if not names:
-            raise ValueError(f"it holds no {kind} of numbers with two or more modes")
+            raise ValueError(
+                f"it holds no {kind} of numbers with two or more modes at its top level"
+            )
         if len(names) > 1:
             raise ValueError(
                 f"it holds several {kind}s: {', '.join(described)}; pick one with name= (--name)"

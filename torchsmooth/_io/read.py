@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchsmooth._data.labelled import Labelled, is_instance
+from torchsmooth._data.labelled import Labelled, as_labelled, is_instance
 from torchsmooth._data.settings import check_choice
 from torchsmooth._io import arrays, tables
 from torchsmooth._io.atomic import PathLike, file_kind
@@ -21,6 +21,7 @@ _READERS: dict[str, Callable[[Path, Options], Labelled]] = {
     **dict.fromkeys((".rdata", ".rda", ".rds"), arrays.read_r),
     **dict.fromkeys((".nc", ".nc4", ".cdf"), arrays.read_netcdf),
     **dict.fromkeys((".parquet", ".pq"), tables.read_parquet),
+    **dict.fromkeys((".h5", ".hdf5"), arrays.read_hdf5),
     ".xlsx": tables.read_excel,
     **dict.fromkeys(
         (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz"), tables.read_delimited
@@ -42,10 +43,10 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Labelled:
-    """Read a tensor and its labels from a file, or from a pandas DataFrame.
+    """Read a tensor and its labels from a file, or from a pandas or xarray object.
 
-    The extension names the format: .npy, .npz, .pt, .mat, .RData, .rds, .nc, .parquet, .xlsx, and
-    .csv, .tsv, .txt and .tns, which may be gzipped.
+    The extension names the format: .npy, .npz, .pt, .mat, .RData, .rds, .nc, .h5, .parquet,
+    .xlsx, and .csv, .tsv, .txt and .tns, which may be gzipped.
 
     Args:
         name: The array or sheet to read, where a file holds several.
@@ -81,6 +82,8 @@ def read(
         raise ValueError(f"modes, value and count are for long tables, not for layout={layout!r}")
     if is_instance(path, "pandas", "DataFrame"):
         return tables.read_frame(path, options)
+    if labelled := as_labelled(path):
+        return labelled
 
     file = Path(path).expanduser()
     if not file.exists():

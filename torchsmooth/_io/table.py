@@ -10,8 +10,8 @@ import numpy as np
 
 from torchsmooth._data.cells import Cells
 from torchsmooth._data.labelled import Labelled
-from torchsmooth._data.labels import Array, Labels
-from torchsmooth._io.fields import NumberReader, natural_order, unguarded
+from torchsmooth._data.labels import Array, Labels, natural_order
+from torchsmooth._io.fields import NumberReader, unguarded
 from torchsmooth._io.layout import Layout, Row, find_layout
 from torchsmooth._io.options import Options, folded
 
@@ -86,7 +86,7 @@ def _read_long(
     ]
     values = np.ones(len(indices)) if value is None else np.concatenate(value_parts)
     shape = tuple(map(len, labels))
-    return options.tensor(Cells(indices, values, shape, Labels.of_modes(names, labels), all_lines))
+    return options.table(Cells(indices, values, shape, Labels.of_modes(names, labels), all_lines))
 
 
 def _tidy(fields: list[str], codes: Array, lines: Array, name: str, options: Options) -> list[str]:
@@ -94,9 +94,7 @@ def _tidy(fields: list[str], codes: Array, lines: Array, name: str, options: Opt
     texts = [unguarded(field.strip()) for field in fields]
     if "" in texts:
         line = lines[(codes == texts.index("")).argmax()]
-        raise ValueError(
-            f"line {line} has no label in column {name!r}; fill it in or remove the row"
-        )
+        raise ValueError(f"line {line} has no label in column {name!r}; give every row its labels")
     distinct = list(dict.fromkeys(texts))
     if len(distinct) < len(texts):
         options.notes.append(f"labels of {name!r} that differ only in outer spaces were joined")

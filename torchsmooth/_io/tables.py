@@ -6,6 +6,7 @@ import csv
 import datetime
 import itertools
 import warnings
+import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from torchsmooth._core.runtime import CPU
-from torchsmooth._data.labelled import Labelled, as_labelled, coded_cells, numbers
+from torchsmooth._data.labelled import Labelled, coded_cells, numbers
+from torchsmooth._data.labels import Labels
 from torchsmooth._data.memory import check_memory
 from torchsmooth._extras import require
 from torchsmooth._io.fields import is_value
@@ -36,6 +38,8 @@ def read_delimited(path: Path, options: Options) -> Labelled:
             delimiter, start[0] = declared[4], "\n"
         else:
             delimiter = _delimiter(start)
+        if delimiter == " ":
+            _uncomment(start)
         return read_table(_rows(itertools.chain(start, file), delimiter), options, delimiter)
 
 
@@ -48,6 +52,14 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
             line = reader.line_num
     except csv.Error as error:
         raise ValueError(f"line {line + 1} cannot be split ({error}); check its quotes") from None
+
+
+def _uncomment(lines: list[str]) -> None:
+    """NumPy puts "# " before both titles and headers. Only a header has a word per column."""
+    count = next((n for n, line in enumerate(lines) if not line.startswith("#")), 0)
+    for n, line in enumerate(lines[:count]):
+        is_header = n == count - 1 and len(line[1:].split()) == len(lines[count].split())
+        lines[n] = line[1:] if is_header else "\n"
 
 
 def _delimiter(lines: Sequence[str]) -> str:
@@ -67,11 +79,14 @@ def _delimiter(lines: Sequence[str]) -> str:
 
 def read_excel(path: Path, options: Options) -> Labelled:
     check_archive(path, growth=3)
+    if merged := _has_merged_cells(path):  # which openpyxl shows only if it loads all at once
+        check_archive(path, growth=20)
     with warnings.catch_warnings(), path.open("rb") as file:
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles, which are not read
-        book = require("openpyxl", "tables").load_workbook(file, read_only=True, data_only=True)
+        openpyxl = require("openpyxl", "tables")
+        book = openpyxl.load_workbook(file, read_only=not merged, data_only=True)
         for sheet in book.worksheets:
-            sheet.reset_dimensions()  # some writers state them wrongly
+            _unmerge(sheet) if merged else sheet.reset_dimensions()  # some are stated wrongly
         sheets = [s for s in book.worksheets if any(map(any, s.iter_rows(values_only=True)))]
         names = [sheet.title for sheet in sheets]
         sheet = sheets[options.pick(names, names, "sheet")]
@@ -80,6 +95,22 @@ def read_excel(path: Path, options: Options) -> Labelled:
         width = max(map(len, start))
         padded = (row + [""] * (width - len(row)) for row in itertools.chain(start, cells))
         return read_table(enumerate(padded, 1), options, ",")
+
+
+def _has_merged_cells(path: Path) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        sheets = (name for name in archive.namelist() if "worksheets/" in name)
+        return any(b"mergeCell " in archive.read(name) for name in sheets)
+
+
+def _unmerge(sheet: Any) -> None:
+    """Repeat a label that spans several rows, as pandas writes a MultiIndex, on each of them."""
+    ranges, sheet.merged_cells = list(sheet.merged_cells), type(sheet.merged_cells)()
+    for cells in (cells for cells in ranges if cells.min_col == cells.max_col):
+        label = sheet.cell(cells.min_row, cells.min_col).value
+        for row, column in list(cells.cells)[1:]:
+            del sheet[sheet.cell(row, column).coordinate]
+            sheet.cell(row, column, label)
 
 
 def _cell_text(cell: Any) -> str:
@@ -119,9 +150,9 @@ def read_frame(frame: Any, options: Options) -> Labelled:
     ):
         if frame.dtypes.iloc[0].kind not in "biuf":
             frame = frame.set_index(frame.columns[0])
-        matrix = as_labelled(frame.fillna(0) if options.absent == "zero" else frame)
-        assert matrix is not None
-        return Labelled(matrix.values, matrix._labels, ("read as a matrix",))
+        values = numbers(frame.fillna(0) if options.absent == "zero" else frame, "a matrix")
+        labels = Labels.of_modes([frame.index.name, frame.columns.name], frame.axes)
+        return Labelled(values, labels, ("read as a matrix",))
 
     if frame.index.nlevels > 1 or frame.index.name not in (None, *frame.columns):
         frame = frame.reset_index()
@@ -132,4 +163,4 @@ def read_frame(frame: Any, options: Options) -> Labelled:
     if value is not None:
         values = numbers(frame.iloc[:, value], f"the value column {header[value]!r}")
     columns = [frame.iloc[:, column] for column in modes]
-    return options.tensor(coded_cells(columns, [header[column] for column in modes], values))
+    return options.table(coded_cells(columns, [header[column] for column in modes], values))

@@ -75,7 +75,11 @@ class Output:
 
 def check_format(path: Path, listed: bool = False) -> str:
     """The output's kind, once it is known that it can be written."""
-    kind = file_kind(path, _LONG if listed else _KINDS)
+    kind = file_kind(path, _KINDS)
+    if listed and kind not in _LONG:
+        raise ValueError(
+            f"{kind} holds every cell; write only some as .csv, .tsv, .parquet or .tns"
+        )
     for module in _EXTRAS.get(kind, ()):
         require(module, "tables")
     return kind
