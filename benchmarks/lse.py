@@ -44,9 +44,11 @@ VARIANTS = {
 }
 
 
-def draw(model: Callable | int, name: str, seed: int, device: str) -> ts.Simulation:
+def draw(
+    model: Callable | int, name: str, seed: int, device: str, symmetric: bool = False
+) -> ts.Simulation:
     shape = (150, 150) if name in MATRICES else (50, 50, 50)
-    return ts.simulate(model, shape, normalize=True, seed=seed, device=device)
+    return ts.simulate(model, shape, symmetric=symmetric, normalize=True, seed=seed, device=device)
 
 
 def sort(x: torch.Tensor, orders: tuple[torch.Tensor, ...]) -> torch.Tensor:
@@ -58,13 +60,15 @@ def known_order_error(case: ts.Simulation, blocks: int) -> float:
     return mse(fit.to_tensor(), sort(case.signal, case.order))
 
 
-def placement_error(case: ts.Simulation) -> float:
-    """The error left when the function is known and only one mode's order is open at a time."""
-    total = 0.0
-    for mode in range(case.y.ndim):
-        noisy, clean = (x.movedim(mode, 0).flatten(1).double() for x in (case.y, case.signal))
-        total += mse(ts.sinkhorn(noisy @ clean.T, 0.5**2) @ clean, clean)
-    return total
+def placement_error(case: ts.Simulation, symmetric: bool) -> float:
+    """The error left when the function is known, and only one order at a time is open."""
+    noisy, clean = (
+        [x.movedim(mode, 0).flatten(1).double() for mode in range(x.ndim)] for x in case[:2]
+    )
+    if symmetric:
+        noisy, clean = [torch.cat(noisy, 1)], [torch.cat(clean, 1)]
+    errors = [mse(ts.sinkhorn(y @ s.T, 0.5**2) @ s, s) for y, s in zip(noisy, clean, strict=True)]
+    return case.y.ndim * statistics.mean(errors)
 
 
 def exhaustive(device: str) -> None:
@@ -92,17 +96,23 @@ def exhaustive(device: str) -> None:
 def known_order(device: str) -> None:
     ratios = ("lse", "soft", "from the true order", "known function", "worst seed")
     header("function", "known order, MSE x 1000", *ratios)
-    for name, model in {**TENSORS, **OTHERS, **MATRICES}.items():
-        errors = []
+    cases = [(*item, False) for item in {**TENSORS, **OTHERS, **MATRICES}.items()]
+    for name, model, symmetric in cases + [(*item, True) for item in MATRICES.items()]:
+        errors, lse = [], partial(ts.lse, symmetric=symmetric)
         for seed in range(10):
-            case = draw(model, name, seed, device)
-            hard = ts.lse(case.y, 5, 2)
-            soft = ts.lse(case.y, 5, 2, start=hard.order, relax=False, soft=True)
-            fits = [hard, soft, ts.lse(case.y, 5, 2, start=case.order)]
+            case = draw(model, name, seed, device, symmetric)
+            hard = lse(case.y, 5, 2)
+            soft = lse(case.y, 5, 2, start=hard.order, relax=False, soft=True)
+            fits = [hard, soft, lse(case.y, 5, 2, start=case.order)]
             ours = [mse(fit.to_tensor(), case.signal) for fit in fits]
-            errors.append([known_order_error(case, 5), *ours, placement_error(case)])
+            errors.append([known_order_error(case, 5), *ours, placement_error(case, symmetric)])
         known, *rest = map(statistics.median, zip(*errors, strict=True))
-        row(name, 1e3 * known, *(x / known for x in rest), max(e[1] / e[0] for e in errors))
+        row(
+            name + ", one order" * symmetric,
+            1e3 * known,
+            *(x / known for x in rest),
+            max(e[1] / e[0] for e in errors),
+        )
 
 
 def variants(device: str) -> None:

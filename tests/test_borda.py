@@ -179,3 +179,9 @@ def test_a_solve_too_large_for_memory_is_refused():
 def test_bad_settings(settings, error, message):
     with pytest.raises(error, match=message):
         ts.borda(np.ones((4, 6)), **{"blocks": 1, "degree": 0, **settings})
+
+
+@pytest.mark.parametrize("sigma", [1e-3, 1e-5])
+def test_small_noise_is_measured_in_float32(sigma):
+    y = ts.simulate(1, (20, 30, 40), sigma=sigma).y.permute(1, 2, 0)
+    assert ts.borda(y, 1, 2).noise == pytest.approx(sigma, rel=0.05)

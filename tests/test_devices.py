@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchsmooth as ts
+from torchsmooth._core.tiles import tile_cells
 
 
 class ForbidMeta(TorchDispatchMode):
@@ -91,3 +92,7 @@ def test_operations_and_synchronisations_do_not_grow_with_blocks(shape, missing,
         counts.append((len(operations.names), synchronisations))
     assert counts[0] == counts[1] == counts[2]
     assert counts[0][1] <= 12
+
+
+def test_float32_can_count_the_cells_of_any_tile():
+    assert tile_cells(torch.device("cuda")) <= 2**24

@@ -98,7 +98,7 @@ def test_devices(layer):
         assert layer(y).device == y.device
     layer = layer.to("meta")
     with FakeTensorMode(allow_non_fake_inputs=True):
-        assert layer(torch.empty(y.shape, device="meta")).shape == y.shape
+        assert layer(torch.empty(y.shape, device="meta"), torch.ones(4) > 0).shape == y.shape
 
 
 def test_training_after_inference_mode():
@@ -157,6 +157,8 @@ def test_version_1_state_opens():
 
 
 def test_bad_input():
+    with pytest.raises(ValueError, match="30,000 indices is too large"):
+        ts.nn.SmoothDenoiser((2, 2), 1, 0.1)(torch.ones(30_000, 4))
     with pytest.raises(ValueError, match="one entry per mode"):
         ts.nn.SmoothDenoiser(3, 1)
     with pytest.raises(ValueError, match="temperature"):

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -10,8 +11,8 @@ import torchsmooth as ts
 from torchsmooth._data.filled import fold_labels
 
 
-def folds_of(shape, count=5, symmetric=False):
-    return fold_labels(shape, torch.device("cpu"), count, 0, symmetric).numpy()
+def folds_of(shape, count=5):
+    return fold_labels(shape, torch.device("cpu"), count, 0).numpy()
 
 
 @pytest.mark.parametrize("missing", [0, 0.2])
@@ -50,13 +51,27 @@ def test_borda_and_lse_choose_what_is_not_given():
 
 
 def test_copies_of_a_cell_share_a_fold():
-    folds = folds_of((9, 9, 9), symmetric=True)
+    folds = folds_of((9, 9, 9))
     assert (folds == folds.transpose(1, 0, 2)).all()
     assert (folds == folds.transpose(1, 2, 0)).all()
-    noise = np.random.default_rng(0).standard_normal((40, 40))
-    y = noise + noise.T
-    # Leaking folds would let a rich model predict a cell from its mirror image's block.
-    assert ts.cross_validate(y, 10, 0).best == ts.cross_validate(y, 10, 0, symmetric=True).best
+    folds = folds_of((9, 4, 9))
+    assert (folds == folds.T).all()
+    noise = np.random.default_rng(0).standard_normal((12, 12, 12))
+    y = sum(noise.transpose(axes) for axes in itertools.permutations(range(3))) / 6**0.5
+    y[0, 1, 2] += 0.01  # leaking folds would reward a fit that copies this noise
+    assert ts.denoise(y).error(0 * y) < 0.08
+
+
+def test_a_solve_too_large_for_the_folds_is_refused():
+    with pytest.raises(ValueError, match="fewer blocks or a lower degree"):
+        ts.cross_validate(reference.noisy((150, 150, 100)), blocks=10, degree=20)
+
+
+def test_many_blocks_in_a_long_mode():
+    walk = np.random.default_rng(0).standard_normal((60_000, 2)).cumsum(0)
+    assert ts.borda(walk, (12_000, 2), ordered=0).noise == pytest.approx(1, rel=0.03)
+    with pytest.raises(ValueError, match="use fewer blocks, or borda"):
+        ts.lse(np.tile(walk, (5, 1)), (100_000, 1), 2, ordered=0)
 
 
 def test_the_table_shows_itself():

@@ -45,9 +45,10 @@ def test_a_narrow_band_converges_in_few_steps(device):
 
 def test_forbidden_pairs_stay_empty():
     score = scores(5, 5).fill_diagonal_(-torch.inf).requires_grad_()
-    plan = ts.sinkhorn(score, 0.5)
+    plan = ts.sinkhorn(score, temperature := torch.tensor(0.5, requires_grad=True))
     plan.square().sum().backward()
     assert plan.diagonal().tolist() == [0] * 5
+    assert temperature.grad.isfinite()
     assert score.grad.isfinite().all()
 
 

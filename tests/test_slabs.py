@@ -128,3 +128,11 @@ def test_a_sweep_uses_slabs_for_large_sizes(cli, tmp_path, monkeypatch):
         output = cli("run", tmp_path / "sweep.toml", "-o", tmp_path / str(cells))[1]
         errors.append(float(output.split("borda")[1].split()[2]))
     assert errors[0] == pytest.approx(errors[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-24])
+def test_a_first_slab_of_another_scale(unit):
+    bump = np.exp(-(np.linspace(-8, 3, 20)[:, None, None] ** 2))
+    y = ((Y - 1e4) * bump * unit).astype(np.float32)
+    streamed, whole = ts.borda(y, 2, 1, memory="10kB"), ts.borda(y, 2, 1)
+    assert_allclose(streamed.noise, whole.noise, rtol=1e-2)

@@ -112,7 +112,10 @@ def test_a_sparse_hypergraph(never_dense):
     options = {"symmetric": True, "symmetric_noise": True, "noise": "bernoulli"}
     y, signal, _ = ts.simulate(lambda x, y, z: 0.2 * x * y * z, (50,) * 3, **options)
     adjacency = (y * torch.tensor(distinct(y.shape))).to_sparse()
+    holed = adjacency.clone()
+    holed.values()[0] = torch.nan
     assert as_source(adjacency).is_symmetric
+    assert as_source(holed).is_symmetric
     dense, sparse = (ts.cross_validate(x, 1, 3, mask="distinct").best.error for x in (y, adjacency))
     assert sparse == pytest.approx(dense, rel=0.02)
     assert ts.denoise(adjacency, mask="distinct").error(signal) < 0.1 * signal.var()

@@ -129,16 +129,15 @@ class Estimate:
         if is_sparse(truth):
             if getattr(truth, "absent", "zero") == "zero":
                 raise ValueError("truth leaves its zeros unlisted; list the cells in Entries")
-            gaps = self.predict(truth.indices) - truth.values.to(self.device)
-            return float(gaps.square().nanmean())
+            values = truth.values.to(self.device)
+            return float((self.predict(truth.indices) - values)[values == values].square().mean())
         slabs, group = as_slabs(truth, None, None, self.device, None, group)
         sums = self.order[0].new_zeros(2, dtype=widest_float(self.device))
         for box in progress("error", "slab", slabs.boxes()):
-            squares = self.to_tensor(box).sub_(slabs.read(box)[0].to(self.dtype)).square_()
-            if (part := squares.sum()).isnan():
-                sums += torch.stack([squares.nansum().to(sums), (~squares.isnan()).sum().to(sums)])
-            else:
-                sums += torch.stack([part.to(sums), sums.new_tensor(squares.numel())])
+            values = slabs.read(box)[0].to(self.dtype)
+            gaps = self.to_tensor(box).sub_(values)
+            gaps = gaps[~values.isnan()] if values.sum().isnan() else gaps
+            sums += torch.stack([gaps.square_().sum().to(sums), sums.new_tensor(gaps.numel())])
         squared, count = sums if group is None else add_up([sums], group)[0]
         return float(squared / count)
 

@@ -48,7 +48,9 @@ def sinkhorn(
     scores = given.to(result_dtype(given.dtype))
     if isinstance(temperature, Tensor):
         # NaN marks a temperature that is not positive, for the operator to refuse.
-        scores, temperature = scores / temperature.where(temperature > 0, torch.nan), 1.0
+        forbidden = scores == -torch.inf  # kept out of the division, whose gradient would be NaN
+        scores = scores.masked_fill(forbidden, 0.0) / temperature.where(temperature > 0, torch.nan)
+        scores, temperature = scores.masked_fill(forbidden, -torch.inf), 1.0
     if tolerance is None:
         narrow = widest_float(scores.device) == torch.float32
         tolerance = 1e-4 if narrow else 1e-10 if scores.dtype == torch.float64 else 1e-6

@@ -16,6 +16,7 @@ from torchsmooth._sinkhorn import sinkhorn
 __all__ = ["LearnedOrderDenoiser", "SmoothDenoiser"]
 
 _STATE_VERSION = 1
+_LONGEST_SOFT_MODE = 4096
 
 
 class _BlockLayer(torch.nn.Module):
@@ -144,6 +145,7 @@ class LearnedOrderDenoiser(_BlockLayer):
             positions = invert(order).to(torch.get_default_device())
             self.register_buffer(f"positions_{mode}", positions)
             if mode not in self.ordered and mode == self._owners[mode]:
+                _check_length(len(order))
                 # Wide enough to pass gradients between any two positions.
                 ramp = _standardised(torch.arange(len(order)).to(torch.get_default_dtype()))
                 self.logits[str(mode)] = torch.outer(ramp[positions], ramp) * temperature
@@ -200,7 +202,16 @@ class LearnedOrderDenoiser(_BlockLayer):
         return getattr(self, f"positions_{mode}")
 
 
+def _check_length(size: int) -> None:
+    if size > _LONGEST_SOFT_MODE:
+        raise ValueError(
+            f"a soft permutation of {size:,} indices is too large, as {_LONGEST_SOFT_MODE:,} is "
+            "the limit; list the mode in ordered, or use SmoothDenoiser with temperature=None"
+        )
+
+
 def _soft_sort(scores: Tensor, temperature: float) -> Tensor:
+    _check_length(scores.shape[-1])
     ramp = _standardised(torch.arange(scores.shape[-1], device=scores.device).to(scores.dtype))
     return sinkhorn(_standardised(scores)[..., None] * ramp / temperature)
 

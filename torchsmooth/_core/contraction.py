@@ -101,7 +101,7 @@ def contract_tiles(
     leading = [factor for factors in factor_sets if (factor := factors[mode]) is not None]
     reductions = [_Reduction(shape, mode, factor, like) for factor in leading]
     reach = max(_LONG_SUM, 8 * leading[0].shape[1])
-    for tile in tiles(shape, tile_cells(shape, like.device), mode, reach):
+    for tile in tiles(shape, tile_cells(like.device), mode, reach):
         for reduction, x in zip(reductions, read(tile), strict=True):
             reduction.add(tile, x)
     return [
@@ -175,7 +175,7 @@ def _expand_mode(x: Tensor, mode: int, factor: Factor) -> Tensor:
     if source.shape[2] < _SHORT_RUN:
         source, target = source.permute(2, 1, 0), target.permute(2, 1, 0)
     columns = factor.columns()
-    cells = tile_cells(out.shape, x.device)
+    cells = tile_cells(x.device)
     for before, rows, after in tiles(target.shape, cells, 1, _LONG_SUM):
         table = source[before, :, after].contiguous()
         copies = torch.arange(len(table), device=x.device)[:, None, None]

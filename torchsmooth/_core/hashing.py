@@ -25,19 +25,26 @@ def seeded_generator(*parts: object) -> torch.Generator:
     return torch.Generator().manual_seed(derive_seed(*parts))
 
 
-def cell_uniform(indices: Sequence[Tensor], seed: int, symmetric: bool = False) -> Tensor:
-    """A float32 in (0, 1) per cell, from one index tensor per mode; these may broadcast."""
+def cell_uniform(indices: Sequence[Tensor], seed: int, kinds: Sequence[int]) -> Tensor:
+    """A float32 in (0, 1) per cell, from one index tensor per mode; these may broadcast.
+
+    Exchanging the indices of modes of the same kind leaves the number as it is.
+    """
     keys = [
-        _mix((index + 1) * _GAMMA + derive_seed(seed, 0 if symmetric else mode), final=True)
-        for mode, index in enumerate(indices)
+        _mix((index + 1) * _GAMMA + derive_seed(seed, kind), final=True)
+        for kind, index in zip(kinds, indices, strict=True)
     ]
     top_bits = _mix(sum(keys[1:], start=keys[0]), final=False).bitwise_right_shift_(41)
     return top_bits.to(torch.float32).add_(2**22 + 0.5).mul_(2.0**-23)
 
 
-def cell_folds(indices: Sequence[Tensor], folds: int, seed: int, symmetric: bool) -> Tensor:
-    """Each cell's fold, from 0 to folds - 1."""
-    uniform = cell_uniform(indices, derive_seed(seed, "folds"), symmetric)
+def cell_folds(indices: Sequence[Tensor], shape: Sequence[int], folds: int, seed: int) -> Tensor:
+    """Each cell's fold, from 0 to folds - 1.
+
+    Mirror images across modes of equal size share one. That costs nothing, and no symmetry can
+    then leak, be it partial or only approximate.
+    """
+    uniform = cell_uniform(indices, derive_seed(seed, "folds"), [*map(shape.index, shape)])
     return uniform.mul_(folds).clamp_(max=folds - 1).to(torch.uint8 if folds < 256 else torch.int)
 
 

@@ -64,7 +64,9 @@ class Totals:
         """The totals of factor * value + shift."""
         sums = [factor * s + shift * n for s, n in zip(self.sums, self.counts, strict=True)]
         cross = 2 * factor * shift * self.sums[0].sum(-1)
-        return Totals(sums, self.counts, factor**2 * self.squares + cross + shift**2 * self.count)
+        return Totals(
+            sums, self.counts, factor * factor * self.squares + cross + shift * shift * self.count
+        )
 
     def scores(self, pooled: bool) -> list[Tensor]:
         """The mean of each slice's observed cells; the overall mean where there are none."""

@@ -85,6 +85,11 @@ class BlockSpace:
         return gram.view(*batch, len(self.volumes), terms, terms) / self.volumes[:, None, None]
 
 
+def factor_bytes(sizes: Sizes, degree: int) -> int:
+    """The memory of the factors as dense matrices, which soft permutations need."""
+    return 16 * sum(sum(n) * len(n) * sum(widths(n, degree)) for n in sizes)
+
+
 def solve_bytes(sizes: Sizes, degree: int, complete: bool) -> int:
     """An upper estimate of the memory that a fit needs, found without building anything."""
     blocks = math.prod(len(lengths) for lengths in sizes)

@@ -9,9 +9,9 @@ import torch
 Tile = tuple[slice, ...]
 
 
-def tile_cells(shape: Sequence[int], device: torch.device) -> int:
-    """Cells in one tile. An accelerator gains nothing from small ones and pays per launch."""
-    return 1 << 21 if device.type == "cpu" else max(1 << 24, math.prod(shape) // 16)
+def tile_cells(device: torch.device) -> int:
+    """Cells in one tile. An accelerator pays per launch, so it gets all that float32 can count."""
+    return 1 << 21 if device.type == "cpu" else 1 << 24
 
 
 def tiles(shape: Sequence[int], cells: int, mode: int = 0, reach: int = 1) -> list[Tile]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,8 +14,9 @@ from torchsmooth._core.contraction import contract_tiles
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU, allocate, has_values, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
+from torchsmooth._core.terms import Term
 from torchsmooth._core.tiles import Tile, tile_cells, tile_indices, tiles
-from torchsmooth._data.filled import Filled, fold_labels
+from torchsmooth._data.filled import Filled, fold_labels, residual_products
 from torchsmooth._data.labels import Labels
 from torchsmooth._data.memory import check_memory
 from torchsmooth._data.source import PROBE_CELLS, Source, Unit
@@ -32,7 +33,7 @@ class Dense(Source):
         self.values, self.mask, self.labels = values, mask, labels
         self.shape, self.device = tuple(values.shape), values.device
         self.dtype = result_dtype(values.dtype)
-        sample = self._probe(range(values.ndim)) if has_values(values) else None
+        sample = self._probe() if has_values(values) else None
         self.unit = unit or (Unit() if sample is None else Unit.of(sample))
         self._looks_complete = mask is None and sample is not None and not sample.isnan().any()
 
@@ -43,14 +44,10 @@ class Dense(Source):
         self._stored_mask = None if mask is None else mask.permute(self._axes)
         self._like = values.new_empty((), dtype=self.dtype)
 
-    def _probe(self, modes: Sequence[int]) -> Tensor:
-        """A few cells from all over the tensor with its modes in this order; NaN if missing."""
-        generator = seeded_generator("probe")
-        drawn = [
-            torch.randint(n, (PROBE_CELLS,), generator=generator, device=CPU) for n in self.shape
-        ]
-        index = tuple(drawn[mode].to(self.device) for mode in modes)
-        return self.at(torch.stack(index, 1))
+    def _probe(self) -> Tensor:
+        """A few cells from all over the tensor."""
+        draw = partial(torch.randint, size=(PROBE_CELLS,), generator=seeded_generator("probe"))
+        return self.at(torch.stack([draw(size, device=CPU) for size in self.shape], 1))
 
     def at(self, indices: Any) -> Tensor:
         """The values at (n, order) indices, in their own unit; NaN if missing."""
@@ -85,7 +82,7 @@ class Dense(Source):
             for total in sums
         ]
         squares = self._like.new_zeros((), dtype=wide)
-        for tile in tiles(shape, tile_cells(shape, self.device)):
+        for tile in tiles(shape, tile_cells(self.device)):
             parts = self._read(tile, masked)
             for running, part in zip((sums, counts), parts, strict=False):
                 part_sums = slice_sums(part, len(shape))
@@ -116,7 +113,7 @@ class Dense(Source):
         check_memory(needed, self.device, f"{method} on this tensor", "use borda")
         values = allocate(self.shape, self._like)
         mask = None if self.complete else allocate(self.shape, self._like)
-        for tile in tiles(self._stored.shape, tile_cells(self.shape, self.device)):
+        for tile in tiles(self._stored.shape, tile_cells(self.device)):
             part, *observed = self._read(tile, mask is not None)
             part = (part - mean) / deviation
             if mask is not None:
@@ -126,11 +123,11 @@ class Dense(Source):
         unit = Unit(self.unit.centre + self.unit.scale * mean, self.unit.scale * deviation)
         return Filled(values, mask, unit, self.labels)
 
-    def splits(self, folds: int, seed: int, symmetric: bool) -> Iterator[tuple[Source, Source]]:
+    def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
         if math.prod(self.shape) * folds <= _COPIED_CELLS:
-            yield from self._copy("cross-validation").splits(folds, seed, symmetric)
+            yield from self._copy("cross-validation").splits(folds, seed)
             return
-        labels = fold_labels(self.shape, self.device, folds, seed, symmetric)
+        labels = fold_labels(self.shape, self.device, folds, seed)
         for fold in range(folds):
             yield self._part(labels != fold), self._part(labels == fold)
 
@@ -140,18 +137,16 @@ class Dense(Source):
         part.is_part = True
         return part
 
-    @cached_property
-    def is_symmetric(self) -> bool:
-        if len(set(self.shape)) > 1:
-            return False
-        modes = range(len(self.shape))
-        sample, mirrored = self._probe(modes), self._probe([*modes[1:], 0])
-        differs = ((sample - mirrored).abs() > 1e-3 * sample.nan_to_num().abs().max()).any()
-        return not differs and self.filled("cross-validation").is_symmetric
+    def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
+        def read(tile: Tile) -> tuple[Tensor, Tensor | None]:
+            parts = self._read(tuple(tile[axis] for axis in self._axes), masked=True)
+            return parts[0].permute(self._modes), parts[1].permute(self._modes)
+
+        return residual_products(self, read, fits)
 
     @property
     def is_binary(self) -> bool:
-        for tile in tiles(self.shape, tile_cells(self.shape, self.device)):
+        for tile in tiles(self.shape, tile_cells(self.device)):
             values = self.values[tile].to(self.dtype)
             other = (values * (1 - values)).abs() > 0  # False for NaN
             if (other if self.mask is None else other & self.mask[tile]).any():

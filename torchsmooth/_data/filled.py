@@ -1,14 +1,14 @@
 """A working copy of a tensor, for the methods that pass over it many times."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchsmooth._core.basis import Factor, dense
-from torchsmooth._core.contraction import multiply
+from torchsmooth._core.basis import BlockFactor, Factor, dense
+from torchsmooth._core.contraction import contract, multiply
 from torchsmooth._core.hashing import cell_folds
 from torchsmooth._core.khatri_rao import row_sums, uniform_row_sums
 from torchsmooth._core.runtime import widest_float
@@ -17,6 +17,8 @@ from torchsmooth._core.terms import Term, total
 from torchsmooth._core.tiles import Tile, tile_cells, tile_indices, tiles
 from torchsmooth._data.labels import Labels
 from torchsmooth._data.source import Source, Unit
+
+_SMALL_FACTOR = 1 << 18
 
 
 class Filled(Source):
@@ -38,17 +40,21 @@ class Filled(Source):
     def contract(
         self, factors: Sequence[Factor], mask_factors: Sequence[Factor] | None = None
     ) -> list[Tensor]:
-        cores = [multiply(self.values, [dense(factor) for factor in factors])]
+        cores = [_contract(self.values, factors)]
         if mask_factors is not None:
             mask = torch.ones_like(self.values) if self.mask is None else self.mask
-            cores.append(multiply(mask, [dense(factor) for factor in mask_factors]))
+            cores.append(_contract(mask, mask_factors))
         return cores
+
+    @property
+    def complete(self) -> bool:
+        return self.mask is None
 
     def filled(self, method: str) -> "Filled":
         return self
 
-    def splits(self, folds: int, seed: int, symmetric: bool) -> Iterator[tuple[Source, Source]]:
-        labels = fold_labels(self.shape, self.device, folds, seed, symmetric)
+    def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
+        labels = fold_labels(self.shape, self.device, folds, seed)
         for fold in range(folds):
             yield _Part(self, labels != fold), _Part(self, labels == fold)
 
@@ -57,16 +63,7 @@ class Filled(Source):
         return uniform_row_sums(1.0, matrices) if x is None else row_sums(x, matrices)
 
     def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
-        wide = widest_float(self.device)
-        products = self.values.new_zeros(len(fits), len(fits), dtype=wide)
-        for tile in tiles(self.shape, tile_cells(self.shape, self.device) // 8):
-            values, mask = self._read(tile)
-            residuals = torch.stack([total(terms, tile) for terms in fits]).sub_(values)
-            if mask is not None:
-                residuals *= mask
-            rows = residuals.flatten(1).to(wide)
-            products += rows @ rows.T
-        return products
+        return residual_products(self, self._read, fits)
 
     def _read(self, tile: Tile) -> tuple[Tensor, Tensor | None]:
         return self.values[tile], None if self.mask is None else self.mask[tile]
@@ -125,13 +122,36 @@ class _Part(Filled):
         return self._whole.values[tile], self._chosen[tile]
 
 
-def fold_labels(
-    shape: Sequence[int], device: torch.device, folds: int, seed: int, symmetric: bool
+def residual_products(
+    source: Source,
+    read: Callable[[Tile], tuple[Tensor, Tensor | None]],
+    fits: Sequence[Sequence[Term]],
 ) -> Tensor:
+    """`Source.residual_products`, from each tile's values and mask."""
+    wide = widest_float(source.device)
+    products = torch.zeros(len(fits), len(fits), dtype=wide, device=source.device)
+    for tile in tiles(source.shape, tile_cells(source.device) // 8):
+        values, mask = read(tile)
+        residuals = torch.stack([total(terms, tile) for terms in fits]).sub_(values)
+        if mask is not None:
+            residuals *= mask
+        rows = residuals.flatten(1).to(wide)
+        products += rows @ rows.T
+    return products
+
+
+def _contract(x: Tensor, factors: Sequence[Factor]) -> Tensor:
+    """Dense products have the least overhead, until a block factor is large and nearly all zero."""
+    if any(isinstance(f, BlockFactor) and math.prod(f.shape) > _SMALL_FACTOR for f in factors):
+        return contract(x, factors)
+    return multiply(x, [dense(factor) for factor in factors])
+
+
+def fold_labels(shape: Sequence[int], device: torch.device, folds: int, seed: int) -> Tensor:
     """The fold of every cell."""
     labels = torch.empty(
         tuple(shape), dtype=torch.uint8 if folds < 256 else torch.int, device=device
     )
-    for tile in tiles(shape, tile_cells(shape, device) // 4):
-        labels[tile] = cell_folds(tile_indices(tile, device), folds, seed, symmetric)
+    for tile in tiles(shape, tile_cells(device) // 4):
+        labels[tile] = cell_folds(tile_indices(tile, device), shape, folds, seed)
     return labels

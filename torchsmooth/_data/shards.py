@@ -19,6 +19,8 @@ from torchsmooth._data.source import Source, Unit
 class Shards(Source):
     """Each rank sums over its own region, and the sums are added up. No cell changes rank."""
 
+    can_reread = False
+
     def __init__(self, local: Slabs, group: Any) -> None:
         self._local, self._group = local, group
         self.shape, self.dtype, self.device = local.shape, local.dtype, local.device
@@ -26,15 +28,17 @@ class Shards(Source):
 
     @property
     def unit(self) -> Unit:  # type: ignore[override]
-        return (self.totals and self._local.found_unit) or Unit()
+        """The ranks agree on it as they add up their totals."""
+        _ = self.totals
+        return self._local.found_unit
 
     def _totals(self) -> Totals:
         with together(self._group):
             own = self._local._totals()
-        units = gather(self._local.found_unit, self._group)
-        old, new = self._local.found_unit or Unit(), next(filter(None, units), Unit())
-        self._local.found_unit = new
-        own = own.rescaled(old.scale / new.scale, (old.centre - new.centre) / new.scale)
+        found = self._local.found_unit
+        units = gather((self._local.reach, found), self._group)
+        self._local.found_unit = max(units, key=lambda offer: offer[0])[1]
+        own = found.convert(own, self._local.found_unit)
         *vectors, squares = add_up([*own.sums, *own.counts, own.squares], self._group)
         return Totals(vectors[: len(self.shape)], vectors[len(self.shape) :], squares)
 
@@ -51,7 +55,7 @@ class Shards(Source):
             "use borda, with both blocks and degree given"
         )
 
-    def splits(self, folds: int, seed: int, symmetric: bool) -> NoReturn:
+    def splits(self, folds: int, seed: int) -> NoReturn:
         self.filled("cross-validation")
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,8 @@ class Slabs(Source):
     It covers `region` only, if that is set. `mask` is None, "distinct", or another array.
     """
 
+    can_reread = False
+
     def __init__(
         self, array: Any, mask: Any, labels: Labels, device: torch.device | None, memory: int | None
     ) -> None:
@@ -48,12 +50,13 @@ class Slabs(Source):
         own = getattr(array, "device", None)
         self.device = device or (own if isinstance(own, torch.device) else CPU)
         self.region: Tile = tuple(slice(0, size) for size in self.shape)
-        self.found_unit: Unit | None = None
+        self.found_unit, self.reach = Unit(), -1.0
 
     @property
     def unit(self) -> Unit:  # type: ignore[override]
-        """That of the first slab with an observed cell, so that it costs no pass of its own."""
-        return (self.totals and self.found_unit) or Unit()
+        """That of the slab whose values reach widest, so that it costs no pass of its own."""
+        _ = self.totals
+        return self.found_unit
 
     @property
     def outer_mode(self) -> int:
@@ -89,25 +92,25 @@ class Slabs(Source):
             mask = as_mask(self._mask[box], tuple(tensor.shape)).to(self.device)
         return tensor, mask
 
-    def _slabs(self, purpose: str) -> Iterator[tuple[Tile, Dense]]:
+    def _slabs(self, purpose: str, unit: Unit | None = None) -> Iterator[tuple[Tile, Dense]]:
         for box in progress(purpose, "slab", self.boxes()):
-            yield box, Dense(*self.read(box), self.labels, self.found_unit)
+            yield box, Dense(*self.read(box), self.labels, unit)
 
     def _totals(self) -> Totals:
-        wide = widest_float(self.device)
-        sums, counts = (
-            [torch.zeros(n, dtype=wide, device=self.device) for n in self.shape] for _ in range(2)
-        )
-        squares = sums[0].new_zeros(())
+        zeros = partial(torch.zeros, dtype=widest_float(self.device), device=self.device)
+        totals = Totals([*map(zeros, self.shape)], [*map(zeros, self.shape)], zeros(()))
         for box, slab in self._slabs("scores"):
-            part = slab._totals()
-            if self.found_unit is None and part.count > 0:
-                self.found_unit = slab.unit
+            part, unit = slab._totals(), slab.unit
+            reach = unit.scale * math.sqrt(part.mean_square) + 1e-6 * abs(unit.centre)
+            if part.count and reach > self.reach:
+                totals = self.found_unit.convert(totals, unit)
+                self.found_unit, self.reach = unit, reach
+            part = unit.convert(part, self.found_unit)
             for mode, rows in enumerate(box):
-                sums[mode][rows] += part.sums[mode]
-                counts[mode][rows] += part.counts[mode]
-            squares += part.squares
-        return Totals(sums, counts, squares)
+                totals.sums[mode][rows] += part.sums[mode]
+                totals.counts[mode][rows] += part.counts[mode]
+            totals.squares.add_(part.squares)
+        return totals
 
     def contract(
         self, factors: Sequence[Factor], mask_factors: Sequence[Factor] | None = None
@@ -119,7 +122,7 @@ class Slabs(Source):
         cores = [
             torch.zeros([f.shape[1] for f in x], dtype=wide, device=self.device) for x in wanted
         ]
-        for box, slab in self._slabs("moments"):
+        for box, slab in self._slabs("moments", self.found_unit):
             parts = ([f[rows] for f, rows in zip(x, box, strict=True)] for x in wanted)
             for core, part in zip(cores, slab.contract(*parts), strict=True):
                 core += part
@@ -143,12 +146,8 @@ class Slabs(Source):
     def filled(self, method: str) -> Filled:
         return self._load(method).filled(method)
 
-    def splits(self, folds: int, seed: int, symmetric: bool) -> Iterator[tuple[Source, Source]]:
-        return self._load("cross-validation").splits(folds, seed, symmetric)
-
-    @property
-    def is_symmetric(self) -> bool:
-        return self._load("cross-validation").is_symmetric
+    def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
+        return self._load("cross-validation").splits(folds, seed)
 
     @property
     def is_binary(self) -> bool:

@@ -32,6 +32,7 @@ class Unit:
     @classmethod
     def of(cls, sample: Tensor) -> "Unit":
         """An observed value and a power of two, which keep whole numbers exact."""
+        limit = 1000 if sample.dtype == torch.float64 else 120  # so that 1 / scale is finite too
         sample = sample[sample.isfinite()].cpu().double()
         if not len(sample):
             return cls()
@@ -39,7 +40,7 @@ class Unit:
         spread = float((sample / 2 - centre / 2).abs().max()) or abs(centre)
         if abs(centre) <= 2 * spread and 1e-4 < spread < 1e4:
             return cls()  # good as it is, which saves a copy in every pass
-        return cls(centre, 2.0 ** math.frexp(spread)[1])
+        return cls(centre, 2.0 ** max(-limit, min(limit, math.frexp(spread)[1])))
 
     def standardise(self, values: Tensor) -> Tensor:
         if self == Unit():
@@ -47,6 +48,12 @@ class Unit:
         return torch.add(
             values.new_full((), -self.centre / self.scale), values, alpha=1 / self.scale
         )
+
+    def convert(self, totals: Totals, other: "Unit") -> Totals:
+        """Totals that were taken in this unit, in the other."""
+        if self == other or not totals.count:
+            return totals
+        return totals.rescaled(self.scale / other.scale, (self.centre - other.centre) / other.scale)
 
 
 class Source(ABC):
@@ -57,6 +64,7 @@ class Source(ABC):
     device: torch.device
     unit: Unit
     labels: Labels
+    can_reread = True  # whether a residual may be taken cell by cell, at the cost of a pass
     is_part = False  # a fold of checked cells, which may be empty
 
     @abstractmethod
@@ -81,16 +89,16 @@ class Source(ABC):
         return self.filled(method)
 
     @abstractmethod
-    def splits(self, folds: int, seed: int, symmetric: bool) -> Iterator[tuple["Source", "Source"]]:
+    def splits(self, folds: int, seed: int) -> Iterator[tuple["Source", "Source"]]:
         """Each fold's training and held-out cells, in this source's unit."""
 
     def row_sums(self, matrices: Sequence[Tensor], of_mask: bool = False) -> Iterator[Tensor]:
         """`khatri_rao.row_sums` of the values or of the mask."""
-        return self.working_copy("CP").row_sums(matrices, of_mask)
+        raise TypeError("only a working copy has row sums")
 
     def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
         """For each pair of fits, the sum over the observed cells of their residuals' product."""
-        raise NotImplementedError
+        raise TypeError("this source cannot be read again")
 
     @property
     def is_symmetric(self) -> bool:

@@ -84,8 +84,8 @@ class Listed(Source):
             products += rows @ rows.T
         return products
 
-    def splits(self, folds: int, seed: int, symmetric: bool) -> Iterator[tuple[Source, Source]]:
-        labels = cell_folds(self._indices.unbind(1), folds, seed, symmetric)
+    def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
+        labels = cell_folds(self._indices.unbind(1), self.shape, folds, seed)
         for fold in range(folds):
             yield self._part(labels != fold, 1 - 1 / folds), self._part(labels == fold, 1 / folds)
 
@@ -119,17 +119,19 @@ class Listed(Source):
 
     @cached_property
     def is_symmetric(self) -> bool:
-        order, count = len(self.shape), len(self._indices)
-        if len(set(self.shape)) > 1 or self.shape[0] < 2 or not count:
+        indices = torch.cat([self._indices, self._holes])
+        values = torch.nn.functional.pad(self._values, (0, len(self._holes)), value=math.nan)
+        order, count = len(self.shape), len(indices)
+        if len(set(self.shape)) > 1 or self.shape[0] < 2 or not self.stored:
             return False
         # One exchange and one rotation generate every permutation of the modes.
         for modes in ([1, 0, *range(2, order)], [*range(1, order), 0]):
-            both = torch.cat([self._indices, self._indices[:, modes]])
+            both = torch.cat([indices, indices[:, modes]])
             keys, mirrored = cell_keys(both, self.shape).split(count)
             keys, places = keys.sort()
             found = torch.searchsorted(keys, mirrored).clamp(max=count - 1)
             paired = keys[found] == mirrored
-            gaps = self._values - self._values[places[found]].where(paired, self._absent)
+            gaps = values - values[places[found]].where(paired, self._absent)
             if (gaps.abs() > 64 * torch.finfo(self.dtype).eps * self._values.abs().max()).any():
                 return False
             if int(paired.sum()) <= count / self.shape[0] + 8:  # little but diagonals
@@ -145,6 +147,7 @@ class ZeroFilled(Listed):
 
     _absent = 0.0
     _share = 1.0
+    can_reread = False
 
     @cached_property
     def _background(self) -> Background:
@@ -190,10 +193,10 @@ class ZeroFilled(Listed):
         products = cross.new_tensor(own) * (self.count / math.prod(self.shape))
         return products - cross - cross[:, None] + self.totals.squares
 
-    def splits(self, folds: int, seed: int, symmetric: bool) -> Iterator[tuple[Source, Source]]:
+    def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
         if is_compact(self.shape, self.stored):
-            return self._dense().splits(folds, seed, symmetric)
-        return super().splits(folds, seed, symmetric)
+            return self._dense().splits(folds, seed)
+        return super().splits(folds, seed)
 
     def _part(self, chosen: Tensor, share: float) -> Listed:
         part = super()._part(chosen, share)
@@ -207,4 +210,6 @@ def _predictions(fits: Sequence[Sequence[Term]], cells: Tensor) -> Tensor:
 
 def _blocked(factors: Sequence[Factor]) -> list[BlockFactor]:
     """Only hard orders reach a sparse source."""
-    return [factor for factor in factors if isinstance(factor, BlockFactor)]
+    blocked = [factor for factor in factors if isinstance(factor, BlockFactor)]
+    assert len(blocked) == len(factors)
+    return blocked

@@ -31,7 +31,7 @@ class Batch:
 
         if eager and mask is not None:
             mask = as_mask(mask, tuple(mask.shape))
-        observed = ~y.isnan() if mask is None else ~y.isnan() & (mask != 0)
+        observed = ~y.isnan() if mask is None else ~y.isnan() & (mask.to(y.device) != 0)
         self._complete = eager and mask is None and bool(observed.all())
         self._weights = observed.to(y.dtype)
         axes = tuple(range(-order, 0))

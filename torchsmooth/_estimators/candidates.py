@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmooth._core.space import BlockSpace
+from torchsmooth._core.space import BlockSpace, factor_bytes
 from torchsmooth._core.terms import CP, Term, Tucker
 from torchsmooth._data.filled import Filled
 from torchsmooth._data.source import Source
@@ -27,6 +27,7 @@ from torchsmooth._estimators.selection import (
 )
 
 KRIGING = "Tucker, shrunk"
+_FACTOR_BYTES = 1 << 27
 _LONGEST_SOFT_MODE = 320  # Sinkhorn takes cubic time
 
 
@@ -61,12 +62,17 @@ class SmoothFamily:
         free = [size for mode, size in enumerate(data.shape) if mode not in fixed]
         if not isinstance(data, Filled) or not any(1 < size <= LONGEST_MODE for size in free):
             return
+
+        def affordable(settings: Sequence[Setting]) -> list[Setting]:
+            return [setting for setting in settings if factor_bytes(*setting) <= _FACTOR_BYTES]
+
         self._search_setting = central_setting(data)
-        searched = self._shortlist(data, self._seriated(data, borda))
-        self._search_setting = searched[0]
-        for start, chosen in (("borda", shortlist[:2]), ("seriation", searched[:3])):
-            for rank, setting in enumerate(chosen):
-                self._recipes[f"{start} {rank}"] = (f"soft lse from {start}", setting)
+        searched = affordable(self._shortlist(data, self._seriated(data, borda)))
+        self._search_setting = searched[0] if searched else self._search_setting
+        softens = any(1 < size <= _LONGEST_SOFT_MODE for size in free)
+        for start, chosen in (("borda", affordable(shortlist)[:2]), ("seriation", searched[:3])):
+            method = f"soft lse from {start}" if softens else f"ordered by {start}"
+            self._recipes |= {f"{start} {n}": (method, setting) for n, setting in enumerate(chosen)}
 
     def fit(self, data: Source, wanted: Collection[str] | None = None) -> dict[str, Fit]:
         borda = data.totals.orders(self._symmetric, self._fixed, data.dtype)

@@ -90,9 +90,9 @@ def _costs(
     data: Filled, groups: Sequence[Tensor], counts: Sequence[int], mode: int, bernoulli: bool
 ) -> Tensor:
     members = [_one_hot(g, n, data.dtype) for g, n in zip(groups, counts, strict=True)]
-    identity = torch.eye(data.shape[mode], dtype=data.dtype, device=data.device)
-    factors = [*members[:mode], identity, *members[mode + 1 :]]
-    sums, cells = (unfold(core, mode) for core in data.contract(factors, factors))
+    others = [None if other == mode else matrix for other, matrix in enumerate(members)]
+    mask = torch.ones_like(data.values) if data.mask is None else data.mask
+    sums, cells = (unfold(multiply(x, others), mode) for x in (data.values, mask))
     means = members[mode].T @ sums / (members[mode].T @ cells).clamp(min=1)
     if not bernoulli:
         return cells @ means.square().T - 2 * sums @ means.T

@@ -76,8 +76,8 @@ def cross_validate(
 ) -> CrossValidation:
     """The held-out mean squared error of `borda` or `lse` over degrees and block counts.
 
-    Each fold's orders come from its training cells alone. All copies of a cell share a fold if
-    y is symmetric, whether or not `symmetric` says so. See `borda` for the shared arguments.
+    Each fold's orders come from its training cells alone. A cell and its mirror images share a
+    fold, so no symmetry can leak. See `borda` for the shared arguments.
 
     Args:
         blocks: Hold the blocks fixed. None searches the count of each mode.
@@ -105,7 +105,7 @@ def cross_validate(
         raise ValueError("candidates replaces blocks and degree; pass one or the other")
     wanted = [_checked(source, *pair) for pair in _pairs(candidates, blocks, degree)]
 
-    parts = list(splits(source, folds, seed, symmetric))
+    parts = list(splits(source, folds, seed))
     if len(parts) < 2:
         raise ValueError("y has too few observed cells to hold some out; give more cells")
     scorer = _scored(parts, wanted, method, symmetric, fixed, seed)
@@ -137,7 +137,7 @@ def choose(
     if sizes is not None and degree is not None:
         return Setting(sizes, degree)
     parts = []
-    for train, test in splits(source, FOLDS, seed, symmetric):
+    for train, test in splits(source, FOLDS, seed):
         parts.append((train, test))
         if train.stored + test.stored >= LARGE:
             break
@@ -146,11 +146,9 @@ def choose(
     return _scored(parts, [(sizes, degree)], method, symmetric, fixed, seed).ranked()[0]
 
 
-def splits(
-    source: Source, folds: int, seed: int, symmetric: bool
-) -> Iterator[tuple[Source, Source]]:
+def splits(source: Source, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
     """The training and the held-out cells of each fold that has some of both."""
-    for train, test in source.splits(folds, seed, symmetric or source.is_symmetric):
+    for train, test in source.splits(folds, seed):
         if train.count and test.count:
             yield train, test
 
@@ -163,6 +161,9 @@ def _scored(
     fixed: Sequence[int],
     seed: int,
 ) -> Scorer:
+    source = parts[0][0]
+    for sizes, degree in wanted:
+        check_solve(source, sizes or settings.block_sizes(1, source.shape), degree or 0)
     with progress("cross-validation") as bar:
         folds = []
         for train, test in parts:
@@ -205,6 +206,4 @@ def _pairs(candidates: Any, blocks: Any, degree: Any) -> list[tuple[Any, Any]]:
 
 def _checked(source: Source, blocks: Any, degree: Any) -> tuple[Sizes | None, int | None]:
     sizes = None if blocks is None else settings.block_sizes(blocks, source.shape)
-    degree = None if degree is None else settings.check_integer(degree, "degree")
-    check_solve(source, sizes or settings.block_sizes(1, source.shape), degree or 0)
-    return sizes, degree
+    return sizes, None if degree is None else settings.check_integer(degree, "degree")

@@ -61,7 +61,7 @@ def denoise(
     with progress("denoise") as bar:
         smooth = SmoothFamily(data, symmetric, fixed, seed, bar.update)
         low_rank = LowRankFamily(data, seed, bar.update)
-        trials, errors, penalties = _hold_out(data, smooth, low_rank, symmetric, seed)
+        trials, errors, penalties = _hold_out(data, smooth, low_rank, seed)
         if not trials:  # too few cells to hold any out
             trials = smooth.fit(data, ["borda"])
         weights = dict(zip(trials, _stack(errors + penalties.diag()), strict=True))
@@ -102,12 +102,12 @@ def denoise(
 
 
 def _hold_out(
-    data: Source, smooth: SmoothFamily, low_rank: LowRankFamily, symmetric: bool, seed: int
+    data: Source, smooth: SmoothFamily, low_rank: LowRankFamily, seed: int
 ) -> tuple[dict[str, Fit], Tensor, Tensor]:
     """The candidates, the mean products of their held-out residuals, and a penalty for each."""
     fits: dict[str, Fit] = {}
     products, penalties, counts = [], [], []
-    for train, test in splits(data, FOLDS, seed, symmetric):
+    for train, test in splits(data, FOLDS, seed):
         fits = smooth.fit(train) | low_rank.fit(train, test)
         groups = [_blend(data, {name: fit}, {name: 1.0}) for name, fit in fits.items()]
         products.append(test.residual_products(groups).cpu().double())

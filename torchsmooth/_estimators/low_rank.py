@@ -8,7 +8,7 @@ from torchsmooth._data.boundary import as_source
 from torchsmooth._data.memory import check_memory
 from torchsmooth._data.settings import Device, check_integer
 from torchsmooth._estimate import Estimate
-from torchsmooth._estimators.cross_validation import splits
+from torchsmooth._estimators.cross_validation import FOLDS, splits
 from torchsmooth._estimators.rank import affordable_rank, factorise
 from torchsmooth._estimators.regression import unordered_estimate, warn_of_empty_slices
 from torchsmooth._progress import progress
@@ -41,7 +41,7 @@ def low_rank(
     data = source.working_copy("low_rank")
     warn_of_empty_slices(data)
     with progress("low_rank") as bar:
-        train, test = next(splits(data, 10, seed, False), (data, None))
+        train, test = next(splits(data, FOLDS, seed), (data, None))
         model = factorise(train, test, limit, seed, bar.update).continued(data)
     return unordered_estimate(
         f"low_rank, rank {model.rank}",

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.assignment import assign, curve_fit, rearrangements
-from torchsmooth._core.basis import dense
 from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.scores import invert
 from torchsmooth._core.seriation import principal_points
 from torchsmooth._core.sinkhorn import balance
-from torchsmooth._core.space import BlockSpace, solve_bytes
+from torchsmooth._core.space import BlockSpace, factor_bytes, solve_bytes
 from torchsmooth._data.filled import Filled
+from torchsmooth._data.memory import check_memory
 from torchsmooth._estimators.regression import Regression, regress_on
 
 Team = tuple[int, ...]  # the modes that share one permutation
@@ -41,6 +41,8 @@ class Objective:
     def __init__(
         self, data: Filled, space: BlockSpace, symmetric: bool, fixed: Sequence[int]
     ) -> None:
+        needed, remedy = factor_bytes(space.sizes, space.degree), "use fewer blocks, or borda"
+        check_memory(needed, data.device, "lse with this many blocks in a long mode", remedy)
         self.data, self.space = data, space
         free = tuple(mode for mode, size in enumerate(data.shape) if mode not in fixed and size > 1)
         self.teams: list[Team] = [free] if symmetric and free else [(mode,) for mode in free]
@@ -223,7 +225,7 @@ def _blur(costs: Tensor) -> float:
 
 
 def _without(factors: Sequence[Tensor], mode: int) -> list[Tensor | None]:
-    return [None if other == mode else dense(factor) for other, factor in enumerate(factors)]
+    return [None if other == mode else factor for other, factor in enumerate(factors)]
 
 
 def _replaced(orders: Sequence[Tensor], team: Team, order: Tensor) -> list[Tensor]:

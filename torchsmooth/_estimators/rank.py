@@ -49,18 +49,16 @@ def _grow(
     def error(model: Factorisation) -> float:
         return float(test.residual_products([[model.term()]])) / test.count if test else 0.0
 
-    before, failures, least = best, 0, error(best)
+    before, failures = best, 0
     while best.rank < limit and failures < (2 if best.rank < 4 else 1) and not best.is_exact:
         count = max(1 + 2 * failures, best.rank * 2 // 3)
         trial = best.extended(min(limit - best.rank, count), generator)
         # The evidence takes the noise to be even, and where it is not, mistakes it for signal.
-        # So held-out cells may veto a step that costs a good part of what pure noise would.
-        allowance = max(0, trial.parameters - best.parameters) * trial.noise / data.count / 4
-        better = trial.evidence > best.evidence and error(trial) <= least + allowance
+        # So held-out cells must agree.
+        better = trial.evidence > best.evidence and error(trial) <= error(best)
         failures += not better or trial.rank <= best.rank
         if better:
             best, before = trial, best if trial.rank > best.rank else before
-            least = min(least, error(best))
 
     # With little noise, a surplus component shares a job and never fades. Try without it.
     while best.is_quiet and before.rank + 1 < best.rank < min(limit, _HIGHEST_RANK // 2):

@@ -112,8 +112,14 @@ def smooth_estimate(
     noise = math.nan
     if has_values(fit.residual):
         figures = [fit.residual, space.active.sum(), fit.undetermined.sum(), _empty_slices(source)]
-        residual, parameters, undetermined, empty = torch.stack(figures).tolist()
+        squares, residual, parameters, undetermined, empty = torch.stack(
+            [source.totals.squares, *figures]
+        ).tolist()
         _warn([] if tuned else _faults_of_setting(space, int(undetermined)), int(empty))
+        # A residual found from sums has no digits left once it is this small beside them.
+        lost = residual < 1e3 * torch.finfo(source.dtype).eps * squares
+        if lost and source.can_reread:
+            residual = float(source.residual_products([[fit.standard_term()]]))
         if source.count > parameters:
             noise = source.unit.scale * math.sqrt(residual / (source.count - parameters))
     return Estimate(

@@ -11,7 +11,7 @@ from torchsmooth import theory
 from torchsmooth._core.basis import balanced_sizes
 from torchsmooth._core.scores import invert
 from torchsmooth._core.solve import solve_blocks
-from torchsmooth._core.space import BlockSpace, Sizes, solve_bytes
+from torchsmooth._core.space import BlockSpace, Sizes, factor_bytes, solve_bytes
 from torchsmooth._data.entries import is_compact
 from torchsmooth._data.source import Source
 from torchsmooth._estimators.regression import explained, normal_equations
@@ -175,8 +175,10 @@ def search(scorer: Scorer, sizes: Sizes | None, degree: int | None, symmetric: b
 
 
 def _is_affordable(data: Source, setting: Setting) -> bool:
-    """Whether the solve is of the size of the data, or small."""
-    return solve_bytes(*setting, complete=False) <= max(1 << 24, 16 * data.stored)
+    """Whether the solve, and on a list of cells the factors, are small beside the data."""
+    budget = max(1 << 24, 16 * data.stored)
+    fits = is_compact(data.shape, data.stored, math.inf) or factor_bytes(*setting) <= 64 * budget
+    return fits and solve_bytes(*setting, complete=False) <= budget
 
 
 def _best_of_degree(scorer: Scorer, degree: int) -> Setting:

@@ -102,7 +102,7 @@ class Kriging:
 
         def apply(core: Tensor) -> Tensor:
             image = ridge * core
-            for tile in tiles(mask.shape, tile_cells(mask.shape, mask.device) // 2):
+            for tile in tiles(mask.shape, tile_cells(mask.device) // 2):
                 bases = [basis[rows] for basis, rows in zip(self._bases, tile, strict=True)]
                 image += multiply(multiply(core, [b.T for b in bases]).mul_(mask[tile]), bases)
             return image

@@ -43,7 +43,7 @@ class Signal:
         self.order = tuple(orders)
 
     def tiles(self, shape: Sequence[int]) -> list[Tile]:
-        return tiles(shape, tile_cells(shape, self.device) // 8)
+        return tiles(shape, tile_cells(self.device) // 8)
 
     def normalize(self) -> None:
         wide = widest_float(self.device)
@@ -69,7 +69,8 @@ class Noise(NamedTuple):
 
     def observe(self, signal: Tensor, tile: Tile) -> Tensor:
         indices = tile_indices(tile, signal.device)
-        uniform = cell_uniform(indices, derive_seed(self.seed, "noise"), self.symmetric)
+        kinds = [0 if self.symmetric else mode for mode in range(len(tile))]
+        uniform = cell_uniform(indices, derive_seed(self.seed, "noise"), kinds)
         if self.kind == "gaussian":
             y = signal.add(uniform.mul_(2).sub_(1).erfinv_(), alpha=self.sigma * math.sqrt(2))
         else:
@@ -80,7 +81,7 @@ class Noise(NamedTuple):
                 )
             y = (uniform < signal).to(signal.dtype)
         if self.missing:
-            chance = cell_uniform(indices, derive_seed(self.seed, "missing"), self.symmetric)
+            chance = cell_uniform(indices, derive_seed(self.seed, "missing"), kinds)
             y.masked_fill_(chance < self.missing, math.nan)
         return y
 

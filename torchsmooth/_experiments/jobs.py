@@ -81,7 +81,7 @@ class Job:
             values = torch.tensor(datasets.chicago().log1p().values).to(device, dtype)
             split, fold = divmod(self.repetition, data["folds"])
             seed = derive_seed(self.base_seed, split)
-            held = fold_labels(values.shape, device, data["folds"], seed, False) == fold
+            held = fold_labels(values.shape, device, data["folds"], seed) == fold
             return values.masked_fill(held, math.nan), values.masked_fill(~held, math.nan), None
         model = data["model"]
         function = import_model(model, folder)[0] if is_importable(model) else model
