@@ -3,7 +3,6 @@
 import itertools
 import math
 from functools import partial
-from unittest import mock
 
 import torch
 from common import header, in_fresh_process, interleaved, peak_bytes, row, run_parts
@@ -34,11 +33,6 @@ def ours(y: torch.Tensor, blocks: int) -> torch.Tensor:
     return ts.borda(y, blocks, 2).to_tensor()
 
 
-def ours_on_small_pages(y: torch.Tensor, blocks: int) -> torch.Tensor:
-    with mock.patch("torchsmooth._core.runtime._HUGE_PAGE_BYTES", 1 << 60):
-        return ours(y, blocks)
-
-
 def obvious(y: torch.Tensor, blocks: int) -> torch.Tensor:
     """Permute, reshape into blocks, one lstsq, and back. Needs blocks to divide the size."""
     side = len(y) // blocks
@@ -54,20 +48,19 @@ def obvious(y: torch.Tensor, blocks: int) -> torch.Tensor:
 
 
 def speed(device: str) -> None:
-    header("shape", "blocks", "missing", "ms", "x clone", "x clone, no huge pages")
+    header("shape", "blocks", "missing", "ms", "x clone")
     for shape, blocks, missing in CASES:
         y = observation(shape, missing, device)
-        tasks = [y.clone, partial(ours, y, blocks), partial(ours_on_small_pages, y, blocks)]
-        clone, fit, small = interleaved(tasks, 7)
-        row(shape, blocks, f"{missing:.0%}", round(1e3 * fit), fit / clone, small / clone)
+        clone, fit = interleaved([y.clone, partial(ours, y, blocks)], 7)
+        row(shape, blocks, f"{missing:.0%}", round(1e3 * fit), fit / clone)
 
 
 def baseline(device: str) -> None:
     y = observation(CUBE, 0.0, device)
     difference = float((ours(y, 8) - obvious(y, 8)).square().mean().sqrt())
-    fit, plain = interleaved([partial(ours, y, 8), partial(obvious, y, 8)], 5)
-    header("ours, ms", "obvious, ms", "times faster", "RMS difference")
-    row(round(1e3 * fit), round(1e3 * plain), plain / fit, difference)
+    clone, fit, plain = interleaved([y.clone, partial(ours, y, 8), partial(obvious, y, 8)], 7)
+    header("ours, ms", "obvious, ms", "times faster", "x clone", "RMS difference")
+    row(round(1e3 * fit), round(1e3 * plain), plain / fit, fit / clone, difference)
 
 
 def scaling(device: str) -> None:

@@ -15,7 +15,7 @@ from torchsmooth._core.terms import Term, total
 from torchsmooth._data.arrays import Data, as_indices
 from torchsmooth._data.boundary import as_slabs
 from torchsmooth._data.entries import is_sparse
-from torchsmooth._data.labelled import as_labelled
+from torchsmooth._data.frames import as_labelled
 from torchsmooth._data.labels import Array, Labels
 from torchsmooth._data.memory import check_memory
 from torchsmooth._data.settings import Device, check_device, check_region, is_sequence

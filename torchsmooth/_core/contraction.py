@@ -14,7 +14,8 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from torchsmooth._core.basis import BlockFactor, Factor, dense
-from torchsmooth._core.runtime import allocate, widest_float
+from torchsmooth._core.pages import allocate
+from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.tiles import Tile, tile_cells, tiles
 
 _SMALL_MATRIX = 128  # a dense product beats a gather up to this many rows or columns

@@ -1,9 +1,6 @@
-"""What differs between devices and execution modes: precision, memory, fake tensors."""
+"""What differs between devices and execution modes: precision, autocast, fake tensors."""
 
-import ctypes
-import mmap
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import torch
@@ -11,7 +8,6 @@ from torch import Tensor
 from torch._subclasses import FakeTensor
 
 CPU = torch.device("cpu")
-_HUGE_PAGE_BYTES = 2 << 20
 
 
 def has_values(x: Tensor) -> bool:
@@ -44,21 +40,3 @@ def without_autocast(x: Tensor) -> AbstractContextManager[object]:
     if not isinstance(x, Tensor):
         raise TypeError(f"y must be a torch.Tensor, not {type(x).__name__}; use torch.as_tensor")
     return nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
-
-
-def allocate(shape: Sequence[int], like: Tensor) -> Tensor:
-    """An uninitialised tensor that is cheap to write for the first time.
-
-    Page faults are most of the cost of filling a large CPU tensor. On Linux this asks for
-    huge pages for the one buffer, as NumPy does; a kernel that declines changes nothing.
-    """
-    out = like.new_empty(tuple(shape))
-    large = out.numel() * out.element_size() >= 4 * _HUGE_PAGE_BYTES
-    if sys.platform == "linux" and large and out.is_cpu and has_values(out):
-        skipped = -out.data_ptr() % mmap.PAGESIZE
-        ctypes.CDLL(None).madvise(
-            ctypes.c_void_p(out.data_ptr() + skipped),
-            ctypes.c_size_t(out.nbytes - skipped),
-            mmap.MADV_HUGEPAGE,
-        )
-    return out

@@ -12,7 +12,8 @@ from torch import Tensor
 from torchsmooth._core.basis import BlockFactor, Factor, dense
 from torchsmooth._core.contraction import expand, multiply
 from torchsmooth._core.khatri_rao import balanced_cut, column_chunks, khatri_rao, row_sums
-from torchsmooth._core.runtime import allocate, widest_float
+from torchsmooth._core.pages import allocate
+from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.scores import invert
 from torchsmooth._core.tiles import Tile
 

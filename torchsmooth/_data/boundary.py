@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsmooth._data.arrays import Data, as_mask, as_tensor
 from torchsmooth._data.dense import Dense, distinct_mask
 from torchsmooth._data.entries import Entries, from_sparse, is_sparse
-from torchsmooth._data.labelled import as_labelled, is_instance
+from torchsmooth._data.frames import as_labelled, is_instance
 from torchsmooth._data.labels import Labels
 from torchsmooth._data.settings import Device, Memory, check_bytes, check_choice, check_device
 from torchsmooth._data.shards import Shard, Shards, own_region, together

@@ -12,7 +12,8 @@ from torchsmooth._core.background import all_differ
 from torchsmooth._core.basis import Factor
 from torchsmooth._core.contraction import contract_tiles
 from torchsmooth._core.hashing import seeded_generator
-from torchsmooth._core.runtime import CPU, allocate, has_values, result_dtype, widest_float
+from torchsmooth._core.pages import allocate
+from torchsmooth._core.runtime import CPU, has_values, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
 from torchsmooth._core.terms import Term
 from torchsmooth._core.tiles import Tile, tile_cells, tile_indices, tiles

@@ -1,8 +1,6 @@
-"""A tensor with its labels, and the ways to get one from xarray and pandas."""
+"""A tensor with its labels."""
 
 import dataclasses
-import math
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -113,11 +111,7 @@ class Labelled:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if isinstance(self.values, Entries):
             raise ValueError(f"a tensor of shape {self.shape} is held as entries; use .values")
-        return (
-            np.array(self.values, dtype, copy=bool(copy))
-            if copy
-            else np.asarray(self.values, dtype)
-        )
+        return (np.array if copy else np.asarray)(self.values, dtype)
 
     def __repr__(self) -> str:
         modes = ", ".join(f"{name}: {n}" for name, n in zip(self.modes, self.shape, strict=True))
@@ -142,74 +136,3 @@ def log1p(values: Array) -> Array:
             f"log1p needs values above -1, and one is {np.nanmin(values)}; leave it out"
         )
     return np.log1p(values, dtype=np.float64 if values.dtype.str[1:] == "f8" else np.float32)
-
-
-def is_instance(data: Any, module: str, name: str) -> bool:
-    """Without importing the module: whoever holds such an object has done so."""
-    return isinstance(data, getattr(sys.modules.get(module), name, ()))
-
-
-def as_labelled(data: Any) -> Labelled | None:
-    """None for data that has no labels."""
-    if isinstance(data, Labelled):
-        return data
-    if is_instance(data, "xarray", "DataArray"):
-        values = [data.indexes.get(dim) for dim in data.dims]
-        array = data.values if getattr(data, "_in_memory", True) else data.variable
-        return Labelled(array, Labels.of_modes(data.dims, values))
-    if is_instance(data, "xarray", "Dataset"):
-        raise TypeError(f"y is a Dataset of {list(data.data_vars)}; pass one of its variables")
-    if is_instance(data, "pandas", "Series") and data.index.nlevels > 1:
-        levels = [data.index.get_level_values(level) for level in range(data.index.nlevels)]
-        cells = coded_cells(levels, data.index.names, numbers(data, "y"))
-        remedy = "combine them first, as in y.groupby(level=y.index.names).mean() or .sum()"
-        return Labelled(assemble(cells, "missing", None, remedy), cells.labels)
-    if is_instance(data, "pandas", "DataFrame"):
-        if data.index.nlevels > 1 and data.shape[1] == 1:
-            return as_labelled(data.iloc[:, 0])
-        if data.index.nlevels > 1 or _is_long(data):
-            raise TypeError(
-                "y looks like a long table, and a DataFrame is taken as a matrix; pass "
-                "ts.read(table, modes=..., value=...), or table.to_numpy() if it is a matrix"
-            )
-        labels = Labels.of_modes([data.index.name, data.columns.name], data.axes)
-        return Labelled(numbers(data, "y"), labels)
-    return None
-
-
-def _is_long(frame: Any) -> bool:
-    """Columns of whole numbers that repeat, then one of values."""
-    *modes, value = [dtype.kind for dtype in frame.dtypes] or [""]
-    whole = 2 <= len(modes) <= 6 and set(modes) <= set("iu") and frame.index.dtype.kind in "iu"
-    return whole and (value == "f" or math.prod(frame.iloc[:, :-1].nunique()) == len(frame) > 3)
-
-
-def numbers(table: Any, name: str) -> Array:
-    """The values of a pandas object, with NaN for every kind of missing."""
-    dtypes = list(table.dtypes) if table.ndim == 2 else [table.dtype]
-    try:
-        if any(dtype.kind in "cmM" for dtype in dtypes):
-            raise TypeError("complex numbers and times have no place on the real line")
-        narrow = all(dtype.kind == "f" and dtype.itemsize < 8 for dtype in dtypes)
-        return table.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must hold real numbers ({error}); "
-            "for a long table, name its columns with ts.read(table, modes=..., value=...)"
-        ) from None
-
-
-def coded_cells(columns: Sequence[Any], names: Sequence[Any], values: Array) -> Cells:
-    """One cell per row of some pandas columns. Labels are sorted; categories keep their order."""
-    pandas = sys.modules["pandas"]
-    codes, labels = [], []
-    for name, column in zip(names, columns, strict=True):
-        mode_codes, uniques = pandas.factorize(column, sort=True)
-        if (mode_codes < 0).any():
-            raise ValueError(
-                f"row {mode_codes.argmin() + 1} has no label in {name!r}; drop or label such rows"
-            )
-        codes.append(mode_codes)
-        labels.append(uniques)
-    shape = tuple(map(len, labels))
-    return Cells(np.stack(codes, 1), values, shape, Labels.of_modes(names, labels))

@@ -1,6 +1,5 @@
 """The estimator with nothing to tune: a blend of smooth and low-rank fits."""
 
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -152,11 +151,10 @@ def _stack(products: Tensor) -> list[float]:
 
 
 def _blend(data: Source, fits: dict[str, Fit], weights: dict[str, float]) -> Sequence[Term]:
-    terms = []
+    terms: list[Term] = []
     for name, fit in fits.items():
+        mirror = data.is_symmetric and not fit.space  # the smooth fits are symmetric as they are
         for term in fit.terms if weights.get(name) else ():
-            mirror = data.is_symmetric and not fit.space
-            terms.append(
-                symmetrised(term.scaled(weights[name])) if mirror else [term.scaled(weights[name])]
-            )
-    return merged(list(itertools.chain(*terms)))
+            share = term.scaled(weights[name])
+            terms += symmetrised(share) if mirror else [share]
+    return merged(terms)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.hashing import cell_uniform, derive_seed, seeded_generator
-from torchsmooth._core.runtime import CPU, allocate, has_values, plain_arithmetic, widest_float
+from torchsmooth._core.pages import allocate
+from torchsmooth._core.runtime import CPU, has_values, plain_arithmetic, widest_float
 from torchsmooth._core.scores import invert
 from torchsmooth._core.tiles import Tile, along, tile_cells, tile_indices, tiles
 from torchsmooth._data.memory import check_memory

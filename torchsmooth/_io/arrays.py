@@ -16,7 +16,8 @@ import torch
 
 from torchsmooth._data.cells import Cells
 from torchsmooth._data.entries import from_sparse, is_sparse
-from torchsmooth._data.labelled import Labelled, as_labelled, is_instance
+from torchsmooth._data.frames import as_labelled, is_instance
+from torchsmooth._data.labelled import Labelled
 from torchsmooth._data.labels import Labels
 from torchsmooth._extras import require
 from torchsmooth._io import limits

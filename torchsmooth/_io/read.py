@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchsmooth._data.labelled import Labelled, as_labelled, is_instance
+from torchsmooth._data.frames import as_labelled, is_instance
+from torchsmooth._data.labelled import Labelled
 from torchsmooth._data.settings import check_choice
 from torchsmooth._io import arrays, tables
 from torchsmooth._io.atomic import PathLike, file_kind

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from torchsmooth._core.runtime import CPU
-from torchsmooth._data.labelled import Labelled, coded_cells, numbers
+from torchsmooth._data.frames import coded_cells, numbers
+from torchsmooth._data.labelled import Labelled
 from torchsmooth._data.labels import Labels
 from torchsmooth._data.memory import check_memory
 from torchsmooth._extras import require
