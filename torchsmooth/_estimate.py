@@ -91,7 +91,7 @@ class Estimate:
     @property
     def labels(self) -> tuple[Array, ...]:
         """The labels of each mode's indices; 0, 1, 2, ... where the input had none."""
-        return tuple(self._labels.of(mode, size) for mode, size in enumerate(self.shape))
+        return self._labels.of_all(self.shape)
 
     @property
     def device(self) -> torch.device:

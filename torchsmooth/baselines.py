@@ -11,7 +11,7 @@ from torchsmooth._core.contraction import mode_product, unfold
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU, plain_arithmetic
 from torchsmooth._core.spectrum import spectrum
-from torchsmooth._core.terms import CP, Term, Tucker
+from torchsmooth._core.terms import Term, Tucker
 from torchsmooth._data import settings
 from torchsmooth._data.arrays import Data
 from torchsmooth._data.boundary import as_source
@@ -74,7 +74,7 @@ def spectral(
             break
 
     factors = [basis if a == axis else _identity(x, size) for a, size in enumerate(data.shape)]
-    terms: list[Term] = [Tucker(core, tuple(factors)), CP.constant(level, data.shape, x)]
+    terms: list[Term] = [Tucker(core, tuple(factors)), data.constant(level)]
     noise = math.sqrt(float(data.residual_products([terms])) / max(1, data.count - core.numel()))
     return regression.unordered_estimate("spectral", data, terms, noise)
 

@@ -40,7 +40,7 @@ class Labelled:
     @property
     def labels(self) -> tuple[Array, ...]:
         """The labels of each mode's indices; 0, 1, 2, ... where the file has none."""
-        return tuple(self._labels.of(mode, size) for mode, size in enumerate(self.shape))
+        return self._labels.of_all(self.shape)
 
     def log1p(self) -> "Labelled":
         """The same tensor with log(1 + value) in every cell, as suits counts."""

@@ -46,6 +46,9 @@ class Labels:
         values = self.values[mode]
         return np.arange(size) if values is None else values
 
+    def of_all(self, shape: Sequence[int]) -> tuple[Array, ...]:
+        return tuple(self.of(mode, size) for mode, size in enumerate(shape))
+
     def value_name(self) -> str:
         """The name of the estimate's column, which no mode has."""
         name = "estimate"

@@ -126,10 +126,13 @@ class Source(ABC):
         mean, zero = float(self.totals.mean), -self.unit.centre / self.unit.scale
         return mean if (mean - zero) ** 2 > 1000 * float(self.totals.variance) else zero
 
+    def constant(self, value: float) -> CP:
+        """The term that has this value in every cell."""
+        return CP.constant(value, self.shape, torch.empty(0, dtype=self.dtype, device=self.device))
+
     def in_own_unit(self, terms: Sequence[Term]) -> tuple[Term, ...]:
         """Undo the standardisation of a fit."""
-        like = torch.empty(0, dtype=self.dtype, device=self.device)
-        offset = [CP.constant(self.unit.centre, self.shape, like)] if self.unit.centre else []
+        offset = [self.constant(self.unit.centre)] if self.unit.centre else []
         return tuple(merged([*(term.scaled(self.unit.scale) for term in terms), *offset]))
 
     @cached_property

@@ -4,11 +4,10 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchsmooth._core.space import BlockSpace, factor_bytes
-from torchsmooth._core.terms import CP, Term, Tucker
+from torchsmooth._core.terms import Term, Tucker
 from torchsmooth._data.filled import Filled
 from torchsmooth._data.source import Source
 from torchsmooth._estimators import tucker
@@ -156,13 +155,13 @@ class LowRankFamily:
             if wanted is None or "Tucker" in wanted:
                 term, count = tucker.truncated(data, pilot.level, pilot.term())
                 description = f"Tucker, ranks {tuple(term.core.shape)}"
-                fits["Tucker"] = Fit([term, _constant(data, pilot.level)], count, description)
+                fits["Tucker"] = Fit([term, data.constant(pilot.level)], count, description)
             if (wanted is None or KRIGING in wanted) and (test or self._penalty):
                 fits[KRIGING] = Fit(self._kriged(data, test, pilot), pilot.parameters, KRIGING)
         return fits
 
     def _kriged(self, data: Filled, test: Source | None, pilot: Factorisation) -> list[Term]:
-        level = _constant(data, pilot.level)
+        level = data.constant(pilot.level)
         kriging = tucker.Kriging(data, pilot.level, pilot.term().to_tensor())
         if self._penalty is None and test is not None:
             self._penalty = self._tuned(kriging, level, test)
@@ -185,7 +184,3 @@ class LowRankFamily:
                 break
             best = (error, penalty)
         return best[1]
-
-
-def _constant(data: Source, value: float) -> CP:
-    return CP.constant(value, data.shape, torch.empty(0, dtype=data.dtype, device=data.device))

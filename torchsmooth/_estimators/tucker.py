@@ -34,7 +34,7 @@ def truncated(data: Filled, level: float, pilot: CP) -> tuple[Tucker, int]:
     # Starting from the pilot's own directions keeps the iteration from chasing noise.
     rank = pilot.factors[0].shape[1] - 1  # its last component is the level
     bases = [torch.linalg.qr(factor[:, : max(1, rank)]).Q for factor in pilot.factors]
-    constant = CP.constant(level, data.shape, pilot.factors[0])
+    constant = data.constant(level)
     fit: Term = CP(tuple(factor[:, :rank] for factor in pilot.factors))
     parameters = min(bases[0].shape[1] * sum(data.shape), data.count / 2)
     for _ in range(_ROUNDS):
