@@ -6,9 +6,9 @@ from scipy.optimize import minimize
 
 import torchsmooth as ts
 from torchsmooth._core.khatri_rao import row_sums
-from torchsmooth._data.boundary import as_source
 from torchsmooth._estimators.denoise import _stack
-from torchsmooth._estimators.tucker import Kriging
+from torchsmooth._models.factorised.tucker import Kriging
+from torchsmooth._sources.boundary import as_source
 
 
 def error(fit, signal):

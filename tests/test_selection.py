@@ -8,7 +8,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchsmooth as ts
-from torchsmooth._data.filled import fold_labels
+from torchsmooth._sources.filled import fold_labels
 
 
 def folds_of(shape, count=5):
@@ -18,7 +18,7 @@ def folds_of(shape, count=5):
 @pytest.mark.parametrize("missing", [0, 0.2])
 @pytest.mark.parametrize("copied_cells", [0, 10**9])
 def test_matches_a_plain_loop_over_folds(missing, copied_cells, device, monkeypatch):
-    monkeypatch.setattr("torchsmooth._data.dense._COPIED_CELLS", copied_cells)
+    monkeypatch.setattr("torchsmooth._sources.dense._COPIED_CELLS", copied_cells)
     y = 500 + reference.noisy((12, 14, 10), missing=missing)
     table = ts.cross_validate(y, (2, [9, 5], 1), folds=3, device=device)
     folds = folds_of(y.shape, 3)

@@ -11,7 +11,7 @@ from test_devices import ForbidMeta
 
 import torchsmooth as ts
 from torchsmooth._core.terms import CP
-from torchsmooth._data.boundary import as_source
+from torchsmooth._sources.boundary import as_source
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsmooth.UnderdeterminedWarning")
 
@@ -37,7 +37,7 @@ def distinct(shape):
 
 @pytest.fixture
 def never_dense(monkeypatch):
-    monkeypatch.setattr("torchsmooth._data.sparse.is_compact", lambda *_: False)
+    monkeypatch.setattr("torchsmooth._sources.sparse.is_compact", lambda *_: False)
 
 
 @pytest.mark.parametrize("mask", [None, "distinct"])

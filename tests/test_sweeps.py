@@ -15,7 +15,7 @@ import torchsmooth as ts
 from torchsmooth._experiments import executors
 from torchsmooth._experiments.config import read_config
 from torchsmooth._experiments.folder import Folder
-from torchsmooth._experiments.ranks import numerical_rank
+from torchsmooth._experiments.numerical_rank import numerical_rank
 
 ROOT = Path(__file__).parents[1]
 DATA = "repetitions = 2\n[[data]]\nmodel = [1, 4]\nsize = 8\nmissing = 0.1\n"

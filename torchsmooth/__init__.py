@@ -4,8 +4,6 @@ The names in `__all__` are the public API. Modules whose names begin with `_` ar
 """
 
 from torchsmooth import baselines, datasets, nn, plot, theory
-from torchsmooth._data.entries import Entries
-from torchsmooth._data.labelled import Labelled
 from torchsmooth._estimate import Estimate, load
 from torchsmooth._estimators.borda import borda, borda_scores
 from torchsmooth._estimators.cross_validation import CrossValidation, cross_validate
@@ -13,6 +11,8 @@ from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.low_rank import low_rank
 from torchsmooth._estimators.lse import lse
 from torchsmooth._experiments.simulation import Simulation, simulate, simulate_slabs
+from torchsmooth._inputs.entries import Entries
+from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._io.read import read
 from torchsmooth._sinkhorn import sinkhorn
 from torchsmooth._version import __version__

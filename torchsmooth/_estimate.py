@@ -12,20 +12,20 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import CPU, has_values, plain_arithmetic, widest_float
 from torchsmooth._core.terms import Term, total
-from torchsmooth._data.arrays import Data, as_indices
-from torchsmooth._data.boundary import as_slabs
-from torchsmooth._data.entries import is_sparse
-from torchsmooth._data.frames import as_labelled
-from torchsmooth._data.labels import Array, Labels
-from torchsmooth._data.memory import check_memory
-from torchsmooth._data.settings import Device, check_device, check_region, is_sequence
-from torchsmooth._data.shards import add_up
 from torchsmooth._display import html_table, text_table
 from torchsmooth._extras import require
+from torchsmooth._inputs.entries import is_sparse
+from torchsmooth._inputs.frames import as_labelled
+from torchsmooth._inputs.memory import check_memory
+from torchsmooth._inputs.modes import Array, Labels
+from torchsmooth._inputs.settings import Device, check_device, check_region, is_sequence
+from torchsmooth._inputs.tensors import Data, as_indices
 from torchsmooth._io.atomic import PathLike, check_output
 from torchsmooth._io.saved import read_saved, write_saved
 from torchsmooth._io.write import Output, write
 from torchsmooth._progress import progress
+from torchsmooth._sources.boundary import as_slabs
+from torchsmooth._sources.shards import add_up
 
 _CONTEST = ("candidate", "family", "held-out MSE", "weight")
 

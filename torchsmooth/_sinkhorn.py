@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import plain_arithmetic, result_dtype, widest_float
 from torchsmooth._core.sinkhorn import balance, pull_back
-from torchsmooth._data.arrays import Data, as_tensor
-from torchsmooth._data.settings import check_integer, check_number
+from torchsmooth._inputs.settings import check_integer, check_number
+from torchsmooth._inputs.tensors import Data, as_tensor
 from torchsmooth._warnings import ConvergenceWarning, warn
 
 

@@ -12,13 +12,14 @@ from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU, plain_arithmetic
 from torchsmooth._core.spectrum import spectrum
 from torchsmooth._core.terms import Term, Tucker
-from torchsmooth._data import settings
-from torchsmooth._data.arrays import Data
-from torchsmooth._data.boundary import as_source
-from torchsmooth._data.source import Source
 from torchsmooth._estimate import Estimate
-from torchsmooth._estimators import regression
-from torchsmooth._estimators.clustering import cluster
+from torchsmooth._estimators import results
+from torchsmooth._inputs import settings
+from torchsmooth._inputs.tensors import Data
+from torchsmooth._models.blocks import regression
+from torchsmooth._models.blocks.clustering import cluster
+from torchsmooth._sources.boundary import as_source
+from torchsmooth._sources.source import Source
 
 __all__ = ["block_model", "cluster_poly", "spectral"]
 
@@ -54,7 +55,7 @@ def spectral(
     if threshold is not None:
         threshold = settings.check_number(threshold, "threshold", zero=True)
     data = source.filled("spectral")
-    regression.warn_of_empty_slices(data)
+    results.warn_of_empty_slices(data)
     level, share = data.natural_level, data.count / math.prod(data.shape)
     x = data.values - level
     cut = None if threshold is None else threshold / data.unit.scale
@@ -76,7 +77,7 @@ def spectral(
     factors = [basis if a == axis else _identity(x, size) for a, size in enumerate(data.shape)]
     terms: list[Term] = [Tucker(core, tuple(factors)), data.constant(level)]
     noise = math.sqrt(float(data.residual_products([terms])) / max(1, data.count - core.numel()))
-    return regression.unordered_estimate("spectral", data, terms, noise)
+    return results.unordered_estimate("spectral", data, terms, noise)
 
 
 @plain_arithmetic()
@@ -153,7 +154,7 @@ def _fit(
         orders.append(shuffle[groups[shuffle].argsort(stable=True)])
         sizes.append(tuple(groups.bincount().tolist()))
     fit = regression.regress(data, regression.block_space(data, tuple(sizes), degree), orders)
-    return regression.smooth_estimate(name, data, orders, fit, tuned=True)
+    return results.smooth_estimate(name, data, orders, fit, tuned=True)
 
 
 def _identity(like: Tensor, size: int) -> Factor:

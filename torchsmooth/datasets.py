@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from torchsmooth._data.labelled import Labelled
-from torchsmooth._data.labels import Labels
 from torchsmooth._extras import require
+from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.modes import Labels
 from torchsmooth._io.atomic import PathLike
 from torchsmooth._io.read import read
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchsmooth._core.assignment import assign
 from torchsmooth._core.runtime import CPU, without_autocast
 from torchsmooth._core.scores import invert
-from torchsmooth._data import settings
-from torchsmooth._estimators.batch import Batch
+from torchsmooth._inputs import settings
+from torchsmooth._models.blocks.batch import Batch
 from torchsmooth._sinkhorn import sinkhorn
 
 __all__ = ["LearnedOrderDenoiser", "SmoothDenoiser"]

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from torchsmooth import theory
-from torchsmooth._data.arrays import Data
-from torchsmooth._data.boundary import as_source
-from torchsmooth._data.dense import Dense
-from torchsmooth._data.labels import Array
-from torchsmooth._data.settings import check_integer, check_mode
 from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda_scores
 from torchsmooth._estimators.cross_validation import CrossValidation
 from torchsmooth._extras import require
+from torchsmooth._inputs.modes import Array
+from torchsmooth._inputs.settings import check_integer, check_mode
+from torchsmooth._inputs.tensors import Data
+from torchsmooth._sources.boundary import as_source
+from torchsmooth._sources.dense import Dense
 
 __all__ = ["cross_validation", "errors", "groups", "rates", "scores", "slices", "soft_order"]
 

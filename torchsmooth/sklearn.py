@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from torchsmooth._data import settings
-from torchsmooth._data.labels import Array
 from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._extras import require
+from torchsmooth._inputs import settings
+from torchsmooth._inputs.modes import Array
 
 __all__ = ["Denoiser"]
 

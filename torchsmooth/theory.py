@@ -11,7 +11,7 @@ be `math.inf`.
 import math
 from typing import NamedTuple
 
-from torchsmooth._data.settings import check_integer, check_number
+from torchsmooth._inputs.settings import check_integer, check_number
 
 __all__ = ["Optimum", "borda", "critical_smoothness", "isotonic", "least_squares", "rate"]
 

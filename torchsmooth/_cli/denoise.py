@@ -6,19 +6,19 @@ import time
 from pathlib import Path
 from typing import Any
 
-from torchsmooth._cli import ranks
-from torchsmooth._data.labelled import Labelled
-from torchsmooth._data.labels import Array
-from torchsmooth._data.settings import check_bytes, check_device, check_mode
-from torchsmooth._data.shards import together
+from torchsmooth._cli import torchrun
 from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.lse import lse
+from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.modes import Array
+from torchsmooth._inputs.settings import check_bytes, check_device, check_mode
 from torchsmooth._io.atomic import check_output, file_kind
 from torchsmooth._io.options import find_name
 from torchsmooth._io.read import read
 from torchsmooth._io.write import check_format, check_room, write_rows, write_together
+from torchsmooth._sources.shards import together
 
 _READ_OPTIONS = (
     *("name", "modes", "value", "count", "absent"),
@@ -92,7 +92,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     start = time.perf_counter()
-    if not ranks.is_one_of_many():
+    if not torchrun.is_one_of_many():
         data, listed = _load(options)
         fit = _fit(data, options)
         _write_extras(fit, options)
@@ -100,8 +100,8 @@ def run(options: argparse.Namespace) -> None:
         _summarise(fit, data, options, start)
         return
 
-    options.device = ranks.own_device(options.device)
-    with ranks.joined(check_device(options.device), options.timeout) as group:
+    options.device = torchrun.own_device(options.device)
+    with torchrun.joined(check_device(options.device), options.timeout) as group:
         with together(group):
             for path in (options.input, options.output):
                 if path.suffix.lower() != ".npy":

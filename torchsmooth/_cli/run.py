@@ -4,12 +4,12 @@ import argparse
 import time
 from pathlib import Path
 
-from torchsmooth._data.settings import check_device
 from torchsmooth._display import text_table
-from torchsmooth._experiments import executors, figures, tables
+from torchsmooth._experiments import executors, figures, reports
 from torchsmooth._experiments.config import Config, read_config
 from torchsmooth._experiments.folder import Folder, versions
 from torchsmooth._extras import require
+from torchsmooth._inputs.settings import check_device
 
 _SHOWN_ROWS = 40
 
@@ -51,19 +51,19 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _report(config: Config, folder: Folder) -> None:
-    results = tables.results(folder, config.jobs)
-    summary = tables.summary(results)
-    best = tables.best(summary)
+    results = reports.results(folder, config.jobs)
+    summary = reports.summary(results)
+    best = reports.best(summary)
     for name, rows in (("results", results), ("summary", summary), ("best", best)):
-        tables.write_table(folder.path / f"{name}.csv", rows)
+        reports.write_table(folder.path / f"{name}.csv", rows)
     for figure in config.figures:
         figures.draw(figure, config, summary, folder.path / f"{figure['name']}.png")
 
     if 0 < len(best) <= _SHOWN_ROWS:
-        varying = [n for n in tables.columns_of(best) if len({row.get(n) for row in best}) > 1]
+        varying = [n for n in reports.columns_of(best) if len({row.get(n) for row in best}) > 1]
         header = [
             n
-            for n in tables.columns_of(best)
+            for n in reports.columns_of(best)
             if n in (*varying, "label", "blocks", "degree", "error") and n != "method"
         ]
         cells = [["" if row.get(n) is None else row[n] for n in header] for row in best]

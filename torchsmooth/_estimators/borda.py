@@ -5,9 +5,10 @@ from typing import Any
 from torch import Tensor
 
 from torchsmooth._core.runtime import plain_arithmetic
-from torchsmooth._data.arrays import Data
-from torchsmooth._data.boundary import as_source
-from torchsmooth._data.settings import (
+from torchsmooth._estimate import Estimate
+from torchsmooth._estimators.cross_validation import choose
+from torchsmooth._estimators.results import smooth_estimate
+from torchsmooth._inputs.settings import (
     Blocks,
     Device,
     Memory,
@@ -15,9 +16,9 @@ from torchsmooth._data.settings import (
     check_ordered,
     check_symmetric,
 )
-from torchsmooth._estimate import Estimate
-from torchsmooth._estimators.cross_validation import choose
-from torchsmooth._estimators.regression import block_space, regress, smooth_estimate
+from torchsmooth._inputs.tensors import Data
+from torchsmooth._models.blocks.regression import block_space, regress
+from torchsmooth._sources.boundary import as_source
 
 
 @plain_arithmetic()

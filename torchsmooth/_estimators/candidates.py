@@ -8,22 +8,22 @@ from torch import Tensor
 
 from torchsmooth._core.space import BlockSpace, factor_bytes
 from torchsmooth._core.terms import Term, Tucker
-from torchsmooth._data.filled import Filled
-from torchsmooth._data.source import Source
-from torchsmooth._estimators import tucker
-from torchsmooth._estimators.cp import Factorisation
-from torchsmooth._estimators.objective import Objective
-from torchsmooth._estimators.rank import affordable_rank, factorise
-from torchsmooth._estimators.regression import Regression, regress
-from torchsmooth._estimators.search import LONGEST_MODE, Search
-from torchsmooth._estimators.selection import (
+from torchsmooth._models.blocks.objective import Objective
+from torchsmooth._models.blocks.ordering import LONGEST_MODE, OrderSearch
+from torchsmooth._models.blocks.regression import Regression, regress
+from torchsmooth._models.blocks.tuning import (
     Fold,
     Scorer,
     Setting,
     central_setting,
+    explore,
     parameters,
-    search,
 )
+from torchsmooth._models.factorised import tucker
+from torchsmooth._models.factorised.cp import Factorisation
+from torchsmooth._models.factorised.growth import affordable_rank, factorise
+from torchsmooth._sources.filled import Filled
+from torchsmooth._sources.source import Source
 
 KRIGING = "Tucker, shrunk"
 _FACTOR_BYTES = 1 << 27
@@ -96,7 +96,7 @@ class SmoothFamily:
     def _shortlist(self, data: Source, orders: Sequence[Tensor]) -> list[Setting]:
         """The best setting of each degree, best first."""
         scorer = Scorer([Fold(data, orders)], data.copies, self._on_step)
-        search(scorer, None, None, self._symmetric)
+        explore(scorer, None, None, self._symmetric)
         best: dict[int, Setting] = {}
         for setting in scorer.ranked():
             best.setdefault(setting.degree, setting)
@@ -112,7 +112,7 @@ class SmoothFamily:
         longest = max((data.shape[team[0]] for team in objective.teams), default=0)
         rounds = 8 if longest <= _LONGEST_SOFT_MODE else 2
         start = objective.arrange(borda)
-        found = Search(objective, start, self._seed, False, rounds, self._on_step)
+        found = OrderSearch(objective, start, self._seed, False, rounds, self._on_step)
         for orders in found.spectral_starts(1):
             found.descend(orders)
         return found.best.orders

@@ -10,17 +10,17 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._core.space import BlockSpace, Sizes
-from torchsmooth._data import settings
-from torchsmooth._data.arrays import Data
-from torchsmooth._data.boundary import as_source
-from torchsmooth._data.source import Source
 from torchsmooth._display import html_table, text_table
-from torchsmooth._estimators.objective import Objective
-from torchsmooth._estimators.regression import check_solve
-from torchsmooth._estimators.search import Search, check_lengths
-from torchsmooth._estimators.selection import Fold, Scorer, Setting, central_setting, search
 from torchsmooth._extras import require
+from torchsmooth._inputs import settings
+from torchsmooth._inputs.tensors import Data
+from torchsmooth._models.blocks.objective import Objective
+from torchsmooth._models.blocks.ordering import OrderSearch, check_lengths
+from torchsmooth._models.blocks.regression import check_solve
+from torchsmooth._models.blocks.tuning import Fold, Scorer, Setting, central_setting, explore
 from torchsmooth._progress import progress
+from torchsmooth._sources.boundary import as_source
+from torchsmooth._sources.source import Source
 
 FOLDS = 5
 LARGE = 1 << 21  # from this many observed cells on, a single hold-out is precise enough
@@ -175,7 +175,7 @@ def _scored(
             bar.update()
         scorer = Scorer(folds, on_step=bar.update)
         for sizes, degree in wanted:
-            search(scorer, sizes, degree, symmetric)
+            explore(scorer, sizes, degree, symmetric)
     return scorer
 
 
@@ -190,7 +190,7 @@ def _searched(
     check_lengths(train.shape, fixed)
     space = BlockSpace(*setting, train.dtype, train.device)
     objective = Objective(train.filled("lse"), space, symmetric, fixed)
-    found = Search(objective, objective.arrange(borda), seed)
+    found = OrderSearch(objective, objective.arrange(borda), seed)
     found.run(spectral=1, restarts=0)
     return found.best.orders
 

@@ -9,15 +9,16 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._core.terms import Term, merged, symmetrised
-from torchsmooth._data import settings
-from torchsmooth._data.arrays import Data
-from torchsmooth._data.boundary import as_source
-from torchsmooth._data.source import Source
 from torchsmooth._estimate import Candidate, Estimate
 from torchsmooth._estimators.candidates import KRIGING, Fit, LowRankFamily, SmoothFamily
 from torchsmooth._estimators.cross_validation import FOLDS, LARGE, splits
-from torchsmooth._estimators.regression import block_groups, warn_of_empty_slices
+from torchsmooth._estimators.results import warn_of_empty_slices
+from torchsmooth._inputs import settings
+from torchsmooth._inputs.tensors import Data
+from torchsmooth._models.blocks.regression import block_groups
 from torchsmooth._progress import progress
+from torchsmooth._sources.boundary import as_source
+from torchsmooth._sources.source import Source
 
 # The weights act like a few more parameters, fitted to the held-out cells alone. That costs
 # little once folds times the best fit's own parameters reaches this.

@@ -3,15 +3,15 @@
 import math
 
 from torchsmooth._core.runtime import plain_arithmetic
-from torchsmooth._data.arrays import Data
-from torchsmooth._data.boundary import as_source
-from torchsmooth._data.memory import check_memory
-from torchsmooth._data.settings import Device, check_integer
 from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.cross_validation import FOLDS, splits
-from torchsmooth._estimators.rank import affordable_rank, factorise
-from torchsmooth._estimators.regression import unordered_estimate, warn_of_empty_slices
+from torchsmooth._estimators.results import unordered_estimate, warn_of_empty_slices
+from torchsmooth._inputs.memory import check_memory
+from torchsmooth._inputs.settings import Device, check_integer
+from torchsmooth._inputs.tensors import Data
+from torchsmooth._models.factorised.growth import affordable_rank, factorise
 from torchsmooth._progress import progress
+from torchsmooth._sources.boundary import as_source
 
 
 @plain_arithmetic()

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchsmooth._core.runtime import plain_arithmetic
-from torchsmooth._data.arrays import Data
-from torchsmooth._data.boundary import as_source
-from torchsmooth._data.settings import (
+from torchsmooth._estimate import Estimate
+from torchsmooth._estimators.cross_validation import choose
+from torchsmooth._estimators.results import smooth_estimate
+from torchsmooth._inputs.settings import (
     Blocks,
     Device,
     Modes,
@@ -17,12 +18,12 @@ from torchsmooth._data.settings import (
     check_orders,
     check_symmetric,
 )
-from torchsmooth._estimate import Estimate
-from torchsmooth._estimators.cross_validation import choose
-from torchsmooth._estimators.objective import Objective
-from torchsmooth._estimators.regression import block_space, regress, smooth_estimate
-from torchsmooth._estimators.search import ROUNDS, Search, check_lengths
+from torchsmooth._inputs.tensors import Data
+from torchsmooth._models.blocks.objective import Objective
+from torchsmooth._models.blocks.ordering import ROUNDS, OrderSearch, check_lengths
+from torchsmooth._models.blocks.regression import block_space, regress
 from torchsmooth._progress import progress
+from torchsmooth._sources.boundary import as_source
 
 
 @plain_arithmetic()
@@ -83,7 +84,7 @@ def lse(
     objective = Objective(data, space, symmetric, fixed)
     borda = objective.arrange(source.totals.orders(symmetric, fixed, source.dtype))
     with progress("lse") as bar:
-        search = Search(objective, borda, seed, relax, ROUNDS * refine, bar.update)
+        search = OrderSearch(objective, borda, seed, relax, ROUNDS * refine, bar.update)
         if own is not None:
             starts = [[order.to(data.device) for order in own]]
         elif start == "auto":

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchsmooth._data import settings
 from torchsmooth._experiments.jobs import DATA_DEFAULTS, Job
 from torchsmooth._experiments.methods import METHODS, Table
 from torchsmooth._experiments.models import find_model, import_model, is_importable
+from torchsmooth._experiments.reports import describe
 from torchsmooth._experiments.simulation import OPTIONS, check_simulation, simulate
-from torchsmooth._experiments.tables import describe
+from torchsmooth._inputs import settings
 from torchsmooth._io.text import open_text
 
 _FIGURE_KEYS = ("name", "kind", "x", "curves", "rows", "columns", "smoothness")

@@ -12,9 +12,9 @@ from torchsmooth._core.pages import allocate
 from torchsmooth._core.runtime import CPU, has_values, plain_arithmetic, widest_float
 from torchsmooth._core.scores import invert
 from torchsmooth._core.tiles import Tile, along, tile_cells, tile_indices, tiles
-from torchsmooth._data.memory import check_memory
-from torchsmooth._data.settings import check_region
 from torchsmooth._experiments.models import Function
+from torchsmooth._inputs.memory import check_memory
+from torchsmooth._inputs.settings import check_region
 
 
 class Signal:

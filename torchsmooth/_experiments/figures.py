@@ -9,7 +9,7 @@ import numpy as np
 
 from torchsmooth import plot, theory
 from torchsmooth._core.runtime import CPU
-from torchsmooth._experiments import tables
+from torchsmooth._experiments import reports
 from torchsmooth._experiments.config import Config
 from torchsmooth._experiments.methods import METHODS, Table
 from torchsmooth._extras import require
@@ -34,7 +34,7 @@ def draw(figure: Table, config: Config, summary: Sequence[Table], path: Path) ->
     if figure["kind"] == "rates":
         save_figure(plot.rates(ax=new_figure(1, 1, (4.8, 3.6))), path)
     elif figure["kind"] == "slices":
-        _slices(config, tables.best(rows), path)
+        _slices(config, reports.best(rows), path)
     else:
         _curves(figure, [row for row in rows if row.get(figure["x"]) is not None], path)
 
@@ -43,7 +43,7 @@ def _curves(figure: Table, rows: Sequence[Table], path: Path) -> None:
     """Each point is the best over the settings that the figure does not show."""
     x, curve = figure["x"], figure.get("curves", "label")
     down, across = figure.get("rows", ""), figure.get("columns", "")
-    rows = tables.best(rows, (x, curve, down, across))
+    rows = reports.best(rows, (x, curve, down, across))
     if not rows:
         return
     lines, strips, stacks = (
@@ -51,9 +51,9 @@ def _curves(figure: Table, rows: Sequence[Table], path: Path) -> None:
     )
     axes = new_figure(len(strips), len(stacks), (3.6, 3.0), margin=1.6)
     handles, colours = {}, require("matplotlib", "plot").colormaps["tab10"].colors
-    for panel in tables.grouped(rows, lambda row: (row.get(down), row.get(across))):
+    for panel in reports.grouped(rows, lambda row: (row.get(down), row.get(across))):
         ax = axes[strips.index(panel[0].get(down)), stacks.index(panel[0].get(across))]
-        for points in tables.grouped(panel, lambda row: row.get(curve)):
+        for points in reports.grouped(panel, lambda row: row.get(curve)):
             if not any(isinstance(point[x], str) for point in points):
                 points.sort(key=lambda point: point[x])
             name = points[0].get(curve)
@@ -90,9 +90,9 @@ def _slices(config: Config, best: Sequence[Table], path: Path) -> None:
         if job.repetition == 0 and job.data["model"] != "chicago" and METHODS[job.method].function
         for setting in job.grid
         for row in best
-        if tables.describe(job, setting).items() <= row.items()
+        if reports.describe(job, setting).items() <= row.items()
     ]
-    if not (cases := tables.grouped(winners, lambda winner: winner["job"].data)):
+    if not (cases := reports.grouped(winners, lambda winner: winner["job"].data)):
         return
     axes = new_figure(len(cases), 2 + max(map(len, cases)), (2.0, 2.2))
     for strip, case in zip(axes, cases, strict=True):

@@ -18,16 +18,16 @@ from torch import Tensor
 from torchsmooth import datasets
 from torchsmooth._core.hashing import derive_seed
 from torchsmooth._core.runtime import CPU, plain_arithmetic, widest_float
-from torchsmooth._data import settings
-from torchsmooth._data.boundary import as_source
-from torchsmooth._data.dense import Dense
-from torchsmooth._data.filled import fold_labels
-from torchsmooth._estimators.regression import check_solve
-from torchsmooth._estimators.selection import Fold, Scorer, Setting
 from torchsmooth._experiments.methods import METHODS, Table
 from torchsmooth._experiments.models import import_model, is_importable
-from torchsmooth._experiments.ranks import numerical_rank
+from torchsmooth._experiments.numerical_rank import numerical_rank
 from torchsmooth._experiments.simulation import OPTIONS, simulate, simulate_slabs
+from torchsmooth._inputs import settings
+from torchsmooth._models.blocks.regression import check_solve
+from torchsmooth._models.blocks.tuning import Fold, Scorer, Setting
+from torchsmooth._sources.boundary import as_source
+from torchsmooth._sources.dense import Dense
+from torchsmooth._sources.filled import fold_labels
 from torchsmooth._warnings import UnderdeterminedWarning
 
 _IN_MEMORY_CELLS = 1 << 26

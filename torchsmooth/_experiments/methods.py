@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torchsmooth import baselines
-from torchsmooth._data import settings
 from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.low_rank import low_rank
 from torchsmooth._estimators.lse import lse
+from torchsmooth._inputs import settings
 
 Table = dict[str, Any]
 

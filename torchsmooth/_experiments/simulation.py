@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import CPU, plain_arithmetic
-from torchsmooth._data.memory import check_memory
-from torchsmooth._data.settings import (
+from torchsmooth._experiments.drawing import Drawn, Noise, Signal
+from torchsmooth._experiments.models import Function, find_model, on_sorted_coordinates
+from torchsmooth._inputs.memory import check_memory
+from torchsmooth._inputs.settings import (
     Device,
     check_choice,
     check_device,
@@ -18,8 +20,6 @@ from torchsmooth._data.settings import (
     check_sizes,
     check_symmetric,
 )
-from torchsmooth._experiments.drawing import Drawn, Noise, Signal
-from torchsmooth._experiments.models import Function, find_model, on_sorted_coordinates
 
 OPTIONS = ("symmetric", "noise", "sigma", "symmetric_noise", "design", "missing", "normalize")
 

@@ -14,16 +14,16 @@ import scipy.io
 import scipy.sparse
 import torch
 
-from torchsmooth._data.cells import Cells
-from torchsmooth._data.entries import from_sparse, is_sparse
-from torchsmooth._data.frames import as_labelled, is_instance
-from torchsmooth._data.labelled import Labelled
-from torchsmooth._data.labels import Labels
 from torchsmooth._extras import require
+from torchsmooth._inputs.cells import Cells
+from torchsmooth._inputs.entries import from_sparse, is_sparse
+from torchsmooth._inputs.frames import as_labelled, is_instance
+from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.modes import Labels
 from torchsmooth._io import limits
 from torchsmooth._io.options import Options
 from torchsmooth._io.saved import HEADER_KEY, unpack_labels
-from torchsmooth._io.tables import read_frame
+from torchsmooth._io.tabular import read_frame
 
 LABELS_KEY = "torchsmooth_labels"
 _MAPPED_BYTES = 1 << 26

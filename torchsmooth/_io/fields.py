@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchsmooth._data.labels import Array
+from torchsmooth._inputs.modes import Array
 
 _WORDS = dict.fromkeys(("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>"), math.nan)
 _WORDS |= {"true": 1.0, "false": 0.0}

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from torchsmooth._core.runtime import CPU
-from torchsmooth._data.memory import check_memory
+from torchsmooth._inputs.memory import check_memory
 
 HIGHEST_ORDER = 16
 LONGEST_LINE = 1 << 24

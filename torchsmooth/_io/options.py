@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from torchsmooth._data.cells import Cells, assemble
-from torchsmooth._data.labelled import Labelled
+from torchsmooth._inputs.cells import Cells, assemble
+from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._io.fields import is_fraction
 from torchsmooth._io.limits import check_order
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchsmooth._data.frames import as_labelled, is_instance
-from torchsmooth._data.labelled import Labelled
-from torchsmooth._data.settings import check_choice
-from torchsmooth._io import arrays, tables
+from torchsmooth._inputs.frames import as_labelled, is_instance
+from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.settings import check_choice
+from torchsmooth._io import arrays, tabular
 from torchsmooth._io.atomic import PathLike, file_kind
 from torchsmooth._io.options import Options
 from torchsmooth._io.tns import read_tns
@@ -21,11 +21,11 @@ _READERS: dict[str, Callable[[Path, Options], Labelled]] = {
     ".mat": arrays.read_matlab,
     **dict.fromkeys((".rdata", ".rda", ".rds"), arrays.read_r),
     **dict.fromkeys((".nc", ".nc4", ".cdf"), arrays.read_netcdf),
-    **dict.fromkeys((".parquet", ".pq"), tables.read_parquet),
+    **dict.fromkeys((".parquet", ".pq"), tabular.read_parquet),
     **dict.fromkeys((".h5", ".hdf5"), arrays.read_hdf5),
-    ".xlsx": tables.read_excel,
+    ".xlsx": tabular.read_excel,
     **dict.fromkeys(
-        (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz"), tables.read_delimited
+        (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz"), tabular.read_delimited
     ),
     **dict.fromkeys((".tns", ".tns.gz"), read_tns),
 }
@@ -82,7 +82,7 @@ def read(
     if layout in ("wide", "matrix") and options.names_columns:
         raise ValueError(f"modes, value and count are for long tables, not for layout={layout!r}")
     if is_instance(path, "pandas", "DataFrame"):
-        return tables.read_frame(path, options)
+        return tabular.read_frame(path, options)
     if labelled := as_labelled(path):
         return labelled
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsmooth._core.basis import BlockFactor, Factor
 from torchsmooth._core.terms import CP, Term, Tucker
-from torchsmooth._data.labels import Array, Labels, label_array
+from torchsmooth._inputs.modes import Array, Labels, label_array
 from torchsmooth._io.atomic import check_output, replacing
 from torchsmooth._io.limits import check_archive
 

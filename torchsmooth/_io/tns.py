@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from torchsmooth._data.cells import Cells
-from torchsmooth._data.labelled import Labelled
-from torchsmooth._data.labels import Array, Labels
+from torchsmooth._inputs.cells import Cells
+from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.modes import Array, Labels
 from torchsmooth._io.limits import check_dense, check_order
 from torchsmooth._io.options import Options
 from torchsmooth._io.text import open_text

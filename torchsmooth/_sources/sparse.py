@@ -15,11 +15,11 @@ from torchsmooth._core.hashing import cell_folds
 from torchsmooth._core.runtime import result_dtype, widest_float
 from torchsmooth._core.scores import Totals, sum_of_squares
 from torchsmooth._core.terms import Term, inner_product
-from torchsmooth._data.dense import Dense, distinct_mask
-from torchsmooth._data.entries import Entries, cell_keys, is_compact
-from torchsmooth._data.filled import Filled
-from torchsmooth._data.labels import Labels
-from torchsmooth._data.source import PROBE_CELLS, Source, Unit
+from torchsmooth._inputs.entries import Entries, cell_keys, is_compact
+from torchsmooth._inputs.modes import Labels
+from torchsmooth._sources.dense import Dense, distinct_mask
+from torchsmooth._sources.filled import Filled
+from torchsmooth._sources.source import PROBE_CELLS, Source, Unit
 
 _HIGHEST_DISTINCT_ORDER = 7  # the number of partitions of the modes grows very fast
 

@@ -14,16 +14,16 @@ from typing import Any
 import numpy as np
 
 from torchsmooth._core.runtime import CPU
-from torchsmooth._data.frames import coded_cells, numbers
-from torchsmooth._data.labelled import Labelled
-from torchsmooth._data.labels import Labels
-from torchsmooth._data.memory import check_memory
 from torchsmooth._extras import require
+from torchsmooth._inputs.frames import coded_cells, numbers
+from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.memory import check_memory
+from torchsmooth._inputs.modes import Labels
 from torchsmooth._io.fields import is_value
 from torchsmooth._io.layout import Row
 from torchsmooth._io.limits import check_archive
 from torchsmooth._io.options import Options
-from torchsmooth._io.table import read_table
+from torchsmooth._io.rows import read_table
 from torchsmooth._io.text import open_text
 
 _DELIMITERS = "\t;,|"  # the earlier wins a tie: a comma may also mark decimals

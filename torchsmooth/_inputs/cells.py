@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchsmooth._data.entries import Entries, cell_keys, is_compact
-from torchsmooth._data.labels import Array, Labels
+from torchsmooth._inputs.entries import Entries, cell_keys, is_compact
+from torchsmooth._inputs.modes import Array, Labels
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmooth._data.arrays import Data, as_mask, as_tensor
-from torchsmooth._data.dense import Dense, distinct_mask
-from torchsmooth._data.entries import Entries, from_sparse, is_sparse
-from torchsmooth._data.frames import as_labelled, is_instance
-from torchsmooth._data.labels import Labels
-from torchsmooth._data.settings import Device, Memory, check_bytes, check_choice, check_device
-from torchsmooth._data.shards import Shard, Shards, own_region, together
-from torchsmooth._data.slabs import Slabs
-from torchsmooth._data.source import Source
-from torchsmooth._data.sparse import Listed, ZeroFilled
+from torchsmooth._inputs.entries import Entries, from_sparse, is_sparse
+from torchsmooth._inputs.frames import as_labelled, is_instance
+from torchsmooth._inputs.modes import Labels
+from torchsmooth._inputs.settings import Device, Memory, check_bytes, check_choice, check_device
+from torchsmooth._inputs.tensors import Data, as_mask, as_tensor
+from torchsmooth._sources.dense import Dense, distinct_mask
+from torchsmooth._sources.shards import Shard, Shards, own_region, together
+from torchsmooth._sources.slabs import Slabs
+from torchsmooth._sources.source import Source
+from torchsmooth._sources.sparse import Listed, ZeroFilled
 
 
 def as_source(

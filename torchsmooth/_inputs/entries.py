@@ -9,9 +9,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchsmooth._data.arrays import as_indices, as_tensor
-from torchsmooth._data.memory import check_memory
-from torchsmooth._data.settings import check_choice, check_sizes
+from torchsmooth._inputs.memory import check_memory
+from torchsmooth._inputs.settings import check_choice, check_sizes
+from torchsmooth._inputs.tensors import as_indices, as_tensor
 
 
 class Entries:

@@ -17,10 +17,10 @@ from torchsmooth._core.runtime import CPU, has_values, result_dtype, widest_floa
 from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
 from torchsmooth._core.terms import Term
 from torchsmooth._core.tiles import Tile, tile_cells, tile_indices, tiles
-from torchsmooth._data.filled import Filled, fold_labels, residual_products
-from torchsmooth._data.labels import Labels
-from torchsmooth._data.memory import check_memory
-from torchsmooth._data.source import PROBE_CELLS, Source, Unit
+from torchsmooth._inputs.memory import check_memory
+from torchsmooth._inputs.modes import Labels
+from torchsmooth._sources.filled import Filled, fold_labels, residual_products
+from torchsmooth._sources.source import PROBE_CELLS, Source, Unit
 
 _COPIED_CELLS = 1 << 23  # folds of a small tensor are quicker as copies than as masks
 

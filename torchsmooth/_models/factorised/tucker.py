@@ -12,7 +12,7 @@ from torchsmooth._core.khatri_rao import khatri_rao
 from torchsmooth._core.spectrum import spectrum
 from torchsmooth._core.terms import CP, Term, Tucker
 from torchsmooth._core.tiles import tile_cells, tiles
-from torchsmooth._data.filled import Filled
+from torchsmooth._sources.filled import Filled
 
 _CORE_CELLS = 1 << 20
 _LONGEST_GRAM = 3000

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.spectrum import spectrum
-from torchsmooth._data.filled import Filled
+from torchsmooth._sources.filled import Filled
 
 _RESTARTS, _RESTART_VALUES, _LLOYD_ROUNDS = 100, 1 << 24, 20
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 
 from torchsmooth._core.hashing import seeded_generator
-from torchsmooth._data.source import Source
-from torchsmooth._estimators.cp import Factorisation
+from torchsmooth._models.factorised.cp import Factorisation
+from torchsmooth._sources.source import Source
 
 _CHEAP_RANK, _HIGHEST_RANK = 10, 40
 

@@ -14,10 +14,10 @@ from torchsmooth._core.basis import Factor
 from torchsmooth._core.runtime import has_values
 from torchsmooth._core.scores import Totals
 from torchsmooth._core.terms import CP, Term, merged
-from torchsmooth._data.labels import Labels
+from torchsmooth._inputs.modes import Labels
 
 if TYPE_CHECKING:
-    from torchsmooth._data.filled import Filled
+    from torchsmooth._sources.filled import Filled
 
 PROBE_CELLS = 4096
 

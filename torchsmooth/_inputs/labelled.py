@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from torchsmooth._data.cells import Cells, assemble
-from torchsmooth._data.entries import Entries
-from torchsmooth._data.labels import Array, Labels, natural_order
+from torchsmooth._inputs.cells import Cells, assemble
+from torchsmooth._inputs.entries import Entries
+from torchsmooth._inputs.modes import Array, Labels, natural_order
 
 ABSENT_ZERO = "absent cells are zero"
 

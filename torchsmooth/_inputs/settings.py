@@ -12,7 +12,7 @@ import torch
 from torchsmooth._core.basis import balanced_sizes
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.space import Sizes
-from torchsmooth._data.labels import Labels
+from torchsmooth._inputs.modes import Labels
 
 Blocks = int | Sequence[int | Sequence[int]]
 Device = torch.device | str | int | None

@@ -15,8 +15,8 @@ from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
 from torchsmooth._core.terms import Term, total
 from torchsmooth._core.tiles import Tile, tile_cells, tile_indices, tiles
-from torchsmooth._data.labels import Labels
-from torchsmooth._data.source import Source, Unit
+from torchsmooth._inputs.modes import Labels
+from torchsmooth._sources.source import Source, Unit
 
 _SMALL_FACTOR = 1 << 18
 

@@ -12,8 +12,8 @@ from torchsmooth._core.basis import Factor
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.scores import Totals
 from torchsmooth._core.tiles import Tile
-from torchsmooth._data.slabs import Slabs
-from torchsmooth._data.source import Source, Unit
+from torchsmooth._sources.slabs import Slabs
+from torchsmooth._sources.source import Source, Unit
 
 
 class Shards(Source):

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from torchsmooth._data.cells import Cells
-from torchsmooth._data.labelled import Labelled
-from torchsmooth._data.labels import Array, Labels, natural_order
+from torchsmooth._inputs.cells import Cells
+from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.modes import Array, Labels, natural_order
 from torchsmooth._io.fields import NumberReader, unguarded
 from torchsmooth._io.layout import Layout, Row, find_layout
 from torchsmooth._io.options import Options, folded

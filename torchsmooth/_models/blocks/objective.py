@@ -13,9 +13,9 @@ from torchsmooth._core.scores import invert
 from torchsmooth._core.seriation import principal_points
 from torchsmooth._core.sinkhorn import balance
 from torchsmooth._core.space import BlockSpace, factor_bytes, solve_bytes
-from torchsmooth._data.filled import Filled
-from torchsmooth._data.memory import check_memory
-from torchsmooth._estimators.regression import Regression, regress_on
+from torchsmooth._inputs.memory import check_memory
+from torchsmooth._models.blocks.regression import Regression, regress_on
+from torchsmooth._sources.filled import Filled
 
 Team = tuple[int, ...]  # the modes that share one permutation
 Plans = dict[Team, Tensor]  # soft permutations, [index, position]

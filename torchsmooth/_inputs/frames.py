@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from torchsmooth._data.cells import Cells, assemble
-from torchsmooth._data.labelled import Labelled
-from torchsmooth._data.labels import Array, Labels
+from torchsmooth._inputs.cells import Cells, assemble
+from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.modes import Array, Labels
 
 
 def is_instance(data: Any, module: str, name: str) -> bool:

@@ -12,9 +12,9 @@ from torchsmooth._core.basis import balanced_sizes
 from torchsmooth._core.scores import invert
 from torchsmooth._core.solve import solve_blocks
 from torchsmooth._core.space import BlockSpace, Sizes, factor_bytes, solve_bytes
-from torchsmooth._data.entries import is_compact
-from torchsmooth._data.source import Source
-from torchsmooth._estimators.regression import explained, normal_equations
+from torchsmooth._inputs.entries import is_compact
+from torchsmooth._models.blocks.regression import explained, normal_equations
+from torchsmooth._sources.source import Source
 
 _MOST_TERMS, _MOST_SPARSE_TERMS = 90, 21
 _HIGHEST_DEGREE = 8
@@ -122,7 +122,7 @@ def central_setting(data: Source, sizes: Sizes | None = None, degree: int | None
     return setting
 
 
-def search(scorer: Scorer, sizes: Sizes | None, degree: int | None, symmetric: bool) -> None:
+def explore(scorer: Scorer, sizes: Sizes | None, degree: int | None, symmetric: bool) -> None:
     """Score the promising settings; `sizes` and `degree` are searched where they are None."""
     source = scorer.folds[0].train
     shape, order = source.shape, len(source.shape)

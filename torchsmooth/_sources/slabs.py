@@ -14,13 +14,13 @@ from torchsmooth._core.basis import Factor
 from torchsmooth._core.runtime import CPU, widest_float
 from torchsmooth._core.scores import Totals
 from torchsmooth._core.tiles import Tile, tile_indices, tiles
-from torchsmooth._data.arrays import as_mask, as_tensor, check_mask_shape
-from torchsmooth._data.dense import Dense
-from torchsmooth._data.filled import Filled
-from torchsmooth._data.labels import Labels
-from torchsmooth._data.memory import check_memory
-from torchsmooth._data.source import Source, Unit
+from torchsmooth._inputs.memory import check_memory
+from torchsmooth._inputs.modes import Labels
+from torchsmooth._inputs.tensors import as_mask, as_tensor, check_mask_shape
 from torchsmooth._progress import progress
+from torchsmooth._sources.dense import Dense
+from torchsmooth._sources.filled import Filled
+from torchsmooth._sources.source import Source, Unit
 
 DEFAULT_MEMORY = 1 << 28
 _COPIES = 8  # of a slab, at worst: the values, the mask, and their converted forms

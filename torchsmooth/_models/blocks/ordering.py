@@ -11,7 +11,7 @@ from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.scores import invert
 from torchsmooth._core.seriation import embed_slices, seriate
-from torchsmooth._estimators.objective import Arrangement, Objective
+from torchsmooth._models.blocks.objective import Arrangement, Objective
 
 LONGEST_MODE = 2048
 ROUNDS = 60
@@ -19,7 +19,7 @@ _TINY = 4096  # up to this many cells, any fit looks like noise and restarts cos
 
 
 @dataclass
-class Search:
+class OrderSearch:
     """Keeps the best arrangement that any start has led to."""
 
     objective: Objective

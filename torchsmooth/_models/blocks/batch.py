@@ -13,8 +13,8 @@ from torchsmooth._core.runtime import has_values, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, slice_sums
 from torchsmooth._core.solve import solve_blocks
 from torchsmooth._core.space import BlockSpace, Sizes
-from torchsmooth._data.arrays import as_mask
-from torchsmooth._data.settings import block_sizes
+from torchsmooth._inputs.settings import block_sizes
+from torchsmooth._inputs.tensors import as_mask
 
 
 class Batch:

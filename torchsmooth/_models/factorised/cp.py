@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import CPU, widest_float
 from torchsmooth._core.terms import CP
-from torchsmooth._data.source import Source
+from torchsmooth._sources.source import Source
 
 _ROUNDING = {torch.float32: 1e-6, torch.float64: 1e-13}
 _OVERSHOOT = 1.5  # any factor below 2 still descends, and this one leaves swamps sooner

@@ -1,1 +1,0 @@
-"""Private: the one boundary that checks input and turns it into a source of sums."""

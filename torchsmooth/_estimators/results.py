@@ -1,0 +1,104 @@
+"""Package a fit as an `Estimate`, and warn of what the data left open."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.runtime import has_values
+from torchsmooth._core.space import BlockSpace
+from torchsmooth._core.terms import Term
+from torchsmooth._estimate import Estimate
+from torchsmooth._models.blocks.regression import Regression, block_groups
+from torchsmooth._sources.source import Source
+from torchsmooth._warnings import UnderdeterminedWarning, warn
+
+
+def smooth_estimate(
+    method: str, source: Source, orders: Sequence[Tensor], fit: Regression, tuned: bool = False
+) -> Estimate:
+    """Package a regression, with one warning for all that the data left open.
+
+    Settings that were `tuned` have proved themselves on held-out cells, and are not blamed.
+    """
+    space = fit.space
+    noise = math.nan
+    if has_values(fit.residual):
+        figures = [fit.residual, space.active.sum(), fit.undetermined.sum(), _empty_slices(source)]
+        squares, residual, parameters, undetermined, empty = torch.stack(
+            [source.totals.squares, *figures]
+        ).tolist()
+        _warn([] if tuned else _faults_of_setting(space, int(undetermined)), int(empty))
+        # A residual found from sums has no digits left once it is this small beside them.
+        lost = residual < 1e3 * torch.finfo(source.dtype).eps * squares
+        if lost and source.can_reread:
+            residual = float(source.residual_products([[fit.standard_term()]]))
+        if source.count > parameters:
+            noise = source.unit.scale * math.sqrt(residual / (source.count - parameters))
+    return Estimate(
+        method=method,
+        shape=source.shape,
+        order=tuple(orders),
+        groups=block_groups(space, orders),
+        blocks=tuple(map(len, space.sizes)),
+        degree=space.degree,
+        noise=noise,
+        observed=source.count / math.prod(source.shape),
+        dtype=source.dtype,
+        _terms=(fit.term(source),),
+        _labels=source.labels,
+    )
+
+
+def unordered_estimate(
+    method: str, source: Source, terms: Sequence[Term], noise: float, converged: bool = True
+) -> Estimate:
+    """Package a standardised fit that has no blocks: Borda's order, and one group per mode."""
+    orders = source.totals.orders(False, (), source.dtype)
+    return Estimate(
+        method=method,
+        shape=source.shape,
+        order=tuple(orders),
+        groups=tuple(torch.zeros_like(order) for order in orders),
+        blocks=None,
+        degree=None,
+        noise=source.unit.scale * noise,
+        observed=source.count / math.prod(source.shape),
+        dtype=source.dtype,
+        converged=converged,
+        _terms=source.in_own_unit(terms),
+        _labels=source.labels,
+    )
+
+
+def warn_of_empty_slices(source: Source) -> None:
+    _warn([], int(_empty_slices(source)))
+
+
+def _empty_slices(source: Source) -> Tensor:
+    return (torch.cat([*source.totals.counts]) == 0).sum()
+
+
+def _faults_of_setting(space: BlockSpace, undetermined: int) -> list[str]:
+    causes = []
+    if thin := [mode for mode, sizes in enumerate(space.sizes) if min(sizes) <= space.degree]:
+        causes.append(
+            f"blocks of mode {', '.join(map(str, thin))} are too thin for degree {space.degree} "
+            f"(fewer than {space.degree + 1} indices), so their higher terms were left out"
+        )
+    if undetermined:
+        causes.append(
+            f"{undetermined} of {len(space.volumes)} blocks have too few observed cells to "
+            "determine their polynomial, so they were shrunk towards their mean"
+        )
+    return causes
+
+
+def _warn(causes: list[str], empty_slices: int) -> None:
+    remedies = ["use fewer blocks or a lower degree"] if causes else []
+    if empty_slices:
+        causes.append(f"{empty_slices} slices have no observed cell, so their values are a guess")
+        remedies.append("drop or observe the empty slices")
+    if causes:
+        warn(f"{'; '.join(causes)}. Remedy: {', and '.join(remedies)}.", UnderdeterminedWarning)

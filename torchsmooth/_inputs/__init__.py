@@ -1,0 +1,1 @@
+"""Private: arguments, checked once, and the labels that come with them."""

@@ -1,0 +1,1 @@
+"""Private: weighted sums over a tensor's cells, wherever they live."""
