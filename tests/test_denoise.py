@@ -58,7 +58,7 @@ def test_uneven_noise_is_not_mistaken_for_rank():
 
 def test_kriging_is_the_gaussian_process_mean():
     y, _ = random_cp((5, 4, 6), 2, 0.3, 0.3)
-    data = as_source(y).filled("test")
+    data = as_source(y).grid("test")
     x, seen = data.values.numpy(), np.isfinite(y).ravel()
     covariance = np.ones((1, 1))
     for mode, size in enumerate(x.shape):

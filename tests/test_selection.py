@@ -8,7 +8,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchsmooth as ts
-from torchsmooth._sources.filled import fold_labels
+from torchsmooth._sources.grid import fold_labels
 
 
 def folds_of(shape, count=5):

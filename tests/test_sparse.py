@@ -80,8 +80,8 @@ def test_the_sums_behind_cp_are_the_dense_ones(absent, mask):
     source = as_source(entries(y, absent), mask)
     values = np.where(seen, (y - source.unit.centre) / source.unit.scale, 0)
     matrices = [torch.tensor(reference.noisy((size, 3))) for size in y.shape]
-    for x, of_mask in ((values, False), (seen, True)):
-        for mode, sums in enumerate(source.row_sums(matrices, of_mask)):
+    for x, of_weights in ((values, False), (seen, True)):
+        for mode, sums in enumerate(source.row_sums(matrices, of_weights)):
             others = [item for a, m in enumerate(matrices) if a != mode for item in (m, [a, 9])]
             assert_allclose(sums, np.einsum(x, range(3), *others, [mode, 9]), atol=1e-9)
 

@@ -6,6 +6,10 @@ from collections.abc import Sequence
 Rows = Sequence[Sequence[object]]
 
 
+def field_list(rows: Sequence[tuple[str, str]]) -> str:
+    return "\n".join(f"{name:<11}{value}" for name, value in rows)
+
+
 def text_table(rows: Rows) -> str:
     cells = [[_text(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import CPU, has_values, plain_arithmetic, widest_float
 from torchsmooth._core.terms import Term, total
-from torchsmooth._display import html_table, text_table
+from torchsmooth._display import field_list, html_table, text_table
 from torchsmooth._extras import require
 from torchsmooth._inputs.entries import is_sparse
 from torchsmooth._inputs.frames import as_labelled
@@ -22,7 +22,7 @@ from torchsmooth._inputs.settings import Device, check_device, check_region, is_
 from torchsmooth._inputs.tensors import Data, as_indices
 from torchsmooth._io.atomic import PathLike, check_output
 from torchsmooth._io.saved import read_saved, write_saved
-from torchsmooth._io.write import Output, write
+from torchsmooth._io.write import Output, write, write_together
 from torchsmooth._progress import progress
 from torchsmooth._sources.boundary import as_slabs
 from torchsmooth._sources.shards import add_up
@@ -186,26 +186,21 @@ class Estimate:
 
     def order_frame(self) -> Any:
         """`order` and `groups` by label: a DataFrame of mode, position, label and group."""
-        header, *rows = self._order_rows()
+        header, *rows = order_rows(self)
         return require("pandas", "tables").DataFrame(rows, columns=header)
 
-    def _order_rows(self) -> Iterator[tuple[Any, ...]]:
-        yield "mode", "position", "label", "group"
-        for mode, labels, order, groups in zip(
-            self.modes, self.labels, self.order, self.groups, strict=True
-        ):
-            for position, (index, group) in enumerate(
-                zip(order.tolist(), groups[order].tolist(), strict=True)
-            ):
-                yield mode, position, labels[index], group
-
-    def write(self, path: PathLike, indices: Any = None) -> None:
+    def write(self, path: PathLike, indices: Any = None, *, group: Any = None) -> None:
         """Write every cell, or those at `indices`, without building a large tensor in memory.
 
         The extension names the format: .npy, .npz, .pt, .nc, and the lists .csv, .tsv, .parquet
         and .tns, which alone can take `indices`. The file appears whole or not at all.
+        The ranks of a process `group` all call this, and each writes its share of one .npy file.
         """
         listed, target = None, Path(path).expanduser()
+        if group is not None:
+            if indices is not None or target.suffix.lower() != ".npy":
+                raise ValueError(f"{target} cannot be shared among ranks; write all cells as .npy")
+            return write_together(target, self._output(), group)
         check_output(target)
         if indices is not None:
             cells = as_indices(indices, self.shape, self.device)
@@ -244,15 +239,23 @@ class Estimate:
         ]
 
     def __repr__(self) -> str:
-        return self._text([])
-
-    def _text(self, more: Sequence[tuple[str, str]]) -> str:
-        text = "\n".join(f"{name:<10}{value}" for name, value in (*self._summary(), *more))
+        text = field_list(self._summary())
         return f"{text}\n\n{text_table([_CONTEST, *self._contest()])}" if self.candidates else text
 
     def _repr_html_(self) -> str:
         contest = html_table(self._contest(), _CONTEST) if self.candidates else ""
         return html_table([*self._summary(), ("modes", ", ".join(self.modes))]) + contest
+
+
+def order_rows(fit: Estimate) -> Iterator[tuple[Any, ...]]:
+    """A header, then every index of every mode in the fitted order."""
+    yield "mode", "position", "label", "group"
+    for mode, labels, order, groups in zip(
+        fit.modes, fit.labels, fit.order, fit.groups, strict=True
+    ):
+        pairs = zip(order.tolist(), groups[order].tolist(), strict=True)
+        for position, (index, group) in enumerate(pairs):
+            yield mode, position, labels[index], group
 
 
 def load(path: PathLike, *, device: Device = None) -> Estimate:

@@ -54,7 +54,7 @@ def spectral(
     axis = settings.check_mode(mode, "mode", source.labels.names)
     if threshold is not None:
         threshold = settings.check_number(threshold, "threshold", zero=True)
-    data = source.filled("spectral")
+    data = source.grid("spectral")
     results.warn_of_empty_slices(data)
     level, share = data.natural_level, data.count / math.prod(data.shape)
     x = data.values - level
@@ -107,7 +107,7 @@ def block_model(
     """
     settings.check_choice(method, "method", ("hsc", "kmeans", "bal"))
     source = as_source(y, mask, device)
-    if method == "bal" and not source.is_binary:
+    if method == "bal" and not source.grid("block_model").is_binary:
         raise ValueError("method='bal' is for data of 0 and 1 only; use 'hsc'")
     return _fit(f"block_model, {method}", source, blocks, 0, method, symmetric, seed)
 
@@ -146,7 +146,7 @@ def _fit(
     if settings.check_symmetric(symmetric, source.shape, source.labels) and len(set(counts)) > 1:
         raise ValueError("symmetric=True gives all modes the same clusters; give one block count")
     regression.check_solve(source, balanced, degree)
-    data = source.filled(name)
+    data = source.grid(name)
     orders, sizes = [], []
     for mode, groups in enumerate(cluster(data, counts, method, symmetric, seed)):
         generator = seeded_generator(seed, "within clusters", 0 if symmetric else mode)

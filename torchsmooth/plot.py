@@ -14,11 +14,12 @@ from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda_scores
 from torchsmooth._estimators.cross_validation import CrossValidation
 from torchsmooth._extras import require
+from torchsmooth._inputs.entries import is_sparse
+from torchsmooth._inputs.frames import as_labelled
 from torchsmooth._inputs.modes import Array
 from torchsmooth._inputs.settings import check_integer, check_mode
-from torchsmooth._inputs.tensors import Data
-from torchsmooth._sources.boundary import as_source
-from torchsmooth._sources.dense import Dense
+from torchsmooth._inputs.tensors import Data, is_sliced
+from torchsmooth._sources.boundary import as_dense, as_source
 
 __all__ = ["cross_validation", "errors", "groups", "rates", "scores", "slices", "soft_order"]
 
@@ -39,9 +40,11 @@ def slices(
 
     Every other mode is held at the index that stands at `position`, from 0 to 1, in its order.
     """
-    source, (first, second) = as_source(y), _distinct(fit, rows=rows, columns=columns)
-    if source.shape != fit.shape or not isinstance(source, Dense):
+    first, second = _distinct(fit, rows=rows, columns=columns)
+    values = labelled.values if (labelled := as_labelled(y)) else y
+    if is_sparse(values) or is_sliced(values) or tuple(np.shape(values)) != fit.shape:
         raise ValueError(f"y must be the dense tensor of shape {fit.shape} that fit was made from")
+    source = as_dense(values, None, None, None, None)
     if not 0 <= position <= 1:
         raise ValueError(f"position must be from 0 to 1, not {position}")
     orders = [order.cpu().numpy() for order in fit.order]

@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 from torchsmooth import plot
+from torchsmooth._cli.summary import print_summary
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._experiments.figures import new_figure, save_figure
 from torchsmooth._experiments.simulation import simulate
@@ -35,7 +36,7 @@ def run(options: argparse.Namespace) -> None:
     print("A smooth tensor, shuffled, with noise of 0.5 and a fifth of its cells missing.\n")
     start = time.perf_counter()
     fit = denoise(y)
-    print(fit._text([("time", f"{time.perf_counter() - start:.2f} s")]))
+    print_summary(fit, [("time", f"{time.perf_counter() - start:.2f} s")])
     before, after = (float((x - signal).square().nanmean()) for x in (y, fit.to_tensor()))
     print(f"\nMean squared error: {before:.3g} before, {after:.3g} after.")
     if options.picture:

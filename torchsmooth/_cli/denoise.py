@@ -7,22 +7,23 @@ from pathlib import Path
 from typing import Any
 
 from torchsmooth._cli import torchrun
-from torchsmooth._estimate import Estimate
+from torchsmooth._cli.summary import print_summary
+from torchsmooth._estimate import Estimate, order_rows
 from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.lse import lse
-from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.labelled import Labelled, labels_of, listed_cells
 from torchsmooth._inputs.modes import Array
 from torchsmooth._inputs.settings import check_bytes, check_device, check_mode
 from torchsmooth._io.atomic import check_output, file_kind
 from torchsmooth._io.options import find_name
 from torchsmooth._io.read import read
-from torchsmooth._io.write import check_format, check_room, write_rows, write_together
+from torchsmooth._io.write import check_format, check_room, write_rows
 from torchsmooth._sources.shards import together
 
 _READ_OPTIONS = (
     *("name", "modes", "value", "count", "absent"),
-    *("repeated", "layout", "decimal", "encoding"),
+    *("repeated", "layout", "decimal", "encoding", "weights"),
 )
 
 
@@ -75,6 +76,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="cells with no row (default: missing in tables, zero in .tns and counts)",
     )
     add("--repeated", choices=("sum", "mean"), help="combine the rows of one cell")
+    add(
+        "--weights",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="COLUMN",
+        help="the table's column of weights; alone, each cell's rows under --repeated mean",
+    )
     add("--layout", choices=("long", "wide", "matrix"), help="the table's form (default: detected)")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detected)")
     add("--encoding", help="default: UTF-8, UTF-16 or Windows-1252, as detected")
@@ -118,7 +127,7 @@ def run(options: argparse.Namespace) -> None:
                 )
             data, _ = _load(options)
         fit = _fit(data, options, group)
-        write_together(options.output, fit._output(), group)
+        fit.write(options.output, group=group)
         if group.rank() == 0:
             _write_extras(fit, options)
             _summarise(fit, data, options, start)
@@ -129,10 +138,10 @@ def _load(options: argparse.Namespace) -> tuple[Labelled, Array | None]:
     _check(options)
     data = read(options.input, **{name: getattr(options, name) for name in _READ_OPTIONS})
     if options.symmetric or options.distinct:
-        data = data.share_labels() if data._labels.misaligned else data
-    listed = data._listed() if options.cells == "listed" else None
+        data = data.share_labels() if labels_of(data).misaligned else data
+    listed = listed_cells(data) if options.cells == "listed" else None
     check_room(
-        options.output, math.prod(data.shape) if listed is None else len(listed), data._labels
+        options.output, math.prod(data.shape) if listed is None else len(listed), labels_of(data)
     )
     return data.log1p() if options.log1p else data, listed
 
@@ -141,7 +150,7 @@ def _write_extras(fit: Estimate, options: argparse.Namespace) -> None:
     if options.save:
         fit.save(options.save)
     if options.order_output:
-        write_rows(options.order_output, fit._order_rows())
+        write_rows(options.order_output, order_rows(fit))
 
 
 def _summarise(fit: Estimate, data: Labelled, options: argparse.Namespace, start: float) -> None:
@@ -152,7 +161,7 @@ def _summarise(fit: Estimate, data: Labelled, options: argparse.Namespace, start
         notes.append(f"the order of {data.modes[mode]} is taken as {', '.join(shown)}")
     rows = [("modes", ", ".join(data.modes)), *(("note", note) for note in notes)]
     rows += [("time", f"{time.perf_counter() - start:.2f} s"), ("wrote", str(options.output))]
-    print(fit._text(rows))
+    print_summary(fit, rows)
 
 
 def _check(options: argparse.Namespace) -> None:

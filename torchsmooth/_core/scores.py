@@ -10,7 +10,7 @@ from torchsmooth._core.khatri_rao import balanced_cut
 
 # Scores closer than this share of the data's size differ only by rounding.
 _TIE = {torch.float32: 2e-7, torch.float64: 1e-11}
-_RUN = 1024
+_RUN = 1024  # float32 sums of this many squares keep their digits
 
 
 def slice_sums(x: Tensor, order: int) -> list[Tensor]:
@@ -38,11 +38,12 @@ def sum_of_squares(x: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over the observed cells of a tensor, or of each tensor in a batch."""
+    """Weighted sums over the observed cells of a tensor, or of each tensor in a batch."""
 
     sums: Sequence[Tensor]  # per mode, (..., d)
     counts: Sequence[Tensor]  # per mode, (..., d)
     squares: Tensor  # (...)
+    cells: Tensor | None = None  # how many are observed, if `counts` adds up unequal weights
 
     @property
     def count(self) -> Tensor:
@@ -50,11 +51,11 @@ class Totals:
 
     @property
     def mean(self) -> Tensor:
-        return self.sums[0].sum(-1) / self.count.clamp(min=1)
+        return self.sums[0].sum(-1) / _or_one(self.count)
 
     @property
     def mean_square(self) -> Tensor:
-        return self.squares / self.count.clamp(min=1)
+        return self.squares / _or_one(self.count)
 
     @property
     def variance(self) -> Tensor:
@@ -64,9 +65,13 @@ class Totals:
         """The totals of factor * value + shift."""
         sums = [factor * s + shift * n for s, n in zip(self.sums, self.counts, strict=True)]
         cross = 2 * factor * shift * self.sums[0].sum(-1)
-        return Totals(
-            sums, self.counts, factor * factor * self.squares + cross + shift * shift * self.count
-        )
+        squares = factor * factor * self.squares + cross + shift * shift * self.count
+        return Totals(sums, self.counts, squares, self.cells)
+
+    def reweighted(self, factor: float) -> "Totals":
+        """The totals with every weight multiplied by the factor."""
+        sums, counts = ([factor * x for x in part] for part in (self.sums, self.counts))
+        return Totals(sums, counts, factor * self.squares, self.cells)
 
     def scores(self, pooled: bool) -> list[Tensor]:
         """The mean of each slice's observed cells; the overall mean where there are none."""
@@ -74,7 +79,7 @@ class Totals:
         if pooled:
             pairs = [(torch.stack([*self.sums]).sum(0), torch.stack([*self.counts]).sum(0))]
         mean = self.mean[..., None]
-        scores = [torch.where(n > 0, total / n.clamp(min=1), mean) for total, n in pairs]
+        scores = [torch.where(n > 0, total / _or_one(n), mean) for total, n in pairs]
         return scores * len(self.sums) if pooled else scores
 
     def orders(self, pooled: bool, ordered: Sequence[int], precision: torch.dtype) -> list[Tensor]:
@@ -88,6 +93,10 @@ class Totals:
             )
             for mode, scores in enumerate(self.scores(pooled))
         ]
+
+
+def _or_one(count: Tensor) -> Tensor:
+    return torch.where(count > 0, count, 1)
 
 
 def _stable_order(scores: Tensor, tolerance: Tensor) -> Tensor:

@@ -132,6 +132,11 @@ def total(terms: Sequence[Term], tile: Tile | None = None) -> Tensor:
     return functools.reduce(Tensor.add_, parts)
 
 
+def predict(terms: Sequence[Term], indices: Tensor) -> Tensor:
+    """The sum of the terms at (n, order) indices."""
+    return functools.reduce(Tensor.add_, (term.predict(indices) for term in terms))
+
+
 def inner_product(first: Term, second: Term) -> float:
     """The sum over all cells of the two terms' product, from their factors alone."""
     if isinstance(first, CP) and isinstance(second, Tucker):

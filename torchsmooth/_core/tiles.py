@@ -32,6 +32,11 @@ def tiles(shape: Sequence[int], cells: int, mode: int = 0, reach: int = 1) -> li
     return list(itertools.product(*cuts))
 
 
+def whole(shape: Sequence[int]) -> Tile:
+    """The one box that holds every cell."""
+    return tuple(slice(0, size) for size in shape)
+
+
 def along(vector: torch.Tensor, mode: int, order: int) -> torch.Tensor:
     """View a vector so that it broadcasts along one mode of a tensor."""
     return vector.reshape([-1 if axis == mode else 1 for axis in range(order)])

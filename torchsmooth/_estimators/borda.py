@@ -28,6 +28,7 @@ def borda(
     degree: int | None = None,
     *,
     mask: Data = None,
+    weights: Data = None,
     symmetric: bool = False,
     ordered: Modes = (),
     device: Device = None,
@@ -47,6 +48,8 @@ def borda(
         degree: The total degree of the polynomials. Either of the two is chosen by
             cross-validation when it is None.
         mask: True where a cell is observed; or "distinct", for the cells with no repeated index.
+        weights: Numbers that broadcast to y, or one per entry of `Entries`. A cell's noise
+            variance is proportional to 1 / weight, so scores and fits are weighted; 0 is missing.
         symmetric: Give all modes one order, from scores pooled over the modes.
         ordered: Modes whose given order is already right.
         device: Where to work and leave the result. By default, where y is.
@@ -61,7 +64,7 @@ def borda(
         >>> bool((fit.to_tensor() - signal).square().mean() < 0.002)
         True
     """
-    source = as_source(y, mask, device, memory, group)
+    source = as_source(y, mask, device, memory, group, weights)
     symmetric = check_symmetric(symmetric, source.shape, source.labels)
     fixed = check_ordered(ordered, source.labels.names, symmetric)
     space = block_space(source, *choose(source, blocks, degree, "borda", symmetric, fixed))

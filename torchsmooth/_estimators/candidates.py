@@ -22,8 +22,8 @@ from torchsmooth._models.blocks.tuning import (
 from torchsmooth._models.factorised import tucker
 from torchsmooth._models.factorised.cp import Factorisation
 from torchsmooth._models.factorised.growth import affordable_rank, factorise
-from torchsmooth._sources.filled import Filled
-from torchsmooth._sources.source import Source
+from torchsmooth._sources.grid import Grid
+from torchsmooth._sources.resident import Resident
 
 KRIGING = "Tucker, shrunk"
 _FACTOR_BYTES = 1 << 27
@@ -48,7 +48,7 @@ class SmoothFamily:
 
     def __init__(
         self,
-        data: Source,
+        data: Resident,
         symmetric: bool,
         fixed: Sequence[int],
         seed: int,
@@ -59,7 +59,7 @@ class SmoothFamily:
         shortlist = self._shortlist(data, borda)
         self._recipes = {"borda": ("borda", shortlist[0])}
         free = [size for mode, size in enumerate(data.shape) if mode not in fixed]
-        if not isinstance(data, Filled) or not any(1 < size <= LONGEST_MODE for size in free):
+        if not isinstance(data, Grid) or not any(1 < size <= LONGEST_MODE for size in free):
             return
 
         def affordable(settings: Sequence[Setting]) -> list[Setting]:
@@ -73,7 +73,7 @@ class SmoothFamily:
             method = f"soft lse from {start}" if softens else f"ordered by {start}"
             self._recipes |= {f"{start} {n}": (method, setting) for n, setting in enumerate(chosen)}
 
-    def fit(self, data: Source, wanted: Collection[str] | None = None) -> dict[str, Fit]:
+    def fit(self, data: Resident, wanted: Collection[str] | None = None) -> dict[str, Fit]:
         borda = data.totals.orders(self._symmetric, self._fixed, data.dtype)
         seriated, fits = None, {}
         for name, (method, setting) in self._recipes.items():
@@ -84,8 +84,8 @@ class SmoothFamily:
                 fit = regress(data, space, orders)
             else:
                 if name.startswith("seriation"):
-                    orders = seriated = seriated or self._seriated(data.filled("denoise"), borda)
-                fit, orders = self._softened(data.filled("denoise"), space, orders)
+                    orders = seriated = seriated or self._seriated(data.grid("denoise"), borda)
+                fit, orders = self._softened(data.grid("denoise"), space, orders)
             blocks = ", ".join(str(len(sizes)) for sizes in setting.sizes)
             description = f"{method}, blocks ({blocks}), degree {setting.degree}"
             count = parameters(setting) + sum(data.shape)
@@ -93,7 +93,7 @@ class SmoothFamily:
             self._on_step()
         return fits
 
-    def _shortlist(self, data: Source, orders: Sequence[Tensor]) -> list[Setting]:
+    def _shortlist(self, data: Resident, orders: Sequence[Tensor]) -> list[Setting]:
         """The best setting of each degree, best first."""
         scorer = Scorer([Fold(data, orders)], data.copies, self._on_step)
         explore(scorer, None, None, self._symmetric)
@@ -102,11 +102,11 @@ class SmoothFamily:
             best.setdefault(setting.degree, setting)
         return list(best.values())
 
-    def _objective(self, data: Filled, space: BlockSpace, longest: int) -> Objective:
+    def _objective(self, data: Grid, space: BlockSpace, longest: int) -> Objective:
         long = [mode for mode, size in enumerate(data.shape) if size > longest]
         return Objective(data, space, self._symmetric, [*self._fixed, *long])
 
-    def _seriated(self, data: Filled, borda: Sequence[Tensor]) -> list[Tensor]:
+    def _seriated(self, data: Grid, borda: Sequence[Tensor]) -> list[Tensor]:
         space = BlockSpace(*self._search_setting, data.dtype, data.device)
         objective = self._objective(data, space, LONGEST_MODE)
         longest = max((data.shape[team[0]] for team in objective.teams), default=0)
@@ -118,7 +118,7 @@ class SmoothFamily:
         return found.best.orders
 
     def _softened(
-        self, data: Filled, space: BlockSpace, orders: Sequence[Tensor]
+        self, data: Grid, space: BlockSpace, orders: Sequence[Tensor]
     ) -> tuple[Regression, list[Tensor]]:
         objective = self._objective(data, space, _LONGEST_SOFT_MODE)
         fit, plans = objective.soften(objective.arrange(orders))
@@ -131,13 +131,13 @@ class LowRankFamily:
     The first call, which has held-out cells, settles what later calls only repeat.
     """
 
-    def __init__(self, data: Source, seed: int, on_step: Callable[[], object]) -> None:
-        self._seed, self._on_step, self._limit = seed, on_step, affordable_rank(data)
+    def __init__(self, data: Resident, seed: int, on_step: Callable[[], object]) -> None:
+        self._seed, self._on_step, self._limit = seed, on_step, affordable_rank(data.shape)
         self._latest: Factorisation | None = None
         self._penalty: float | None = None
 
     def fit(
-        self, data: Source, test: Source | None = None, wanted: Collection[str] | None = None
+        self, data: Resident, test: Resident | None = None, wanted: Collection[str] | None = None
     ) -> dict[str, Fit]:
         """Without `test`, `data` holds all cells, so CP may carry on from the last fold."""
         if test is None and self._latest:
@@ -151,7 +151,7 @@ class LowRankFamily:
             self._limit = pilot.rank
         self._latest = pilot
         fits = {"CP": Fit([pilot.term()], pilot.parameters, f"CP, rank {pilot.rank}")}
-        if isinstance(data, Filled) and tucker.is_affordable(data.shape):
+        if isinstance(data, Grid) and tucker.is_affordable(data.shape):
             if wanted is None or "Tucker" in wanted:
                 term, count = tucker.truncated(data, pilot.level, pilot.term())
                 description = f"Tucker, ranks {tuple(term.core.shape)}"
@@ -160,7 +160,7 @@ class LowRankFamily:
                 fits[KRIGING] = Fit(self._kriged(data, test, pilot), pilot.parameters, KRIGING)
         return fits
 
-    def _kriged(self, data: Filled, test: Source | None, pilot: Factorisation) -> list[Term]:
+    def _kriged(self, data: Grid, test: Resident | None, pilot: Factorisation) -> list[Term]:
         level = data.constant(pilot.level)
         kriging = tucker.Kriging(data, pilot.level, pilot.term().to_tensor())
         if self._penalty is None and test is not None:
@@ -174,7 +174,7 @@ class LowRankFamily:
         self._on_step()
         return [term, level]
 
-    def _tuned(self, kriging: tucker.Kriging, level: Term, test: Source) -> float:
+    def _tuned(self, kriging: tucker.Kriging, level: Term, test: Resident) -> float:
         best = (math.inf, 0.0)
         for step in range(20):
             penalty = 100 / 4.0**step

@@ -4,7 +4,7 @@ import math
 import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 from torch import Tensor
 
@@ -24,7 +24,8 @@ from torchsmooth._sources.source import Source
 
 FOLDS = 5
 LARGE = 1 << 21  # from this many observed cells on, a single hold-out is precise enough
-_SHOWN = 12
+_SHOWN = 12  # rows of a printed table
+_AnySource = TypeVar("_AnySource", bound=Source)
 
 
 class Score(NamedTuple):
@@ -146,11 +147,11 @@ def choose(
     return _scored(parts, [(sizes, degree)], method, symmetric, fixed, seed).ranked()[0]
 
 
-def splits(source: Source, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
+def splits(source: _AnySource, folds: int, seed: int) -> Iterator[tuple[_AnySource, _AnySource]]:
     """The training and the held-out cells of each fold that has some of both."""
     for train, test in source.splits(folds, seed):
         if train.count and test.count:
-            yield train, test
+            yield cast(_AnySource, train), cast(_AnySource, test)
 
 
 def _scored(
@@ -189,7 +190,7 @@ def _searched(
 ) -> list[Tensor]:
     check_lengths(train.shape, fixed)
     space = BlockSpace(*setting, train.dtype, train.device)
-    objective = Objective(train.filled("lse"), space, symmetric, fixed)
+    objective = Objective(train.grid("lse"), space, symmetric, fixed)
     found = OrderSearch(objective, objective.arrange(borda), seed)
     found.run(spectral=1, restarts=0)
     return found.best.orders

@@ -18,7 +18,7 @@ from torchsmooth._inputs.tensors import Data
 from torchsmooth._models.blocks.regression import block_groups
 from torchsmooth._progress import progress
 from torchsmooth._sources.boundary import as_source
-from torchsmooth._sources.source import Source
+from torchsmooth._sources.resident import Resident
 
 # The weights act like a few more parameters, fitted to the held-out cells alone. That costs
 # little once folds times the best fit's own parameters reaches this.
@@ -31,6 +31,7 @@ def denoise(
     y: Data,
     *,
     mask: Data = None,
+    weights: Data = None,
     symmetric: bool = False,
     ordered: settings.Modes = (),
     seed: int = 0,
@@ -50,11 +51,11 @@ def denoise(
         >>> bool((fit.to_tensor() - signal).square().mean() < 0.005)
         True
     """
-    source = as_source(y, mask, device)
+    source = as_source(y, mask, device, weights=weights)
     symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
     fixed = settings.check_ordered(ordered, source.labels.names, symmetric)
     seed = settings.check_integer(seed, "seed", None)
-    data = source.working_copy("denoise")
+    data = source.resident("denoise")
     symmetric = symmetric or (data.is_symmetric and len(fixed) in (0, len(data.shape)))
     warn_of_empty_slices(data)
 
@@ -97,12 +98,12 @@ def denoise(
         ),
         _terms=data.in_own_unit(terms),
         _labels=data.labels,
-        _bounds=(0.0, 1.0) if source.is_binary else None,
+        _bounds=(0.0, 1.0) if data.is_binary else None,
     )
 
 
 def _hold_out(
-    data: Source, smooth: SmoothFamily, low_rank: LowRankFamily, seed: int
+    data: Resident, smooth: SmoothFamily, low_rank: LowRankFamily, seed: int
 ) -> tuple[dict[str, Fit], Tensor, Tensor]:
     """The candidates, the mean products of their held-out residuals, and a penalty for each."""
     fits: dict[str, Fit] = {}
@@ -151,7 +152,7 @@ def _stack(products: Tensor) -> list[float]:
     return (weights / weights.sum()).tolist()
 
 
-def _blend(data: Source, fits: dict[str, Fit], weights: dict[str, float]) -> Sequence[Term]:
+def _blend(data: Resident, fits: dict[str, Fit], weights: dict[str, float]) -> Sequence[Term]:
     terms: list[Term] = []
     for name, fit in fits.items():
         mirror = data.is_symmetric and not fit.space  # the smooth fits are symmetric as they are

@@ -16,7 +16,13 @@ from torchsmooth._sources.boundary import as_source
 
 @plain_arithmetic()
 def low_rank(
-    y: Data, rank: int | None = None, *, mask: Data = None, seed: int = 0, device: Device = None
+    y: Data,
+    rank: int | None = None,
+    *,
+    mask: Data = None,
+    weights: Data = None,
+    seed: int = 0,
+    device: Device = None,
 ) -> Estimate:
     """A CP decomposition, `y[i, j, k] ~ sum_r A[i, r] B[j, r] C[k, r]`, that regularises itself.
 
@@ -34,11 +40,11 @@ def low_rank(
         >>> bool((ts.low_rank(y).to_tensor() - signal).abs().max() < 0.002)
         True
     """
-    source = as_source(y, mask, device)
-    limit = affordable_rank(source) if rank is None else check_integer(rank, "rank", 1)
+    source = as_source(y, mask, device, weights=weights)
+    limit = affordable_rank(source.shape) if rank is None else check_integer(rank, "rank", 1)
     seed = check_integer(seed, "seed", None)
     check_memory(48 * sum(source.shape) * limit**2, source.device, f"rank={limit}", "lower it")
-    data = source.working_copy("low_rank")
+    data = source.resident("low_rank")
     warn_of_empty_slices(data)
     with progress("low_rank") as bar:
         train, test = next(splits(data, FOLDS, seed), (data, None))

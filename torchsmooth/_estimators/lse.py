@@ -33,6 +33,7 @@ def lse(
     degree: int | None = None,
     *,
     mask: Data = None,
+    weights: Data = None,
     symmetric: bool = False,
     ordered: Modes = (),
     soft: bool = False,
@@ -66,7 +67,7 @@ def lse(
         >>> bool((fit.to_tensor() - signal).square().mean() < 0.005)
         True
     """
-    source = as_source(y, mask, device)
+    source = as_source(y, mask, device, weights=weights)
     symmetric = check_symmetric(symmetric, source.shape, source.labels)
     fixed = check_ordered(ordered, source.labels.names, symmetric)
     for name, flag in (("soft", soft), ("relax", relax), ("refine", refine)):
@@ -79,7 +80,7 @@ def lse(
     else:
         own = check_orders(start, "start", source.shape, symmetric, fixed)
     check_lengths(source.shape, fixed)
-    data = source.filled("lse")
+    data = source.grid("lse")
     space = block_space(data, *choose(data, blocks, degree, "lse", symmetric, fixed, seed))
     objective = Objective(data, space, symmetric, fixed)
     borda = objective.arrange(source.totals.orders(symmetric, fixed, source.dtype))

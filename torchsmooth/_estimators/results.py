@@ -32,8 +32,8 @@ def smooth_estimate(
         _warn([] if tuned else _faults_of_setting(space, int(undetermined)), int(empty))
         # A residual found from sums has no digits left once it is this small beside them.
         lost = residual < 1e3 * torch.finfo(source.dtype).eps * squares
-        if lost and source.can_reread:
-            residual = float(source.residual_products([[fit.standard_term()]]))
+        if lost and (exact := source.exact_residual([fit.standard_term()])) is not None:
+            residual = exact
         if source.count > parameters:
             noise = source.unit.scale * math.sqrt(residual / (source.count - parameters))
     return Estimate(

@@ -27,7 +27,7 @@ from torchsmooth._models.blocks.regression import check_solve
 from torchsmooth._models.blocks.tuning import Fold, Scorer, Setting
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.dense import Dense
-from torchsmooth._sources.filled import fold_labels
+from torchsmooth._sources.grid import fold_labels
 from torchsmooth._warnings import UnderdeterminedWarning
 
 _IN_MEMORY_CELLS = 1 << 26
@@ -119,7 +119,7 @@ class Job:
     def _borda_grid(self, y: Tensor, truth: Tensor) -> list[Table]:
         """One sort serves all settings, and one pass all degrees. The errors come from sums too."""
         source, rows = as_source(y), {}
-        test = Dense(truth, None, source.labels, source.unit)
+        test = Dense(truth, None, None, source.labels, source.unit)
 
         def shared(item: tuple[int, Table]) -> tuple[Any, ...]:
             sizes = settings.block_sizes(item[1]["blocks"], source.shape)

@@ -19,25 +19,43 @@ class Cells:
     shape: tuple[int, ...]
     labels: Labels
     lines: Array | None = None
+    weights: Array | None = None
 
 
-def assemble(cells: Cells, absent: str, repeated: str | None, remedy: str) -> Array | Entries:
-    """A dense array where that is compact, and entries otherwise."""
+def combined(cells: Cells, repeated: str | None, remedy: str) -> Cells:
+    """One row per cell: the sum or the weighted mean of its rows, with the weight of that."""
     keys = cell_keys(torch.from_numpy(cells.indices), cells.shape).numpy()
-    indices, values = cells.indices, cells.values
     _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
-    if len(first) < len(keys):
-        if repeated is None:
-            raise ValueError(f"{_repetition(cells, first[groups])}; {remedy}")
-        counts = np.bincount(groups, ~np.isnan(values))
-        sums = np.bincount(groups, np.nan_to_num(values, nan=0, posinf=np.inf, neginf=-np.inf))
-        combined = sums if repeated == "sum" else sums / np.maximum(counts, 1)
-        indices, values = indices[first], np.where(counts > 0, combined, np.nan)
-    if not is_compact(cells.shape, len(values)):
-        return Entries(indices, values, cells.shape, absent=absent)
-    dense = np.full(cells.shape, math.nan if absent == "missing" else 0.0, values.dtype)
-    dense[tuple(indices.T)] = values
-    return dense
+    if len(first) == len(keys):
+        return cells
+    if repeated is None:
+        raise ValueError(f"{_repetition(cells, first[groups])}; {remedy}")
+    weights = ~np.isnan(cells.values) * (1.0 if cells.weights is None else cells.weights)
+    values = np.where(weights > 0, cells.values, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if repeated == "sum":  # the variances add up
+            variances = np.bincount(groups, np.where(weights > 0, 1 / weights, 0))
+            totals = np.where(variances > 0, 1 / variances, 0)
+            values = np.where(totals > 0, np.bincount(groups, values), np.nan)
+        else:
+            totals = np.bincount(groups, weights)
+            values = np.bincount(groups, weights * values) / totals
+    kept = None if cells.weights is None else totals
+    return Cells(cells.indices[first], values, cells.shape, cells.labels, weights=kept)
+
+
+def assemble(cells: Cells, absent: str) -> tuple[Array | Entries, Array | None]:
+    """The values and weights of distinct cells: dense where that is compact, else as entries."""
+    if not is_compact(cells.shape, len(cells.values)):
+        return Entries(cells.indices, cells.values, cells.shape, absent=absent), cells.weights
+
+    def spread(column: Array, filler: float) -> Array:
+        dense = np.full(cells.shape, filler, column.dtype)
+        dense[tuple(cells.indices.T)] = column
+        return dense
+
+    weights = None if cells.weights is None else spread(cells.weights, absent == "zero")
+    return spread(cells.values, math.nan if absent == "missing" else 0.0), weights
 
 
 def _repetition(cells: Cells, earliest: Array) -> str:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torchsmooth._inputs.cells import Cells, assemble
-from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.cells import Cells
+from torchsmooth._inputs.labelled import Labelled, from_cells
 from torchsmooth._inputs.modes import Array, Labels
 
 
@@ -31,7 +31,7 @@ def as_labelled(data: Any) -> Labelled | None:
         levels = [data.index.get_level_values(level) for level in range(data.index.nlevels)]
         cells = coded_cells(levels, data.index.names, numbers(data, "y"))
         remedy = "combine them first, as in y.groupby(level=y.index.names).mean() or .sum()"
-        return Labelled(assemble(cells, "missing", None, remedy), cells.labels)
+        return from_cells(cells, "missing", None, remedy)
     if is_instance(data, "pandas", "DataFrame"):
         if data.index.nlevels > 1 and data.shape[1] == 1:
             return as_labelled(data.iloc[:, 0])
@@ -43,6 +43,26 @@ def as_labelled(data: Any) -> Labelled | None:
         labels = Labels.of_modes([data.index.name, data.columns.name], data.axes)
         return Labelled(numbers(data, "y"), labels)
     return None
+
+
+def aligned(other: Any, y: Any, name: str) -> Any:
+    """A labelled mask or labelled weights in y's own order. Labels that it lacks are left out."""
+    lacking = False if name == "mask" else 0
+    if type(other) is type(y) and is_instance(y, "pandas", "DataFrame"):
+        return other.reindex(index=y.index, columns=y.columns, fill_value=lacking).to_numpy()
+    if type(other) is type(y) and is_instance(y, "pandas", "Series"):
+        other = other.reindex(y.index, fill_value=lacking)
+        if (listed := as_labelled(other)) is None:
+            return other
+        if not isinstance(listed.values, np.ndarray):
+            return listed.values.values
+        is_row = as_labelled(other.notna() | True)  # tells a given NaN from an absent cell
+        return np.where(np.isnan(np.asarray(is_row)), 0, listed.values)
+    if not (is_instance(other, "xarray", "DataArray") and is_instance(y, "xarray", "DataArray")):
+        return other
+    if not set(other.dims) <= set(y.dims):
+        raise ValueError(f"{name} has modes {other.dims} but y has {y.dims}; use the same names")
+    return other.reindex_like(y, fill_value=lacking).broadcast_like(y).transpose(*y.dims).values
 
 
 def _is_long(frame: Any) -> bool:
@@ -67,7 +87,9 @@ def numbers(table: Any, name: str) -> Array:
         ) from None
 
 
-def coded_cells(columns: Sequence[Any], names: Sequence[Any], values: Array) -> Cells:
+def coded_cells(
+    columns: Sequence[Any], names: Sequence[Any], values: Array, weights: Array | None = None
+) -> Cells:
     """One cell per row of some pandas columns. Labels are sorted; categories keep their order."""
     pandas = sys.modules["pandas"]
     codes, labels = [], []
@@ -80,4 +102,4 @@ def coded_cells(columns: Sequence[Any], names: Sequence[Any], values: Array) -> 
         codes.append(mode_codes)
         labels.append(uniques)
     shape = tuple(map(len, labels))
-    return Cells(np.stack(codes, 1), values, shape, Labels.of_modes(names, labels))
+    return Cells(np.stack(codes, 1), values, shape, Labels.of_modes(names, labels), weights=weights)

@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from torchsmooth._inputs.cells import Cells, assemble
+from torchsmooth._inputs.cells import Cells, assemble, combined
 from torchsmooth._inputs.entries import Entries
 from torchsmooth._inputs.modes import Array, Labels, natural_order
-
-ABSENT_ZERO = "absent cells are zero"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -22,11 +20,16 @@ class Labelled:
         values: A NumPy array in which NaN is missing, or `Entries` if the tensor is large and
             few of its cells are listed. A large .npy file is memory-mapped.
         notes: What was assumed in reading, such as what absent cells mean.
+        weights: The cells' weights if any were read, as an array or one per entry. Estimators
+            use them unless they are given others.
+        absent: What the cells that the file did not list are: "missing" or "zero".
     """
 
     values: Any
     _labels: Labels
     notes: tuple[str, ...] = ()
+    weights: Array | None = None
+    absent: str = "missing"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,10 +66,14 @@ class Labelled:
         texts = [texts[n] for n in natural_order(texts)]
         index = {text: position for position, text in enumerate(texts)}
         moves = [np.array([index[str(x)] for x in labels.tolist()]) for labels in self.labels]
-        moved, values, absent = self._moved(moves)
+        indices, values, absent = self._cells()
         labels = Labels.of_modes(self.modes, [[known[text] for text in texts]] * len(moves))
-        cells = Cells(moved, values, (len(texts),) * len(moves), labels)
-        return Labelled(assemble(cells, absent, None, "make the labels differ"), labels, self.notes)
+        weights = self.weights
+        if weights is not None and not isinstance(self.values, Entries):
+            weights = weights[tuple(indices.T)]
+        shape = (len(texts),) * len(moves)
+        cells = Cells(_renumbered(indices, moves), values, shape, labels, weights=weights)
+        return from_cells(cells, absent, None, "make the labels differ", self.notes)
 
     def _placed(self, labels: Labels, shape: tuple[int, ...]) -> Any:
         """The values, at the indices that their labels have in another tensor."""
@@ -81,32 +88,25 @@ class Labelled:
         unmoved = all(map(np.array_equal, moves, map(np.arange, shape)))
         if unmoved and modes == sorted(modes):
             return self.values
-        indices, values, absent = self._moved(moves, every_cell=True)
-        return Entries(indices[:, np.argsort(modes)], values, shape, absent=absent)
+        indices, values, absent = self._cells(every_cell=True)
+        return Entries(
+            _renumbered(indices, moves)[:, np.argsort(modes)], values, shape, absent=absent
+        )
 
-    def _moved(self, moves: Sequence[Array], every_cell: bool = False) -> tuple[Array, Array, str]:
-        """The cells under new numbers for each mode's indices, and what the other cells are."""
+    def _cells(self, every_cell: bool = False) -> tuple[Array, Array, str]:
+        """The indices and values of the cells, and what the other cells are."""
         if isinstance(self.values, Entries):
-            indices, values = self.values.indices.cpu().numpy(), self.values.values.cpu().numpy()
-            absent = self.values.absent
-        else:
-            array = np.asarray(self)
-            absent = "zero" if ABSENT_ZERO in self.notes and not every_cell else "missing"
-            indices = np.argwhere(array != 0 if absent == "zero" else array == array)
-            values = array[tuple(indices.T)].astype(np.promote_types(array.dtype, np.float32))
-        columns = [move[column] for move, column in zip(moves, indices.T, strict=True)]
-        return np.stack(columns, 1), values, absent
+            listed = self.values
+            return listed.indices.cpu().numpy(), listed.values.cpu().numpy(), listed.absent
+        array, absent = np.asarray(self), "missing" if every_cell else self.absent
+        given = array != 0 if absent == "zero" else array == array
+        if absent == "zero" and self.weights is not None:
+            given |= self.weights != 1
+        values = array[given].astype(np.promote_types(array.dtype, np.float32))
+        return np.argwhere(given), values, absent
 
     def to_xarray(self) -> Any:
         return self._labels.to_xarray(np.asarray(self))
-
-    def _listed(self) -> Array:
-        """The (n, order) indices of the cells that the file gave."""
-        if isinstance(self.values, Entries):
-            return self.values.indices.cpu().numpy()
-        values = self.values[...]
-        given = values == values
-        return np.argwhere(given & (values != 0) if ABSENT_ZERO in self.notes else given)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if isinstance(self.values, Entries):
@@ -116,6 +116,31 @@ class Labelled:
     def __repr__(self) -> str:
         modes = ", ".join(f"{name}: {n}" for name, n in zip(self.modes, self.shape, strict=True))
         return "\n".join([f"Labelled({modes})", *self.notes])
+
+
+def from_cells(
+    cells: Cells, absent: str, repeated: str | None, remedy: str, notes: Sequence[str] = ()
+) -> Labelled:
+    """`remedy` ends the error for a repeated cell, if `repeated` does not say how to combine it."""
+    values, weights = assemble(combined(cells, repeated, remedy), absent)
+    return Labelled(values, cells.labels, tuple(notes), weights, absent)
+
+
+def listed_cells(data: Labelled) -> Array:
+    """The (n, order) indices of the cells that the file gave."""
+    if isinstance(data.values, Entries):
+        return data.values.indices.cpu().numpy()
+    values = data.values[...]
+    given = values == values
+    return np.argwhere(given & (values != 0) if data.absent == "zero" else given)
+
+
+def labels_of(data: Labelled) -> Labels:
+    return data._labels
+
+
+def _renumbered(indices: Array, moves: Sequence[Array]) -> Array:
+    return np.stack([move[column] for move, column in zip(moves, indices.T, strict=True)], 1)
 
 
 class _SlicedLog:

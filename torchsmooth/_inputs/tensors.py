@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmooth._core.runtime import has_values
+from torchsmooth._core.runtime import has_values, result_dtype
 
 Data = Any  # a tensor, an array, nested lists, or labelled data
 
@@ -42,10 +42,49 @@ def as_mask(mask: Data, shape: tuple[int, ...]) -> Tensor:
         return tensor
     if has_values(tensor) and ((tensor != 0) & (tensor != 1)).any():
         raise ValueError(
-            "mask holds values other than 0 and 1, and weights are not supported; "
-            "pass booleans, with True for observed"
+            "mask holds values other than 0 and 1, and weights are not supported there; "
+            "pass booleans, with True for observed, or give the numbers as weights="
         )
     return tensor != 0
+
+
+def as_weights(weights: Data, shape: tuple[int, ...], entries: int | None = None) -> Tensor:
+    """Finite floats, none negative, that broadcast to the shape."""
+    if isinstance(weights, np.ma.MaskedArray):
+        weights = weights.filled(0)
+    if isinstance(weights, str):
+        raise TypeError(
+            f"weights must hold numbers; to take them from a column, use ts.read(..., "
+            f"weights={weights!r})"
+        )
+    tensor = as_tensor(weights, "weights")
+    check_weights_shape(tuple(tensor.shape), shape, entries)
+    tensor = tensor.to(result_dtype(tensor.dtype))
+    if (bad := ~((tensor >= 0) & tensor.isfinite())).any():
+        place = bad.nonzero()[0].tolist()
+        raise ValueError(
+            f"weights holds {float(tensor[tuple(place)]):g} at {place}; every weight must be "
+            "finite and 0 or more, with 0 for a cell to leave out"
+        )
+    return tensor
+
+
+def check_weights_shape(
+    given: tuple[int, ...], shape: tuple[int, ...], entries: int | None = None
+) -> None:
+    pairs = zip(given[::-1], shape[::-1], strict=False)
+    if len(given) > len(shape) or any(have not in (1, want) for have, want in pairs):
+        per_cell = "one weight per cell" if entries is None else f"{entries} weights, one per entry"
+        raise ValueError(
+            f"weights has shape {given}, which does not broadcast to y's {shape}; give {per_cell}, "
+            f"or one per slice in a shape like {(shape[0], *[1] * (len(shape) - 1))}"
+        )
+
+
+def is_sliced(data: Data) -> bool:
+    """Whether it is an array that keeps its cells somewhere other than in memory."""
+    in_memory = isinstance(data, Tensor | np.ndarray) and not isinstance(data, np.memmap)
+    return not in_memory and all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__"))
 
 
 def as_indices(indices: Data, shape: Sequence[int], device: torch.device) -> Tensor:

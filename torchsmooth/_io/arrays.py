@@ -156,7 +156,9 @@ def _labelled(data: Any, options: Options) -> Labelled:
     if is_instance(data, "pandas", "DataFrame"):
         return read_frame(data, options)
     if options.names_columns or options.layout:
-        raise ValueError("it holds an array, not a table; leave out modes, value, count and layout")
+        raise ValueError(
+            "it holds an array, not a table; leave out modes, value, count, weights and layout"
+        )
     shape = tuple(getattr(data, "shape", ()))
     if len(shape) < 2:
         raise ValueError(

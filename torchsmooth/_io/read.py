@@ -43,6 +43,7 @@ def read(
     layout: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    weights: str | bool = False,
 ) -> Labelled:
     """Read a tensor and its labels from a file, or from a pandas or xarray object.
 
@@ -61,6 +62,8 @@ def read(
             "matrix" (numbers only). By default it is detected.
         decimal: "." or ",", for a table in which the other mark groups thousands.
         encoding: For text that is not UTF-8, UTF-16 or Windows-1252.
+        weights: A long table's column of weights, which the estimators then use. With
+            `repeated="mean"`, True weighs each cell by the number of its rows.
 
     Example:
         >>> import pandas as pd, torchsmooth as ts
@@ -75,12 +78,24 @@ def read(
     check_choice(decimal, "decimal", (None, ".", ","))
     if count and (value is not None or repeated is not None):
         raise ValueError("count takes the place of value and repeated; leave them out")
+    if weights is True and repeated != "mean":
+        raise ValueError(
+            "weights=True (--weights with no column) weighs each cell by the number of rows that "
+            "were averaged; add repeated='mean' (--repeated mean), or name a column of weights"
+        )
+    if count and weights:
+        raise ValueError("counted rows take no weights; to add up a column, use repeated='sum'")
+    weights = bool(weights) if isinstance(weights, bool | None) else str(weights)
     listed = modes.split(",") if isinstance(modes, str) else modes
     columns = None if listed is None else [str(mode) for mode in listed]
     value = None if value is None else str(value)
-    options = Options(name, columns, value, count, absent, repeated, layout, decimal, encoding)
+    options = Options(
+        name, columns, value, count, absent, repeated, layout, decimal, encoding, weights
+    )
     if layout in ("wide", "matrix") and options.names_columns:
-        raise ValueError(f"modes, value and count are for long tables, not for layout={layout!r}")
+        raise ValueError(
+            f"modes, value, count and weights are for long tables, not for layout={layout!r}"
+        )
     if is_instance(path, "pandas", "DataFrame"):
         return tabular.read_frame(path, options)
     if labelled := as_labelled(path):

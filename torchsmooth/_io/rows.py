@@ -63,11 +63,11 @@ def _batches(rows: Iterator[Row], layout: Layout) -> Iterator[Batch]:
 def _read_long(
     batches: Iterator[Batch], layout: Layout, numbers: NumberReader, options: Options
 ) -> Labelled:
-    modes, value = options.columns(layout.header, layout.used)
+    modes, value, weight = options.columns(layout.header, layout.used)
     coders: list[dict[str, int]] = [
         collections.defaultdict(itertools.count().__next__) for _ in modes
     ]
-    code_parts, value_parts, line_parts = [], [], []
+    code_parts, value_parts, weight_parts, line_parts = [], [], [], []
     for lines, rows in batches:
         codes = np.empty((len(rows), len(modes)), np.int64)
         for mode, (column, coder) in enumerate(zip(modes, coders, strict=True)):
@@ -76,6 +76,8 @@ def _read_long(
         line_parts.append(np.array(lines))
         if value is not None:
             value_parts.append(numbers.read([fields[value] for fields in rows], lines))
+        if weight is not None:
+            weight_parts.append(numbers.read([fields[weight] for fields in rows], lines))
     numbers.finish()
     indices, all_lines = np.concatenate(code_parts), np.concatenate(line_parts)
     del code_parts
@@ -86,7 +88,9 @@ def _read_long(
     ]
     values = np.ones(len(indices)) if value is None else np.concatenate(value_parts)
     shape = tuple(map(len, labels))
-    return options.table(Cells(indices, values, shape, Labels.of_modes(names, labels), all_lines))
+    weights = None if weight is None else np.concatenate(weight_parts)
+    named = Labels.of_modes(names, labels)
+    return options.table(Cells(indices, values, shape, named, all_lines, weights))
 
 
 def _tidy(fields: list[str], codes: Array, lines: Array, name: str, options: Options) -> list[str]:

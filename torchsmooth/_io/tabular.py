@@ -125,8 +125,8 @@ def read_parquet(path: Path, options: Options) -> Labelled:
     with require("pyarrow.parquet", "tables").ParquetFile(path) as file:
         wanted, header = None, file.schema_arrow.names
         if options.modes:
-            modes, value = options.columns(header, range(len(header)))
-            wanted = [header[n] for n in (*modes, value) if n is not None]
+            modes, *others = options.columns(header, range(len(header)))
+            wanted = [header[n] for n in (*modes, *others) if n is not None]
         needed = 48 * file.metadata.num_rows * len(wanted or header)
         check_memory(needed, CPU, "reading it", "name fewer columns with modes= (--modes)")
         return read_frame(file.read(wanted, use_pandas_metadata=True).to_pandas(), options)
@@ -159,9 +159,12 @@ def read_frame(frame: Any, options: Options) -> Labelled:
         frame = frame.reset_index()
     header = [str(name) for name in frame.columns]
     usable = [n for n, name in enumerate(header) if name and not name.startswith("Unnamed: ")]
-    modes, value = options.columns(header, usable)
+    modes, value, weight = options.columns(header, usable)
     values = np.ones(len(frame))
     if value is not None:
         values = numbers(frame.iloc[:, value], f"the value column {header[value]!r}")
     columns = [frame.iloc[:, column] for column in modes]
-    return options.table(coded_cells(columns, [header[column] for column in modes], values))
+    weights = None
+    if weight is not None:
+        weights = numbers(frame.iloc[:, weight], f"the weights column {header[weight]!r}")
+    return options.table(coded_cells(columns, [header[n] for n in modes], values, weights))

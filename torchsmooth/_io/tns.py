@@ -24,6 +24,8 @@ _LARGEST_INDEX = 1 << 40
 
 
 def read_tns(path: Path, options: Options) -> Labelled:
+    if isinstance(options.weights, str):
+        raise ValueError("a .tns file has no named columns; put the weights in a table")
     with open_text(path, options.encoding, options.notes) as file:
         opening = file.readline()
         texts = (line.partition("#")[0].strip() for line in itertools.chain([opening], file))

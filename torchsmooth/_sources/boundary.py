@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmooth._inputs.entries import Entries, from_sparse, is_sparse
-from torchsmooth._inputs.frames import as_labelled, is_instance
+from torchsmooth._inputs.entries import Entries, from_sparse, is_compact, is_sparse
+from torchsmooth._inputs.frames import aligned, as_labelled, is_instance
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.settings import Device, Memory, check_bytes, check_choice, check_device
-from torchsmooth._inputs.tensors import Data, as_mask, as_tensor
+from torchsmooth._inputs.tensors import Data, as_mask, as_tensor, as_weights, is_sliced
 from torchsmooth._sources.dense import Dense, distinct_mask
 from torchsmooth._sources.shards import Shard, Shards, own_region, together
 from torchsmooth._sources.slabs import Slabs
@@ -20,13 +20,20 @@ from torchsmooth._sources.sparse import Listed, ZeroFilled
 
 
 def as_source(
-    y: Data, mask: Data = None, device: Device = None, memory: Memory = None, group: Any = None
+    y: Data,
+    mask: Data = None,
+    device: Device = None,
+    memory: Memory = None,
+    group: Any = None,
+    weights: Data = None,
 ) -> Source:
-    labels, mask, target = None, _aligned(mask, y), check_device(device)
+    labels, target = None, check_device(device)
+    mask, weights = aligned(mask, y, "mask"), aligned(weights, y, "weights")
     if isinstance(mask, str):
         check_choice(mask, "a mask given by name", ("distinct",))
     if labelled := as_labelled(y):
         y, labels = labelled.values, labelled._labels
+        weights = labelled.weights if weights is None else weights
         if isinstance(mask, str):
             labels.check_shared("mask='distinct'")
     if is_sparse(y):
@@ -34,11 +41,12 @@ def as_source(
             raise ValueError(
                 "memory and group are for dense tensors; leave them out for a sparse y"
             )
-        return _sparse(y if isinstance(y, Entries) else from_sparse(y), mask, labels, target)
-    if _is_dtensor(y) or _is_sliced(y) or memory is not None or group is not None:
-        slabs, group = as_slabs(y, mask, labels, target, memory, group)
+        entries = y if isinstance(y, Entries) else from_sparse(y)
+        return _sparse(entries, mask, weights, labels, target)
+    if _is_dtensor(y) or is_sliced(y) or memory is not None or group is not None:
+        slabs, group = as_slabs(y, mask, labels, target, memory, group, weights)
         return slabs if group is None else Shards(slabs, group)
-    return _dense(y, mask, labels, target)
+    return as_dense(y, mask, weights, labels, target)
 
 
 def as_slabs(
@@ -48,26 +56,34 @@ def as_slabs(
     device: torch.device | None,
     memory: Memory,
     group: Any,
+    weights: Data = None,
 ) -> tuple[Slabs, Any]:
     """This rank's slabs of y, and the group of ranks that share it, if any."""
     if _is_dtensor(y):
         y = Shard(y, "y")
         mask, group = Shard(mask, "mask") if _is_dtensor(mask) else mask, y.group
+        weights = Shard(weights, "weights") if _is_dtensor(weights) else weights
     elif not hasattr(y, "shape"):
         y = as_tensor(y, "y")
     with nullcontext() if group is None else together(group):
         check_shape(tuple(y.shape))
-        slabs = Slabs(y, mask, labels or Labels.plain(len(y.shape)), device, check_bytes(memory))
+        labels = labels or Labels.plain(len(y.shape))
+        slabs = Slabs(y, mask, weights, labels, device, check_bytes(memory))
         if isinstance(y, Shard):
             slabs.region = y.region
-            if isinstance(mask, Shard) and mask.region != y.region:
-                raise ValueError("mask is not sharded as y is; give both the same placements")
+            for name, other in (("mask", mask), ("weights", weights)):
+                if isinstance(other, Shard) and other.region != y.region:
+                    raise ValueError(
+                        f"{name} is not sharded as y is; give both the same placements"
+                    )
         elif group is not None:
             slabs.region = own_region(slabs.shape, slabs.outer_mode, group)
     return slabs, group
 
 
-def _dense(y: Data, mask: Data, labels: Labels | None, device: torch.device | None) -> Dense:
+def as_dense(
+    y: Data, mask: Data, weights: Data, labels: Labels | None, device: torch.device | None
+) -> Dense:
     masks = []
     if isinstance(y, np.ma.MaskedArray):
         y, masks = y.data, [as_tensor(~np.ma.getmaskarray(y), "y")]
@@ -78,21 +94,49 @@ def _dense(y: Data, mask: Data, labels: Labels | None, device: torch.device | No
         masks.append(
             distinct_mask(shape, values.device) if isinstance(mask, str) else as_mask(mask, shape)
         )
-    masks = [observed.to(values.device) for observed in masks]
-    observed = masks[0] & masks[1] if len(masks) == 2 else next(iter(masks), None)
-    return Dense(values, observed, labels or Labels.plain(values.ndim))
+    if weights is not None:
+        weights = _relative(as_weights(weights, shape))
+        if ((weights == 0) | (weights == 1)).all():  # a mask, which has the quicker path
+            masks += [] if weights.all() else [weights.bool().expand(shape)]
+            weights = None
+    observed = None
+    for each in masks:
+        observed = each.to(values.device) if observed is None else observed & each.to(values.device)
+    return Dense(values, observed, weights, labels or Labels.plain(values.ndim))
 
 
-def _sparse(y: Entries, mask: Data, labels: Labels | None, device: torch.device | None) -> Source:
+def _relative(weights: Tensor) -> Tensor:
+    """Only the weights' ratios matter, and with the largest at 1 no sum overflows."""
+    return weights / (float(weights.max()) or 1.0) if weights.numel() else weights
+
+
+def _sparse(
+    y: Entries, mask: Data, weights: Data, labels: Labels | None, device: torch.device | None
+) -> Source:
     if mask is not None and not isinstance(mask, str):
         raise ValueError(
             "a sparse y takes no mask but 'distinct'; list only the observed cells in Entries, "
             "or give the missing ones the value NaN"
         )
+    labels, device = labels or Labels.plain(len(y.shape)), device or y.values.device
+    if weights is not None:
+        weights = as_tensor(weights, "weights")
+        if weights.shape == y.values.shape:
+            weights = as_weights(weights, tuple(weights.shape))
+        elif y.absent == "missing":
+            weights = as_weights(weights, y.shape, len(y.values)).to(y.indices.device)
+            weights = weights.expand(y.shape)[y.indices.unbind(1)]
+        elif is_compact(y.shape, len(y.values)):
+            values = y.values.new_zeros(y.shape).index_put_(y.indices.unbind(1), y.values)
+            return as_dense(values, mask, weights, labels, device)
+        else:
+            raise ValueError(
+                f"weights has shape {tuple(weights.shape)}, but the absent zeros of a large sparse "
+                f"y all have the weight 1; give one weight to each of its {len(y.values)} entries"
+            )
+        weights = _relative(weights) if y.absent == "missing" else weights
     kind = Listed if y.absent == "missing" else ZeroFilled
-    return kind(
-        y, mask is not None, labels or Labels.plain(len(y.shape)), device or y.values.device
-    )
+    return kind(y, weights, mask is not None, labels, device)
 
 
 def check_shape(shape: tuple[int, ...]) -> None:
@@ -106,24 +150,3 @@ def check_shape(shape: tuple[int, ...]) -> None:
 
 def _is_dtensor(data: Data) -> bool:
     return is_instance(data, "torch.distributed.tensor", "DTensor")
-
-
-def _is_sliced(data: Data) -> bool:
-    """Whether it is an array that keeps its cells somewhere other than in memory."""
-    in_memory = isinstance(data, Tensor | np.ndarray) and not isinstance(data, np.memmap)
-    return not in_memory and all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__"))
-
-
-def _aligned(mask: Data, y: Data) -> Data:
-    """A labelled mask is matched to y by label, as users of xarray and pandas expect."""
-    if type(mask) is type(y) and is_instance(y, "pandas", "DataFrame"):
-        return mask.reindex(index=y.index, columns=y.columns, fill_value=False).to_numpy()
-    if type(mask) is type(y) and is_instance(y, "pandas", "Series"):
-        listed = as_labelled(mask.reindex(y.index, fill_value=False))
-        dense = listed and isinstance(listed.values, np.ndarray)
-        return np.nan_to_num(listed.values) if listed and dense else mask
-    if not (is_instance(mask, "xarray", "DataArray") and is_instance(y, "xarray", "DataArray")):
-        return mask
-    if not set(mask.dims) <= set(y.dims):
-        raise ValueError(f"mask has modes {mask.dims} but y has {y.dims}; use the same names")
-    return mask.reindex_like(y, fill_value=False).broadcast_like(y).transpose(*y.dims).values

@@ -16,11 +16,12 @@ from torchsmooth._core.pages import allocate
 from torchsmooth._core.runtime import CPU, has_values, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
 from torchsmooth._core.terms import Term
-from torchsmooth._core.tiles import Tile, tile_cells, tile_indices, tiles
+from torchsmooth._core.tiles import Tile, tile_cells, tile_indices, tiles, whole
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
-from torchsmooth._sources.filled import Filled, fold_labels, residual_products
-from torchsmooth._sources.source import PROBE_CELLS, Source, Unit
+from torchsmooth._sources.grid import Grid, fold_labels, residual_products
+from torchsmooth._sources.source import Source
+from torchsmooth._sources.unit import PROBE_CELLS, Unit
 
 _COPIED_CELLS = 1 << 23  # folds of a small tensor are quicker as copies than as masks
 
@@ -29,14 +30,24 @@ class Dense(Source):
     """Reads `values` a tile at a time and never copies, converts or changes it whole."""
 
     def __init__(
-        self, values: Tensor, mask: Tensor | None, labels: Labels, unit: Unit | None = None
+        self,
+        values: Tensor,
+        mask: Tensor | None,
+        weights: Tensor | None,
+        labels: Labels,
+        unit: Unit | None = None,
     ) -> None:
         self.values, self.mask, self.labels = values, mask, labels
         self.shape, self.device = tuple(values.shape), values.device
         self.dtype = result_dtype(values.dtype)
+        self.is_weighted = weights is not None
+        self._weights = (
+            None if weights is None else weights.to(self.device, self.dtype).expand(self.shape)
+        )
         sample = self._probe() if has_values(values) else None
         self.unit = unit or (Unit() if sample is None else Unit.of(sample))
-        self._looks_complete = mask is None and sample is not None and not sample.isnan().any()
+        unmarked = mask is None and weights is None
+        self._looks_complete = unmarked and sample is not None and not sample.isnan().any()
 
         # Tiles follow the layout in memory, so a transposed tensor is read as fast as any.
         self._axes = sorted(range(values.ndim), key=lambda axis: -values.stride()[axis])
@@ -54,10 +65,12 @@ class Dense(Source):
         """The values at (n, order) indices, in their own unit; NaN if missing."""
         index = torch.as_tensor(indices, device=self.device).unbind(1)
         sample = self.values[index].to(self.dtype)
+        if self._weights is not None:
+            sample = sample.masked_fill(self._weights[index] == 0, math.nan)
         return sample if self.mask is None else sample.masked_fill(~self.mask[index], math.nan)
 
     def _read(self, tile: Tile, masked: bool) -> list[Tensor]:
-        """Standardised values; if `masked`, with missing cells zeroed, and the 0/1 mask."""
+        """Standardised values; if `masked`, with missing cells zeroed, and the weights."""
         values = self.unit.standardise(self._stored[tile].to(self.dtype))
         if not masked:
             return [values]
@@ -66,9 +79,21 @@ class Dense(Source):
         if self._stored_mask is not None:
             observed.mul_(self._stored_mask[tile].view(torch.uint8).to(self.dtype))
             values = values * observed
+        if self._weights is not None:
+            observed.mul_(self._weights.permute(self._axes)[tile])
+            values = values * observed.sign()
         return [values.nan_to_num(0.0, math.inf, -math.inf), observed]
 
-    def _totals(self) -> Totals:
+    def _read_weighted(self, tile: Tile, masked: bool) -> list[Tensor]:
+        """As `_read`, with each value multiplied by its weight."""
+        parts = self._read(tile, masked)
+        return [parts[0] * parts[1], parts[1]] if self.is_weighted else parts
+
+    @property
+    def stored(self) -> float:
+        return self.count
+
+    def raw_totals(self) -> Totals:
         if self._looks_complete:
             totals = self._sum_tiles(masked=False)
             if not totals.squares.isnan():
@@ -83,46 +108,56 @@ class Dense(Source):
             for total in sums
         ]
         squares = self._like.new_zeros((), dtype=wide)
+        cells = torch.zeros_like(squares) if self.is_weighted else None
         for tile in tiles(shape, tile_cells(self.device)):
             parts = self._read(tile, masked)
+            if cells is None:
+                squares += sum_of_squares(parts[0])
+            else:
+                cells += parts[1].count_nonzero()
+                squares += sum_of_squares(parts[0] * parts[1].sqrt())
+                parts[0] = parts[0] * parts[1]
             for running, part in zip((sums, counts), parts, strict=False):
                 part_sums = slice_sums(part, len(shape))
                 for total, rows, new in zip(running, tile, part_sums, strict=True):
                     total[rows].add_(new)
-            squares += sum_of_squares(parts[0])
-        return Totals([sums[a] for a in self._modes], [counts[a] for a in self._modes], squares)
+        sums, counts = ([part[axis] for axis in self._modes] for part in (sums, counts))
+        return Totals(sums, counts, squares, cells)
 
-    def contract(
-        self, factors: Sequence[Factor], mask_factors: Sequence[Factor] | None = None
+    def raw_contract(
+        self, factors: Sequence[Factor], weight_factors: Sequence[Factor] | None
     ) -> list[Tensor]:
-        wanted = [factors] if mask_factors is None else [factors, mask_factors]
-        masked = mask_factors is not None
+        wanted = [factors] if weight_factors is None else [factors, weight_factors]
+        masked = weight_factors is not None
         cores = contract_tiles(
-            lambda tile: self._read(tile, masked),
+            lambda tile: self._read_weighted(tile, masked),
             self._stored.shape,
             self._like,
             [[per_mode[mode] for mode in self._axes] for per_mode in wanted],
         )
         return [core.permute(self._modes) for core in cores]
 
-    def filled(self, method: str) -> Filled:
+    def grid(self, method: str) -> Grid:
         mean, deviation = float(self.totals.mean), math.sqrt(float(self.totals.variance)) or 1.0
         return self._copy(method, mean, deviation)
 
-    def _copy(self, method: str, mean: float = 0.0, deviation: float = 1.0) -> Filled:
+    def resident(self, method: str) -> Grid:
+        return self.grid(method)
+
+    def _copy(self, method: str, mean: float = 0.0, deviation: float = 1.0) -> Grid:
         needed = 6 * math.prod(self.shape) * self.dtype.itemsize
         check_memory(needed, self.device, f"{method} on this tensor", "use borda")
         values = allocate(self.shape, self._like)
-        mask = None if self.complete else allocate(self.shape, self._like)
+        weights = None if self.complete else allocate(self.shape, self._like)
         for tile in tiles(self._stored.shape, tile_cells(self.device)):
-            part, *observed = self._read(tile, mask is not None)
+            part, *observed = self._read(tile, weights is not None)
             part = (part - mean) / deviation
-            if mask is not None:
-                mask.permute(self._axes)[tile] = observed[0]
-                part *= observed[0]
+            if weights is not None:
+                weights.permute(self._axes)[tile] = observed[0] * self.weight_scale
+                part *= observed[0].sign()
             values.permute(self._axes)[tile] = part
         unit = Unit(self.unit.centre + self.unit.scale * mean, self.unit.scale * deviation)
-        return Filled(values, mask, unit, self.labels)
+        return Grid(values, weights, unit, self.labels, self.is_weighted)
 
     def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
         if math.prod(self.shape) * folds <= _COPIED_CELLS:
@@ -134,26 +169,17 @@ class Dense(Source):
 
     def _part(self, chosen: Tensor) -> "Dense":
         mask = chosen if self.mask is None else chosen.logical_and_(self.mask)
-        part = Dense(self.values, mask, self.labels, self.unit)
+        part = Dense(self.values, mask, self._weights, self.labels, self.unit)
         part.is_part = True
         return part
 
-    def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
+    def exact_residual(self, terms: Sequence[Term]) -> float:
         def read(tile: Tile) -> tuple[Tensor, Tensor | None]:
             parts = self._read(tuple(tile[axis] for axis in self._axes), masked=True)
             return parts[0].permute(self._modes), parts[1].permute(self._modes)
 
-        return residual_products(self, read, fits)
-
-    @property
-    def is_binary(self) -> bool:
-        for tile in tiles(self.shape, tile_cells(self.device)):
-            values = self.values[tile].to(self.dtype)
-            other = (values * (1 - values)).abs() > 0  # False for NaN
-            if (other if self.mask is None else other & self.mask[tile]).any():
-                return False
-        return True
+        return self.weight_scale * float(residual_products(self, read, [terms]))
 
 
 def distinct_mask(shape: Sequence[int], device: torch.device) -> Tensor:
-    return all_differ(tile_indices(tuple(slice(0, size) for size in shape), device))
+    return all_differ(tile_indices(whole(shape), device))

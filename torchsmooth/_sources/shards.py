@@ -11,20 +11,20 @@ from torch import Tensor
 from torchsmooth._core.basis import Factor
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.scores import Totals
+from torchsmooth._core.terms import Term
 from torchsmooth._core.tiles import Tile
 from torchsmooth._sources.slabs import Slabs
-from torchsmooth._sources.source import Source, Unit
+from torchsmooth._sources.source import Source
+from torchsmooth._sources.unit import Unit
 
 
 class Shards(Source):
     """Each rank sums over its own region, and the sums are added up. No cell changes rank."""
 
-    can_reread = False
-
     def __init__(self, local: Slabs, group: Any) -> None:
         self._local, self._group = local, group
         self.shape, self.dtype, self.device = local.shape, local.dtype, local.device
-        self.labels = local.labels
+        self.labels, self.is_weighted = local.labels, local.is_weighted
 
     @property
     def unit(self) -> Unit:  # type: ignore[override]
@@ -32,31 +32,42 @@ class Shards(Source):
         _ = self.totals
         return self._local.found_unit
 
-    def _totals(self) -> Totals:
+    @property
+    def stored(self) -> float:
+        return self.count
+
+    def exact_residual(self, terms: Sequence[Term]) -> None:
+        return None
+
+    def raw_totals(self) -> Totals:
         with together(self._group):
-            own = self._local._totals()
+            own = self._local.raw_totals()
         found = self._local.found_unit
         units = gather((self._local.reach, found), self._group)
         self._local.found_unit = max(units, key=lambda offer: offer[0])[1]
         own = found.convert(own, self._local.found_unit)
-        *vectors, squares = add_up([*own.sums, *own.counts, own.squares], self._group)
-        return Totals(vectors[: len(self.shape)], vectors[len(self.shape) :], squares)
+        order, cells = len(self.shape), [] if own.cells is None else [own.cells]
+        parts = add_up([*own.sums, *own.counts, own.squares, *cells], self._group)
+        return Totals(parts[:order], parts[order : 2 * order], *parts[2 * order :])
 
-    def contract(
-        self, factors: Sequence[Factor], mask_factors: Sequence[Factor] | None = None
+    def raw_contract(
+        self, factors: Sequence[Factor], weight_factors: Sequence[Factor] | None
     ) -> list[Tensor]:
         with together(self._group):
-            cores = self._local.contract(factors, mask_factors)
+            cores = self._local.raw_contract(factors, weight_factors)
         return add_up(cores, self._group)
 
-    def filled(self, method: str) -> NoReturn:
+    def grid(self, method: str) -> NoReturn:
         raise ValueError(
             f"{method} cannot work on a tensor that is spread over ranks; "
             "use borda, with both blocks and degree given"
         )
 
+    def resident(self, method: str) -> NoReturn:
+        self.grid(method)
+
     def splits(self, folds: int, seed: int) -> NoReturn:
-        self.filled("cross-validation")
+        self.grid("cross-validation")
 
 
 class Shard:

@@ -13,18 +13,20 @@ from torchsmooth._core.background import all_differ
 from torchsmooth._core.basis import Factor
 from torchsmooth._core.runtime import CPU, widest_float
 from torchsmooth._core.scores import Totals
+from torchsmooth._core.terms import Term
 from torchsmooth._core.tiles import Tile, tile_indices, tiles
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
-from torchsmooth._inputs.tensors import as_mask, as_tensor, check_mask_shape
+from torchsmooth._inputs.tensors import as_mask, as_tensor, as_weights, check_mask_shape, is_sliced
 from torchsmooth._progress import progress
 from torchsmooth._sources.dense import Dense
-from torchsmooth._sources.filled import Filled
-from torchsmooth._sources.source import Source, Unit
+from torchsmooth._sources.grid import Grid
+from torchsmooth._sources.source import Source
+from torchsmooth._sources.unit import Unit
 
 DEFAULT_MEMORY = 1 << 28
 _COPIES = 8  # of a slab, at worst: the values, the mask, and their converted forms
-_WORKING_COPIES = 12
+_WORKING_COPIES = 12  # of the whole tensor, in the methods that load it
 _STREAMING = "borda with both blocks and degree given reads it slab by slab (--method borda)"
 
 
@@ -34,16 +36,23 @@ class Slabs(Source):
     It covers `region` only, if that is set. `mask` is None, "distinct", or another array.
     """
 
-    can_reread = False
-
     def __init__(
-        self, array: Any, mask: Any, labels: Labels, device: torch.device | None, memory: int | None
+        self,
+        array: Any,
+        mask: Any,
+        weights: Any,
+        labels: Labels,
+        device: torch.device | None,
+        memory: int | None,
     ) -> None:
         self._array, self._mask, self._memory, self.labels = array, mask, memory, labels
         self.shape = tuple(int(size) for size in array.shape)
         if mask is not None and not isinstance(mask, str):
             self._mask = mask if hasattr(mask, "shape") else as_tensor(mask, "mask")
             check_mask_shape(tuple(self._mask.shape), self.shape)
+        self._weights, self.is_weighted = weights, weights is not None
+        if self.is_weighted and not (is_sliced(weights) and tuple(weights.shape) == self.shape):
+            self._weights = as_weights(weights, self.shape).expand(self.shape)
         self.dtype = (
             torch.float64 if str(array.dtype).endswith(("float64", "f8")) else torch.float32
         )
@@ -81,7 +90,8 @@ class Slabs(Source):
             for box in boxes
         ]
 
-    def read(self, box: Tile) -> tuple[Tensor, Tensor | None]:
+    def read(self, box: Tile) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The box's values, mask and weights."""
         values, mask = self._array[box], None
         if isinstance(values, np.ma.MaskedArray):
             values = np.ma.filled(values.astype(f"f{self.dtype.itemsize}"), np.nan)
@@ -90,17 +100,26 @@ class Slabs(Source):
             mask = all_differ(tile_indices(box, self.device))
         elif self._mask is not None:
             mask = as_mask(self._mask[box], tuple(tensor.shape)).to(self.device)
-        return tensor, mask
+        weights = as_weights(self._weights[box], tuple(tensor.shape)) if self.is_weighted else None
+        return tensor, mask, weights
 
     def _slabs(self, purpose: str, unit: Unit | None = None) -> Iterator[tuple[Tile, Dense]]:
         for box in progress(purpose, "slab", self.boxes()):
             yield box, Dense(*self.read(box), self.labels, unit)
 
-    def _totals(self) -> Totals:
+    @property
+    def stored(self) -> float:
+        return self.count
+
+    def exact_residual(self, terms: Sequence[Term]) -> None:
+        return None
+
+    def raw_totals(self) -> Totals:
         zeros = partial(torch.zeros, dtype=widest_float(self.device), device=self.device)
-        totals = Totals([*map(zeros, self.shape)], [*map(zeros, self.shape)], zeros(()))
+        cells = zeros(()) if self.is_weighted else None
+        totals = Totals([*map(zeros, self.shape)], [*map(zeros, self.shape)], zeros(()), cells)
         for box, slab in self._slabs("scores"):
-            part, unit = slab._totals(), slab.unit
+            part, unit = slab.raw_totals(), slab.unit
             reach = unit.scale * math.sqrt(part.mean_square) + 1e-6 * abs(unit.centre)
             if part.count and reach > self.reach:
                 totals = self.found_unit.convert(totals, unit)
@@ -110,21 +129,22 @@ class Slabs(Source):
                 totals.sums[mode][rows] += part.sums[mode]
                 totals.counts[mode][rows] += part.counts[mode]
             totals.squares.add_(part.squares)
+            if cells is not None and part.cells is not None:
+                cells.add_(part.cells)
         return totals
 
-    def contract(
-        self, factors: Sequence[Factor], mask_factors: Sequence[Factor] | None = None
+    def raw_contract(
+        self, factors: Sequence[Factor], weight_factors: Sequence[Factor] | None
     ) -> list[Tensor]:
-        wanted, wide = (
-            [factors, *([mask_factors] if mask_factors else [])],
-            widest_float(self.device),
-        )
+        wanted = [factors, *([weight_factors] if weight_factors else [])]
+        wide = widest_float(self.device)
         cores = [
             torch.zeros([f.shape[1] for f in x], dtype=wide, device=self.device) for x in wanted
         ]
         for box, slab in self._slabs("moments", self.found_unit):
-            parts = ([f[rows] for f, rows in zip(x, box, strict=True)] for x in wanted)
-            for core, part in zip(cores, slab.contract(*parts), strict=True):
+            own, *other = ([f[rows] for f, rows in zip(x, box, strict=True)] for x in wanted)
+            parts = slab.raw_contract(own, other[0] if other else None)
+            for core, part in zip(cores, parts, strict=True):
                 core += part
         return cores
 
@@ -143,12 +163,11 @@ class Slabs(Source):
     def _loaded(self) -> Dense:
         return Dense(*self.read(self.region), self.labels)
 
-    def filled(self, method: str) -> Filled:
-        return self._load(method).filled(method)
+    def grid(self, method: str) -> Grid:
+        return self._load(method).grid(method)
+
+    def resident(self, method: str) -> Grid:
+        return self.grid(method)
 
     def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
         return self._load("cross-validation").splits(folds, seed)
-
-    @property
-    def is_binary(self) -> bool:
-        return self._load("this method").is_binary

@@ -1,9 +1,8 @@
-"""What every estimator needs from data: a few sums over the observed cells."""
+"""What every estimator needs from data: a few weighted sums over the cells."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -15,116 +14,76 @@ from torchsmooth._core.runtime import has_values
 from torchsmooth._core.scores import Totals
 from torchsmooth._core.terms import CP, Term, merged
 from torchsmooth._inputs.modes import Labels
+from torchsmooth._sources.unit import Unit
 
 if TYPE_CHECKING:
-    from torchsmooth._sources.filled import Filled
+    from torchsmooth._sources.grid import Grid
+    from torchsmooth._sources.resident import Resident
 
-PROBE_CELLS = 4096
-
-
-@dataclass(frozen=True)
-class Unit:
-    """Sums are taken of (value - centre) / scale, so offsets cost no digits and squares fit."""
-
-    centre: float = 0.0
-    scale: float = 1.0
-
-    @classmethod
-    def of(cls, sample: Tensor) -> "Unit":
-        """An observed value and a power of two, which keep whole numbers exact."""
-        limit = 1000 if sample.dtype == torch.float64 else 120  # so that 1 / scale is finite too
-        sample = sample[sample.isfinite()].cpu().double()
-        if not len(sample):
-            return cls()
-        centre = float(sample.median())
-        spread = float((sample / 2 - centre / 2).abs().max()) or abs(centre)
-        if abs(centre) <= 2 * spread and 1e-4 < spread < 1e4:
-            return cls()  # good as it is, which saves a copy in every pass
-        return cls(centre, 2.0 ** max(-limit, min(limit, math.frexp(spread)[1])))
-
-    def standardise(self, values: Tensor) -> Tensor:
-        if self == Unit():
-            return values
-        return torch.add(
-            values.new_full((), -self.centre / self.scale), values, alpha=1 / self.scale
-        )
-
-    def convert(self, totals: Totals, other: "Unit") -> Totals:
-        """Totals that were taken in this unit, in the other."""
-        if self == other or not totals.count:
-            return totals
-        return totals.rescaled(self.scale / other.scale, (self.centre - other.centre) / other.scale)
+# A mean this many variances away from zero would leave float32 few digits for the variation.
+_FAR_FROM_ZERO = 1000
 
 
 class Source(ABC):
-    """Observed cells, in standardised units, reached only through sums."""
+    """Cells in standardised units, each with a weight. A missing cell has the weight 0.
+
+    The weights of the observed cells have the mean 1, so that their sum counts the cells.
+    """
 
     shape: tuple[int, ...]
     dtype: torch.dtype
     device: torch.device
     unit: Unit
     labels: Labels
-    can_reread = True  # whether a residual may be taken cell by cell, at the cost of a pass
-    is_part = False  # a fold of checked cells, which may be empty
+    is_weighted: bool  # whether any weight is other than 0 and 1
+    is_part = False  # made from checked cells, and allowed to be empty
 
     @abstractmethod
-    def _totals(self) -> Totals:
-        """One pass over the cells."""
+    def raw_totals(self) -> Totals:
+        """One pass over the cells, with the weights as they were given."""
 
     @abstractmethod
-    def contract(
-        self, factors: Sequence[Factor], mask_factors: Sequence[Factor] | None = None
+    def raw_contract(
+        self, factors: Sequence[Factor], weight_factors: Sequence[Factor] | None
     ) -> list[Tensor]:
-        """One pass: the values' contraction and, if given its factors, the mask's.
-
-        The mask's factors must be given unless the source is complete.
-        """
+        """`contract`, with the weights as they were given."""
 
     @abstractmethod
-    def filled(self, method: str) -> "Filled":
-        """A working copy in memory with mean 0, or an error that says why `method` gets none."""
+    def grid(self, method: str) -> "Grid":
+        """A dense working copy with mean 0, or an error that says why `method` gets none."""
 
-    def working_copy(self, method: str) -> "Source":
+    @abstractmethod
+    def resident(self, method: str) -> "Resident":
         """The form of these cells that is quickest to pass over many times."""
-        return self.filled(method)
 
     @abstractmethod
     def splits(self, folds: int, seed: int) -> Iterator[tuple["Source", "Source"]]:
-        """Each fold's training and held-out cells, in this source's unit."""
+        """Each fold's training and held-out cells, drawn at random, in this source's unit."""
 
-    def row_sums(self, matrices: Sequence[Tensor], of_mask: bool = False) -> Iterator[Tensor]:
-        """`khatri_rao.row_sums` of the values or of the mask."""
-        raise TypeError("only a working copy has row sums")
-
-    def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
-        """For each pair of fits, the sum over the observed cells of their residuals' product."""
-        raise TypeError("this source cannot be read again")
+    @abstractmethod
+    def exact_residual(self, terms: Sequence[Term]) -> float | None:
+        """The weighted sum of squared residuals, cell by cell; None if a pass is too dear."""
 
     @property
-    def is_symmetric(self) -> bool:
-        """Whether cells with the same indices in any order agree, wherever both are observed."""
-        return False
-
-    @property
-    def copies(self) -> int:
-        """How many cells repeat one observation."""
-        return math.factorial(len(self.shape)) if self.is_symmetric else 1
-
-    @property
-    def is_binary(self) -> bool:
-        """Whether every observed value is 0 or 1."""
-        return False
-
-    @property
+    @abstractmethod
     def stored(self) -> float:
         """How many values a pass has to read."""
-        return self.count
+
+    def contract(
+        self, factors: Sequence[Factor], weight_factors: Sequence[Factor] | None = None
+    ) -> list[Tensor]:
+        """One pass: the contraction of weight times value and, given its factors, of the weights.
+
+        The weights' factors must be given unless the source is complete.
+        """
+        cores = self.raw_contract(factors, weight_factors)
+        return [core * self.weight_scale for core in cores] if self.is_weighted else cores
 
     @property
     def natural_level(self) -> float:
         """The data's zero, standardised; or the mean, where an offset would only cost digits."""
         mean, zero = float(self.totals.mean), -self.unit.centre / self.unit.scale
-        return mean if (mean - zero) ** 2 > 1000 * float(self.totals.variance) else zero
+        return mean if (mean - zero) ** 2 > _FAR_FROM_ZERO * float(self.totals.variance) else zero
 
     def constant(self, value: float) -> CP:
         """The term that has this value in every cell."""
@@ -136,8 +95,8 @@ class Source(ABC):
         return tuple(merged([*(term.scaled(self.unit.scale) for term in terms), *offset]))
 
     @cached_property
-    def totals(self) -> Totals:
-        totals = self._totals()
+    def _checked_totals(self) -> Totals:
+        totals = self.raw_totals()
         if has_values(totals.squares) and not self.is_part:
             count, squares = torch.stack([totals.count, totals.squares]).tolist()
             if not math.isfinite(squares):
@@ -147,16 +106,29 @@ class Source(ABC):
                 )
             if count == 0:
                 raise ValueError(
-                    "y has no observed cell: all are NaN or left out by mask; "
+                    "y has no observed cell: all are NaN, left out by mask or of weight 0; "
                     "note that True in mask means observed"
                 )
         return totals
 
     @cached_property
+    def weight_scale(self) -> float:
+        """What the given weights are multiplied by to have the mean 1."""
+        raw = self._checked_totals
+        return 1.0 if raw.cells is None else float(raw.cells / raw.count.clamp(min=1e-30))
+
+    @cached_property
+    def totals(self) -> Totals:
+        raw = self._checked_totals
+        return raw if raw.cells is None else raw.reweighted(self.weight_scale)
+
+    @cached_property
     def count(self) -> float:
         """The number of observed cells; NaN for fake tensors."""
-        return float(self.totals.count) if has_values(self.totals.count) else math.nan
+        count = self.totals.count if self.totals.cells is None else self.totals.cells
+        return float(count) if has_values(count) else math.nan
 
     @property
     def complete(self) -> bool:
-        return self.count == math.prod(self.shape)
+        """Whether every cell has the weight 1."""
+        return not self.is_weighted and self.count == math.prod(self.shape)

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,113 +15,155 @@ from torchsmooth._core.basis import BlockFactor, Factor
 from torchsmooth._core.hashing import cell_folds
 from torchsmooth._core.runtime import result_dtype, widest_float
 from torchsmooth._core.scores import Totals, sum_of_squares
-from torchsmooth._core.terms import Term, inner_product
+from torchsmooth._core.terms import Term, inner_product, predict
 from torchsmooth._inputs.entries import Entries, cell_keys, is_compact
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._sources.dense import Dense, distinct_mask
-from torchsmooth._sources.filled import Filled
-from torchsmooth._sources.source import PROBE_CELLS, Source, Unit
+from torchsmooth._sources.grid import Grid
+from torchsmooth._sources.resident import Resident
+from torchsmooth._sources.source import Source
+from torchsmooth._sources.unit import PROBE_CELLS, Unit
 
 _HIGHEST_DISTINCT_ORDER = 7  # the number of partitions of the modes grows very fast
+_CACHED = ("totals", "_checked_totals", "count", "weight_scale")
 
 
-class Listed(Source):
-    """Cells that are not listed are missing."""
+class Listed(Resident):
+    """Cells that are not listed are missing. `weights` has one number per entry, or is None."""
 
+    is_grid, holds_every_cell = False, True
     _absent = math.nan
 
-    def __init__(self, entries: Entries, distinct: bool, labels: Labels, device: torch.device):
+    def __init__(
+        self,
+        entries: Entries,
+        weights: Tensor | None,
+        distinct: bool,
+        labels: Labels,
+        device: torch.device,
+    ) -> None:
         self.shape, self.labels, self.device = entries.shape, labels, device
         self.dtype, self._distinct = result_dtype(entries.values.dtype), distinct
-        indices, values = entries.indices.to(device), entries.values.to(device, self.dtype)
-        if distinct:
-            kept = all_differ(indices.unbind(1))
-            indices, values = indices[kept], values[kept]
-        missing = values.isnan()
-        self._holes = indices[missing]
-        if len(self._holes):
-            indices, values = indices[~missing], values[~missing]
-        self._indices, self._own_values = indices, values
+        cells, values = entries.indices.to(device), entries.values.to(device, self.dtype)
+        weights = None if weights is None else weights.to(device, self.dtype)
+        wanted = (
+            all_differ(cells.unbind(1)) if distinct else torch.ones_like(values, dtype=torch.bool)
+        )
+        observed = ~values.isnan() if weights is None else ~values.isnan() & (weights > 0)
+        self._holes = cells[wanted & ~observed]
+        if distinct or len(self._holes):
+            kept = wanted & observed
+            cells, values = cells[kept], values[kept]
+            weights = None if weights is None else weights[kept]
+        self.cells, self._given, self.is_weighted = cells, values, weights is not None
+        self.weights = None if weights is None else self._normalised(weights)
         self.unit = self._unit_of(values[:: 1 + len(values) // PROBE_CELLS])
+        self.values = self.unit.standardise(values)
+
+    def _normalised(self, weights: Tensor) -> Tensor:
+        return weights / weights.mean()
 
     def _unit_of(self, sample: Tensor) -> Unit:
         return Unit.of(sample)
 
-    @cached_property
-    def _values(self) -> Tensor:
-        return self.unit.standardise(self._own_values)
-
     @property
-    def _ones(self) -> Tensor:
-        return self._values.new_ones(()).expand(len(self._values))
+    def indices(self) -> Sequence[Tensor]:
+        return self.cells.unbind(1)
 
     @property
     def stored(self) -> float:
-        return len(self._indices)
+        return len(self.cells)
 
-    def _totals(self) -> Totals:
-        sums = scattered.slice_sums(self._indices, self._values, self.shape)
-        return Totals(sums, self._counts(), sum_of_squares(self._values).to(sums[0].dtype))
+    @cached_property
+    def count(self) -> float:
+        _ = self.totals  # which refuses a list with no usable cell
+        return float(len(self.cells))
+
+    def raw_totals(self) -> Totals:
+        sums = scattered.slice_sums(self.cells, self.weigh(self.values), self.shape)
+        squares = sum_of_squares(self.values * self.cell_weights.sqrt())
+        return Totals(sums, self._counts(), squares.to(sums[0].dtype))
 
     def _counts(self) -> list[Tensor]:
-        return scattered.slice_sums(self._indices, self._ones, self.shape)
+        return scattered.slice_sums(self.cells, self.cell_weights, self.shape)
 
-    def contract(
-        self, factors: Sequence[Factor], mask_factors: Sequence[Factor] | None = None
+    def raw_contract(
+        self, factors: Sequence[Factor], weight_factors: Sequence[Factor] | None
     ) -> list[Tensor]:
-        cores = [scattered.contract(self._indices, self._values, _blocked(factors))]
-        return cores if mask_factors is None else [*cores, self._mask_core(_blocked(mask_factors))]
+        cores = [scattered.contract(self.cells, self.weigh(self.values), _blocked(factors))]
+        if weight_factors is not None:
+            cores.append(self._weight_core(_blocked(weight_factors)))
+        return cores
 
-    def _mask_core(self, factors: Sequence[BlockFactor]) -> Tensor:
-        return scattered.contract(self._indices, self._ones, factors)
+    def _weight_core(self, factors: Sequence[BlockFactor]) -> Tensor:
+        return scattered.contract(self.cells, self.cell_weights, factors)
 
-    def row_sums(self, matrices: Sequence[Tensor], of_mask: bool = False) -> Iterator[Tensor]:
-        return scattered.row_sums(self._indices, self._ones if of_mask else self._values, matrices)
+    def row_sums(self, matrices: Sequence[Tensor], of_weights: bool = False) -> Iterator[Tensor]:
+        x = self.cell_weights if of_weights else self.weigh(self.values)
+        return scattered.row_sums(self.cells, x, matrices)
+
+    def evaluate(self, terms: Sequence[Term]) -> Tensor:
+        return predict(terms, self.cells)
+
+    def table(self, x: Tensor, modes: Sequence[int]) -> Tensor:
+        sizes = [self.shape[mode] for mode in modes]
+        keys = cell_keys(self.cells[:, list(modes)], sizes)
+        return scattered.slice_sums(keys[:, None], x, [math.prod(sizes)])[0].view(sizes).to(x.dtype)
 
     def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
-        products = self._values.new_zeros(len(fits), len(fits), dtype=widest_float(self.device))
-        for cells, values in scattered.chunks(self._indices, self._values, 4 * len(fits)):
-            rows = (_predictions(fits, cells) - values).to(products.dtype)
-            products += rows @ rows.T
+        products = self.values.new_zeros(len(fits), len(fits), dtype=widest_float(self.device))
+        pairs = torch.stack([self.values, self.cell_weights], 1)
+        for cells, part in scattered.chunks(self.cells, pairs, 4 * len(fits)):
+            rows = (_predictions(fits, cells) - part[:, 0]).to(products.dtype)
+            products += (rows * part[:, 1]) @ rows.T
         return products
 
     def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
-        labels = cell_folds(self._indices.unbind(1), self.shape, folds, seed)
+        labels = cell_folds(self.indices, self.shape, folds, seed)
         for fold in range(folds):
-            yield self._part(labels != fold, 1 - 1 / folds), self._part(labels == fold, 1 / folds)
+            yield self.subset(labels != fold, 1 - 1 / folds), self.subset(labels == fold, 1 / folds)
 
-    def _part(self, chosen: Tensor, share: float) -> "Listed":
-        is_symmetric, part = self.is_symmetric, copy.copy(self)
-        for cached in ("totals", "count", "_values"):
-            vars(part).pop(cached, None)
-        part._indices, part._own_values = self._indices[chosen], self._own_values[chosen]
-        part.is_part, part.is_symmetric = True, is_symmetric
+    def _twin(self) -> Self:
+        is_symmetric, twin = self.is_symmetric, copy.copy(self)
+        for name in _CACHED:
+            vars(twin).pop(name, None)
+        twin.is_part, twin.is_symmetric = True, is_symmetric
+        return twin
+
+    def subset(self, chosen: Tensor, share: float) -> Self:
+        part = self._twin()
+        part.cells, part.values = self.cells[chosen], self.values[chosen]
+        part.weights = None if self.weights is None else self.weights[chosen]
         return part
 
-    def filled(self, method: str) -> Filled:
+    def with_cells(self, values: Tensor, weights: Tensor | None, unit: Unit | None = None) -> Self:
+        twin = self._twin()
+        twin.values, twin.weights, twin.unit = values, weights, unit or self.unit
+        twin.is_weighted = weights is not None
+        return twin
+
+    def grid(self, method: str) -> Grid:
         raise ValueError(
             f"{method} needs a dense tensor, and y is sparse; use borda, denoise or low_rank, "
             "or make y dense yourself if it fits in memory"
         )
 
-    def working_copy(self, method: str) -> Source:
+    def resident(self, method: str) -> Resident:
         """Dense if that is within a fixed multiple of the entries, where it is much faster."""
-        return self._dense().filled(method) if is_compact(self.shape, self.stored) else self
+        return self._dense().grid(method) if is_compact(self.shape, self.stored) else self
 
     def _dense(self) -> Dense:
-        values = self._own_values.new_full(self.shape, self._absent)
-        values[self._indices.unbind(1)], values[self._holes.unbind(1)] = self._own_values, math.nan
+        values, weights = self._given.new_full(self.shape, self._absent), None
+        values[self.indices], values[self._holes.unbind(1)] = self._given, math.nan
+        if self.weights is not None:
+            weights = torch.ones_like(values).index_put_(tuple(self.indices), self.weights)
         mask = distinct_mask(self.shape, self.device) if self._distinct else None
-        return Dense(values, mask, self.labels, self.unit)
-
-    @property
-    def is_binary(self) -> bool:
-        return bool(((self._own_values == 0) | (self._own_values == 1)).all())
+        return Dense(values, mask, weights, self.labels, self.unit)
 
     @cached_property
     def is_symmetric(self) -> bool:
-        indices = torch.cat([self._indices, self._holes])
-        values = torch.nn.functional.pad(self._values, (0, len(self._holes)), value=math.nan)
+        indices = torch.cat([self.cells, self._holes])
+        values = torch.nn.functional.pad(self.values, (0, len(self._holes)), value=math.nan)
         order, count = len(self.shape), len(indices)
         if len(set(self.shape)) > 1 or self.shape[0] < 2 or not self.stored:
             return False
@@ -132,7 +175,7 @@ class Listed(Source):
             found = torch.searchsorted(keys, mirrored).clamp(max=count - 1)
             paired = keys[found] == mirrored
             gaps = values - values[places[found]].where(paired, self._absent)
-            if (gaps.abs() > 64 * torch.finfo(self.dtype).eps * self._values.abs().max()).any():
+            if (gaps.abs() > 64 * torch.finfo(self.dtype).eps * self.values.abs().max()).any():
                 return False
             if int(paired.sum()) <= count / self.shape[0] + 8:  # little but diagonals
                 return False
@@ -140,14 +183,14 @@ class Listed(Source):
 
 
 class ZeroFilled(Listed):
-    """Cells that are not listed are zero, and listed ones that hold NaN are missing.
+    """Cells that are not listed are zeros of weight 1, and listed ones that hold NaN are missing.
 
     The zeros are too many to deal into folds. So in a fold, each counts with the fold's share.
     """
 
+    holds_every_cell = False
     _absent = 0.0
     _share = 1.0
-    can_reread = False
 
     @cached_property
     def _background(self) -> Background:
@@ -158,36 +201,47 @@ class ZeroFilled(Listed):
             )
         return Background(self.shape, self._distinct)
 
-    @property
-    def _minus_holes(self) -> tuple[Tensor, Tensor]:
-        return self._holes, self._values.new_full((len(self._holes),), -1.0)
+    @cached_property
+    def _departures(self) -> tuple[Tensor, Tensor]:
+        """The cells whose weight is not the background's 1, and by how much."""
+        holes = self._holes, self.values.new_full((len(self._holes),), -1.0)
+        if self.weights is None:
+            return holes
+        return torch.cat([holes[0], self.cells]), torch.cat([holes[1], self.weights - 1])
+
+    @cached_property
+    def count(self) -> float:
+        return float(self.totals.count)
+
+    def _normalised(self, weights: Tensor) -> Tensor:
+        return weights  # nearly all cells are absent zeros, so the mean is 1 as it is
 
     def _unit_of(self, sample: Tensor) -> Unit:
         # Among enough zeros the centre is zero, which keeps the absent cells at zero.
         return Unit.of(torch.cat([sample, sample.new_zeros(len(sample) + 1)]))
 
     def _counts(self) -> list[Tensor]:
-        ones = [self._values.new_ones(size, 1) for size in self.shape]
-        sums = zip(self.row_sums(ones, of_mask=True), self.shape, strict=True)
+        ones = [self.values.new_ones(size, 1) for size in self.shape]
+        sums = zip(self.row_sums(ones, of_weights=True), self.shape, strict=True)
         return [counts[:, 0].expand(size) for counts, size in sums]
 
-    def _mask_core(self, factors: Sequence[BlockFactor]) -> Tensor:
-        holes = scattered.contract(*self._minus_holes, factors)
-        return self._share * (self._background.contract(factors) + holes)
+    def _weight_core(self, factors: Sequence[BlockFactor]) -> Tensor:
+        departures = scattered.contract(*self._departures, factors)
+        return self._share * (self._background.contract(factors) + departures)
 
-    def row_sums(self, matrices: Sequence[Tensor], of_mask: bool = False) -> Iterator[Tensor]:
-        if not of_mask:
+    def row_sums(self, matrices: Sequence[Tensor], of_weights: bool = False) -> Iterator[Tensor]:
+        if not of_weights:
             return super().row_sums(matrices)
         sums = self._background.row_sums(matrices)
-        if len(self._holes):
-            sums = map(torch.add, sums, scattered.row_sums(*self._minus_holes, matrices))
+        if len(self._departures[0]):
+            sums = map(torch.add, sums, scattered.row_sums(*self._departures, matrices))
         return (self._share * part for part in sums)
 
     def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
         """The fits' own products are taken over all cells, and scaled to the share observed."""
         wide = widest_float(self.device)
-        cross = self._values.new_zeros(len(fits), dtype=wide)
-        for cells, values in scattered.chunks(self._indices, self._values, 4 * len(fits)):
+        cross = self.values.new_zeros(len(fits), dtype=wide)
+        for cells, values in scattered.chunks(self.cells, self.weigh(self.values), 4 * len(fits)):
             cross += _predictions(fits, cells).to(wide) @ values.to(wide)
         own = [[sum(inner_product(s, t) for s in a for t in b) for b in fits] for a in fits]
         products = cross.new_tensor(own) * (self.count / math.prod(self.shape))
@@ -198,14 +252,14 @@ class ZeroFilled(Listed):
             return self._dense().splits(folds, seed)
         return super().splits(folds, seed)
 
-    def _part(self, chosen: Tensor, share: float) -> Listed:
-        part = super()._part(chosen, share)
-        vars(part)["_share"] = share
+    def subset(self, chosen: Tensor, share: float) -> Self:
+        departures, part = self._departures, super().subset(chosen, share)
+        part._share, part._departures = share, departures
         return part
 
 
 def _predictions(fits: Sequence[Sequence[Term]], cells: Tensor) -> Tensor:
-    return torch.stack([torch.stack([t.predict(cells) for t in terms]).sum(0) for terms in fits])
+    return torch.stack([predict(terms, cells) for terms in fits])
 
 
 def _blocked(factors: Sequence[Factor]) -> list[BlockFactor]:

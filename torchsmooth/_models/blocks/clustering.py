@@ -8,13 +8,13 @@ from torch import Tensor
 from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.spectrum import spectrum
-from torchsmooth._sources.filled import Filled
+from torchsmooth._sources.grid import Grid
 
 _RESTARTS, _RESTART_VALUES, _LLOYD_ROUNDS = 100, 1 << 24, 20
 
 
 def cluster(
-    data: Filled, counts: Sequence[int], method: str, symmetric: bool, seed: int
+    data: Grid, counts: Sequence[int], method: str, symmetric: bool, seed: int
 ) -> list[Tensor]:
     """The cluster of each index of each mode, numbered by rising mean."""
     modes = range(len(data.shape))
@@ -29,7 +29,7 @@ def cluster(
     return [_renumbered(g, s.to(data.dtype)) for g, s in zip(groups, scores, strict=True)]
 
 
-def _points(data: Filled, counts: Sequence[int], project: bool) -> list[Tensor]:
+def _points(data: Grid, counts: Sequence[int], project: bool) -> list[Tensor]:
     """One point per slice: the slice itself, or its high-order spectral projection."""
     order = len(data.shape)
     bases: list[Tensor | None] = [None] * order
@@ -71,7 +71,7 @@ def _kmeans(given: Tensor, count: int, generator: torch.Generator) -> Tensor:
 
 
 def _reassigned(
-    data: Filled, groups: list[Tensor], counts: Sequence[int], symmetric: bool, bernoulli: bool
+    data: Grid, groups: list[Tensor], counts: Sequence[int], symmetric: bool, bernoulli: bool
 ) -> list[Tensor]:
     """Move each index to the cluster whose block means fit its slice best, until none moves."""
     modes = range(len(groups))
@@ -87,12 +87,11 @@ def _reassigned(
 
 
 def _costs(
-    data: Filled, groups: Sequence[Tensor], counts: Sequence[int], mode: int, bernoulli: bool
+    data: Grid, groups: Sequence[Tensor], counts: Sequence[int], mode: int, bernoulli: bool
 ) -> Tensor:
     members = [_one_hot(g, n, data.dtype) for g, n in zip(groups, counts, strict=True)]
     others = [None if other == mode else matrix for other, matrix in enumerate(members)]
-    mask = torch.ones_like(data.values) if data.mask is None else data.mask
-    sums, cells = (unfold(multiply(x, others), mode) for x in (data.values, mask))
+    sums, cells = (unfold(multiply(x, others), mode) for x in (data.weighted, data.cell_weights))
     means = members[mode].T @ sums / (members[mode].T @ cells).clamp(min=1)
     if not bernoulli:
         return cells @ means.square().T - 2 * sums @ means.T

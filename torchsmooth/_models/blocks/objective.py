@@ -15,7 +15,7 @@ from torchsmooth._core.sinkhorn import balance
 from torchsmooth._core.space import BlockSpace, factor_bytes, solve_bytes
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._models.blocks.regression import Regression, regress_on
-from torchsmooth._sources.filled import Filled
+from torchsmooth._sources.grid import Grid
 
 Team = tuple[int, ...]  # the modes that share one permutation
 Plans = dict[Team, Tensor]  # soft permutations, [index, position]
@@ -39,7 +39,7 @@ class Objective:
     """|| y - theta(orders) ||^2 over the observed cells."""
 
     def __init__(
-        self, data: Filled, space: BlockSpace, symmetric: bool, fixed: Sequence[int]
+        self, data: Grid, space: BlockSpace, symmetric: bool, fixed: Sequence[int]
     ) -> None:
         needed, remedy = factor_bytes(space.sizes, space.degree), "use fewer blocks, or borda"
         check_memory(needed, data.device, "lse with this many blocks in a long mode", remedy)
@@ -207,11 +207,11 @@ class Objective:
         costs = []
         for mode in team:
             costs.append(
-                -2 * pairing(self.data.values, cores[0], fitted, mode) @ self._fitted[mode].T
+                -2 * pairing(self.data.weighted, cores[0], fitted, mode) @ self._fitted[mode].T
             )
-            if cores[1] is not None and self.data.mask is not None:
+            if cores[1] is not None and self.data.weights is not None:
                 costs.append(
-                    pairing(self.data.mask, cores[1], doubled, mode) @ self._doubled[mode].T
+                    pairing(self.data.weights, cores[1], doubled, mode) @ self._doubled[mode].T
                 )
         return sum(costs[1:], start=costs[0])
 

@@ -79,7 +79,9 @@ class OrderSearch:
 
     def spectral_starts(self, count: int) -> Iterator[list[Tensor]]:
         data, teams = self.objective.data, self.objective.teams
-        points = embed_slices(data.values, data.mask, [mode for team in teams for mode in team])
+        points = embed_slices(
+            data.weighted, data.weights, [mode for team in teams for mode in team]
+        )
         ranked = [
             seriate(torch.cat([points[mode] for mode in team], 1), self.objective.basis(team[0]))
             for team in teams

@@ -87,7 +87,9 @@ class Scorer:
                     train.dtype,
                 ).coefficients
             )
-            error = (test.totals.squares - explained(space, coefficients, *tested)) / test.count
+            error = (
+                test.totals.squares - explained(space, coefficients, *tested)
+            ) / test.totals.count
             if fold.test is None:  # generalised cross-validation
                 leverage = space.active[:, terms].sum() * self._copies / train.count
                 error = error / (1 - leverage).clamp(min=1e-3) ** 2

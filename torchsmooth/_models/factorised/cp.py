@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import CPU, widest_float
 from torchsmooth._core.terms import CP
-from torchsmooth._sources.source import Source
+from torchsmooth._sources.resident import Resident
 
 _ROUNDING = {torch.float32: 1e-6, torch.float64: 1e-13}
 _OVERSHOOT = 1.5  # any factor below 2 still descends, and this one leaves swamps sooner
@@ -25,7 +25,7 @@ _SWEEPS_PER_RANK, _FINAL_SWEEPS, _MOST_SWEEPS = 15, 40, 500
 class Factorisation:
     """The posterior of `data - level`; the copies of a cell count as one observation."""
 
-    def __init__(self, data: Source, level: float, on_step: Callable[[], object]) -> None:
+    def __init__(self, data: Resident, level: float, on_step: Callable[[], object]) -> None:
         self.level, self._copies, self._on_step = level, data.copies, on_step
         self._attach(data)
         wide = widest_float(data.device)
@@ -49,7 +49,7 @@ class Factorisation:
         factors[0][:, -1] = self.level
         return CP(tuple(factor.to(self._data.dtype) for factor in factors))
 
-    def continued(self, data: Source) -> "Factorisation":
+    def continued(self, data: Resident) -> "Factorisation":
         """Carry on with other cells of the same tensor."""
         result = self._copy()
         result._attach(data)
@@ -65,10 +65,12 @@ class Factorisation:
     def is_exact(self) -> bool:
         return self.noise <= 2 * self._floor
 
-    def _attach(self, data: Source) -> None:
+    def _attach(self, data: Resident) -> None:
         totals = data.totals
         self._data = data
-        self._squares = float(totals.variance + (totals.mean - self.level) ** 2) * data.count
+        self._squares = float(totals.variance + (totals.mean - self.level) ** 2) * float(
+            totals.count
+        )
         self._floor = max(_ROUNDING[data.dtype] * self._squares / data.count, 1e-24)
 
     def _copy(self) -> "Factorisation":
@@ -141,8 +143,8 @@ class Factorisation:
         slots = i.new_empty(rank, rank)
         slots[i, j] = slots[j, i] = torch.arange(len(i), device=data.device)
         means = [mean.to(data.dtype) for mean in self._means]
-        values, grams = data.row_sums(means), data.row_sums(self._seconds, of_mask=True)
-        levels, divergence = data.row_sums(means, of_mask=True), 0.0
+        values, grams = data.row_sums(means), data.row_sums(self._seconds, of_weights=True)
+        levels, divergence = data.row_sums(means, of_weights=True), 0.0
         for mode, old in enumerate(self._means):
             target, gram = next(values).to(old.dtype), next(grams).to(old.dtype)
             if self.level:

@@ -1,24 +1,26 @@
 """Choose the rank of a CP decomposition by growing it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._models.factorised.cp import Factorisation
-from torchsmooth._sources.source import Source
+from torchsmooth._sources.resident import Resident
 
-_CHEAP_RANK, _HIGHEST_RANK = 10, 40
+_CHEAP_RANK = 10  # up to this rank a second fit, to the centred data, costs little
+_HIGHEST_RANK = 40  # higher ranks gained under 1% on real tensors, at a cubic cost
+_SOLVE_OPERATIONS = 2e7  # for one sweep's systems, which keeps it to milliseconds
 
 
-def affordable_rank(data: Source) -> int:
+def affordable_rank(shape: Sequence[int]) -> int:
     """A sweep solves a rank x rank system for every index."""
-    return max(2, min(_HIGHEST_RANK, round((2e7 / sum(data.shape)) ** (1 / 3))))
+    return max(2, min(_HIGHEST_RANK, round((_SOLVE_OPERATIONS / sum(shape)) ** (1 / 3))))
 
 
 def factorise(
-    data: Source,
-    test: Source | None,
+    data: Resident,
+    test: Resident | None,
     limit: int,
     seed: int,
     on_step: Callable[[], object],
@@ -42,7 +44,11 @@ def factorise(
 
 
 def _grow(
-    best: Factorisation, data: Source, test: Source | None, limit: int, generator: torch.Generator
+    best: Factorisation,
+    data: Resident,
+    test: Resident | None,
+    limit: int,
+    generator: torch.Generator,
 ) -> Factorisation:
     """Add components, more each time, for as long as the evidence rises."""
 

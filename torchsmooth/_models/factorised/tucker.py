@@ -12,7 +12,7 @@ from torchsmooth._core.khatri_rao import khatri_rao
 from torchsmooth._core.spectrum import spectrum
 from torchsmooth._core.terms import CP, Term, Tucker
 from torchsmooth._core.tiles import tile_cells, tiles
-from torchsmooth._sources.filled import Filled
+from torchsmooth._sources.grid import Grid
 
 _CORE_CELLS = 1 << 20
 _LONGEST_GRAM = 3000
@@ -25,7 +25,7 @@ def is_affordable(shape: Sequence[int]) -> bool:
     return all(min(size, math.prod(shape) // size) <= _LONGEST_GRAM for size in shape)
 
 
-def truncated(data: Filled, level: float, pilot: CP) -> tuple[Tucker, int]:
+def truncated(data: Grid, level: float, pilot: CP) -> tuple[Tucker, int]:
     """Orthogonal iteration on `data - level` that keeps the directions that stand above noise.
 
     Returns the fit and its number of parameters.
@@ -69,7 +69,7 @@ class Kriging:
     shrinks every direction by its own amount and so suits tensors whose spectra decay slowly.
     """
 
-    def __init__(self, data: Filled, level: float, pilot: Tensor) -> None:
+    def __init__(self, data: Grid, level: float, pilot: Tensor) -> None:
         self._data, self._penalty = data, 1.0
         x = data.completed_(pilot).sub_(level)
         spectra = [spectrum(unfold(x, mode)) for mode in range(x.ndim)]
@@ -83,28 +83,29 @@ class Kriging:
         )
         self._variances = variances.view(widths).to(x.dtype).clamp(min=1e-15)
         self._core = torch.zeros_like(self._variances)
-        x = x if data.mask is None else x.mul_(data.mask)
+        if data.weights is not None:
+            torch.sub(data.values, level, out=x).mul_(data.weights)
         self._target = multiply(x, self._bases)
 
     def fit(self, penalty: float) -> Tucker:
         """Small penalties are hard to solve for, so they are reached in steps."""
-        while self._data.mask is not None and self._penalty > 10 * penalty:
+        while self._data.weights is not None and self._penalty > 10 * penalty:
             self._solve(self._penalty / 10, _ITERATIONS // 2)
         return self._solve(penalty, _ITERATIONS)
 
     def _solve(self, penalty: float, iterations: int) -> Tucker:
         """By conjugate gradients, from the last penalty's solution."""
         self._penalty = penalty
-        mask, ridge = self._data.mask, penalty / self._variances
+        weights, ridge = self._data.weights, penalty / self._variances
         diagonal = ridge + self._data.count / math.prod(self._data.shape)
-        if mask is None:
+        if weights is None:
             return Tucker(self._target / diagonal, tuple(self._bases))
 
         def apply(core: Tensor) -> Tensor:
             image = ridge * core
-            for tile in tiles(mask.shape, tile_cells(mask.device) // 2):
+            for tile in tiles(weights.shape, tile_cells(weights.device) // 2):
                 bases = [basis[rows] for basis, rows in zip(self._bases, tile, strict=True)]
-                image += multiply(multiply(core, [b.T for b in bases]).mul_(mask[tile]), bases)
+                image += multiply(multiply(core, [b.T for b in bases]).mul_(weights[tile]), bases)
             return image
 
         core = self._core

@@ -1,0 +1,93 @@
+"""Cells that are held in memory, for the methods that pass over them many times."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.terms import Term
+from torchsmooth._sources.source import Source
+from torchsmooth._sources.unit import Unit
+
+
+class Resident(Source):
+    """A source whose cells can also be worked on one by one.
+
+    `values`, `weights` and `indices` broadcast together, be the cells a grid or a list, so the
+    same code serves both. In a grid, a missing cell has the value 0 and the weight 0.
+    """
+
+    values: Tensor
+    weights: Tensor | None  # None: all are 1
+    is_grid: bool  # whether `values` has the tensor's own shape
+    holds_every_cell: bool  # False if there are observed zeros besides `values`
+
+    @property
+    @abstractmethod
+    def indices(self) -> Sequence[Tensor]:
+        """For each mode, the index of every held cell."""
+
+    @abstractmethod
+    def with_cells(self, values: Tensor, weights: Tensor | None, unit: Unit | None = None) -> Self:
+        """The same cells with other values and weights. The weights are not rescaled."""
+
+    @abstractmethod
+    def subset(self, chosen: Tensor, share: float) -> Self:
+        """The chosen cells. Cells that are not held one by one count with `share`."""
+
+    @abstractmethod
+    def evaluate(self, terms: Sequence[Term]) -> Tensor:
+        """The sum of the terms at every held cell."""
+
+    @abstractmethod
+    def table(self, x: Tensor, modes: Sequence[int]) -> Tensor:
+        """The sum of x, a number per held cell, for each combination of these modes' indices."""
+
+    @abstractmethod
+    def row_sums(self, matrices: Sequence[Tensor], of_weights: bool = False) -> Iterator[Tensor]:
+        """`khatri_rao.row_sums` of weight times value, or of the weights."""
+
+    @abstractmethod
+    def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
+        """For each pair of fits, the weighted sum of their residuals' product."""
+
+    @property
+    @abstractmethod
+    def is_symmetric(self) -> bool:
+        """Whether cells with the same indices in any order agree, wherever both are observed."""
+
+    def resident(self, method: str) -> "Resident":
+        return self
+
+    def exact_residual(self, terms: Sequence[Term]) -> float | None:
+        return float(self.residual_products([terms])) if self.holds_every_cell else None
+
+    @property
+    def copies(self) -> int:
+        """How many cells repeat one observation."""
+        return math.factorial(len(self.shape)) if self.is_symmetric else 1
+
+    @property
+    def cell_weights(self) -> Tensor:
+        """`weights`, spelled out even if all are 1."""
+        ones = self.values.new_ones(()).expand(self.values.shape)
+        return ones if self.weights is None else self.weights
+
+    def weigh(self, x: Tensor) -> Tensor:
+        return x if self.weights is None else x * self.weights
+
+    def own_values(self) -> Tensor:
+        """`values` in the data's own unit."""
+        return self.values * self.unit.scale + self.unit.centre
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether every observed value is 0 or 1."""
+        own = self.own_values()
+        rounding = 8 * torch.finfo(self.dtype).eps
+        return bool(
+            ((own.abs().minimum((own - 1).abs()) < rounding) | (self.cell_weights == 0)).all()
+        )

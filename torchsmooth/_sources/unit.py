@@ -1,0 +1,45 @@
+"""The offset and scale in which sums are taken."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.scores import Totals
+
+PROBE_CELLS = 4096  # enough cells to judge the size of the values by
+
+
+@dataclass(frozen=True)
+class Unit:
+    """Sums are taken of (value - centre) / scale, so offsets cost no digits and squares fit."""
+
+    centre: float = 0.0
+    scale: float = 1.0
+
+    @classmethod
+    def of(cls, sample: Tensor) -> "Unit":
+        """An observed value and a power of two, which keep whole numbers exact."""
+        limit = 1000 if sample.dtype == torch.float64 else 120  # so that 1 / scale is finite too
+        sample = sample[sample.isfinite()].cpu().double()
+        if not len(sample):
+            return cls()
+        centre = float(sample.median())
+        spread = float((sample / 2 - centre / 2).abs().max()) or abs(centre)
+        if abs(centre) <= 2 * spread and 1e-4 < spread < 1e4:
+            return cls()  # good as it is, which saves a copy in every pass
+        return cls(centre, 2.0 ** max(-limit, min(limit, math.frexp(spread)[1])))
+
+    def standardise(self, values: Tensor) -> Tensor:
+        if self == Unit():
+            return values
+        return torch.add(
+            values.new_full((), -self.centre / self.scale), values, alpha=1 / self.scale
+        )
+
+    def convert(self, totals: Totals, other: "Unit") -> Totals:
+        """Totals that were taken in this unit, in the other."""
+        if self == other or not totals.count:
+            return totals
+        return totals.rescaled(self.scale / other.scale, (self.centre - other.centre) / other.scale)
