@@ -6,8 +6,8 @@ from scipy.optimize import minimize
 
 import torchsmooth as ts
 from torchsmooth._core.khatri_rao import row_sums
-from torchsmooth._estimators.denoise import _stack
 from torchsmooth._models.factorised.tucker import Kriging
+from torchsmooth._selection.blend import stack
 from torchsmooth._sources.boundary import as_source
 
 
@@ -75,7 +75,7 @@ def test_stacking_solves_the_constrained_problem():
     products = residuals @ residuals.T / 200
     simplex = {"bounds": [(0, 1)] * 5, "constraints": {"type": "eq", "fun": lambda w: w.sum() - 1}}
     expected = minimize(lambda w: w @ products @ w, np.full(5, 0.2), tol=1e-12, **simplex).x
-    assert_allclose(_stack(torch.tensor(products)), expected, atol=1e-5)
+    assert_allclose(stack(torch.tensor(products)), expected, atol=1e-5)
 
 
 def test_the_smooth_model_wins_on_a_smooth_tensor_and_says_so(device):

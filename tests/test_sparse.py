@@ -90,7 +90,7 @@ def test_the_sums_behind_cp_are_the_dense_ones(absent, mask):
 def test_residual_products_are_the_dense_ones(absent):
     y = np.nan_to_num(thinned((6, 7, 5), absent), nan=0 if absent == "zero" else np.nan)
     cp = CP(tuple(torch.tensor(reference.noisy((size, 2))) for size in y.shape))
-    fits = [[cp], *(ts.borda(y, blocks, 1)._terms for blocks in (1, 2))]
+    fits = [[cp], *(ts.borda(y, blocks, 1)._surface.parts[0].terms for blocks in (1, 2))]
     source = as_source(entries(y, absent))
     y = (y - source.unit.centre) / source.unit.scale
     rows = np.stack([np.nan_to_num(terms[0].to_tensor().numpy() - y).ravel() for terms in fits])
@@ -102,7 +102,11 @@ def test_denoise_works_on_the_list_alone(never_dense):
     data = entries(y.numpy())
     with torch.device("meta"), ForbidMeta():
         fit = ts.denoise(data)
-    assert {candidate.name.split(",")[0] for candidate in fit.candidates} == {"borda", "CP"}
+    assert {candidate.name.split(",")[0] for candidate in fit.candidates} >= {
+        "means",
+        "borda",
+        "CP",
+    }
     assert fit.error(signal) < 1.2 * min(
         ts.borda(y, 1, 2).error(signal), ts.low_rank(y).error(signal)
     )

@@ -4,14 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import CPU, has_values, plain_arithmetic, widest_float
-from torchsmooth._core.terms import Term, total
+from torchsmooth._core.surface import Surface
 from torchsmooth._display import field_list, html_table, text_table
 from torchsmooth._extras import require
 from torchsmooth._inputs.entries import is_sparse
@@ -24,19 +24,9 @@ from torchsmooth._io.atomic import PathLike, check_output
 from torchsmooth._io.saved import read_saved, write_saved
 from torchsmooth._io.write import Output, write, write_together
 from torchsmooth._progress import progress
+from torchsmooth._report import CONTEST_HEADER, Candidate, Report, contest_rows, report_rows
 from torchsmooth._sources.boundary import as_slabs
 from torchsmooth._sources.shards import add_up
-
-_CONTEST = ("candidate", "family", "held-out MSE", "weight")
-
-
-class Candidate(NamedTuple):
-    """One of the fits that `denoise` weighed, with its held-out mean squared error."""
-
-    name: str
-    smooth: bool
-    error: float
-    weight: float
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -57,6 +47,8 @@ class Estimate:
         soft_order: For `lse(soft=True)`, `soft_order[a][i, p]` is the probability that index i
             of mode a stands at position p; None for a mode whose order was given.
         candidates: For `denoise`, the fits that it weighed, best first.
+        expected_error: For `denoise`, the mean squared error to expect against an unseen
+            observation of a missing cell; None if no cell could be held out.
     """
 
     method: str
@@ -68,17 +60,18 @@ class Estimate:
     noise: float
     observed: float
     dtype: torch.dtype
-    _terms: Sequence[Term]
+    _surface: Surface
     _labels: Labels
     history: tuple[float, ...] = ()
     converged: bool = True
     soft_order: tuple[Tensor | None, ...] | None = None
     candidates: tuple[Candidate, ...] = ()
-    _bounds: tuple[float, float] | None = None
+    expected_error: float | None = None
+    _report: Report | None = None
 
     @property
     def smooth_share(self) -> float:
-        """The weight of the paper's smooth model in the estimate; the rest is low-rank."""
+        """The weight of the smooth models in the estimate; the rest is low-rank or means."""
         if self.candidates:
             return sum(candidate.weight for candidate in self.candidates if candidate.smooth)
         return float(self.degree is not None)
@@ -111,7 +104,7 @@ class Estimate:
                 f"a dense tensor of shape {shape}",
                 "use predict(indices), a smaller region, or write(path)",
             )
-        return self._bounded(total(self._terms, tile))
+        return self._surface.on(tile, self.device)
 
     @plain_arithmetic()
     def error(self, truth: Data, *, group: Any = None) -> float:
@@ -141,9 +134,6 @@ class Estimate:
         squared, count = sums if group is None else add_up([sums], group)[0]
         return float(squared / count)
 
-    def _bounded(self, values: Tensor) -> Tensor:
-        return values if self._bounds is None else values.clamp_(*self._bounds)
-
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self.to_numpy(), dtype)
 
@@ -154,8 +144,7 @@ class Estimate:
     @plain_arithmetic()
     def predict(self, indices: Any) -> Tensor:
         """The estimate at an (n, order) array of indices, without building the tensor."""
-        cells = as_indices(indices, self.shape, self.device)
-        return self._bounded(torch.stack([term.predict(cells) for term in self._terms]).sum(0))
+        return self._surface.at(as_indices(indices, self.shape, self.device))
 
     def predict_labels(self, cells: Any) -> Tensor:
         """`predict` by label: rows of one label per mode, or a table with a column per mode."""
@@ -221,29 +210,29 @@ class Estimate:
             ("observed", f"{100 * self.observed:.4g}%"),
         ]
         if self.blocks is not None:
-            origin = " (of the best smooth fit)" if self.candidates else ""
+            origin = " (of the best block-wise fit)" if self.candidates else ""
             rows.append(("blocks", ", ".join(map(str, self.blocks)) + origin))
             rows.append(("degree", str(self.degree)))
         rows.append(("noise", f"{self.noise:.4g}"))
-        if self.candidates:
-            share = round(100 * self.smooth_share)
-            rows.append(("blend", f"{share}% smooth model, {100 - share}% low-rank"))
+        if self._report:
+            rows += report_rows(self.candidates, self._report, self.expected_error)
         if not self.converged:
             rows.append(("converged", "no"))
         return rows
 
-    def _contest(self) -> list[tuple[str, str, float, str]]:
-        return [
-            (name, "smooth" if smooth else "low-rank", error, f"{weight:.2f}")
-            for name, smooth, error, weight in self.candidates
-        ]
+    def _contest(self) -> list[tuple[object, ...]]:
+        return contest_rows(self.candidates, self._report) if self._report else []
 
     def __repr__(self) -> str:
         text = field_list(self._summary())
-        return f"{text}\n\n{text_table([_CONTEST, *self._contest()])}" if self.candidates else text
+        return (
+            f"{text}\n\n{text_table([CONTEST_HEADER, *self._contest()])}"
+            if self.candidates
+            else text
+        )
 
     def _repr_html_(self) -> str:
-        contest = html_table(self._contest(), _CONTEST) if self.candidates else ""
+        contest = html_table(self._contest(), CONTEST_HEADER) if self.candidates else ""
         return html_table([*self._summary(), ("modes", ", ".join(self.modes))]) + contest
 
 
@@ -260,6 +249,4 @@ def order_rows(fit: Estimate) -> Iterator[tuple[Any, ...]]:
 
 def load(path: PathLike, *, device: Device = None) -> Estimate:
     """Open what `Estimate.save` wrote, on the CPU unless `device` says otherwise."""
-    fields = read_saved(Path(path).expanduser(), check_device(device) or CPU)
-    fields["candidates"] = tuple(Candidate(*candidate) for candidate in fields["candidates"])
-    return Estimate(**fields)
+    return Estimate(**read_saved(Path(path).expanduser(), check_device(device) or CPU))

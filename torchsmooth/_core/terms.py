@@ -126,6 +126,16 @@ class CP:
 Term = Tucker | CP
 
 
+def table_term(table: Tensor, modes: Sequence[int] | None, shape: Sequence[int]) -> Tucker:
+    """The term that looks a cell up in a table by the indices of some modes; None for all."""
+    sizes = [size if modes is None or mode in modes else 1 for mode, size in enumerate(shape)]
+    factors = (
+        BlockFactor(torch.arange(size, device=table.device) % kept, table.new_ones(size, 1), kept)
+        for size, kept in zip(shape, sizes, strict=True)
+    )
+    return Tucker(table.reshape(sizes), tuple(factors))
+
+
 def total(terms: Sequence[Term], tile: Tile | None = None) -> Tensor:
     """The sum of the terms, over all cells or over one tile."""
     parts = ((term if tile is None else term.restricted(tile)).to_tensor() for term in terms)

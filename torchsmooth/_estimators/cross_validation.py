@@ -19,11 +19,11 @@ from torchsmooth._models.blocks.ordering import OrderSearch, check_lengths
 from torchsmooth._models.blocks.regression import check_solve
 from torchsmooth._models.blocks.tuning import Fold, Scorer, Setting, central_setting, explore
 from torchsmooth._progress import progress
+from torchsmooth._selection.contest import LARGE
+from torchsmooth._selection.folds import FOLDS
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.source import Source
 
-FOLDS = 5
-LARGE = 1 << 21  # from this many observed cells on, a single hold-out is precise enough
 _SHOWN = 12  # rows of a printed table
 _AnySource = TypeVar("_AnySource", bound=Source)
 

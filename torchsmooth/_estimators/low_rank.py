@@ -4,13 +4,14 @@ import math
 
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._estimate import Estimate
-from torchsmooth._estimators.cross_validation import FOLDS, splits
+from torchsmooth._estimators.cross_validation import splits
 from torchsmooth._estimators.results import unordered_estimate, warn_of_empty_slices
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.settings import Device, check_integer
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._models.factorised.growth import affordable_rank, factorise
 from torchsmooth._progress import progress
+from torchsmooth._selection.folds import FOLDS
 from torchsmooth._sources.boundary import as_source
 
 

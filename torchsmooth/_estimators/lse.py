@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchsmooth._core.runtime import plain_arithmetic
+from torchsmooth._core.surface import Surface
 from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.cross_validation import choose
 from torchsmooth._estimators.results import smooth_estimate
@@ -109,4 +110,5 @@ def lse(
     fit, plans = objective.soften(best)
     by_mode = {mode: plan for team, plan in plans.items() for mode in team}
     soft_order = tuple(by_mode.get(mode) for mode in range(len(data.shape)))
-    return dataclasses.replace(estimate, soft_order=soft_order, _terms=(fit.term(data),))
+    surface = Surface.of([fit.term(data)])
+    return dataclasses.replace(estimate, soft_order=soft_order, _surface=surface)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import has_values
 from torchsmooth._core.space import BlockSpace
+from torchsmooth._core.surface import Surface
 from torchsmooth._core.terms import Term
 from torchsmooth._estimate import Estimate
 from torchsmooth._models.blocks.regression import Regression, block_groups
@@ -46,7 +47,7 @@ def smooth_estimate(
         noise=noise,
         observed=source.count / math.prod(source.shape),
         dtype=source.dtype,
-        _terms=(fit.term(source),),
+        _surface=Surface.of([fit.term(source)]),
         _labels=source.labels,
     )
 
@@ -67,17 +68,20 @@ def unordered_estimate(
         observed=source.count / math.prod(source.shape),
         dtype=source.dtype,
         converged=converged,
-        _terms=source.in_own_unit(terms),
+        _surface=Surface.of(source.in_own_unit(terms)),
         _labels=source.labels,
     )
 
 
-def warn_of_empty_slices(source: Source) -> None:
-    _warn([], int(_empty_slices(source)))
+def warn_of_empty_slices(source: Source, interpolated: Sequence[int] = ()) -> None:
+    _warn([], int(_empty_slices(source, interpolated)))
 
 
-def _empty_slices(source: Source) -> Tensor:
-    return (torch.cat([*source.totals.counts]) == 0).sum()
+def _empty_slices(source: Source, interpolated: Sequence[int] = ()) -> Tensor:
+    counts = source.totals.counts
+    return torch.stack(
+        [(n == 0).sum() * (a not in interpolated) for a, n in enumerate(counts)]
+    ).sum()
 
 
 def _faults_of_setting(space: BlockSpace, undetermined: int) -> list[str]:

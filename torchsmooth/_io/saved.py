@@ -11,22 +11,25 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.basis import BlockFactor, Factor
+from torchsmooth._core.surface import INVERSE_LINKS, Part, Region, Surface
 from torchsmooth._core.terms import CP, Term, Tucker
 from torchsmooth._inputs.modes import Array, Labels, label_array
 from torchsmooth._io.atomic import check_output, replacing
 from torchsmooth._io.limits import check_archive
+from torchsmooth._report import Candidate, Report
 
-VERSION = 1
+VERSION = 2
 HEADER_KEY = "torchsmooth_estimate"
-_PLAIN_FIELDS = ("method", "degree", "noise", "observed", "converged")
-_TUPLE_FIELDS = ("shape", "blocks", "history", "candidates", "_bounds")
+_PLAIN_FIELDS = ("method", "degree", "noise", "observed", "converged", "expected_error")
+_TUPLE_FIELDS = ("shape", "blocks", "history", "candidates")
+Header = dict[str, Any]
 
 
 def json_array(content: Any) -> Array:
     return np.frombuffer(json.dumps(content).encode(), np.uint8)
 
 
-def pack_labels(labels: Labels, arrays: dict[str, Array]) -> dict[str, Any]:
+def pack_labels(labels: Labels, arrays: dict[str, Array]) -> Header:
     """Numbers and times go into `arrays`; other labels are returned as JSON values."""
     listed: list[Any] = []
     for mode, values in enumerate(labels.values):
@@ -56,20 +59,31 @@ def write_saved(path: Path, fields: Mapping[str, Any]) -> None:
     tensors: dict[str, Tensor] = {}
     for name in ("order", "groups", "soft_order"):
         tensors |= {f"{name}_{a}": x for a, x in enumerate(fields[name] or ()) if x is not None}
-    for number, term in enumerate(fields["_terms"]):
+    header = {name: fields[name] for name in (*_PLAIN_FIELDS, *_TUPLE_FIELDS)}
+    header |= {"version": VERSION, "soft": fields["soft_order"] is not None}
+    header |= {"report": fields["_report"] and fields["_report"]._asdict()}
+    header |= _pack_surface(fields["_surface"], tensors)
+    arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+    header |= pack_labels(fields["_labels"], arrays)
+    arrays[HEADER_KEY] = json_array(header)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.savez_compressed(file, **arrays)
+
+
+def _pack_surface(surface: Surface, tensors: dict[str, Tensor]) -> Header:
+    for number, term in enumerate(term for part in surface.parts for term in part.terms):
         if isinstance(term, Tucker):
             tensors[f"term_{number}_core"] = term.core
         for mode, factor in enumerate(term.factors):
             if isinstance(factor, BlockFactor):
                 tensors[f"term_{number}_groups_{mode}"], factor = factor.groups, factor.values
             tensors[f"term_{number}_factor_{mode}"] = factor
-    arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
-    header = {name.lstrip("_"): fields[name] for name in (*_PLAIN_FIELDS, *_TUPLE_FIELDS)}
-    header |= {"version": VERSION, "terms": len(fields["_terms"])}
-    header |= {"soft": fields["soft_order"] is not None, **pack_labels(fields["_labels"], arrays)}
-    everything: dict[str, Any] = {**arrays, HEADER_KEY: json_array(header)}
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez_compressed(file, **everything)
+    tensors |= {f"region_{n}": region.edges for n, region in enumerate(surface.regions)}
+    return {
+        "parts": [vars(part) | {"terms": len(part.terms)} for part in surface.parts],
+        "regions": [region.modes for region in surface.regions],
+        "bounds": surface.bounds,
+    }
 
 
 def read_saved(path: Path, device: torch.device) -> dict[str, Any]:
@@ -80,7 +94,8 @@ def read_saved(path: Path, device: torch.device) -> dict[str, Any]:
             with np.lib.npyio.NpzFile(file) as archive:
                 header = json.loads(archive[HEADER_KEY].tobytes())
                 if (version := header["version"]) <= VERSION:
-                    return _fields(header, dict(archive), device)
+                    header = _from_version_1(header) if version == 1 else header
+                    return _Reader(header, dict(archive), device).fields()
         except Exception as error:  # zipfile, zlib, NumPy and JSON each have their own
             raise ValueError(
                 f"{path} is damaged or is not a saved estimate ({error}); "
@@ -92,48 +107,83 @@ def read_saved(path: Path, device: torch.device) -> dict[str, Any]:
     )
 
 
-def _fields(
-    header: dict[str, Any], arrays: dict[str, Array], device: torch.device
-) -> dict[str, Any]:
-    fields = {name: header[name] for name in _PLAIN_FIELDS}
-    for name in _TUPLE_FIELDS:
-        listed = header[name.lstrip("_")]
-        fields[name] = None if listed is None else tuple(listed)
-    shape = fields["shape"]
-    wide = arrays["term_0_factor_0"].dtype == np.float64 and device.type != "mps"
-    dtype = torch.float64 if wide else torch.float32
+def _from_version_1(header: Header) -> Header:
+    """It held one plain sum of terms, and knew two families."""
+    families = ["smooth" if candidate[1] else "low-rank" for candidate in header["candidates"]]
+    return header | {
+        "parts": [{"terms": header["terms"], "link": "identity", "shares": [1.0]}],
+        "regions": [],
+        "report": {"families": families} if families else None,
+        "expected_error": None,
+    }
 
-    def tensor(name: str, size: int | None = None, below: float = math.inf) -> Tensor:
-        """Indices from 0 to `below` if that is given, and floats otherwise."""
-        array, whole = arrays[name], below < math.inf
-        _require(array.dtype.kind == ("i" if whole else "f") and size in (None, len(array)), name)
-        _require(not whole or (array.ndim == 1 and 0 <= array.min() <= array.max() < below), name)
-        return torch.from_numpy(array).to(device, torch.long if whole else dtype)
 
-    def term(prefix: str) -> Term:
-        values = [tensor(f"{prefix}_factor_{mode}", size) for mode, size in enumerate(shape)]
+class _Reader:
+    """Checks every array against the header, so that a damaged file fails here and not later."""
+
+    def __init__(self, header: Header, arrays: dict[str, Array], device: torch.device) -> None:
+        self._header, self._arrays, self._device = header, arrays, device
+        self._shape = tuple(header["shape"])
+        wide = arrays["term_0_factor_0"].dtype == np.float64 and device.type != "mps"
+        self._dtype = torch.float64 if wide else torch.float32
+
+    def fields(self) -> dict[str, Any]:
+        header, shape = self._header, self._shape
+        fields = {name: header[name] for name in _PLAIN_FIELDS}
+        fields |= {n: None if header[n] is None else tuple(header[n]) for n in _TUPLE_FIELDS}
+        for name in ("order", "groups"):
+            fields[name] = tuple(self._indices(f"{name}_{a}", n, n) for a, n in enumerate(shape))
+        plans = (f"soft_order_{mode}" for mode in range(len(shape)))
+        soft_order = tuple(self._floats(name) if name in self._arrays else None for name in plans)
+        return fields | {
+            "dtype": self._dtype,
+            "soft_order": soft_order if header["soft"] else None,
+            "candidates": tuple(Candidate(*candidate) for candidate in header["candidates"]),
+            "_surface": self._surface(),
+            "_labels": unpack_labels(header, self._arrays, shape),
+            "_report": header["report"] and Report(**header["report"]),
+        }
+
+    def _surface(self) -> Surface:
+        regions, parts, first = [], [], 0
+        for number, modes in enumerate(self._header["regions"]):
+            sizes = tuple(self._shape[mode] for mode in modes)
+            edges = self._indices(f"region_{number}", None, math.prod(sizes) + 1)
+            regions.append(Region(tuple(modes), sizes, edges))
+        for part in self._header["parts"]:
+            terms = tuple(self._term(f"term_{first + n}") for n in range(part["terms"]))
+            _require(part["link"] in INVERSE_LINKS, "links")
+            _require(len(part["shares"]) == len(regions) + 1, "shares")
+            parts.append(Part(terms, part["link"], tuple(part["shares"])))
+            first += len(terms)
+        bounds = self._header["bounds"]
+        return Surface(tuple(parts), tuple(regions), bounds and (bounds[0], bounds[1]))
+
+    def _term(self, prefix: str) -> Term:
+        values = [self._floats(f"{prefix}_factor_{a}", n) for a, n in enumerate(self._shape)]
         _require(all(matrix.ndim == 2 for matrix in values), prefix)
-        if f"{prefix}_core" not in arrays:
+        if f"{prefix}_core" not in self._arrays:
             _require(len({matrix.shape[1] for matrix in values}) == 1, prefix)
             return CP(tuple(values))
-        core, factors = tensor(f"{prefix}_core"), list[Factor](values)
+        core, factors = self._floats(f"{prefix}_core"), list[Factor](values)
         for mode, matrix in enumerate(values):
-            if (name := f"{prefix}_groups_{mode}") in arrays:
+            if (name := f"{prefix}_groups_{mode}") in self._arrays:
                 blocks = core.shape[mode] // matrix.shape[1]
-                factors[mode] = BlockFactor(tensor(name, len(matrix), blocks), matrix, blocks)
+                groups = self._indices(name, len(matrix), blocks)
+                factors[mode] = BlockFactor(groups, matrix, blocks)
         _require(core.shape == tuple(factor.shape[1] for factor in factors), prefix)
         return Tucker(core, tuple(factors))
 
-    for name in ("order", "groups"):
-        fields[name] = tuple(tensor(f"{name}_{mode}", n, n) for mode, n in enumerate(shape))
-    plans = (f"soft_order_{mode}" for mode in range(len(shape)))
-    soft_order = tuple(tensor(name) if name in arrays else None for name in plans)
-    return fields | {
-        "dtype": dtype,
-        "soft_order": soft_order if header["soft"] else None,
-        "_terms": tuple(term(f"term_{number}") for number in range(header["terms"])),
-        "_labels": unpack_labels(header, arrays, shape),
-    }
+    def _floats(self, name: str, size: int | None = None) -> Tensor:
+        array = self._arrays[name]
+        _require(array.dtype.kind == "f" and size in (None, len(array)), name)
+        return torch.from_numpy(array).to(self._device, self._dtype)
+
+    def _indices(self, name: str, size: int | None, below: int) -> Tensor:
+        array = self._arrays[name]
+        _require(array.dtype.kind == "i" and array.ndim == 1 and size in (None, len(array)), name)
+        _require(((array >= 0) & (array < below)).all(), name)
+        return torch.from_numpy(array).to(self._device, torch.long)
 
 
 def _require(condition: object, part: str) -> None:

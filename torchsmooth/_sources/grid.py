@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torchsmooth._core.basis import BlockFactor, Factor, dense
 from torchsmooth._core.contraction import contract, multiply
-from torchsmooth._core.hashing import cell_folds
+from torchsmooth._core.hashing import cell_folds, cell_uniform
 from torchsmooth._core.khatri_rao import row_sums, uniform_row_sums
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
 from torchsmooth._core.terms import Term, total
 from torchsmooth._core.tiles import Tile, tile_cells, tile_indices, tiles, whole
 from torchsmooth._inputs.modes import Labels
-from torchsmooth._sources.resident import Resident
+from torchsmooth._sources.resident import Resident, Sample
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.unit import Unit
 
@@ -89,10 +89,27 @@ class Grid(Resident):
     def subset(self, chosen: Tensor, share: float) -> "Grid":
         return _Subset(self, chosen)
 
-    def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
-        labels = fold_labels(self.shape, self.device, folds, seed)
-        for fold in range(folds):
-            yield _Subset(self, labels != fold), _Subset(self, labels == fold)
+    def fold_labels(self, folds: int, seed: int) -> Tensor:
+        return fold_labels(self.shape, self.device, folds, seed)
+
+    def sample(self, most: int, seed: int) -> Sample:
+        values, weights = self.read(whole(self.shape))
+        weights = self.cell_weights if weights is None else weights
+        keys = weights.flatten().nonzero()[:, 0]
+        if len(keys) > most:
+            keys = keys[cell_uniform([keys], seed, [0]) < most / len(keys)]
+        cells = keys.new_empty(len(keys), len(self.shape))
+        for mode in reversed(range(len(self.shape))):
+            keys, cells[:, mode] = keys // self.shape[mode], keys % self.shape[mode]
+        index = cells.unbind(1)
+        return Sample(cells, values[index], weights[index].to(self.dtype))
+
+    def occupied(self, modes: Sequence[int]) -> Tensor:
+        table = self.table(self.cell_weights, modes).permute([*map(sorted(modes).index, modes)])
+        return table.flatten().nonzero()[:, 0]
+
+    def predict(self, terms: Sequence[Term], cells: Tensor) -> Tensor:
+        return total(terms)[cells.unbind(1)]
 
     def evaluate(self, terms: Sequence[Term]) -> Tensor:
         return total(terms)

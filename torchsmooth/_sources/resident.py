@@ -3,7 +3,8 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -11,6 +12,14 @@ from torch import Tensor
 from torchsmooth._core.terms import Term
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.unit import Unit
+
+
+class Sample(NamedTuple):
+    """Some observed cells as a list: (n, order) indices, standardised values and weights."""
+
+    cells: Tensor
+    values: Tensor
+    weights: Tensor
 
 
 class Resident(Source):
@@ -39,6 +48,22 @@ class Resident(Source):
         """The chosen cells. Cells that are not held one by one count with `share`."""
 
     @abstractmethod
+    def fold_labels(self, folds: int, seed: int) -> Tensor:
+        """A random fold for every held cell."""
+
+    @abstractmethod
+    def sample(self, most: int, seed: int) -> Sample:
+        """All observed cells, or about `most` that stand for them."""
+
+    @abstractmethod
+    def occupied(self, modes: Sequence[int]) -> Tensor:
+        """The sorted keys, as in `Region`, under which any held cell is observed."""
+
+    @abstractmethod
+    def predict(self, terms: Sequence[Term], cells: Tensor) -> Tensor:
+        """The sum of the terms at (n, order) indices, by the way that suits this source's size."""
+
+    @abstractmethod
     def evaluate(self, terms: Sequence[Term]) -> Tensor:
         """The sum of the terms at every held cell."""
 
@@ -61,6 +86,19 @@ class Resident(Source):
 
     def resident(self, method: str) -> "Resident":
         return self
+
+    def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
+        labels = self.fold_labels(folds, seed)
+        for fold in range(folds):
+            yield self.subset(labels != fold, 1 - 1 / folds), self.subset(labels == fold, 1 / folds)
+
+    @cached_property
+    def slice_cells(self) -> Sequence[Tensor]:
+        """For each mode, how many cells of each slice are observed."""
+        if not (self.is_weighted and self.holds_every_cell):
+            return self.totals.counts
+        observed = self.cell_weights.sign()
+        return [self.table(observed, [a]).to(self.totals.count) for a in range(len(self.shape))]
 
     def exact_residual(self, terms: Sequence[Term]) -> float | None:
         return float(self.residual_products([terms])) if self.holds_every_cell else None

@@ -12,20 +12,21 @@ from torch import Tensor
 from torchsmooth._core import scattered
 from torchsmooth._core.background import Background, all_differ
 from torchsmooth._core.basis import BlockFactor, Factor
-from torchsmooth._core.hashing import cell_folds
-from torchsmooth._core.runtime import result_dtype, widest_float
+from torchsmooth._core.hashing import cell_folds, cell_uniform, seeded_generator
+from torchsmooth._core.runtime import CPU, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, sum_of_squares
 from torchsmooth._core.terms import Term, inner_product, predict
 from torchsmooth._inputs.entries import Entries, cell_keys, is_compact
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._sources.dense import Dense, distinct_mask
 from torchsmooth._sources.grid import Grid
-from torchsmooth._sources.resident import Resident
+from torchsmooth._sources.resident import Resident, Sample
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.unit import PROBE_CELLS, Unit
 
 _HIGHEST_DISTINCT_ORDER = 7  # the number of partitions of the modes grows very fast
-_CACHED = ("totals", "_checked_totals", "count", "weight_scale")
+_CACHED = ("totals", "_checked_totals", "count", "weight_scale", "slice_cells")
+_ZEROS_PER_ENTRY = 16  # in a sample; zeros say little each, so more would add little
 
 
 class Listed(Resident):
@@ -55,6 +56,7 @@ class Listed(Resident):
             kept = wanted & observed
             cells, values = cells[kept], values[kept]
             weights = None if weights is None else weights[kept]
+        self._all_cells = cells  # subsets keep this
         self.cells, self._given, self.is_weighted = cells, values, weights is not None
         self.weights = None if weights is None else self._normalised(weights)
         self.unit = self._unit_of(values[:: 1 + len(values) // PROBE_CELLS])
@@ -118,10 +120,21 @@ class Listed(Resident):
             products += (rows * part[:, 1]) @ rows.T
         return products
 
-    def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
-        labels = cell_folds(self.indices, self.shape, folds, seed)
-        for fold in range(folds):
-            yield self.subset(labels != fold, 1 - 1 / folds), self.subset(labels == fold, 1 / folds)
+    def fold_labels(self, folds: int, seed: int) -> Tensor:
+        return cell_folds(self.indices, self.shape, folds, seed)
+
+    def sample(self, most: int, seed: int) -> Sample:
+        every = Sample(self.cells, self.values, self.cell_weights)
+        if self.stored <= most:
+            return every
+        chosen = cell_uniform(self.indices, seed, range(len(self.shape))) < most / self.stored
+        return Sample(*(column[chosen] for column in every))
+
+    def occupied(self, modes: Sequence[int]) -> Tensor:
+        return cell_keys(self.cells[:, list(modes)], [self.shape[mode] for mode in modes]).unique()
+
+    def predict(self, terms: Sequence[Term], cells: Tensor) -> Tensor:
+        return predict(terms, cells)
 
     def _twin(self) -> Self:
         is_symmetric, twin = self.is_symmetric, copy.copy(self)
@@ -251,6 +264,20 @@ class ZeroFilled(Listed):
         if is_compact(self.shape, self.stored):
             return self._dense().splits(folds, seed)
         return super().splits(folds, seed)
+
+    def sample(self, most: int, seed: int) -> Sample:
+        """Random zeros, each with the weight of all that it stands for, join the entries."""
+        listed, generator = super().sample(most // 2, seed), seeded_generator(seed, "zeros")
+        count = min(most // 2, _ZEROS_PER_ENTRY * max(len(listed.values), PROBE_CELLS))
+        draws = [torch.randint(n, (count,), generator=generator, device=CPU) for n in self.shape]
+        zeros = torch.stack(draws, 1).to(self.device)
+        keys = cell_keys(torch.cat([zeros, self._all_cells, self._holes]), self.shape)
+        is_zero = ~torch.isin(keys[:count], keys[count:])
+        zeros = zeros[is_zero & all_differ(zeros.unbind(1)) if self._distinct else is_zero]
+        kept = len(listed.values) / self.stored if self.stored else 1.0
+        weight = kept * max(self.count - self.stored, 0) / max(len(zeros), 1)
+        values = self.values.new_zeros(len(zeros))
+        return Sample(*map(torch.cat, zip(listed, (zeros, values, values + weight), strict=True)))
 
     def subset(self, chosen: Tensor, share: float) -> Self:
         departures, part = self._departures, super().subset(chosen, share)

@@ -49,6 +49,12 @@ class Factorisation:
         factors[0][:, -1] = self.level
         return CP(tuple(factor.to(self._data.dtype) for factor in factors))
 
+    def detached(self) -> "Factorisation":
+        """A copy that lets go of its cells, and can only be continued."""
+        twin = self._copy()
+        del twin._data
+        return twin
+
     def continued(self, data: Resident) -> "Factorisation":
         """Carry on with other cells of the same tensor."""
         result = self._copy()

@@ -1,0 +1,115 @@
+"""The values of an estimate: a weighted sum of parts, with other weights inside each region."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.terms import Term, merged, predict, total
+from torchsmooth._core.tiles import Tile, tile_indices
+
+Bounds = tuple[float | None, float | None]
+Link = Callable[[Tensor], Tensor]
+# From the sum of a part's terms to a mean. Each overwrites its argument.
+INVERSE_LINKS: dict[str, Link] = {
+    "identity": lambda x: x,
+    "logit": Tensor.sigmoid_,
+    "log": Tensor.exp_,
+}
+
+
+@dataclass(frozen=True)
+class Region:
+    """A set of cells that depends only on the indices of some modes, as stretches of their keys.
+
+    A key counts through the indices of `modes`, the last fastest. The keys from `edges[0]` up to
+    `edges[1]` are inside, then those from `edges[2]` up to `edges[3]`, and so on.
+    """
+
+    modes: tuple[int, ...]
+    sizes: tuple[int, ...]
+    edges: Tensor
+
+    @classmethod
+    def between(
+        cls, keys: Tensor, modes: Sequence[int], sizes: Sequence[int], end: int, shortest: int = 1
+    ) -> "Region":
+        """The stretches of at least `shortest` keys below `end` that the sorted `keys` skip."""
+        fence = torch.cat([keys.new_full((1,), -1), keys, keys.new_full((1,), end)])
+        wide = (fence.diff() > shortest).nonzero()[:, 0]
+        edges = torch.stack([fence[wide] + 1, fence[wide + 1]], 1).flatten()
+        return cls(tuple(modes), tuple(sizes), edges)
+
+    def contains(self, indices: Sequence[Tensor]) -> Tensor:
+        """For one index tensor per mode of the whole tensor; these may broadcast."""
+        keys = indices[self.modes[0]]
+        for mode, size in zip(self.modes[1:], self.sizes[1:], strict=True):
+            keys = keys * size + indices[mode]
+        return torch.searchsorted(self.edges, keys.contiguous(), right=True) % 2 == 1
+
+
+def region_numbers(regions: Sequence[Region], indices: Sequence[Tensor]) -> Tensor:
+    """For each cell, the first region that contains it, counted from 1; 0 if none does."""
+    numbers = indices[0].new_zeros(())
+    for number in range(len(regions), 0, -1):
+        numbers = torch.where(regions[number - 1].contains(indices), number, numbers)
+    return numbers
+
+
+@dataclass(frozen=True)
+class Part:
+    """The inverse link of a sum of terms. `shares[r]` is its weight in region number r."""
+
+    terms: tuple[Term, ...]
+    link: str = "identity"
+    shares: tuple[float, ...] = (1.0,)
+
+
+@dataclass(frozen=True)
+class Surface:
+    parts: tuple[Part, ...]
+    regions: tuple[Region, ...] = ()
+    bounds: Bounds | None = None
+
+    @classmethod
+    def of(cls, terms: Sequence[Term]) -> "Surface":
+        return cls((Part(tuple(terms)),))
+
+    def simplified(self) -> "Surface":
+        """The same values, with all parts that simply add up joined in one."""
+        joins = [part.link == "identity" and len(set(part.shares)) == 1 for part in self.parts]
+        pairs = list(zip(self.parts, joins, strict=True))
+        terms = [t.scaled(part.shares[0]) for part, join in pairs if join for t in part.terms]
+        joined = Part(tuple(merged(terms)), shares=(1.0,) * (len(self.regions) + 1))
+        parts = (*([joined] if terms else []), *(part for part, join in pairs if not join))
+        return Surface(parts, self.regions, self.bounds)
+
+    def on(self, tile: Tile, device: torch.device) -> Tensor:
+        """The values of a box of cells."""
+        indices = tile_indices(tile, device) if self.regions else ()
+        return self.combine(lambda terms: total(terms, tile), indices)
+
+    def at(self, cells: Tensor) -> Tensor:
+        """The values at (n, order) indices."""
+        return self.combine(lambda terms: predict(terms, cells), cells.unbind(1))
+
+    def combine(
+        self, evaluate: Callable[[Sequence[Term]], Tensor], indices: Sequence[Tensor]
+    ) -> Tensor:
+        """The values of the cells at `indices`, where `evaluate` sums terms."""
+        numbers = region_numbers(self.regions, indices) if self.regions else None
+
+        def weighted(part: Part) -> Tensor:
+            values = INVERSE_LINKS[part.link](evaluate(part.terms))
+            if numbers is not None and len(set(part.shares)) > 1:
+                return values.mul_(values.new_tensor(part.shares)[numbers])
+            return values if part.shares[0] == 1 else values.mul_(part.shares[0])
+
+        return bounded(functools.reduce(Tensor.add_, map(weighted, self.parts)), self.bounds)
+
+
+def bounded(values: Tensor, bounds: Bounds | None) -> Tensor:
+    """Clip in place."""
+    return values if bounds is None or bounds == (None, None) else values.clamp_(*bounds)

@@ -1,0 +1,13 @@
+"""The families that `denoise` blends. A new one is a file, and a line here."""
+
+from torchsmooth._models import means, series
+from torchsmooth._models.blocks import recipe as blocks
+from torchsmooth._models.factorised import recipe as factorised
+from torchsmooth._models.family import Family
+
+FAMILIES = [
+    Family("means", means.tune),
+    Family("smooth", blocks.tune),
+    Family("smooth", series.tune),
+    Family("low-rank", factorised.tune),
+]

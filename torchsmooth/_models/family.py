@@ -1,0 +1,68 @@
+"""What a family of models has to offer in order to take part in `denoise`."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from torchsmooth._core.terms import Term
+from torchsmooth._sources.resident import Resident
+
+
+@dataclass(frozen=True)
+class Task:
+    """What is known about the tensor besides its cells."""
+
+    symmetric: bool
+    positions: Mapping[int, Tensor]  # of each ordered mode's indices, typically 1 apart
+    seed: int
+    on_step: Callable[[], object] = lambda: None
+
+
+class Split(NamedTuple):
+    """All cells, those to fit, and the rest; the last is None if no cell can be spared."""
+
+    whole: Resident
+    train: Resident
+    test: Resident | None
+
+
+class Layout(NamedTuple):
+    """The orders and blocks of a block-wise polynomial."""
+
+    orders: tuple[Tensor, ...]
+    groups: tuple[Tensor, ...]
+    blocks: tuple[int, ...]
+    degree: int
+
+
+@dataclass(frozen=True)
+class Model:
+    """One fit: a sum of terms, in the units of the source that it was fitted to."""
+
+    description: str
+    terms: Sequence[Term]
+    parameters: int
+    layout: Layout | None = None
+    is_symmetric: bool = False  # if the task is; otherwise it is averaged with its mirror images
+    fills_slices: bool = False  # whether it has its own answer for a slice with no observation
+    keeps_noise: bool = False  # whether it can follow single cells at no cost on held-out ones
+    state: object = None  # whatever lets its recipe carry on from here
+
+
+Models = dict[str, Model]
+
+
+class Recipe(Protocol):
+    """A family's tuned settings. It never changes, so it can be repeated on any cells."""
+
+    def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
+        """At least the `wanted` models. Those in `start`, if any, have seen no cell but these."""
+
+
+class Family(NamedTuple):
+    """`tune` gives a recipe and its models of the training cells, or None if it does not apply."""
+
+    kind: str  # "smooth", "low-rank" or "means"
+    tune: Callable[[Split, Task], tuple[Recipe, Models] | None]

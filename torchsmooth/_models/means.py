@@ -1,0 +1,126 @@
+"""Means per index, and per combination of indices, each shrunk by as much as it is uncertain.
+
+A table of means is a random effect. Its variance is what its spread has beyond that of noise, by
+more than chance, so a table that the data do not support is zero.
+"""
+
+import itertools
+import math
+from collections.abc import Collection, Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.scores import sum_of_squares
+from torchsmooth._core.terms import CP, Term, table_term
+from torchsmooth._models.family import Model, Models, Recipe, Split, Task
+from torchsmooth._sources.resident import Resident
+
+PER_INDEX, PER_FIBRE = "means", "means of fibres"
+_ROUNDS = 8  # with gaps the tables depend on each other, and are fitted in turn
+_FIBRE_ROUNDS = 3  # fewer, as each of these passes over all cells several times
+_ALL_COMBINATIONS = 4  # beyond this order there are too many, and only fibres get a table
+
+
+class _Means:
+    def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
+        per_index = index_means(data)
+        models = {PER_INDEX: per_index}
+        if PER_FIBRE in wanted:
+            models[PER_FIBRE] = fibre_means(data, per_index)
+        return models
+
+
+def tune(split: Split, task: Task) -> tuple[Recipe, Models]:
+    wanted = [PER_FIBRE] if _combinations(split.whole) else []
+    return _Means(), _Means().fit(split.train, wanted, {})
+
+
+def index_means(data: Resident) -> Model:
+    """level + a[i] + b[j] + ..., from sums alone."""
+    totals, order = data.totals, len(data.shape)
+    level, squares = totals.mean, totals.variance * totals.count
+    effects = [torch.zeros_like(sums) for sums in totals.sums]
+    used = level.new_zeros(order)
+    for _ in range(2 if data.complete else _ROUNDS):
+        # Short modes go first, since their means are the surest.
+        for mode in sorted(range(order), key=data.shape.__getitem__):
+            counts, old = totals.counts[mode], effects[mode]
+            factors = _additive(level, effects, data.dtype).factors
+            others = next(itertools.islice(data.row_sums(factors, True), mode, None))
+            sums = totals.sums[mode] - (others * factors[mode]).sum(1).to(old.dtype)
+            squares = squares + (2 * sums + counts * old) @ old
+            sums = sums + counts * old
+            spare = data.count - used.sum() + used[mode]
+            shift, effects[mode], used[mode] = _shrunk(sums, counts, squares, spare, data.copies)
+            level, new = level + shift, effects[mode] + shift
+            squares = squares - (2 * sums - counts * new) @ new
+    terms = [_additive(level, effects, data.dtype)]
+    return Model(PER_INDEX, terms, sum(data.shape), fills_slices=True)
+
+
+def fibre_means(data: Resident, per_index: Model) -> Model:
+    """Add a table for each combination of some modes, such as sensor by hour."""
+    residual, combinations = data.values - data.evaluate(per_index.terms), _combinations(data)
+    counts = {modes: data.table(data.cell_weights, modes) for modes in combinations}
+    tables = {modes: torch.zeros_like(table) for modes, table in counts.items()}
+    used = dict.fromkeys(combinations, residual.new_zeros(()))
+    for _ in range(1 if data.complete else _FIBRE_ROUNDS):
+        for modes in combinations:
+            cells = tuple(data.indices[mode] for mode in modes)
+            residual += tables[modes][cells]
+            weighted = data.weigh(residual)
+            squares = sum_of_squares(residual) if data.complete else (weighted * residual).sum()
+            spare = data.count - sum(data.shape) - sum(used.values()) + used[modes]
+            sums = data.table(weighted, modes)
+            shift, table, used[modes] = _shrunk(sums, counts[modes], squares, spare, data.copies)
+            tables[modes] = table + shift
+            residual -= tables[modes][cells]
+    terms: list[Term] = [table_term(table, modes, data.shape) for modes, table in tables.items()]
+    parameters = sum(table.numel() for table in tables.values())
+    return Model(PER_FIBRE, [*per_index.terms, *terms], parameters, fills_slices=True)
+
+
+def _combinations(data: Resident) -> list[tuple[int, ...]]:
+    """Those whose table is smaller than the data, the smallest first."""
+    long = [mode for mode, size in enumerate(data.shape) if size > 1]
+    lowest = 2 if len(long) <= _ALL_COMBINATIONS else len(long) - 1
+    sizes = {
+        modes: math.prod(data.shape[mode] for mode in modes)
+        for count in range(lowest, len(long))
+        for modes in itertools.combinations(long, count)
+    }
+    small = [modes for modes, size in sizes.items() if data.is_grid or size <= data.stored]
+    return sorted(small, key=sizes.__getitem__) if data.holds_every_cell else []
+
+
+def _shrunk(
+    sums: Tensor, counts: Tensor, squares: Tensor, spare: Tensor, copies: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The groups' common mean, their shrunken departures from it, and the parameters spent.
+
+    This is a one-way analysis of variance of residuals that have `spare` degrees of freedom.
+    """
+    tiny, groups, total = torch.finfo(sums.dtype).tiny ** 0.5, (counts > 0).sum(), counts.sum()
+    means, overall = sums / counts.clamp(min=tiny), sums.sum() / total
+    within, among = (spare - groups).to(sums.dtype), (groups - 1).clamp(min=1).to(sums.dtype)
+    noise = (squares - (sums * means).sum()).clamp(min=0) / within.clamp(min=1)
+    noise = noise * max(1, copies // math.factorial(sums.ndim) // 2)  # mirror images add nothing
+    chance = among * noise * (1 + (2 / among + 2 / within.clamp(min=1)).sqrt())
+    excess = ((counts * (means - overall).square()).sum() - chance).clamp(min=0)
+    # With one cell in each group, an effect cannot be told from noise.
+    variance = excess / (total - counts.square().sum() / total).clamp(min=tiny) * (within >= 1)
+    trust = counts * variance / (counts * variance + noise + tiny)
+    centre = torch.where(variance > 0, (trust * means).sum() / trust.sum().clamp(min=tiny), overall)
+    return centre, trust * (means - centre), trust.sum()
+
+
+def _additive(level: Tensor, effects: Sequence[Tensor], dtype: torch.dtype) -> CP:
+    """Component a is mode a's effect, and is 1 along the other modes."""
+    columns = torch.arange(len(effects), device=level.device)
+    return CP(
+        tuple(
+            torch.where(columns == mode, (effect + (0 if mode else level))[:, None], 1).to(dtype)
+            for mode, effect in enumerate(effects)
+        )
+    )

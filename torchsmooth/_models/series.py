@@ -1,0 +1,95 @@
+"""Means, plus a departure that drifts along an ordered mode in every fibre.
+
+The departure is an Ornstein-Uhlenbeck process. Across a short gap its estimate is a straight line,
+and inside a long one it fades. Its cost is linear in the cells, however long the mode.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsmooth._core.contraction import unfold
+from torchsmooth._core.runtime import widest_float
+from torchsmooth._core.terms import table_term
+from torchsmooth._core.tridiagonal import solve_tridiagonal
+from torchsmooth._models.family import Model, Models, Recipe, Split, Task
+from torchsmooth._models.means import fibre_means, index_means
+from torchsmooth._sources.resident import Resident
+
+_MEMORIES = (2.0, 8.0, 32.0, 256.0)  # steps over which a departure fades
+_STIFFNESSES = (0.1, 0.5, 2.5, 12.0, 60.0)  # the noise's variance over that of one step
+
+
+class _Drift(NamedTuple):
+    mode: int
+    memory: float
+    stiffness: float
+
+
+@dataclass(frozen=True)
+class _Series:
+    task: Task
+    drifts: Mapping[str, _Drift]
+
+    def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
+        means, residual = _detrended(data)
+        return {
+            name: Model(
+                name,
+                [*means.terms, table_term(self._smoothed(data, residual, drift), None, data.shape)],
+                round(data.count / (1 + drift.stiffness)),
+                fills_slices=True,
+                keeps_noise=True,
+            )
+            for name, drift in self.drifts.items()
+            if name in wanted
+        }
+
+    def _smoothed(self, data: Resident, residual: Tensor, drift: _Drift) -> Tensor:
+        self.task.on_step()
+        return smooth_fibres(residual, data.cell_weights, self.task.positions[drift.mode], *drift)
+
+
+def tune(split: Split, task: Task) -> tuple[Recipe, Models] | None:
+    train, test = split.train, split.test
+    modes = [mode for mode in task.positions if train.shape[mode] > 2]
+    if not (modes and train.is_grid and test):
+        return None
+    means, residual = _detrended(train)
+    unseen, trial = test.values - train.evaluate(means.terms), _Series(task, {})
+
+    def error(drift: _Drift) -> float:
+        return float(test.weigh((trial._smoothed(train, residual, drift) - unseen).square_()).sum())
+
+    drifts = {}
+    for mode in modes:
+        best = min((_Drift(mode, _MEMORIES[2], each) for each in _STIFFNESSES), key=error)
+        best = min((best._replace(memory=each) for each in _MEMORIES), key=error)
+        drifts[f"drift along {train.labels.names[mode]}"] = best
+    recipe = _Series(task, drifts)
+    return recipe, recipe.fit(train, drifts, {})
+
+
+def smooth_fibres(
+    values: Tensor, weights: Tensor, positions: Tensor, mode: int, memory: float, stiffness: float
+) -> Tensor:
+    """The posterior mean of each fibre along the mode. The process's precision is tridiagonal."""
+    wide = widest_float(values.device)
+    kept = (-positions.to(wide).diff().abs()[:, None] / memory).exp()
+    links = stiffness * -math.expm1(-2 / memory) / (1 - kept.square()).clamp(min=1e-6)
+    first = links.new_full((1, 1), stiffness * -math.expm1(-2 / memory))
+    prior = pad(links, (0, 0, 1, 0)) + pad(links * kept.square(), (0, 0, 0, 1))
+    prior[:1] += first
+    seen = unfold(weights, mode).to(wide)
+    coupling = pad(-links * kept, (0, 0, 0, 1))
+    rows = solve_tridiagonal(prior + seen, coupling, seen * unfold(values, mode))
+    return rows.to(values.dtype).view(values.movedim(mode, 0).shape).movedim(0, mode).contiguous()
+
+
+def _detrended(data: Resident) -> tuple[Model, Tensor]:
+    means = fibre_means(data, index_means(data))
+    return means, data.values - data.evaluate(means.terms)

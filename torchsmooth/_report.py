@@ -1,0 +1,56 @@
+"""What `denoise` found out about the data and its own error, and how a fit prints that."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+CONTEST_HEADER = ("candidate", "family", "held-out MSE", "weight")
+_SLIGHT = 0.97  # an error above this share of a simpler one's is not worth calling a gain
+_SHARE_NAMES = {"smooth": "smooth model"}
+
+
+class Candidate(NamedTuple):
+    """One of the fits that `denoise` weighed, with its held-out mean squared error."""
+
+    name: str
+    smooth: bool
+    error: float
+    weight: float
+
+
+class Report(NamedTuple):
+    """The errors are mean squares on cells like the missing ones, and None if none was spared."""
+
+    families: Sequence[str]  # of each candidate
+    gaps: Sequence[tuple[str, float]] = ()  # each shape, and its share of the missing cells
+    means_error: float | None = None
+    constant_error: float | None = None  # of the overall mean
+
+
+def contest_rows(candidates: Sequence[Candidate], report: Report) -> list[tuple[object, ...]]:
+    pairs = zip(candidates, report.families, strict=True)
+    return [(name, family, error, f"{weight:.2f}") for (name, _, error, weight), family in pairs]
+
+
+def report_rows(
+    candidates: Sequence[Candidate], report: Report, error: float | None
+) -> list[tuple[str, str]]:
+    rows = []
+    if gaps := sorted((gap for gap in report.gaps if gap[1] >= 0.005), key=lambda gap: -gap[1]):
+        rows.append(("gaps", "; ".join(f"{share:.0%} in {name}" for name, share in gaps)))
+    shares = dict.fromkeys(("smooth", "low-rank"), 0.0)
+    for candidate, family in zip(candidates, report.families, strict=True):
+        if candidate.weight:
+            shares[family] = shares.get(family, 0.0) + candidate.weight
+    parts = (f"{share:.0%} {_SHARE_NAMES.get(name, name)}" for name, share in shares.items())
+    rows.append(("blend", ", ".join(parts)))
+    if error is None or report.means_error is None or report.constant_error is None:
+        return rows
+    cell = "a missing cell" if report.gaps else "an unseen cell"
+    ours, plain = math.sqrt(error), math.sqrt(report.means_error)
+    rows.append(("error", f"RMSE {ours:.4g} expected on {cell}; plain means have {plain:.4g}"))
+    if error > _SLIGHT * report.constant_error:
+        rows.append(("caution", "little or no structure was found: the overall mean does as well"))
+    elif error > _SLIGHT * report.means_error:
+        rows.append(("caution", "little or no structure was found beyond the mean of each index"))
+    return rows

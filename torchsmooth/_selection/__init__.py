@@ -1,0 +1,1 @@
+"""Private: hold cells out, score the families on them, and blend."""

@@ -1,0 +1,40 @@
+"""From errors on held-out cells to the error that the missing cells should have."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsmooth._selection.contest import HeldOut
+from torchsmooth._selection.gaps import Gaps
+from torchsmooth._sources.resident import Resident
+
+_PRIOR_CELLS = 5.0  # added to a slice's counts, so that a few gaps say little about its odds
+_MOST_EMPHASIS = 5.0  # beyond this factor, a handful of cells would decide the figure
+
+
+def like_missing(held_out: HeldOut, data: Resident, gaps: Gaps) -> HeldOut:
+    """Weigh the held-out cells so that they stand for the missing ones.
+
+    Each shape of gap gets its share of the missing cells, and within it, so does each slice.
+    """
+    emphasis = _odds_of_missing(held_out.cells, data) * held_out.weights
+    weights = torch.zeros_like(emphasis)
+    for kind, share in enumerate(gaps.shares):
+        is_slice = kind and len(gaps.shapes[kind - 1].region.modes) == 1
+        own = (held_out.weights if is_slice else emphasis) * (held_out.kinds == kind)
+        weights += share * own / own.sum().clamp(min=torch.finfo(own.dtype).tiny)
+    return held_out._replace(weights=weights) if weights.any() else held_out
+
+
+def _odds_of_missing(cells: Tensor, data: Resident) -> Tensor:
+    """Relative to the whole tensor's, taking the modes to act independently."""
+    odds, total = data.values.new_ones(len(cells)), float(math.prod(data.shape))
+    overall = (total - data.count) / data.count
+    if overall <= 0 or not data.holds_every_cell:
+        return odds
+    for index, observed in zip(cells.unbind(1), data.slice_cells, strict=True):
+        prior = _PRIOR_CELLS * (1 + 1 / overall)
+        missing = (total / len(observed) - observed) / overall
+        odds *= ((missing + prior) / (observed + prior)).to(odds.dtype)[index]
+    return odds.clamp(1 / _MOST_EMPHASIS, _MOST_EMPHASIS)

@@ -1,0 +1,100 @@
+"""Hold cells out in the shapes of the data's own gaps."""
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.hashing import cell_uniform, derive_seed
+from torchsmooth._core.scores import invert
+from torchsmooth._models.family import Split
+from torchsmooth._selection.gaps import Gap, Gaps
+from torchsmooth._sources.resident import Resident, Sample
+
+FOLDS = 5
+# One in so many boxes is held out per fold. Beside other shapes, scattered cells can do with
+# fewer, since each of them is a test of its own. So can a shape that few gaps have.
+_SCATTERED_BESIDE_OTHERS, _RAREST = 14, 25
+_MOST_SCORED = 1 << 20  # held-out cells per fold; more would cost memory and decide nothing
+_MIRRORED_ORDER = 4  # beyond it a cell has too many mirror images to follow
+
+
+class Fold(NamedTuple):
+    split: Split
+    sample: Sample  # of the held-out cells
+    kinds: Tensor  # per sampled cell: 0 if scattered, or the number of the gap's shape
+    boxes: Tensor  # a number in (0, 1), shared by the cells that were held out together
+
+
+def draw_folds(data: Resident, gaps: Gaps, seed: int) -> Iterator[Fold]:
+    """Each fold that has both training and held-out cells."""
+    too_many_images = data.is_symmetric and len(data.shape) > _MIRRORED_ORDER
+    shapes = () if too_many_images else gaps.shapes
+    boxes = _Boxes(data, gaps, seed)
+    slots = _SCATTERED_BESIDE_OTHERS if shapes else FOLDS
+    scattered = data.fold_labels(slots, seed)
+    for fold in range(FOLDS):
+        held = scattered == fold
+        for gap in shapes:
+            held = held | boxes.held(gap, data.indices, fold)[0]
+        train, test = data.subset(~held, 1 - 1 / slots), data.subset(held, 1 / slots)
+        if not (train.count and test.count):
+            continue
+        sample = test.sample(_MOST_SCORED, derive_seed(seed, fold))
+        indices = sample.cells.unbind(1)
+        kinds, numbers = torch.zeros_like(indices[0]), boxes.of_cells(indices)
+        for kind in range(len(shapes), 0, -1):
+            inside, box = boxes.held(shapes[kind - 1], indices, fold)
+            kinds, numbers = torch.where(inside, kind, kinds), torch.where(inside, box, numbers)
+        yield Fold(Split(data, train, test), sample, kinds, numbers)
+
+
+class _Boxes:
+    """Cuts the tensor into boxes of a gap's shape, and deals them out to the folds."""
+
+    def __init__(self, data: Resident, gaps: Gaps, seed: int) -> None:
+        self._data, self._seed = data, seed
+        roots = [share**0.5 for share in gaps.shares[1:]]
+        self._slots = {
+            gap: round(FOLDS / max(root / (sum(roots) or 1), FOLDS / _RAREST))
+            for gap, root in zip(gaps.shapes, roots, strict=True)
+        }
+        self._alike = [*map(data.shape.index, data.shape)]  # modes that might mirror each other
+
+    def of_cells(self, indices: Sequence[Tensor]) -> Tensor:
+        return cell_uniform(indices, derive_seed(self._seed, "cells"), self._alike)
+
+    def held(self, gap: Gap, indices: Sequence[Tensor], fold: int) -> tuple[Tensor, Tensor]:
+        """Which cells the fold holds out in this shape, and the numbers of their boxes."""
+        images = itertools.permutations(indices) if self._data.is_symmetric else [indices]
+        numbers = (self._held_box(gap, image, fold) for image in images)
+        number = functools.reduce(torch.maximum, numbers)
+        return number > 0, number
+
+    def _held_box(self, gap: Gap, indices: Sequence[Tensor], fold: int) -> Tensor:
+        number, first = self._number(gap, indices), gap.region.modes[0]
+        held = (number * self._slots[gap]).floor() == fold
+        if gap.remaining:
+            counts = self._data.slice_cells[first][indices[first]]
+            held = held & (self.of_cells(indices) * counts > gap.remaining)
+        return number * held
+
+    def _number(self, gap: Gap, indices: Sequence[Tensor]) -> Tensor:
+        modes = sorted(gap.region.modes)
+        seed = derive_seed(self._seed, "boxes", len(modes), bool(gap.remaining))
+        boxes, alike = (
+            [indices[a] // gap.lengths[a] for a in modes],
+            [self._alike[a] for a in modes],
+        )
+        if len(modes) > 1:
+            return cell_uniform(boxes, seed, alike)
+        # Slices are few, so they are dealt out evenly, with the empty ones left aside.
+        (mode,) = modes
+        box = torch.arange(self._data.shape[mode], device=self._data.device) // gap.lengths[mode]
+        is_empty = box.bincount(self._data.slice_cells[mode]) == 0
+        luck = cell_uniform([torch.arange(len(is_empty), device=box.device)], seed, alike)
+        ranks = invert((luck + is_empty).argsort(stable=True))
+        return ((ranks + 0.5) / (~is_empty).sum())[boxes[0]].float()

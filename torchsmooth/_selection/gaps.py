@@ -1,0 +1,194 @@
+"""Find the shapes in which cells are missing: slices, fibres, runs, or none of these.
+
+A cell beside observed ones is much easier to predict than one in a missing day. So each shape
+gets held-out cells, a blend and an error of its own. Cells in no such gap are "scattered".
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.hashing import seeded_generator
+from torchsmooth._core.runtime import CPU
+from torchsmooth._core.surface import Region, region_numbers
+from torchsmooth._sources.resident import Resident
+
+_PROBES = 1 << 16  # random cells, which find any shape that covers a ten-thousandth of the tensor
+_MOST_SHAPES = 4  # each takes training cells away
+_THIN = 1 / 8  # a slice is thin if it has less than this share of the median slice's cells
+_RUN_SHARE, _RUN_DEVIATIONS = 0.2, 2.5  # runs must be this much of the gaps, and no accident
+_ALL_SHAPES = 5  # beyond this order, only slices and fibres are looked for
+_LARGEST_KEY = 1 << 62
+
+
+@dataclass(frozen=True, eq=False)
+class Gap:
+    """Boxes of these lengths are missing, but for `remaining` cells in each."""
+
+    description: str
+    region: Region
+    lengths: tuple[int, ...]
+    remaining: float = 0.0
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """`shares` splits the missing cells, and `coverage` all cells: scattered, then by shape."""
+
+    shapes: tuple[Gap, ...] = ()
+    shares: tuple[float, ...] = (1.0,)
+    coverage: tuple[float, ...] = (1.0,)
+
+    @property
+    def regions(self) -> tuple[Region, ...]:
+        return tuple(gap.region for gap in self.shapes)
+
+    @property
+    def described(self) -> list[tuple[str, float]]:
+        names = ["scattered cells", *(gap.description for gap in self.shapes)]
+        return list(zip(names, self.shares, strict=True))
+
+
+def find_gaps(data: Resident) -> Gaps:
+    if data.count == math.prod(data.shape) or not data.holds_every_cell:
+        return Gaps()
+    finder = _Finder(data)
+    for modes in _unit_modes(data.shape):
+        finder.add_units(modes)
+    for mode in range(len(data.shape)):
+        finder.add_thin_slices(mode)
+    missing = finder.add_runs()
+
+    def tally(gaps: Sequence[Gap], cells: Tensor) -> tuple[float, ...]:
+        numbers = region_numbers([gap.region for gap in gaps], finder.probes).expand(len(cells))
+        counts = numbers[cells].bincount(minlength=len(gaps) + 1).cpu().double()
+        return (
+            tuple((counts / counts.sum()).tolist()) if counts.any() else (1.0, *[0.0] * len(gaps))
+        )
+
+    shares = tally(finder.gaps, missing)[1:]
+    largest = sorted(range(len(shares)), key=lambda n: -shares[n])[:_MOST_SHAPES]
+    gaps = [finder.gaps[n] for n in sorted(largest)]
+    return Gaps(tuple(gaps), tally(gaps, missing), tally(gaps, torch.ones_like(missing)))
+
+
+def _unit_modes(shape: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """The modes whose indices name a unit: one for a slice, all but one for a fibre."""
+    long = [mode for mode, size in enumerate(shape) if size > 1]
+    counts = range(1, max(2, len(long))) if len(long) <= _ALL_SHAPES else (1, len(long) - 1)
+    for count in counts:
+        for modes in itertools.combinations(long, count):
+            if math.prod(shape[mode] for mode in modes) < _LARGEST_KEY:
+                yield modes
+
+
+class _Finder:
+    """Each shape is looked for among the cells that the larger ones have left."""
+
+    def __init__(self, data: Resident) -> None:
+        self._data, self._shape, self._names = data, data.shape, data.labels.names
+        self._generator = seeded_generator("gaps")
+        self.probes = [self._draw(size, _PROBES) for size in data.shape]
+        self.gaps: list[Gap] = []
+
+    def add_units(self, modes: tuple[int, ...]) -> None:
+        keys = self._data.occupied(modes)
+        region, is_open = self._region(keys, modes), self._is_open(self.probes)
+        if not len(region.edges) or not (
+            len(modes) == 1 or self._beats_chance(keys, region, is_open)
+        ):
+            return
+        lengths = self._run_lengths(keys, region)
+        along = " and ".join(self._names[a] for a in range(len(self._shape)) if a not in modes)
+        name = (
+            f"whole slices of {self._names[modes[0]]}"
+            if len(modes) == 1
+            else f"whole fibres along {along}"
+        )
+        runs = [f"{lengths[a]} at a time along {self._names[a]}" for a in modes if lengths[a] > 1]
+        self.gaps.append(Gap(", ".join([name, *runs]), region, lengths))
+
+    def add_thin_slices(self, mode: int) -> None:
+        counts = self._data.slice_cells[mode]
+        is_thin = (counts > 0) & (counts < _THIN * counts[counts > 0].median())
+        if is_thin.any():
+            region = self._region((~is_thin).nonzero()[:, 0], (mode,))
+            lengths = tuple(1 if a == mode else size for a, size in enumerate(self._shape))
+            name = f"nearly empty slices of {self._names[mode]}"
+            self.gaps.append(Gap(name, region, lengths, float(counts[is_thin].mean())))
+
+    def add_runs(self) -> Tensor:
+        """Returns which probes are missing cells."""
+        modes = tuple(range(len(self._shape)))
+        if math.prod(self._shape) >= _LARGEST_KEY:
+            return torch.ones_like(self.probes[0], dtype=torch.bool)
+        keys = self._data.occupied(modes)
+        missing = self._region(keys, modes)
+        lengths = self._run_lengths(keys, missing)
+        if (longest := max(lengths)) > 1:
+            along = lengths.index(longest)
+            modes = (*modes[:along], *modes[along + 1 :], along)
+            region = self._region(self._data.occupied(modes), modes, max(2, longest // 2))
+            name = f"runs of about {longest} along {self._names[along]}"
+            self.gaps.append(Gap(name, region, lengths))
+        return missing.contains(self.probes)
+
+    def _beats_chance(self, keys: Tensor, region: Region, is_open: Tensor) -> bool:
+        """Whether far more units are empty, or far fewer occupied, than scattered gaps give."""
+        open_share = max(float(is_open.float().mean()), 1 / _PROBES)
+        units = math.prod(region.sizes) * open_share
+        cells = math.prod(self._shape) / math.prod(region.sizes)
+        chance = max(0.0, 1 - self._data.count / (units * cells)) ** cells
+        empty = float((region.contains(self.probes) & is_open).float().mean()) / open_share
+        many_empty = empty > 2 * chance + 3 * math.sqrt(chance / min(units, _PROBES))
+        return many_empty or (empty > 0 and len(keys) < units * (1 - chance) / 2)
+
+    def _run_lengths(self, keys: Tensor, missing: Region) -> tuple[int, ...]:
+        """The typical gap's length along each mode, from the units around the occupied ones."""
+        if len(keys) > _PROBES // 4:
+            keys = keys[self._draw(len(keys), _PROBES // 4)]
+        cells = [self._draw(size, len(keys)) for size in self._shape]
+        for mode, size in zip(missing.modes[::-1], missing.sizes[::-1], strict=True):
+            keys, cells[mode] = keys // size, keys % size
+        lengths = list(self._shape)
+        for mode in missing.modes:
+            lengths[mode] = self._run_length(cells, mode, missing)
+        return tuple(lengths)
+
+    def _run_length(self, cells: Sequence[Tensor], mode: int, missing: Region) -> int:
+        """Near an occupied unit gaps are rarer than far away, and half as much so at half a run."""
+        size, own = self._shape[mode], cells[mode]
+        lags = sorted({round(1.5**step) for step in range(24) if 1.5**step <= size / 4})
+        if not lags:
+            return 1
+        steps = own.new_tensor(lags)[:, None]
+        anywhere = (own + 1 + self._draw(size - 1, 4 * len(own)).view(4, -1)) % size
+        moved = torch.cat([own + steps, own - steps, anywhere])
+        probes = [moved.clamp(0, size - 1) if a == mode else i for a, i in enumerate(cells)]
+        valid = (moved >= 0) & (moved < size) & self._is_open(probes)
+        sums = torch.stack([valid & missing.contains(probes), valid]).sum(2).cpu().double()
+        near, far = sums[:, :-4].unflatten(1, (2, -1)).sum(1), sums[:, -4:].sum(1)
+        rate = float(far[0] / far[1].clamp(min=1))
+        relief = (rate - near[0] / near[1].clamp(min=1)).tolist()
+        accident = _RUN_DEVIATIONS * math.sqrt(rate * (1 - rate) / len(own))
+        if relief[0] <= max(accident, _RUN_SHARE * rate):
+            return 1
+        half = next(
+            (lag for lag, r in zip(lags, relief, strict=True) if r <= relief[0] / 2), lags[-1]
+        )
+        return max(2, 2 * half - 2)
+
+    def _is_open(self, indices: Sequence[Tensor]) -> Tensor:
+        return region_numbers([gap.region for gap in self.gaps], indices) == 0
+
+    def _region(self, keys: Tensor, modes: Sequence[int], shortest: int = 1) -> Region:
+        sizes = [self._shape[mode] for mode in modes]
+        return Region.between(keys, modes, sizes, math.prod(sizes), shortest)
+
+    def _draw(self, size: int, count: int) -> Tensor:
+        draws = torch.randint(size, (count,), generator=self._generator, device=CPU)
+        return draws.to(self._data.device)
