@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-_DELAY_SECONDS = 2.0
+_DELAY_SECONDS = 2.0  # a bar for a shorter run would only flicker
 
 
 def progress(description: str, unit: str = "step", items: Collection[Any] | None = None) -> Any:

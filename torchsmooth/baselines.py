@@ -23,7 +23,7 @@ from torchsmooth._sources.source import Source
 
 __all__ = ["block_model", "cluster_poly", "spectral"]
 
-_IMPUTATIONS = 50
+_IMPUTATIONS = 50  # a cap; the rounds end once the filled cells stand still
 
 
 @plain_arithmetic()

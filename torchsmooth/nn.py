@@ -16,7 +16,7 @@ from torchsmooth._sinkhorn import sinkhorn
 __all__ = ["LearnedOrderDenoiser", "SmoothDenoiser"]
 
 _STATE_VERSION = 1
-_LONGEST_SOFT_MODE = 4096
+_LONGEST_SOFT_MODE = 4096  # a soft permutation takes quadratic memory and cubic time
 
 
 class _BlockLayer(torch.nn.Module):

@@ -23,7 +23,7 @@ from torchsmooth._sources.boundary import as_dense, as_source
 
 __all__ = ["cross_validation", "errors", "groups", "rates", "scores", "slices", "soft_order"]
 
-_MOST_TICKS = 40
+_MOST_TICKS = 40  # more labels would overlap
 _AS_TEXT = {"parse_math": False, "usetex": False}  # a label such as "$5 to $9" is no formula
 
 

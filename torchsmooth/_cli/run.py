@@ -11,7 +11,7 @@ from torchsmooth._experiments.folder import Folder, versions
 from torchsmooth._extras import require
 from torchsmooth._inputs.settings import check_device
 
-_SHOWN_ROWS = 40
+_SHOWN_ROWS = 40  # about one screen
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +40,7 @@ def run(options: argparse.Namespace) -> None:
     else:
         check_device(options.device)
 
-    folder.open(config.text, [figure["name"] for figure in config.figures])
+    folder.open(config.text, [figure.name for figure in config.figures])
     for job in pending:
         folder.failure(job).unlink(missing_ok=True)
     execute = executors.run_on_slurm if options.executor == "slurm" else executors.run_locally
@@ -57,7 +57,7 @@ def _report(config: Config, folder: Folder) -> None:
     for name, rows in (("results", results), ("summary", summary), ("best", best)):
         reports.write_table(folder.path / f"{name}.csv", rows)
     for figure in config.figures:
-        figures.draw(figure, config, summary, folder.path / f"{figure['name']}.png")
+        figures.draw(figure, config, summary, folder.path / f"{figure.name}.png")
 
     if 0 < len(best) <= _SHOWN_ROWS:
         varying = [n for n in reports.columns_of(best) if len({row.get(n) for row in best}) > 1]
@@ -83,6 +83,6 @@ def _check_failures(config: Config, folder: Folder) -> None:
             reason = f"{trace.read_text('utf-8').strip().splitlines()[-1]}; see {trace}"
         raise ValueError(
             f"{len(failed)} of {len(config.jobs)} jobs failed, and the tables hold the rest. The "
-            f"first, {failed[0].label} on model {failed[0].data['model']}: {reason}. "
+            f"first, {failed[0].label} on model {failed[0].data.model}: {reason}. "
             "Run again to retry them"
         )

@@ -10,7 +10,7 @@ from torchsmooth._core.basis import BlockFactor
 from torchsmooth._core.runtime import widest_float
 
 _CHUNK_VALUES = 1 << 21  # bounds each temporary
-_LONGEST_RUN = 256
+_LONGEST_RUN = 256  # cells summed in one float32 product, before float64 takes over
 
 
 def chunks(indices: Tensor, weights: Tensor, width: int = 1) -> Iterator[tuple[Tensor, Tensor]]:

@@ -16,7 +16,7 @@ from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.spectrum import leading
 
-_RANK = 12
+_RANK = 12  # coordinates per slice; a smooth curve needs few, and the rest is noise
 # Optimal leaf ordering and assignment take cubic time.
 _LONGEST_PATH, _LONGEST_ASSIGNMENT = 600, 256
 

@@ -13,10 +13,12 @@ from torch import Tensor
 from torchsmooth._core.runtime import widest_float
 
 _FIRST_SPREAD = 30.0  # log scores within this range balance in a few steps from any start
+# Each stage only has to start the next one well, so it is solved loosely.
 _COOLING = 4.0
 _STAGE_TOLERANCE = 0.05
 _STAGE_ITERATIONS = 10
 _NEGLIGIBLE = -40.0  # smaller entries would only bring slow, subnormal products
+# A Laplacian is singular, as all scalings can shift together. This makes it definite.
 _JITTER = {torch.float32: 1e-5, torch.float64: 1e-12}
 
 

@@ -5,22 +5,21 @@ import itertools
 import math
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from torchsmooth._experiments.jobs import DATA_DEFAULTS, Job
-from torchsmooth._experiments.methods import METHODS, Table
+from torchsmooth._experiments.jobs import Job
+from torchsmooth._experiments.methods import METHODS
 from torchsmooth._experiments.models import find_model, import_model, is_importable
 from torchsmooth._experiments.reports import describe
 from torchsmooth._experiments.simulation import OPTIONS, check_simulation, simulate
+from torchsmooth._experiments.specs import Case, Figure, Slurm, Table, keys_of
 from torchsmooth._inputs import settings
 from torchsmooth._io.text import open_text
 
-_FIGURE_KEYS = ("name", "kind", "x", "curves", "rows", "columns", "smoothness")
-_SLURM_KEYS = ("partition", "account", "minutes", "gpus", "cpus", "memory_gb", "tasks", "parallel")
 _CHICAGO_SHAPE = (24, 77, 32)
-_MOST_FITS = 5_000_000
+_MOST_FITS = 5_000_000  # the list of jobs must fit in memory
 
 
 @dataclass(frozen=True)
@@ -28,8 +27,8 @@ class Config:
     text: str
     folder: Path  # where the user's own models are looked for
     jobs: list[Job]
-    figures: list[Table]
-    slurm: Table
+    figures: list[Figure]
+    slurm: Slurm
 
 
 def read_config(path: Path) -> Config:
@@ -51,7 +50,11 @@ def _expand(top: Table, text: str, folder: Path) -> Config:
     jobs: dict[str, Job] = {}
     for table in _tables(top, "methods"):
         name, label, grid, only = _method(table)
-        chosen = [case for case in cases if all(case[0][key] in only[key] for key in only)]
+        chosen = [
+            case
+            for case in cases
+            if all(_listed_form(getattr(case[0], key)) in only[key] for key in only)
+        ]
         if not chosen:
             raise ValueError(f"'only' of the method {label!r} matches no data; check its values")
         if len(chosen) * repetitions * len(grid) > _MOST_FITS:
@@ -63,42 +66,49 @@ def _expand(top: Table, text: str, folder: Path) -> Config:
                 job = Job(data, source, seed, repetition, name, label, grid)
                 jobs.setdefault(job.key + label, job)
     figures = [_figure(table, list(jobs.values())) for table in _tables(top, "figures", False)]
-    if len({figure["name"] for figure in figures}) < len(figures):
+    if len({figure.name for figure in figures}) < len(figures):
         raise ValueError("two figures have the same name; give each its own")
     return Config(text, folder, list(jobs.values()), figures, _slurm(top.get("slurm", {})))
 
 
-def _cases(table: Table, folder: Path) -> Iterator[tuple[Table, str]]:
+def _cases(table: Table, folder: Path) -> Iterator[tuple[Case, str]]:
     """Each combination of a [[data]] table, and a fingerprint of its model's source."""
-    _check_keys(table, (*DATA_DEFAULTS, "size", "order"), "[[data]]")
+    _check_keys(table, (*keys_of(Case), "size", "order"), "[[data]]")
     for given in _grid(table):
-        data = DATA_DEFAULTS | {key: given[key] for key in given if key in DATA_DEFAULTS}
-        data["model"] = str(data["model"])
-        if data["model"] == "chicago":
+        if given.get("model") == "chicago":
             _check_keys(given, ("model", "folds"), "[[data]] with model = 'chicago'")
-            settings.check_integer(data["folds"], "folds", 2)
-            yield data | {"shape": list(_CHICAGO_SHAPE)}, ""
+            folds = settings.check_integer(given.get("folds", Case.folds), "folds", 2)
+            yield Case("chicago", _CHICAGO_SHAPE, folds=folds), ""
             continue
-        if "model" not in given or ("shape" in given) == ("size" in given) or "folds" in given:
-            raise ValueError("[[data]] needs a model, and either a size or a shape, and no folds")
-        if "size" in given:
-            data["shape"] = [given["size"]] * settings.check_integer(given.get("order", 3), "order")
-        elif not settings.is_sequence(data["shape"]) or "order" in given:
-            raise ValueError("shape lists whole shapes, like [[30, 40, 50]], and needs no order")
-        shape = settings.check_sizes(data["shape"])
-        settings.check_choice(data["normalize"], "normalize", (False, True, "gaussian"))
-        data["normalize"] = data["normalize"] in (True, data["noise"])
-        check_simulation(shape, **{key: data[key] for key in OPTIONS})
-        if data["normalize"] and data["noise"] == "bernoulli":
-            raise ValueError("a normalised signal is no probability; use normalize = 'gaussian'")
-        data["sigma"], data["missing"] = float(data["sigma"]), float(data["missing"])
-        source = ""
-        if is_importable(data["model"]):
-            function, source = import_model(data["model"], folder)
-            find_model(function, len(shape), data["symmetric"])
+        case, source = _simulated(given), ""
+        if is_importable(case.model):
+            function, source = import_model(case.model, folder)
+            find_model(function, len(case.shape), case.symmetric)
         else:  # a trial shows, for one, whether the signal can be a probability
-            simulate(data["model"], [2] * len(shape), **{key: data[key] for key in OPTIONS})
-        yield data, source
+            simulate(case.model, [2] * len(case.shape), **case.options)
+        yield case, source
+
+
+def _simulated(given: Table) -> Case:
+    if "model" not in given or ("shape" in given) == ("size" in given) or "folds" in given:
+        raise ValueError("[[data]] needs a model, and either a size or a shape, and no folds")
+    if "size" in given:
+        shape = [given["size"]] * settings.check_integer(given.get("order", 3), "order")
+    elif not settings.is_sequence(shape := given["shape"]) or "order" in given:
+        raise ValueError("shape lists whole shapes, like [[30, 40, 50]], and needs no order")
+    options = {key: given[key] for key in OPTIONS if key in given}
+    case = Case(str(given["model"]), settings.check_sizes(shape), **options)
+    settings.check_choice(case.normalize, "normalize", (False, True, "gaussian"))
+    case = replace(case, normalize=options.get("normalize") in (True, case.noise))
+    check_simulation(case.shape, **case.options)
+    if case.normalize and case.noise == "bernoulli":
+        raise ValueError("a normalised signal is no probability; use normalize = 'gaussian'")
+    return replace(case, sigma=float(case.sigma), missing=float(case.missing))
+
+
+def _listed_form(value: Any) -> Any:
+    """As TOML would give it."""
+    return list(value) if isinstance(value, tuple) else value
 
 
 def _method(table: Table) -> tuple[str, str, list[Table], dict[str, list[Any]]]:
@@ -107,14 +117,14 @@ def _method(table: Table) -> tuple[str, str, list[Table], dict[str, list[Any]]]:
     assert isinstance(name, str)
     _check_keys(table, ("name", "label", "only", *METHODS[name].keys), f"[[methods]] {name}")
     only = table.get("only", {})
-    _check_keys(only, DATA_DEFAULTS, "'only'")
+    _check_keys(only, keys_of(Case), "'only'")
     only = {key: [str(v) if key == "model" else v for v in _listed(only[key])] for key in only}
     grid = _grid({key: table[key] for key in table if key in METHODS[name].keys})
     return name, str(table.get("label", name)), grid, only
 
 
-def _figure(table: Table, jobs: list[Job]) -> Table:
-    _check_keys(table, _FIGURE_KEYS, "[[figures]]")
+def _figure(table: Table, jobs: list[Job]) -> Figure:
+    _check_keys(table, keys_of(Figure), "[[figures]]")
     name, kind = table.get("name"), table.get("kind", "curves")
     if not isinstance(name, str) or not name.replace("-", "").replace("_", "").isalnum():
         raise ValueError(f"each figure needs a name of letters, digits, - and _, not {name!r}")
@@ -127,17 +137,17 @@ def _figure(table: Table, jobs: list[Job]) -> Table:
     if "smoothness" in table and (table.get("x") != "size" or table["smoothness"] != math.inf):
         settings.check_choice(table.get("x"), "x of a figure with a smoothness", ("size",))
         settings.check_number(table["smoothness"], "smoothness")
-    return {"kind": kind, **table}
+    return Figure(**table)
 
 
-def _slurm(table: Table) -> Table:
-    _check_keys(table, _SLURM_KEYS, "[slurm]")
+def _slurm(table: Table) -> Slurm:
+    _check_keys(table, keys_of(Slurm), "[slurm]")
     for key, value in table.items():
         if key not in ("partition", "account"):
             settings.check_integer(value, f"{key} in [slurm]", 0 if key == "gpus" else 1)
         elif not isinstance(value, str) or len(value.split()) != 1:
             raise ValueError(f"{key} in [slurm] must be one word in quotes, not {value!r}")
-    return table
+    return Slurm(**table)
 
 
 def _grid(table: Table) -> list[Table]:

@@ -11,8 +11,7 @@ from torchsmooth._experiments.jobs import Job
 from torchsmooth._extras import require
 from torchsmooth._progress import progress
 
-_POLL_SECONDS = 5.0
-_DEFAULT_TASKS = 100
+_POLL_SECONDS = 5.0  # asking more often would burden the cluster's controller
 
 
 def run_locally(config: Config, folder: Folder, jobs: Sequence[Job], device: str | None) -> None:
@@ -44,17 +43,17 @@ def run_on_slurm(
     executor = submitit.AutoExecutor(logs, cluster=cluster)
     parameters = {
         "name": "torchsmooth",
-        "timeout_min": slurm.get("minutes", 60),
-        "cpus_per_task": slurm.get("cpus"),
-        "gpus_per_node": slurm.get("gpus") or None,
-        "mem_gb": slurm.get("memory_gb"),
-        "slurm_partition": slurm.get("partition"),
-        "slurm_account": slurm.get("account"),
-        "slurm_array_parallelism": slurm.get("parallel"),
+        "timeout_min": slurm.minutes,
+        "cpus_per_task": slurm.cpus,
+        "gpus_per_node": slurm.gpus or None,
+        "mem_gb": slurm.memory_gb,
+        "slurm_partition": slurm.partition,
+        "slurm_account": slurm.account,
+        "slurm_array_parallelism": slurm.parallel,
     }
     executor.update_parameters(**{k: v for k, v in parameters.items() if v is not None})
-    count = min(len(jobs), slurm.get("tasks", _DEFAULT_TASKS))
-    device = device or ("cuda" if slurm.get("gpus") else None)
+    count = min(len(jobs), slurm.tasks)
+    device = device or ("cuda" if slurm.gpus else None)
     try:
         # Without the clean environment, a sweep started inside a job inherits that job's limits.
         with submitit.helpers.clean_env(), executor.batch():

@@ -11,7 +11,8 @@ from torchsmooth import plot, theory
 from torchsmooth._core.runtime import CPU
 from torchsmooth._experiments import reports
 from torchsmooth._experiments.config import Config
-from torchsmooth._experiments.methods import METHODS, Table
+from torchsmooth._experiments.methods import METHODS
+from torchsmooth._experiments.specs import Figure, Table
 from torchsmooth._extras import require
 from torchsmooth._io.atomic import replacing
 from torchsmooth._warnings import UnderdeterminedWarning
@@ -29,20 +30,20 @@ def save_figure(axes: Any, path: Path) -> None:
         np.ravel(axes)[0].figure.savefig(temporary, dpi=110, format=path.suffix[1:] or "png")
 
 
-def draw(figure: Table, config: Config, summary: Sequence[Table], path: Path) -> None:
+def draw(figure: Figure, config: Config, summary: Sequence[Table], path: Path) -> None:
     rows = [row for row in summary if row["error"] is not None]
-    if figure["kind"] == "rates":
+    if figure.kind == "rates":
         save_figure(plot.rates(ax=new_figure(1, 1, (4.8, 3.6))), path)
-    elif figure["kind"] == "slices":
+    elif figure.kind == "slices":
         _slices(config, reports.best(rows), path)
     else:
-        _curves(figure, [row for row in rows if row.get(figure["x"]) is not None], path)
+        _curves(figure, [row for row in rows if row.get(figure.x) is not None], path)
 
 
-def _curves(figure: Table, rows: Sequence[Table], path: Path) -> None:
+def _curves(figure: Figure, rows: Sequence[Table], path: Path) -> None:
     """Each point is the best over the settings that the figure does not show."""
-    x, curve = figure["x"], figure.get("curves", "label")
-    down, across = figure.get("rows", ""), figure.get("columns", "")
+    x, curve = figure.x, figure.curves
+    down, across = figure.rows, figure.columns
     rows = reports.best(rows, (x, curve, down, across))
     if not rows:
         return
@@ -61,8 +62,8 @@ def _curves(figure: Table, rows: Sequence[Table], path: Path) -> None:
             bars = [point["standard_error"] or 0.0 for point in points]
             plot.errors([p[x] for p in points], [p["error"] for p in points], bars, ax=ax)
             handles[str(name) if curve == "label" else f"{curve} {name}"] = ax.containers[-1]
-            if "smoothness" in figure:
-                handles["theory, scaled"] = _rate_line(ax, points, figure["smoothness"])
+            if figure.smoothness is not None:
+                handles["theory, scaled"] = _rate_line(ax, points, figure.smoothness)
         title = ", ".join(f"{key} {panel[0].get(key)}" for key in (down, across) if key)
         ax.set_title(title, fontsize="medium", parse_math=False)
         ax.set_xlabel(x)
@@ -87,7 +88,7 @@ def _slices(config: Config, best: Sequence[Table], path: Path) -> None:
     winners = [
         {"job": job, "setting": setting, "error": row["error"]}
         for job in config.jobs
-        if job.repetition == 0 and job.data["model"] != "chicago" and METHODS[job.method].function
+        if job.repetition == 0 and not job.data.is_real and METHODS[job.method].function
         for setting in job.grid
         for row in best
         if reports.describe(job, setting).items() <= row.items()
@@ -100,11 +101,11 @@ def _slices(config: Config, best: Sequence[Table], path: Path) -> None:
         y, signal, order = first.draw(config.folder, CPU)
         y, signal = y[:], signal[:]
         cells = (order[0][:, None], order[1], *(o[len(o) // 2] for o in order[2:]))
-        images = {"observed": y[cells], f"model {first.data['model']}": signal[cells]}
+        images = {"observed": y[cells], f"model {first.data.model}": signal[cells]}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UnderdeterminedWarning)
             for job, setting, error in (winner.values() for winner in case):
-                fit = METHODS[job.method].fit(y, setting, job.data["symmetric"], job.seed)
+                fit = METHODS[job.method].fit(y, setting, job.data.symmetric, job.seed)
                 images[f"{job.label}\n({error:.2g})"] = fit.to_tensor()[cells]
         for ax, (title, image) in zip(strip, images.items(), strict=False):
             ax.imshow(

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from torchsmooth._core.runtime import CPU
 from torchsmooth._experiments.jobs import Job
-from torchsmooth._experiments.methods import Table
+from torchsmooth._experiments.specs import Table
 from torchsmooth._inputs.settings import check_device
 from torchsmooth._io.atomic import replacing
 from torchsmooth._version import __version__

@@ -18,10 +18,11 @@ from torch import Tensor
 from torchsmooth import datasets
 from torchsmooth._core.hashing import derive_seed
 from torchsmooth._core.runtime import CPU, plain_arithmetic, widest_float
-from torchsmooth._experiments.methods import METHODS, Table
+from torchsmooth._experiments.methods import METHODS
 from torchsmooth._experiments.models import import_model, is_importable
 from torchsmooth._experiments.numerical_rank import numerical_rank
-from torchsmooth._experiments.simulation import OPTIONS, simulate, simulate_slabs
+from torchsmooth._experiments.simulation import simulate, simulate_slabs
+from torchsmooth._experiments.specs import Case, Table
 from torchsmooth._inputs import settings
 from torchsmooth._models.blocks.regression import check_solve
 from torchsmooth._models.blocks.tuning import Fold, Scorer, Setting
@@ -30,24 +31,12 @@ from torchsmooth._sources.dense import Dense
 from torchsmooth._sources.grid import fold_labels
 from torchsmooth._warnings import UnderdeterminedWarning
 
-_IN_MEMORY_CELLS = 1 << 26
-DATA_DEFAULTS: Table = {
-    "model": None,
-    "shape": None,
-    "symmetric": False,
-    "noise": "gaussian",
-    "sigma": 0.5,
-    "symmetric_noise": False,
-    "design": "grid",
-    "missing": 0.0,
-    "normalize": False,
-    "folds": 5,
-}
+_IN_MEMORY_CELLS = 1 << 26  # half a gigabyte in float64; larger tensors are drawn in slabs
 
 
 @dataclass(frozen=True)
 class Job:
-    data: Table
+    data: Case
     source: str  # a fingerprint of the user's model, if it is one
     base_seed: int
     repetition: int
@@ -58,8 +47,7 @@ class Job:
     @cached_property
     def _data_text(self) -> str:
         """Defaults are left out, so that a setting added later changes no key and no seed."""
-        changed = {key: value for key, value in self.data.items() if value != DATA_DEFAULTS[key]}
-        return json.dumps(changed, sort_keys=True)
+        return json.dumps(self.data.changed, sort_keys=True)
 
     @cached_property
     def key(self) -> str:
@@ -77,19 +65,18 @@ class Job:
     def draw(self, folder: Path, device: torch.device) -> tuple[Any, Any, Any]:
         """The observation, the truth (NaN where it is not to be tested), and the true orders."""
         data, dtype = self.data, widest_float(device)
-        if data["model"] == "chicago":
+        if data.is_real:
             values = torch.tensor(datasets.chicago().log1p().values).to(device, dtype)
-            split, fold = divmod(self.repetition, data["folds"])
+            split, fold = divmod(self.repetition, data.folds)
             seed = derive_seed(self.base_seed, split)
-            held = fold_labels(values.shape, device, data["folds"], seed) == fold
+            held = fold_labels(values.shape, device, data.folds, seed) == fold
             return values.masked_fill(held, math.nan), values.masked_fill(~held, math.nan), None
-        model = data["model"]
+        model = data.model
         function = import_model(model, folder)[0] if is_importable(model) else model
-        options = {key: data[key] for key in OPTIONS}
-        options |= {"seed": self.seed, "device": device}
-        if math.prod(data["shape"]) > _IN_MEMORY_CELLS:
-            return simulate_slabs(function, data["shape"], **options)
-        return simulate(function, data["shape"], dtype=dtype, **options)
+        options: Table = data.options | {"seed": self.seed, "device": device}
+        if math.prod(data.shape) > _IN_MEMORY_CELLS:
+            return simulate_slabs(function, data.shape, **options)
+        return simulate(function, data.shape, dtype=dtype, **options)
 
     @plain_arithmetic()
     def run(self, folder: Path, device: torch.device = CPU) -> list[Table]:
@@ -109,7 +96,7 @@ class Job:
                 rank, error = numerical_rank(truth[:], setting["variant"])
                 yield {"error": error, "found_rank": rank, "seconds": time.perf_counter() - start}
                 continue
-            fit = METHODS[self.method].fit(y, setting, self.data["symmetric"], self.seed)
+            fit = METHODS[self.method].fit(y, setting, self.data.symmetric, self.seed)
             seconds = time.perf_counter() - start
             yield {
                 "error": fit.error(truth),
@@ -123,7 +110,7 @@ class Job:
 
         def shared(item: tuple[int, Table]) -> tuple[Any, ...]:
             sizes = settings.block_sizes(item[1]["blocks"], source.shape)
-            return sizes, item[1].get("symmetric", self.data["symmetric"])
+            return sizes, item[1].get("symmetric", self.data.symmetric)
 
         for (sizes, symmetric), items in itertools.groupby(
             sorted(enumerate(self.grid), key=shared), shared

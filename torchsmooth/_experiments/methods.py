@@ -9,9 +9,8 @@ from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.low_rank import low_rank
 from torchsmooth._estimators.lse import lse
+from torchsmooth._experiments.specs import Case, Table
 from torchsmooth._inputs import settings
-
-Table = dict[str, Any]
 
 
 class Method(NamedTuple):
@@ -21,8 +20,8 @@ class Method(NamedTuple):
     seeded: bool = True
     variants: tuple[str, ...] = ()
 
-    def check(self, setting: Table, data: Table) -> None:
-        shape = data["shape"]
+    def check(self, setting: Table, data: Case) -> None:
+        shape = data.shape
         if missing := [key for key in self.needed if key not in setting]:
             raise ValueError(f"a method lacks {missing[0]}; add it")
         checks: dict[str, Callable[[Any], object]] = {
@@ -37,7 +36,7 @@ class Method(NamedTuple):
         }
         for key, value in setting.items():
             checks[key](value)
-        if setting.get("variant") == "bal" and data["noise"] != "bernoulli":
+        if setting.get("variant") == "bal" and data.noise != "bernoulli":
             raise ValueError("variant 'bal' is for 0/1 data; add only = { noise = 'bernoulli' }")
 
     def fit(self, y: Any, setting: Table, symmetric: bool, seed: int) -> Estimate:

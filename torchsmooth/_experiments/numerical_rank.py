@@ -12,9 +12,9 @@ from torchsmooth._core.khatri_rao import khatri_rao
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.spectrum import spectrum
 
-_TOLERANCE = 1e-4
-_HIGHEST_CP_RANK = 12
-_RESTARTS, _STEPS = 2, 200
+_TOLERANCE = 1e-4  # the relative error at which a rank counts as reached
+_HIGHEST_CP_RANK = 12  # a Gauss-Newton step is cubic in the rank
+_RESTARTS, _STEPS = 2, 200  # per rank, since CP has local minima
 
 
 def numerical_rank(signal: Tensor, variant: str) -> tuple[int, float | None]:

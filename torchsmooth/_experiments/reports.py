@@ -7,18 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from torchsmooth._experiments.folder import Folder
-from torchsmooth._experiments.jobs import DATA_DEFAULTS, Job
-from torchsmooth._experiments.methods import Table
+from torchsmooth._experiments.jobs import Job
+from torchsmooth._experiments.specs import Case, Table, keys_of
 from torchsmooth._io.write import write_rows
 
+_CASE_AND_METHOD = (*keys_of(Case), "label")
 _MEASURED = ("repetition", "error", "found_rank", "seconds")
 
 
 def describe(job: Job, setting: Table) -> Table:
     """The columns that say which data and which setting a row is about."""
-    shape, is_real = job.data["shape"], job.data["model"] == "chicago"
-    wanted = ("model", "folds") if is_real else set(DATA_DEFAULTS) - {"folds"}
-    row = {key: value for key, value in job.data.items() if key in wanted}
+    case, shape = job.data, job.data.shape
+    row: Table = {"model": case.model}
+    row |= {"folds": case.folds} if case.is_real else {"shape": shape, **case.options}
     row |= {"shape": "x".join(map(str, shape)), "order": len(shape)}
     row |= {"size": shape[0] if len(set(shape)) == 1 else None}
     row |= {"label": job.label, "method": job.method}
@@ -55,7 +56,7 @@ def summary(rows: Iterable[Table]) -> list[Table]:
     return summaries
 
 
-def best(rows: Iterable[Table], keys: Sequence[str] = (*DATA_DEFAULTS, "label")) -> list[Table]:
+def best(rows: Iterable[Table], keys: Sequence[str] = _CASE_AND_METHOD) -> list[Table]:
     """Among the rows that agree on `keys`, the one with the lowest error."""
     groups = grouped(rows, lambda row: [row.get(key) for key in keys])
     return [

@@ -1,6 +1,5 @@
 """Labelled tensors from the objects of xarray and pandas."""
 
-import math
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from torchsmooth._inputs.cells import Cells
 from torchsmooth._inputs.labelled import Labelled, from_cells
+from torchsmooth._inputs.layout import frame_layout
 from torchsmooth._inputs.modes import Array, Labels
 
 
@@ -35,7 +35,7 @@ def as_labelled(data: Any) -> Labelled | None:
     if is_instance(data, "pandas", "DataFrame"):
         if data.index.nlevels > 1 and data.shape[1] == 1:
             return as_labelled(data.iloc[:, 0])
-        if data.index.nlevels > 1 or _is_long(data):
+        if frame_layout(data, presumed="wide").kind == "long":
             raise TypeError(
                 "y looks like a long table, and a DataFrame is taken as a matrix; pass "
                 "ts.read(table, modes=..., value=...), or table.to_numpy() if it is a matrix"
@@ -63,13 +63,6 @@ def aligned(other: Any, y: Any, name: str) -> Any:
     if not set(other.dims) <= set(y.dims):
         raise ValueError(f"{name} has modes {other.dims} but y has {y.dims}; use the same names")
     return other.reindex_like(y, fill_value=lacking).broadcast_like(y).transpose(*y.dims).values
-
-
-def _is_long(frame: Any) -> bool:
-    """Columns of whole numbers that repeat, then one of values."""
-    *modes, value = [dtype.kind for dtype in frame.dtypes] or [""]
-    whole = 2 <= len(modes) <= 6 and set(modes) <= set("iu") and frame.index.dtype.kind in "iu"
-    return whole and (value == "f" or math.prod(frame.iloc[:, :-1].nunique()) == len(frame) > 3)
 
 
 def numbers(table: Any, name: str) -> Array:

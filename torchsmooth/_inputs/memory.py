@@ -6,7 +6,7 @@ from pathlib import Path
 import psutil
 import torch
 
-SURELY_FITS = 1 << 26
+SURELY_FITS = 1 << 26  # bytes; asking the system would cost more than such small work
 
 
 def check_memory(needed: int, device: torch.device, what: str, remedy: str) -> None:

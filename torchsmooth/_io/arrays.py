@@ -26,7 +26,7 @@ from torchsmooth._io.saved import HEADER_KEY, unpack_labels
 from torchsmooth._io.tabular import read_frame
 
 LABELS_KEY = "torchsmooth_labels"
-_MAPPED_BYTES = 1 << 26
+_MAPPED_BYTES = 1 << 26  # larger arrays stay on disk, and are read in slabs
 _MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
 
 

@@ -12,8 +12,8 @@ from typing import IO, Any
 from torchsmooth._core.runtime import CPU
 from torchsmooth._inputs.memory import check_memory
 
-HIGHEST_ORDER = 16
-LONGEST_LINE = 1 << 24
+HIGHEST_ORDER = 16  # CUDA's kernels take 25 dimensions, and batches need some
+LONGEST_LINE = 1 << 24  # characters; a matrix row of a million values fits
 _FREE_BYTES, _HIGHEST_RATIO = 1 << 28, 200  # real tables shrink by a factor of 3 to 30
 _CHUNK_BYTES = 1 << 20
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsmooth._inputs.cells import Cells
+from torchsmooth._inputs.fields import is_fraction
 from torchsmooth._inputs.labelled import Labelled, from_cells
 from torchsmooth._inputs.modes import Array
-from torchsmooth._io.fields import is_fraction
 from torchsmooth._io.limits import check_order
 
 

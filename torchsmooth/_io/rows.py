@@ -9,13 +9,14 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from torchsmooth._inputs.cells import Cells
+from torchsmooth._inputs.fields import NumberReader, unguarded
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.modes import Array, Labels, natural_order
-from torchsmooth._io.fields import NumberReader, unguarded
-from torchsmooth._io.layout import Layout, Row, find_layout
+from torchsmooth._io.header import Layout, Row, find_layout
 from torchsmooth._io.options import Options, folded
 
 _BATCH_FIELDS = 1 << 14  # small enough to stay out of the garbage collector's way
+# The layout is judged by this much of the table: enough for labels to repeat.
 _SAMPLE_ROWS, _SAMPLE_FIELDS = 2000, 1 << 18
 
 

@@ -17,17 +17,17 @@ from torchsmooth._core.runtime import CPU
 from torchsmooth._extras import require
 from torchsmooth._inputs.frames import coded_cells, numbers
 from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.layout import frame_layout
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
-from torchsmooth._io.fields import is_value
-from torchsmooth._io.layout import Row
+from torchsmooth._io.header import Row
 from torchsmooth._io.limits import check_archive
 from torchsmooth._io.options import Options
 from torchsmooth._io.rows import read_table
 from torchsmooth._io.text import open_text
 
 _DELIMITERS = "\t;,|"  # the earlier wins a tie: a comma may also mark decimals
-_SNIFFED_LINES = 200
+_SNIFFED_LINES = 200  # enough to outnumber any title above the table
 
 
 def read_delimited(path: Path, options: Options) -> Labelled:
@@ -136,19 +136,8 @@ def read_frame(frame: Any, options: Options) -> Labelled:
     """A pandas DataFrame. A named index counts as columns, and an unnamed one is left out."""
     if not len(frame):
         raise ValueError("it has no rows; give one row per cell")
-    numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
-    fractional = numeric and (frame.iloc[:, :-1].astype(float).fillna(0.5) % 1 > 0).any(axis=None)
-    named_rows = frame.index.nlevels == 1 and frame.index.dtype.kind not in "iu"
-    numbered = all(is_value(str(name)) for name in frame.columns) and frame.shape[1] > 1
-    is_matrix = numeric and frame.index.nlevels == 1 and frame.index.is_unique
-    is_matrix &= (
-        numbered
-        or (named_rows and frame.shape[1] > 1)
-        or (fractional and frame.iloc[:, 0].is_unique)
-    )
-    if options.layout in ("wide", "matrix") or (
-        is_matrix and not options.layout and not options.names_columns
-    ):
+    layout = options.layout or ("long" if options.names_columns else None)
+    if (layout or frame_layout(frame, presumed="long").kind) != "long":
         if frame.dtypes.iloc[0].kind not in "biuf":
             frame = frame.set_index(frame.columns[0])
         values = numbers(frame.fillna(0) if options.absent == "zero" else frame, "a matrix")

@@ -19,8 +19,8 @@ from torchsmooth._io.text import open_text
 
 Line = tuple[int, str]
 NAMES_COMMENT = "# modes: "
-_BATCH_LINES = 1 << 13
-_LARGEST_INDEX = 1 << 40
+_BATCH_LINES = 1 << 13  # parsed at once; a bad batch is searched line by line
+_LARGEST_INDEX = 1 << 40  # indices are parsed as float64, which holds these exactly
 
 
 def read_tns(path: Path, options: Options) -> Labelled:

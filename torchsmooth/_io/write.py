@@ -22,17 +22,17 @@ from torch import Tensor
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.tiles import Tile, tiles
 from torchsmooth._extras import require
+from torchsmooth._inputs.fields import guarded
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Array, Labels
 from torchsmooth._io.arrays import LABELS_KEY
 from torchsmooth._io.atomic import file_kind, put_in_place, replacing, temporary_beside
-from torchsmooth._io.fields import guarded
 from torchsmooth._io.saved import json_array, pack_labels
 from torchsmooth._io.tns import NAMES_COMMENT, map_path
 from torchsmooth._progress import progress
 from torchsmooth._sources.shards import gather, own_region, together
 
-_SLAB_CELLS, _TABLE_ROWS = 1 << 22, 1 << 17
+_SLAB_CELLS, _TABLE_ROWS = 1 << 22, 1 << 17  # each takes some tens of megabytes
 _TEXT = (".csv", ".tsv", ".tns", ".csv.gz", ".tsv.gz", ".tns.gz")
 _LONG = (*_TEXT, ".parquet")
 _KINDS = (".npy", ".npz", ".pt", ".nc", *_LONG)

@@ -14,7 +14,7 @@ from torchsmooth._models.family import Split
 from torchsmooth._selection.gaps import Gap, Gaps
 from torchsmooth._sources.resident import Resident, Sample
 
-FOLDS = 5
+FOLDS = 5  # the usual balance between the cells left to fit and the number of fits
 # One in so many boxes is held out per fold. Beside other shapes, scattered cells can do with
 # fewer, since each of them is a test of its own. So can a shape that few gaps have.
 _SCATTERED_BESIDE_OTHERS, _RAREST = 14, 25

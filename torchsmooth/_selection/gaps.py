@@ -22,7 +22,7 @@ _MOST_SHAPES = 4  # each takes training cells away
 _THIN = 1 / 8  # a slice is thin if it has less than this share of the median slice's cells
 _RUN_SHARE, _RUN_DEVIATIONS = 0.2, 2.5  # runs must be this much of the gaps, and no accident
 _ALL_SHAPES = 5  # beyond this order, only slices and fibres are looked for
-_LARGEST_KEY = 1 << 62
+_LARGEST_KEY = 1 << 62  # keys are 64-bit integers
 
 
 @dataclass(frozen=True, eq=False)

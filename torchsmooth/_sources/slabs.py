@@ -24,7 +24,7 @@ from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.unit import Unit
 
-DEFAULT_MEMORY = 1 << 28
+DEFAULT_MEMORY = 1 << 28  # fits anywhere, and slabs this large are read at full speed
 _COPIES = 8  # of a slab, at worst: the values, the mask, and their converted forms
 _WORKING_COPIES = 12  # of the whole tensor, in the methods that load it
 _STREAMING = "borda with both blocks and degree given reads it slab by slab (--method borda)"

@@ -10,7 +10,9 @@ from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.spectrum import spectrum
 from torchsmooth._sources.grid import Grid
 
-_RESTARTS, _RESTART_VALUES, _LLOYD_ROUNDS = 100, 1 << 24, 20
+_RESTARTS = 100  # slices on a curve give k-means many local optima
+_RESTART_VALUES = 1 << 24  # bounds the memory of the batch of restarts
+_LLOYD_ROUNDS = 20  # a cap; the rounds end as soon as no index moves
 
 
 def cluster(

@@ -20,10 +20,12 @@ from torchsmooth._sources.grid import Grid
 Team = tuple[int, ...]  # the modes that share one permutation
 Plans = dict[Team, Tensor]  # soft permutations, [index, position]
 
+# Losses closer than this share of the data's sum of squares differ only by rounding.
 _ROUNDING = {torch.float32: 1e-6, torch.float64: 1e-12}
 _TRIAL_CELLS = 1 << 19  # the cells spent on trying moves exactly, per round
-_TRIAL_BYTES = 1 << 22
-_COOLING_STEPS, _REPEATS = 8, 8
+_TRIAL_BYTES = 1 << 22  # and the memory of their solves
+_COOLING_STEPS = 8  # temperatures between the blur and the noise level
+_REPEATS = 8  # a cap on the updates at each, which end once they gain under 0.3%
 _SOFT_ROUNDS = 2  # more only lets the polynomials follow the noise
 
 

@@ -13,8 +13,8 @@ from torchsmooth._core.scores import invert
 from torchsmooth._core.seriation import embed_slices, seriate
 from torchsmooth._models.blocks.objective import Arrangement, Objective
 
-LONGEST_MODE = 2048
-ROUNDS = 60
+LONGEST_MODE = 2048  # an assignment takes cubic time, which here reaches seconds
+ROUNDS = 60  # a cap on refinement, which ends as soon as no move helps
 _TINY = 4096  # up to this many cells, any fit looks like noise and restarts cost nothing
 
 

@@ -26,7 +26,7 @@ from torchsmooth._sources.resident import Resident
 
 _FACTOR_BYTES = 1 << 27  # soft permutations need dense factors, which must stay small
 _LONGEST_SOFT_MODE = 320  # Sinkhorn takes cubic time
-_FROM_BORDA, _FROM_SERIATION = 2, 3  # settings per start; further ones earned no weight
+_FROM_BORDA, _FROM_SERIATION = 2, 3  # settings per start; each costs a fit per fold
 _ROUNDS, _LONG_MODE_ROUNDS = 8, 2  # of refinement after seriation, which has done most already
 
 

@@ -16,8 +16,9 @@ from torchsmooth._inputs.entries import is_compact
 from torchsmooth._models.blocks.regression import explained, normal_equations
 from torchsmooth._sources.source import Source
 
+# Terms per block, whose solve is cubic in them. At order 3 these allow degrees 6 and 3.
 _MOST_TERMS, _MOST_SPARSE_TERMS = 90, 21
-_HIGHEST_DEGREE = 8
+_HIGHEST_DEGREE = 8  # beyond it, more blocks do the same job more stably
 
 
 class Setting(NamedTuple):

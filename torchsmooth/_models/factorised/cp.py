@@ -16,9 +16,11 @@ from torchsmooth._core.runtime import CPU, widest_float
 from torchsmooth._core.terms import CP
 from torchsmooth._sources.resident import Resident
 
+# Residuals found from sums have no digits left below this share of the mean square.
 _ROUNDING = {torch.float32: 1e-6, torch.float64: 1e-13}
 _OVERSHOOT = 1.5  # any factor below 2 still descends, and this one leaves swamps sooner
-_WARM_UP = 4
+_WARM_UP = 4  # sweeps in which new components find the residual before they are judged
+# Caps on the sweeps: to judge a rank, to finish a fit, and while nearly exact data gains digits.
 _SWEEPS_PER_RANK, _FINAL_SWEEPS, _MOST_SWEEPS = 15, 40, 500
 
 

@@ -9,7 +9,7 @@ from torchsmooth._models.factorised.cp import Factorisation
 from torchsmooth._sources.resident import Resident
 
 _CHEAP_RANK = 10  # up to this rank a second fit, to the centred data, costs little
-_HIGHEST_RANK = 40  # higher ranks gained under 1% on real tensors, at a cubic cost
+_HIGHEST_RANK = 40  # a sweep's cost is cubic in the rank
 _SOLVE_OPERATIONS = 2e7  # for one sweep's systems, which keeps it to milliseconds
 
 

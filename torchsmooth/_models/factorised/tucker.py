@@ -14,11 +14,11 @@ from torchsmooth._core.terms import CP, Term, Tucker
 from torchsmooth._core.tiles import tile_cells, tiles
 from torchsmooth._sources.grid import Grid
 
-_CORE_CELLS = 1 << 20
-_LONGEST_GRAM = 3000
-_ROUNDS = 14
+_CORE_CELLS = 1 << 20  # a full core up to this size; the weakest directions go first
+_LONGEST_GRAM = 3000  # an eigendecomposition of this size takes seconds
+_ROUNDS = 14  # of filling the missing cells and finding the directions again
 _FLATTENING = 0.75  # measured spectra are steeper than the ones that predict best
-_ITERATIONS = 25
+_ITERATIONS = 25  # a cap on conjugate gradients, which start from the last penalty's solution
 
 
 def is_affordable(shape: Sequence[int]) -> bool:

@@ -1,12 +1,12 @@
-"""Work out from a table's first rows where its header is and what shape it has."""
+"""Work out from a table's first rows where its header is and which columns it uses."""
 
 import collections
-import math
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torchsmooth._io.fields import is_fraction, is_number, is_value, unguarded
+from torchsmooth._inputs.fields import is_fraction, is_number, is_value, unguarded
+from torchsmooth._inputs.layout import is_unique, text_layout
 from torchsmooth._io.options import Options, folded
 
 Row = tuple[int, list[str]]  # a line number and its fields
@@ -33,14 +33,19 @@ def find_layout(sample: Sequence[Row], options: Options) -> Layout:
     used = [n for n in range(width) if first[n] or any(fields[n] for fields in body)]
     header = ["" if _UNNAMED.fullmatch(name) else unguarded(name) for name in first]
     names, columns = [header[n] for n in used], [[fields[n] for fields in body] for n in used]
-    whole = [[first[n], *column] for n, column in zip(used, columns, strict=True)]
 
     # Unnamed leading columns that only count the rows are an index that pandas or R wrote.
     start = 0
-    while start < len(used) - 1 and not names[start] and _is_unique(columns[start]):
+    while start < len(used) - 1 and not names[start] and is_unique(columns[start]):
         start += 1
     kind = options.layout or ("long" if options.names_columns else None)
-    kind = kind or _guess(line, names, columns, whole, start)
+    kind = kind or text_layout([first[n] for n in used], names, columns, start).kind
+    if kind is None:
+        raise ValueError(
+            f"from line {line} on it could list one cell per row or be a matrix; say which with "
+            "layout= (--layout): 'long', 'wide' (a header and row labels) or 'matrix' "
+            "(numbers only)"
+        )
     if kind == "matrix":
         return Layout(True, line, [""] * width, used)
     if kind == "wide":
@@ -52,51 +57,6 @@ def find_layout(sample: Sequence[Row], options: Options) -> Layout:
         options.notes.append(f"line {line} was read as data: the table has no header")
         return Layout(False, line, [""] * width, used)
     return Layout(False, line + 1, header, used[start:])
-
-
-def _guess(
-    line: int, names: list[str], columns: list[list[str]], whole: list[list[str]], start: int
-) -> str:
-    if not all(is_value(field) for column in columns[1:] for field in column) or len(names) < 3:
-        return "long"
-    if all(map(is_value, names)) and names[0] and all(map(is_value, columns[0])):
-        if _looks_long(whole):
-            return "long"
-        if names == [str(n) for n in range(len(names))]:
-            if any(map(is_fraction, columns[0])):
-                return "wide"
-        elif any(map(is_fraction, names[:-1])):
-            return "matrix"
-        elif not _is_unique(whole[0]) and len(names) <= 6 and len(whole[0]) > 8 * len(names):
-            return "long"
-    else:
-        if any(map(is_fraction, columns[0])) and not _looks_long(columns):
-            return "wide"
-        numbered = all(map(is_number, names[1:]))
-        if not _is_unique(columns[0]) or (_looks_long(columns[start:]) and not numbered):
-            return "long"
-        fractions = any(is_fraction(field) for column in columns[1:-1] for field in column)
-        gaps = not all(field for column in columns[1:-1] for field in column)
-        if fractions or gaps or numbered or len(names) > 7 or (start and len(names) == 3):
-            return "wide"
-        if start and not all(map(is_number, columns[0])):
-            return "wide"
-    raise ValueError(
-        f"from line {line} on it could list one cell per row or be a matrix; say which with "
-        "layout= (--layout): 'long', 'wide' (a header and row labels) or 'matrix' (numbers only)"
-    )
-
-
-def _looks_long(columns: list[list[str]]) -> bool:
-    """Whether all columns but the last behave like labels of a tensor."""
-    modes, rows = columns[:-1], len(columns[0])
-    if len(modes) < 2 or not all(field for column in modes for field in column):
-        return False
-    sizes = [len(set(column)) for column in modes]
-    if rows > max(sizes) and 4 * rows >= math.prod(sizes):
-        return True
-    whole_numbers = not any(is_fraction(field) for column in modes for field in column)
-    return whole_numbers and len(modes) < 7 and any(map(is_fraction, columns[-1]))
 
 
 def _header_row(rows: Sequence[Row], options: Options) -> int:
@@ -137,10 +97,6 @@ def _is_row_names_header(fields: list[str], following: list[str], width: int) ->
 def _usual_width(rows: Sequence[list[str]]) -> int:
     counts = collections.Counter(len(fields) for fields in rows)
     return max(counts, key=lambda width: (width > 1, counts[width], width))
-
-
-def _is_unique(column: list[str]) -> bool:
-    return len(set(column)) == len(column)
 
 
 def _recurs(names: list[str], columns: list[list[str]]) -> bool:

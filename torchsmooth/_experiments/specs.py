@@ -1,0 +1,67 @@
+"""The tables of a sweep's config, once they are checked."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+Table = dict[str, Any]  # as TOML gives it, or one row of results
+
+
+@dataclass(frozen=True)
+class Case:
+    """One choice from a [[data]] table. The names are those of `simulate`."""
+
+    model: str
+    shape: tuple[int, ...]
+    symmetric: bool = False
+    noise: str = "gaussian"
+    sigma: float = 0.5
+    symmetric_noise: bool = False
+    design: str = "grid"
+    missing: float = 0.0
+    normalize: bool = False
+    folds: int = 5
+
+    @property
+    def is_real(self) -> bool:
+        return self.model == "chicago"
+
+    @property
+    def options(self) -> Table:
+        """The keyword arguments of `simulate`."""
+        return {k: v for k, v in asdict(self).items() if k not in ("model", "shape", "folds")}
+
+    @property
+    def changed(self) -> Table:
+        """Whatever differs from its default."""
+        return {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
+
+
+@dataclass(frozen=True)
+class Figure:
+    """`x`, `curves`, `rows` and `columns` name columns of the results; "" is none."""
+
+    name: str
+    kind: str = "curves"
+    x: str = ""
+    curves: str = "label"
+    rows: str = ""
+    columns: str = ""
+    smoothness: float | None = None
+
+
+@dataclass(frozen=True)
+class Slurm:
+    """None leaves a setting to the cluster."""
+
+    partition: str | None = None
+    account: str | None = None
+    minutes: int = 60
+    gpus: int = 0
+    cpus: int | None = None
+    memory_gb: int | None = None
+    tasks: int = 100  # well within the array size that clusters allow by default
+    parallel: int | None = None
+
+
+def keys_of(spec: type) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(spec))
