@@ -18,7 +18,7 @@ from torchsmooth._inputs.entries import is_sparse
 from torchsmooth._inputs.frames import as_labelled
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Array, Labels
-from torchsmooth._inputs.settings import Device, check_device, check_region, is_sequence
+from torchsmooth._inputs.settings import Device, check_device, check_mode, check_region, is_sequence
 from torchsmooth._inputs.tensors import Data, as_indices
 from torchsmooth._io.atomic import PathLike, check_output
 from torchsmooth._io.saved import read_saved, write_saved
@@ -49,6 +49,10 @@ class Estimate:
         candidates: For `denoise`, the fits that it weighed, best first.
         expected_error: For `denoise`, the mean squared error to expect against an unseen
             observation of a missing cell; None if no cell could be held out.
+        likelihood: For `denoise`, the one that it used.
+        outliers: For `denoise`, the (n, order) indices of the cells that it left out as outliers.
+        coordinates: For `denoise`, `coordinates[a]` holds a row of learned hidden coordinates for
+            each index of mode a, the most relevant first; None if the tensor is tiny.
     """
 
     method: str
@@ -67,6 +71,9 @@ class Estimate:
     soft_order: tuple[Tensor | None, ...] | None = None
     candidates: tuple[Candidate, ...] = ()
     expected_error: float | None = None
+    likelihood: str | None = None
+    outliers: Tensor | None = None
+    coordinates: tuple[Tensor, ...] | None = None
     _report: Report | None = None
 
     @property
@@ -178,6 +185,15 @@ class Estimate:
         header, *rows = order_rows(self)
         return require("pandas", "tables").DataFrame(rows, columns=header)
 
+    def coordinates_frame(self, mode: int | str) -> Any:
+        """One mode's `coordinates` as a pandas DataFrame, with a row per label."""
+        axis, pandas = check_mode(mode, "mode", self.modes), require("pandas", "tables")
+        points = learned_coordinates(self)[axis].cpu().numpy()
+        columns = [f"coordinate_{n + 1}" for n in range(points.shape[1])]
+        return pandas.DataFrame(
+            points, pandas.Index(self.labels[axis], name=self.modes[axis]), columns
+        )
+
     def write(self, path: PathLike, indices: Any = None, *, group: Any = None) -> None:
         """Write every cell, or those at `indices`, without building a large tensor in memory.
 
@@ -214,6 +230,17 @@ class Estimate:
             rows.append(("blocks", ", ".join(map(str, self.blocks)) + origin))
             rows.append(("degree", str(self.degree)))
         rows.append(("noise", f"{self.noise:.4g}"))
+        if self.likelihood:
+            rows.append(("likelihood", self.likelihood))
+        if self.outliers is not None and (count := len(self.outliers)):
+            first = self._labels.describe(self.outliers[0].tolist())
+            cells = "1 cell was" if count == 1 else f"{count:,} cells were"
+            rows.append(("outliers", f"{cells} left out of the fit and its error, from {first} on"))
+        if self._surface.bounds and self._surface.bounds != (None, None):
+            pairs = zip(("at least", "at most"), self._surface.bounds, strict=True)
+            rows.append(
+                ("bounds", ", ".join(f"{w} {end:g}" for w, end in pairs if end is not None))
+            )
         if self._report:
             rows += report_rows(self.candidates, self._report, self.expected_error)
         if not self.converged:
@@ -234,6 +261,15 @@ class Estimate:
     def _repr_html_(self) -> str:
         contest = html_table(self._contest(), CONTEST_HEADER) if self.candidates else ""
         return html_table([*self._summary(), ("modes", ", ".join(self.modes))]) + contest
+
+
+def learned_coordinates(fit: Estimate) -> tuple[Tensor, ...]:
+    if fit.coordinates is None:
+        raise ValueError(
+            "this fit has no learned coordinates; ts.denoise gives them, for a tensor of at least "
+            "400 observed cells that are not all equal"
+        )
+    return fit.coordinates
 
 
 def order_rows(fit: Estimate) -> Iterator[tuple[Any, ...]]:

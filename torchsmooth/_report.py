@@ -22,9 +22,10 @@ class Report(NamedTuple):
     """The errors are mean squares on cells like the missing ones, and None if none was spared."""
 
     families: Sequence[str]  # of each candidate
-    gaps: Sequence[tuple[str, float]] = ()  # each shape, and its share of the missing cells
+    gaps: Sequence[tuple[str, float, float | None]] = ()  # each shape, its share, and its error
     means_error: float | None = None
     constant_error: float | None = None  # of the overall mean
+    scales: Sequence[str] = ()  # which modes' slices got a unit or a noise level each
 
 
 def contest_rows(candidates: Sequence[Candidate], report: Report) -> list[tuple[object, ...]]:
@@ -36,8 +37,11 @@ def report_rows(
     candidates: Sequence[Candidate], report: Report, error: float | None
 ) -> list[tuple[str, str]]:
     rows = []
-    if gaps := sorted((gap for gap in report.gaps if gap[1] >= 0.005), key=lambda gap: -gap[1]):
-        rows.append(("gaps", "; ".join(f"{share:.0%} in {name}" for name, share in gaps)))
+    gaps = sorted((gap for gap in report.gaps if gap[1] >= 0.005), key=lambda gap: -gap[1])
+    for number, (name, share, own) in enumerate(gaps):
+        rmse = f" (RMSE {math.sqrt(own):.4g})" if own is not None and len(gaps) > 1 else ""
+        rows.append(("" if number else "gaps", f"{share:.0%} in {name}{rmse}"))
+    rows += [("scales", "; ".join(report.scales))] * bool(report.scales)
     shares = dict.fromkeys(("smooth", "low-rank"), 0.0)
     for candidate, family in zip(candidates, report.families, strict=True):
         if candidate.weight:

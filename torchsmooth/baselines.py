@@ -16,9 +16,11 @@ from torchsmooth._estimate import Estimate
 from torchsmooth._estimators import results
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.tensors import Data
+from torchsmooth._likelihoods.bernoulli import Bernoulli
 from torchsmooth._models.blocks import regression
 from torchsmooth._models.blocks.clustering import cluster
 from torchsmooth._sources.boundary import as_source
+from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.source import Source
 
 __all__ = ["block_model", "cluster_poly", "spectral"]
@@ -107,7 +109,7 @@ def block_model(
     """
     settings.check_choice(method, "method", ("hsc", "kmeans", "bal"))
     source = as_source(y, mask, device)
-    if method == "bal" and not source.grid("block_model").is_binary:
+    if method == "bal" and not _is_binary(source.resident("block_model")):
         raise ValueError("method='bal' is for data of 0 and 1 only; use 'hsc'")
     return _fit(f"block_model, {method}", source, blocks, 0, method, symmetric, seed)
 
@@ -155,6 +157,10 @@ def _fit(
         sizes.append(tuple(groups.bincount().tolist()))
     fit = regression.regress(data, regression.block_space(data, tuple(sizes), degree), orders)
     return results.smooth_estimate(name, data, orders, fit, tuned=True)
+
+
+def _is_binary(data: Resident) -> bool:
+    return not (Bernoulli().contradicted(data.own_values()) & (data.cell_weights > 0)).any()
 
 
 def _identity(like: Tensor, size: int) -> Factor:

@@ -5,7 +5,7 @@ a symmetric tensor can share one. PyTorch's own generators are sequential and ca
 """
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -23,6 +23,14 @@ def derive_seed(*parts: object) -> int:
 def seeded_generator(*parts: object) -> torch.Generator:
     """A private CPU generator. Small things are drawn on the CPU and then moved."""
     return torch.Generator().manual_seed(derive_seed(*parts))
+
+
+def normal_source(like: Tensor, *parts: object) -> Callable[[Sequence[int]], Tensor]:
+    """A private stream of standard normal tensors of any shape, made on `like`'s device."""
+    generator = torch.Generator(like.device).manual_seed(derive_seed(*parts))
+    return lambda shape: torch.randn(
+        tuple(shape), generator=generator, dtype=torch.float32, device=like.device
+    ).to(like.dtype)
 
 
 def cell_uniform(indices: Sequence[Tensor], seed: int, kinds: Sequence[int]) -> Tensor:

@@ -1,7 +1,8 @@
 """Sums over a list of cells. Their cost follows the list's length, never the tensor's size."""
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -62,6 +63,20 @@ def _runs(blocks: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         length, device=blocks.device
     )
     return ordered.indices[slots.clamp(max=len(blocks) - 1)], slots < ends[owner, None], used[owner]
+
+
+def cp_gradients(
+    indices: Tensor, factors: Sequence[Tensor], slopes_of: Callable[[Tensor], Tensor]
+) -> list[Tensor]:
+    """The gradient in each CP factor of a sum over the cells, given its slopes in their values."""
+    columns = [column.contiguous() for column in indices.unbind(1)]
+    rows = [factor.index_select(0, index) for factor, index in zip(factors, columns, strict=True)]
+    others = [functools.reduce(torch.mul, rows[:a] + rows[a + 1 :]) for a in range(len(rows))]
+    slopes = slopes_of(torch.linalg.vecdot(rows[0], others[0]))[:, None]
+    return [
+        torch.zeros_like(factor).index_add_(0, index, other * slopes)
+        for factor, index, other in zip(factors, columns, others, strict=True)
+    ]
 
 
 def row_sums(indices: Tensor, weights: Tensor, matrices: Sequence[Tensor]) -> Iterator[Tensor]:

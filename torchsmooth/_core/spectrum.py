@@ -18,6 +18,23 @@ def spectrum(rows: Tensor) -> tuple[Tensor, Tensor]:
     return energies.to(rows.device), torch.linalg.qr(rows @ vectors).Q if tall else vectors
 
 
+def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`eigh` on any device, with the eigenvalues from the smallest up."""
+    wide = widest_float(matrix.device)
+    energies, vectors = torch.linalg.eigh(
+        (matrix.cpu() if wide == torch.float32 else matrix).double()
+    )
+    return energies.to(matrix), vectors.to(matrix)
+
+
+def principal_axes(points: Tensor) -> Tensor:
+    """The same points, centred and turned so that the columns have falling variance."""
+    if not points.shape[1]:
+        return points.new_zeros(len(points), 1)
+    points = points - points.mean(0)
+    return points @ spectrum(points.T)[1]
+
+
 def leading(gram: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues from the largest down, and vectors with a sign that rounding cannot flip."""
     energies, vectors = torch.linalg.eigh(gram)

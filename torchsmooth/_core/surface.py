@@ -2,22 +2,16 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchsmooth._core.links import LINKS, Response
 from torchsmooth._core.terms import Term, merged, predict, total
 from torchsmooth._core.tiles import Tile, tile_indices
 
 Bounds = tuple[float | None, float | None]
-Link = Callable[[Tensor], Tensor]
-# From the sum of a part's terms to a mean. Each overwrites its argument.
-INVERSE_LINKS: dict[str, Link] = {
-    "identity": lambda x: x,
-    "logit": Tensor.sigmoid_,
-    "log": Tensor.exp_,
-}
 
 
 @dataclass(frozen=True)
@@ -72,6 +66,7 @@ class Surface:
     parts: tuple[Part, ...]
     regions: tuple[Region, ...] = ()
     bounds: Bounds | None = None
+    responses: tuple[Response, ...] = (Response(),)  # by region number
 
     @classmethod
     def of(cls, terms: Sequence[Term]) -> "Surface":
@@ -84,7 +79,7 @@ class Surface:
         terms = [t.scaled(part.shares[0]) for part, join in pairs if join for t in part.terms]
         joined = Part(tuple(merged(terms)), shares=(1.0,) * (len(self.regions) + 1))
         parts = (*([joined] if terms else []), *(part for part, join in pairs if not join))
-        return Surface(parts, self.regions, self.bounds)
+        return replace(self, parts=parts)
 
     def on(self, tile: Tile, device: torch.device) -> Tensor:
         """The values of a box of cells."""
@@ -102,12 +97,22 @@ class Surface:
         numbers = region_numbers(self.regions, indices) if self.regions else None
 
         def weighted(part: Part) -> Tensor:
-            values = INVERSE_LINKS[part.link](evaluate(part.terms))
+            values = LINKS[part.link].inverse(evaluate(part.terms))
             if numbers is not None and len(set(part.shares)) > 1:
                 return values.mul_(values.new_tensor(part.shares)[numbers])
             return values if part.shares[0] == 1 else values.mul_(part.shares[0])
 
-        return bounded(functools.reduce(Tensor.add_, map(weighted, self.parts)), self.bounds)
+        blend = functools.reduce(Tensor.add_, map(weighted, self.parts))
+        return bounded(respond(self.responses, blend, numbers), self.bounds)
+
+
+def respond(responses: Sequence[Response], blend: Tensor, numbers: Tensor | None) -> Tensor:
+    """Each cell through the response of its region."""
+    values = responses[0](blend)
+    for number, response in enumerate(responses):
+        if numbers is not None and response != responses[0]:
+            values = torch.where(numbers == number, response(blend), values)
+    return values
 
 
 def bounded(values: Tensor, bounds: Bounds | None) -> Tensor:

@@ -4,7 +4,8 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -134,6 +135,16 @@ def table_term(table: Tensor, modes: Sequence[int] | None, shape: Sequence[int])
         for size, kept in zip(shape, sizes, strict=True)
     )
     return Tucker(table.reshape(sizes), tuple(factors))
+
+
+def scaled_rows(term: Term, mode: int, scales: Tensor) -> Term:
+    """Multiply each slice of a mode by its own number."""
+    factors: list[Any] = list(term.factors)
+    if isinstance(old := factors[mode], BlockFactor):
+        factors[mode] = replace(old, values=old.values * scales[:, None])
+    else:
+        factors[mode] = old * scales[:, None]
+    return replace(term, factors=tuple(factors))
 
 
 def total(terms: Sequence[Term], tile: Tile | None = None) -> Tensor:

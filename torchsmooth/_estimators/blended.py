@@ -1,57 +1,40 @@
 """Package the outcome of `denoise` as an `Estimate`."""
 
 import math
+from collections.abc import Callable, Mapping, Sequence
 
-import torch
-
-from torchsmooth._core.surface import Part, Surface
+from torchsmooth._core.surface import Bounds, Surface
 from torchsmooth._estimate import Estimate
-from torchsmooth._models.family import Models
+from torchsmooth._models.family import Model, Models
 from torchsmooth._report import Candidate, Report
 from torchsmooth._selection.blend import Blend
 from torchsmooth._selection.contest import Contest
-from torchsmooth._selection.expectation import like_missing
 from torchsmooth._selection.gaps import Gaps
-from torchsmooth._sources.resident import Resident
+from torchsmooth._selection.outcome import Outcome, assess
+from torchsmooth._selection.view import View
 
 
 def needed_models(contest: Contest, mix: Blend) -> set[str]:
     """Those with any weight, and the one that the orders come from."""
     weighted = (name for n, name in enumerate(contest.models) if any(w[n] for w in mix.weights))
-    return {_guide(contest), *weighted}
+    return {*_best_with(contest, lambda model: model.layout), *weighted}
 
 
 def blended_estimate(
-    data: Resident, gaps: Gaps, contest: Contest, mix: Blend, models: Models
+    view: View, gaps: Gaps, contest: Contest, mix: Blend, models: Models, bounds: Bounds
 ) -> Estimate:
+    data, outcome = view.data, assess(view, gaps, contest, mix, models, bounds)
     shares = dict(zip(contest.models, zip(*mix.weights, strict=True), strict=True))
-    parts = (
-        Part(data.in_own_unit(model.terms), shares=shares[name])
-        for name, model in models.items()
-        if any(shares[name])
+    parts = tuple(view.part(models[name], shares[name]) for name in shares if any(shares[name]))
+    latest = (
+        {name: loser.model for name, loser in contest.retired.items()} | contest.models | models
     )
-    surface = Surface(tuple(parts), gaps.regions, (0.0, 1.0) if data.is_binary else None)
-    *errors, expected, constant = _errors(data, gaps, contest, mix)
-    ranking = sorted(range(len(errors)), key=errors.__getitem__)
-    candidates = [
-        Candidate(
-            models.get(name, model).description,
-            kind == "smooth",
-            error,
-            sum(share * cells for share, cells in zip(shares[name], gaps.coverage, strict=True)),
-        )
-        for (name, model), kind, error in zip(
-            contest.models.items(), contest.kinds, errors, strict=True
-        )
-    ]
-    report = Report([contest.kinds[n] for n in ranking])
-    if data.count < math.prod(data.shape):
-        report = report._replace(gaps=gaps.described)
-    if contest.held_out is not None:
-        plain = errors[contest.kinds.index("means")]
-        report = report._replace(means_error=plain, constant_error=constant)
-    layout = models[_guide(contest)].layout
+    layout = next(latest[name].layout for name in _best_with(contest, lambda model: model.layout))
     assert layout is not None
+    placed = _best_with(contest, lambda model: model.coordinates)
+    candidates, families = _ranking(contest, latest, shares, gaps, outcome)
+    observed = (data.count + len(view.outliers)) / math.prod(data.shape)
+    is_scored = contest.held_out is not None
     return Estimate(
         method="denoise",
         shape=data.shape,
@@ -59,47 +42,71 @@ def blended_estimate(
         groups=layout.groups,
         blocks=layout.blocks,
         degree=layout.degree,
-        noise=_noise(data, contest, mix, models),
-        observed=data.count / math.prod(data.shape),
+        noise=outcome.noise,
+        observed=observed,
         dtype=data.dtype,
-        candidates=tuple(candidates[n] for n in ranking),
-        expected_error=None if contest.held_out is None else expected,
-        _surface=surface.simplified(),
+        candidates=candidates,
+        expected_error=outcome.expected_error if is_scored else None,
+        likelihood=view.likelihood.name,
+        outliers=view.outliers,
+        coordinates=latest[placed[0]].coordinates if placed else None,
+        _surface=Surface(parts, gaps.regions, bounds, outcome.responses).simplified(),
         _labels=data.labels,
-        _report=report,
+        _report=Report(
+            families,
+            [(*gap, error) for gap, error in zip(gaps.described, outcome.gap_errors, strict=True)]
+            if observed < 1
+            else (),
+            outcome.means_error if is_scored else None,
+            outcome.constant_error if is_scored else None,
+            _scales(view),
+        ),
     )
 
 
-def _guide(contest: Contest) -> str:
-    """The best model that has orders."""
-    held_out, names = contest.held_out, list(contest.models)
+def _best_with(contest: Contest, member: Callable[[Model], object]) -> list[str]:
+    """The name of the best model that has some member, if any has."""
+    held_out = contest.held_out
     errors = (
-        [0.0] * len(names) if held_out is None else held_out.errors(held_out.predictions).tolist()
+        [0.0] * len(contest.models)
+        if held_out is None
+        else held_out.errors(held_out.predictions).tolist()
     )
-    ordered = [n for n, model in enumerate(contest.models.values()) if model.layout]
-    return names[min(ordered, key=errors.__getitem__)]
-
-
-def _errors(data: Resident, gaps: Gaps, contest: Contest, mix: Blend) -> list[float]:
-    """On cells like the missing ones: of each candidate, of the blend, and of the overall mean."""
-    if contest.held_out is None or mix.predictions is None:
-        return [math.nan] * (len(contest.models) + 2)
-    held_out = like_missing(contest.held_out, data, gaps)
-    rows = (*held_out.predictions, mix.predictions, data.totals.mean.to(data.dtype))
-    return [
-        error * data.unit.scale**2 for error in torch.stack([*map(held_out.errors, rows)]).tolist()
+    least = min(errors) or 1.0
+    rows = [
+        (e / least, name, model)
+        for e, (name, model) in zip(errors, contest.models.items(), strict=True)
     ]
+    rows += [(loser.handicap, name, loser.model) for name, loser in contest.retired.items()]
+    return [name for _, name, model in sorted(rows, key=lambda row: row[0]) if member(model)][:1]
 
 
-def _noise(data: Resident, contest: Contest, mix: Blend, models: Models) -> float:
-    """Fitting lowers the error on its own cells by the factor that it adds on others."""
-    if contest.held_out is None or mix.predictions is None:
-        return math.nan
-    shares = dict(zip(contest.models, mix.weights[0], strict=True))
-    terms = [
-        term.scaled(shares[name]) for name in models if shares[name] for term in models[name].terms
+def _ranking(
+    contest: Contest,
+    latest: Models,
+    shares: Mapping[str, Sequence[float]],
+    gaps: Gaps,
+    outcome: Outcome,
+) -> tuple[tuple[Candidate, ...], list[str]]:
+    """All candidates, the best first, and the kind of each. Weights are averaged over the cells."""
+    least = min(outcome.candidate_errors)
+    rows = list(zip(contest.models, contest.kinds, outcome.candidate_errors, strict=True))
+    rows += [(name, loser.kind, loser.handicap * least) for name, loser in contest.retired.items()]
+    rows.sort(key=lambda row: row[2])
+
+    def weight(name: str) -> float:
+        return sum(w * cells for w, cells in zip(shares.get(name, ()), gaps.coverage, strict=False))
+
+    candidates = (
+        Candidate(latest[n].description, k == "smooth", e, float(weight(n))) for n, k, e in rows
+    )
+    return tuple(candidates), [kind for _, kind, _ in rows]
+
+
+def _scales(view: View) -> list[str]:
+    names = view.data.labels.names
+    uneven = [
+        name for name, scales in zip(names, view.noise or (), strict=False) if scales.std() > 0
     ]
-    inside = float(data.residual_products([terms])) / data.count
-    scattered = contest.held_out.kinds == 0
-    outside = float(contest.held_out.where(scattered).errors(mix.predictions[scattered]))
-    return data.unit.scale * (max(inside, 0.0) * outside) ** 0.25
+    units = [f"a unit per {names[unit.mode]}" for unit in view.units]
+    return units + [f"a noise level per {' and per '.join(uneven)}"] * bool(uneven)

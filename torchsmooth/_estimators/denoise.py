@@ -7,13 +7,16 @@ from torchsmooth._estimators.results import warn_of_empty_slices
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.positions import ordered_positions
 from torchsmooth._inputs.tensors import Data
+from torchsmooth._likelihoods.likelihoods import LIKELIHOODS
 from torchsmooth._models.families import FAMILIES
 from torchsmooth._models.family import Task
 from torchsmooth._progress import progress
 from torchsmooth._selection.blend import blend
+from torchsmooth._selection.bounds import evident_bounds
 from torchsmooth._selection.contest import hold_contest
 from torchsmooth._selection.folds import draw_folds
 from torchsmooth._selection.gaps import find_gaps
+from torchsmooth._selection.preparation import prepare
 from torchsmooth._sources.boundary import as_source
 
 
@@ -25,6 +28,8 @@ def denoise(
     weights: Data = None,
     symmetric: bool = False,
     ordered: settings.Modes = (),
+    likelihood: str = "auto",
+    bounds: tuple[float | None, float | None] | None = None,
     seed: int = 0,
     device: settings.Device = None,
 ) -> Estimate:
@@ -33,7 +38,14 @@ def denoise(
     Cells are held out in the shapes of y's own gaps. Means, smooth fits and low-rank fits are
     blended with the non-negative weights, summing to 1, that predict those cells best. Print the
     result to see which won and what error to expect. `order` and `groups` come from the best
-    block-wise fit. See `borda` for the arguments; `seed` fixes the folds and the starts.
+    block-wise fit.
+
+    Args:
+        likelihood: "gaussian"; "robust", which leaves far cells out; "bernoulli" for 0 and 1; or
+            "count". "auto" chooses, and also leaves out plain outliers. See `fit.outliers`.
+        bounds: (low, high) for the estimate; either may be None. By default, any floor or ceiling
+            at which the values pile up, and the ends of a rating scale.
+        seed: Fixes the folds and the starts. See `borda` for the other arguments.
 
     Example:
         >>> import torchsmooth as ts
@@ -46,15 +58,20 @@ def denoise(
     symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
     fixed = settings.check_ordered(ordered, source.labels.names, symmetric)
     seed = settings.check_integer(seed, "seed", None)
+    settings.check_choice(likelihood, "likelihood", ("auto", *LIKELIHOODS))
+    limits = None if bounds is None else settings.check_bounds(bounds)
     data = source.resident("denoise")
     symmetric = symmetric or (data.is_symmetric and len(fixed) in (0, len(data.shape)))
     positions = ordered_positions(data.labels, data.shape, fixed, data.device)
     warn_of_empty_slices(data, fixed)
 
     with progress("denoise") as bar:
-        task = Task(symmetric, positions, seed, bar.update)
         gaps = find_gaps(data)
+        view = prepare(data, gaps, likelihood, seed)
+        limits = limits or evident_bounds(data, view.likelihood.has_units)
+        data = view.data
+        task = Task(symmetric, positions, seed, view.likelihood.link, bar.update)
         contest = hold_contest(data, FAMILIES, draw_folds(data, gaps, seed), task)
-        mix = blend(contest, len(gaps.shares))
+        mix = blend(contest, view, len(gaps.shares))
         models = contest.refit(data, needed_models(contest, mix))
-    return blended_estimate(data, gaps, contest, mix, models)
+    return blended_estimate(view, gaps, contest, mix, models, limits)

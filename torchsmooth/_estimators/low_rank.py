@@ -45,7 +45,7 @@ def low_rank(
     limit = affordable_rank(source.shape) if rank is None else check_integer(rank, "rank", 1)
     seed = check_integer(seed, "seed", None)
     check_memory(48 * sum(source.shape) * limit**2, source.device, f"rank={limit}", "lower it")
-    data = source.resident("low_rank")
+    data = source.resident("low_rank").standardised()
     warn_of_empty_slices(data)
     with progress("low_rank") as bar:
         train, test = next(splits(data, FOLDS, seed), (data, None))

@@ -49,6 +49,13 @@ class Labels:
     def of_all(self, shape: Sequence[int]) -> tuple[Array, ...]:
         return tuple(self.of(mode, size) for mode, size in enumerate(shape))
 
+    def describe(self, cell: Sequence[int]) -> str:
+        """One cell by its labels, or by its indices if the tensor has no labels."""
+        if all(values is None for values in self.values):
+            return str(tuple(cell))
+        labels = (i if v is None else v[i] for v, i in zip(self.values, cell, strict=True))
+        return ", ".join(f"{n}={label}" for n, label in zip(self.names, labels, strict=True))
+
     def value_name(self) -> str:
         """The name of the estimate's column, which no mode has."""
         name = "estimate"

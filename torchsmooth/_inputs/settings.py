@@ -40,6 +40,21 @@ def check_number(value: Any, name: str, *, zero: bool = False) -> float:
     return number
 
 
+def check_bounds(bounds: Any) -> tuple[float | None, float | None]:
+    if not is_sequence(bounds) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair like (0, 5) or (0, None), not {bounds!r}")
+    try:
+        low, high = (
+            open_end if end is None else float(end)
+            for end, open_end in zip(bounds, (-math.inf, math.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        raise TypeError(f"bounds must hold numbers or None, not {bounds!r}") from None
+    if not low < high:
+        raise ValueError(f"bounds must be (low, high) with low below high, not {bounds!r}")
+    return None if math.isinf(low) else low, None if math.isinf(high) else high
+
+
 def check_bytes(memory: Any) -> int | None:
     """A number of bytes, from a number or from text such as "500MB" or "2 GiB"."""
     if memory is None:

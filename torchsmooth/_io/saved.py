@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.basis import BlockFactor, Factor
-from torchsmooth._core.surface import INVERSE_LINKS, Part, Region, Surface
+from torchsmooth._core.links import LINKS, Response
+from torchsmooth._core.surface import Part, Region, Surface
 from torchsmooth._core.terms import CP, Term, Tucker
 from torchsmooth._inputs.modes import Array, Labels, label_array
 from torchsmooth._io.atomic import check_output, replacing
@@ -20,7 +21,15 @@ from torchsmooth._report import Candidate, Report
 
 VERSION = 2
 HEADER_KEY = "torchsmooth_estimate"
-_PLAIN_FIELDS = ("method", "degree", "noise", "observed", "converged", "expected_error")
+_PLAIN_FIELDS = (
+    "method",
+    "degree",
+    "noise",
+    "observed",
+    "converged",
+    "expected_error",
+    "likelihood",
+)
 _TUPLE_FIELDS = ("shape", "blocks", "history", "candidates")
 Header = dict[str, Any]
 
@@ -57,8 +66,10 @@ def unpack_labels(
 def write_saved(path: Path, fields: Mapping[str, Any]) -> None:
     check_output(path)
     tensors: dict[str, Tensor] = {}
-    for name in ("order", "groups", "soft_order"):
+    for name in ("order", "groups", "soft_order", "coordinates"):
         tensors |= {f"{name}_{a}": x for a, x in enumerate(fields[name] or ()) if x is not None}
+    if fields["outliers"] is not None:
+        tensors |= {f"outliers_{a}": x for a, x in enumerate(fields["outliers"].T)}
     header = {name: fields[name] for name in (*_PLAIN_FIELDS, *_TUPLE_FIELDS)}
     header |= {"version": VERSION, "soft": fields["soft_order"] is not None}
     header |= {"report": fields["_report"] and fields["_report"]._asdict()}
@@ -83,6 +94,7 @@ def _pack_surface(surface: Surface, tensors: dict[str, Tensor]) -> Header:
         "parts": [vars(part) | {"terms": len(part.terms)} for part in surface.parts],
         "regions": [region.modes for region in surface.regions],
         "bounds": surface.bounds,
+        "responses": surface.responses,
     }
 
 
@@ -114,7 +126,9 @@ def _from_version_1(header: Header) -> Header:
         "parts": [{"terms": header["terms"], "link": "identity", "shares": [1.0]}],
         "regions": [],
         "report": {"families": families} if families else None,
+        "responses": [Response()],
         "expected_error": None,
+        "likelihood": None,
     }
 
 
@@ -135,6 +149,13 @@ class _Reader:
             fields[name] = tuple(self._indices(f"{name}_{a}", n, n) for a, n in enumerate(shape))
         plans = (f"soft_order_{mode}" for mode in range(len(shape)))
         soft_order = tuple(self._floats(name) if name in self._arrays else None for name in plans)
+        if "outliers_0" in self._arrays:
+            columns = [self._indices(f"outliers_{a}", None, n) for a, n in enumerate(shape)]
+            fields["outliers"] = torch.stack(columns, 1)
+        if "coordinates_0" in self._arrays:
+            fields["coordinates"] = tuple(
+                self._floats(f"coordinates_{a}", n) for a, n in enumerate(shape)
+            )
         return fields | {
             "dtype": self._dtype,
             "soft_order": soft_order if header["soft"] else None,
@@ -152,12 +173,16 @@ class _Reader:
             regions.append(Region(tuple(modes), sizes, edges))
         for part in self._header["parts"]:
             terms = tuple(self._term(f"term_{first + n}") for n in range(part["terms"]))
-            _require(part["link"] in INVERSE_LINKS, "links")
+            _require(part["link"] in LINKS, "links")
             _require(len(part["shares"]) == len(regions) + 1, "shares")
             parts.append(Part(terms, part["link"], tuple(part["shares"])))
             first += len(terms)
+        responses = tuple(Response(name, tuple(given)) for name, given in self._header["responses"])
+        _require(len(responses) == len(regions) + 1, "responses")
+        for response in responses:
+            response(torch.zeros(1, device=self._device))  # fails if it is unknown or ill-formed
         bounds = self._header["bounds"]
-        return Surface(tuple(parts), tuple(regions), bounds and (bounds[0], bounds[1]))
+        return Surface(tuple(parts), tuple(regions), bounds and (bounds[0], bounds[1]), responses)
 
     def _term(self, prefix: str) -> Term:
         values = [self._floats(f"{prefix}_factor_{a}", n) for a, n in enumerate(self._shape)]

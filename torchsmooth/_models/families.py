@@ -2,6 +2,7 @@
 
 from torchsmooth._models import means, series
 from torchsmooth._models.blocks import recipe as blocks
+from torchsmooth._models.coordinates import features, process
 from torchsmooth._models.factorised import recipe as factorised
 from torchsmooth._models.family import Family
 
@@ -9,5 +10,7 @@ FAMILIES = [
     Family("means", means.tune),
     Family("smooth", blocks.tune),
     Family("smooth", series.tune),
+    Family("smooth", process.tune),
+    Family("smooth", features.tune),
     Family("low-rank", factorised.tune),
 ]

@@ -17,6 +17,7 @@ class Task:
     symmetric: bool
     positions: Mapping[int, Tensor]  # of each ordered mode's indices, typically 1 apart
     seed: int
+    link: str = "identity"  # the one that suits the values in their own unit, for those who can
     on_step: Callable[[], object] = lambda: None
 
 
@@ -39,12 +40,17 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    """One fit: a sum of terms, in the units of the source that it was fitted to."""
+    """One fit: a sum of terms, in the standardised units of the source that it was fitted to.
+
+    Under another link than the identity, the sum's inverse link is in the source's own unit.
+    """
 
     description: str
     terms: Sequence[Term]
     parameters: int
+    link: str = "identity"
     layout: Layout | None = None
+    coordinates: tuple[Tensor, ...] | None = None
     is_symmetric: bool = False  # if the task is; otherwise it is averaged with its mirror images
     fills_slices: bool = False  # whether it has its own answer for a slice with no observation
     keeps_noise: bool = False  # whether it can follow single cells at no cost on held-out ones

@@ -37,12 +37,19 @@ def tune(split: Split, task: Task) -> tuple[Recipe, Models]:
 
 
 def index_means(data: Resident) -> Model:
-    """level + a[i] + b[j] + ..., from sums alone."""
+    level, effects = index_effects(data, 2 if data.complete else _ROUNDS)
+    return Model(
+        PER_INDEX, [_additive(level, effects, data.dtype)], sum(data.shape), fills_slices=True
+    )
+
+
+def index_effects(data: Resident, rounds: int) -> tuple[Tensor, list[Tensor]]:
+    """The level and the effects of level + a[i] + b[j] + ..., from sums alone."""
     totals, order = data.totals, len(data.shape)
     level, squares = totals.mean, totals.variance * totals.count
     effects = [torch.zeros_like(sums) for sums in totals.sums]
     used = level.new_zeros(order)
-    for _ in range(2 if data.complete else _ROUNDS):
+    for _ in range(rounds):
         # Short modes go first, since their means are the surest.
         for mode in sorted(range(order), key=data.shape.__getitem__):
             counts, old = totals.counts[mode], effects[mode]
@@ -52,11 +59,12 @@ def index_means(data: Resident) -> Model:
             squares = squares + (2 * sums + counts * old) @ old
             sums = sums + counts * old
             spare = data.count - used.sum() + used[mode]
-            shift, effects[mode], used[mode] = _shrunk(sums, counts, squares, spare, data.copies)
+            shift, effects[mode], used[mode] = shrunk_means(
+                sums, counts, squares, spare, data.copies
+            )
             level, new = level + shift, effects[mode] + shift
             squares = squares - (2 * sums - counts * new) @ new
-    terms = [_additive(level, effects, data.dtype)]
-    return Model(PER_INDEX, terms, sum(data.shape), fills_slices=True)
+    return level, effects
 
 
 def fibre_means(data: Resident, per_index: Model) -> Model:
@@ -73,7 +81,9 @@ def fibre_means(data: Resident, per_index: Model) -> Model:
             squares = sum_of_squares(residual) if data.complete else (weighted * residual).sum()
             spare = data.count - sum(data.shape) - sum(used.values()) + used[modes]
             sums = data.table(weighted, modes)
-            shift, table, used[modes] = _shrunk(sums, counts[modes], squares, spare, data.copies)
+            shift, table, used[modes] = shrunk_means(
+                sums, counts[modes], squares, spare, data.copies
+            )
             tables[modes] = table + shift
             residual -= tables[modes][cells]
     terms: list[Term] = [table_term(table, modes, data.shape) for modes, table in tables.items()]
@@ -94,7 +104,7 @@ def _combinations(data: Resident) -> list[tuple[int, ...]]:
     return sorted(small, key=sizes.__getitem__) if data.holds_every_cell else []
 
 
-def _shrunk(
+def shrunk_means(
     sums: Tensor, counts: Tensor, squares: Tensor, spare: Tensor, copies: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The groups' common mean, their shrunken departures from it, and the parameters spent.

@@ -2,16 +2,19 @@
 
 import dataclasses
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsmooth._core.links import LINKS
 from torchsmooth._core.terms import symmetrised
 from torchsmooth._models.empty_slices import with_slices_filled
 from torchsmooth._models.family import Family, Model, Models, Recipe, Split, Task
 from torchsmooth._selection.folds import Fold
+from torchsmooth._selection.held_out import HeldOut
+from torchsmooth._selection.stacking import beaten
 from torchsmooth._sources.resident import Resident
 
 LARGE = 1 << 21  # from this many observed cells on, a single hold-out is precise enough
@@ -22,44 +25,42 @@ _FEW_CELLS = 8000  # below this, all folds are needed and cost little
 _ENOUGH_BOXES = 1000  # per shape of gap; the errors of real gaps differ widely from one to the next
 
 
-class HeldOut(NamedTuple):
-    """The held-out cells of all folds. `predictions` has a row per candidate."""
-
-    cells: Tensor
-    values: Tensor
-    weights: Tensor
-    kinds: Tensor
-    boxes: Tensor
-    predictions: Tensor
-
-    def where(self, chosen: Tensor) -> "HeldOut":
-        return HeldOut._make([*(x[chosen] for x in self[:-1]), self.predictions[:, chosen]])
-
-    def errors(self, predictions: Tensor) -> Tensor:
-        """The weighted mean squared error of each row."""
-        return ((predictions - self.values).square() * self.weights).sum(-1) / self.weights.sum()
-
-
 class _Entrant(NamedTuple):
     kind: str
     recipe: Recipe
-    models: Models  # from the latest fold
+    models: Models  # each from the latest fold that it was fitted to
 
 
-@dataclass(frozen=True)
+class Retired(NamedTuple):
+    """A candidate that lost so clearly that it was spared the later folds."""
+
+    kind: str
+    model: Model
+    handicap: float  # its error over the best candidate's
+
+
+@dataclass
 class Contest:
+    """`held_out` has a row for each of `models`. It is None if no cell could be spared."""
+
     task: Task
-    entrants: Sequence[_Entrant]
-    held_out: HeldOut | None  # None if no cell could be spared
-    kept_noise: Sequence[float]  # per candidate, the share of its own cells' noise that it keeps
+    entrants: list[_Entrant]
+    held_out: HeldOut | None = None
+    folds: int = 0
+    retired: dict[str, Retired] = field(default_factory=dict)
+    kept_noise: dict[str, float] = field(default_factory=dict)  # the share of its cells' noise
 
     @property
     def models(self) -> Models:
-        return {name: model for entrant in self.entrants for name, model in entrant.models.items()}
+        return {name: model for _, name, model in self._active()}
 
     @property
     def kinds(self) -> list[str]:
-        return [entrant.kind for entrant in self.entrants for _ in entrant.models]
+        return [kind for kind, _, _ in self._active()]
+
+    def _active(self) -> list[tuple[str, str, Model]]:
+        every = ((e.kind, name, model) for e in self.entrants for name, model in e.models.items())
+        return [row for row in every if row[1] not in self.retired]
 
     def refit(self, data: Resident, wanted: Collection[str]) -> Models:
         """The wanted models of all cells."""
@@ -70,35 +71,89 @@ class Contest:
                 models |= {name: _finished(fitted[name], data, self.task) for name in own}
         return models
 
+    def repeat(self, train: Resident) -> None:
+        """Fit the remaining candidates afresh to other cells."""
+        for _, recipe, models in self.entrants:
+            if wanted := [name for name in models if name not in self.retired]:
+                models |= recipe.fit(train, wanted, {})
+
+    def score(self, fold: Fold) -> None:
+        """Record the models' predictions, and then let go of their terms."""
+        train = fold.split.train
+        models = {name: _finished(model, train, self.task) for name, model in self.models.items()}
+        predictions = predictions_of(list(models.values()), train, fold.sample.cells)
+        part = HeldOut(*fold.sample, fold.kinds, fold.boxes, predictions)
+        self.held_out = part if self.held_out is None else self.held_out.joined(part)
+        self.folds += 1
+        scattered = part.where(part.kinds == 0) if part.kinds.any() else part
+        for (name, model), row in zip(models.items(), scattered.predictions, strict=True):
+            if model.keeps_noise and len(row):
+                kept, old = (
+                    _kept_noise(model, train, float(scattered.errors(row))),
+                    self.kept_noise.get(name, 0.0),
+                )
+                self.kept_noise[name] = old + (kept - old) / self.folds
+        for entrant in self.entrants:
+            for name, model in entrant.models.items():
+                entrant.models[name] = dataclasses.replace(model, terms=())
+
+    def retire(self) -> None:
+        """The means always stay, as what any blend must beat."""
+        assert self.held_out is not None
+        active, errors = self._active(), self.held_out.errors(self.held_out.predictions).tolist()
+        stays = [
+            kind == "means" or not lost
+            for (kind, _, _), lost in zip(active, beaten(self.held_out), strict=True)
+        ]
+        for (kind, name, model), error, keep in zip(active, errors, stays, strict=True):
+            if not keep:
+                self.retired[name] = Retired(kind, model, error / (min(errors) or 1.0))
+        rows = [row for row, keep in zip(self.held_out.predictions, stays, strict=True) if keep]
+        self.held_out = self.held_out._replace(predictions=torch.stack(rows))
+
+    def has_enough(self, data: Resident) -> bool:
+        held_out = self.held_out
+        assert held_out is not None
+        best = list(self.models.values())[int(held_out.errors(held_out.predictions).argmin())]
+        if data.stored >= LARGE:
+            return True
+        if self.folds * best.parameters < _ENOUGH_PARAMETERS or data.stored <= _FEW_CELLS:
+            return False
+        shapes = range(1, int(held_out.kinds.max()) + 1)
+        return all(
+            len(held_out.boxes[held_out.kinds == k].unique()) >= _ENOUGH_BOXES for k in shapes
+        )
+
 
 def hold_contest(
     data: Resident, families: Sequence[Family], folds: Iterable[Fold], task: Task
 ) -> Contest:
-    entrants: list[_Entrant] = []
-    parts: list[HeldOut] = []
-    kept_noise = []
-    for split, sample, kinds, boxes in folds:
-        if entrants:
-            entrants = [
-                e._replace(models=e.recipe.fit(split.train, e.models, {})) for e in entrants
-            ]
+    contest = None
+    for fold in folds:
+        if contest is None:
+            contest = Contest(task, _tuned(families, fold.split, task))
         else:
-            entrants = _tuned(families, split, task)
-        models = [_finished(m, split.train, task) for e in entrants for m in e.models.values()]
-        predictions = torch.stack([data.predict(model.terms, sample.cells) for model in models])
-        parts.append(HeldOut(*sample, kinds, boxes, predictions))
-        errors = parts[-1].errors(predictions).tolist()
-        kept_noise.append(_kept_noise(models, split.train, parts[-1]))
-        best = models[errors.index(min(errors))]
-        del split, models
-        entrants = [entrant._replace(models=_without_terms(entrant.models)) for entrant in entrants]
-        if _is_enough(data, parts, best):
+            contest.retire()
+            contest.repeat(fold.split.train)
+        contest.score(fold)
+        del fold
+        if contest.has_enough(data):
             break
-    if not parts:
-        return Contest(task, _tuned(families, Split(data, data, None), task), None, ())
-    return Contest(
-        task, entrants, _joined(parts), [sum(k) / len(k) for k in zip(*kept_noise, strict=True)]
-    )
+    return contest or Contest(task, _tuned(families, Split(data, data, None), task))
+
+
+def predictions_of(models: Sequence[Model], data: Resident, cells: Tensor) -> Tensor:
+    """(models, cells) means, in the source's standardised units."""
+
+    def means(model: Model) -> Tensor:
+        sums = data.predict(model.terms, cells)
+        return (
+            sums
+            if model.link == "identity"
+            else data.unit.standardise(LINKS[model.link].inverse(sums))
+        )
+
+    return torch.stack([means(model) for model in models])
 
 
 def _tuned(families: Sequence[Family], split: Split, task: Task) -> list[_Entrant]:
@@ -116,32 +171,7 @@ def _finished(model: Model, data: Resident, task: Task) -> Model:
     return dataclasses.replace(model, terms=terms)
 
 
-def _without_terms(models: Models) -> Models:
-    return {name: dataclasses.replace(model, terms=()) for name, model in models.items()}
-
-
-def _kept_noise(models: Sequence[Model], train: Resident, held_out: HeldOut) -> list[float]:
+def _kept_noise(model: Model, train: Resident, unseen: float) -> float:
     """A fit that keeps the share h of the noise has residuals 1 - h times the unseen ones."""
-    scattered = held_out.where(held_out.kinds == 0)
-    shares = [0.0] * len(models)
-    for number, model in enumerate(models):
-        if model.keeps_noise and len(scattered.values):
-            inside = float(train.residual_products([model.terms]) / train.totals.count)
-            outside = float(scattered.errors(scattered.predictions[number]))
-            shares[number] = 1 - min(1.0, inside / outside) ** 0.5 if outside else 0.0
-    return shares
-
-
-def _is_enough(data: Resident, parts: Sequence[HeldOut], best: Model) -> bool:
-    if data.stored >= LARGE:
-        return True
-    if len(parts) * best.parameters < _ENOUGH_PARAMETERS or data.stored <= _FEW_CELLS:
-        return False
-    kinds, boxes = (torch.cat(x) for x in zip(*((p.kinds, p.boxes) for p in parts), strict=True))
-    shapes = range(1, int(kinds.max()) + 1)
-    return all(len(boxes[kinds == kind].unique()) >= _ENOUGH_BOXES for kind in shapes)
-
-
-def _joined(parts: Sequence[HeldOut]) -> HeldOut:
-    *columns, predictions = zip(*parts, strict=True)
-    return HeldOut._make([*map(torch.cat, columns), torch.cat(predictions, 1)])
+    inside = float(train.residual_products([model.terms]) / train.totals.count)
+    return 1 - min(1.0, inside / unseen) ** 0.5 if unseen else 0.0

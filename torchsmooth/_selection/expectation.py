@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsmooth._selection.contest import HeldOut
 from torchsmooth._selection.gaps import Gaps
+from torchsmooth._selection.held_out import HeldOut
 from torchsmooth._sources.resident import Resident
 
 _PRIOR_CELLS = 5.0  # added to a slice's counts, so that a few gaps say little about its odds

@@ -142,7 +142,7 @@ class Dense(Source):
         return self._copy(method, mean, deviation)
 
     def resident(self, method: str) -> Grid:
-        return self.grid(method)
+        return self._copy(method)
 
     def _copy(self, method: str, mean: float = 0.0, deviation: float = 1.0) -> Grid:
         needed = 6 * math.prod(self.shape) * self.dtype.itemsize

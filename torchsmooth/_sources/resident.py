@@ -95,7 +95,7 @@ class Resident(Source):
     @cached_property
     def slice_cells(self) -> Sequence[Tensor]:
         """For each mode, how many cells of each slice are observed."""
-        if not (self.is_weighted and self.holds_every_cell):
+        if self.weights is None or not self.holds_every_cell:
             return self.totals.counts
         observed = self.cell_weights.sign()
         return [self.table(observed, [a]).to(self.totals.count) for a in range(len(self.shape))]
@@ -119,13 +119,25 @@ class Resident(Source):
 
     def own_values(self) -> Tensor:
         """`values` in the data's own unit."""
-        return self.values * self.unit.scale + self.unit.centre
+        return self.unit.restore(self.values)
 
-    @property
-    def is_binary(self) -> bool:
-        """Whether every observed value is 0 or 1."""
-        own = self.own_values()
-        rounding = 8 * torch.finfo(self.dtype).eps
-        return bool(
-            ((own.abs().minimum((own - 1).abs()) < rounding) | (self.cell_weights == 0)).all()
-        )
+    def without(self, dropped: Tensor) -> Self:
+        """The same held cells, of which the dropped ones are now missing."""
+        twin = self.with_cells(self.values, self.cell_weights * ~dropped)
+        twin.is_weighted = self.is_weighted
+        return twin
+
+    def standardised(self) -> Self:
+        """With mean 0 and variance 1, except that zeros which are not held must stay zero."""
+        if not self.holds_every_cell:
+            return self
+        mean = float(self.totals.mean)
+        values = self.values - mean
+        deviation = math.sqrt(float(self.weigh(values.square()).sum() / self.totals.count)) or 1.0
+        unit = Unit(self.unit.centre + self.unit.scale * mean, self.unit.scale * deviation)
+        return self.with_cells(values.div_(deviation), self.weights, unit)
+
+    def cells_where(self, chosen: Tensor) -> Tensor:
+        """The (n, order) indices of some of the held cells."""
+        places = chosen.nonzero().unbind(1)
+        return torch.stack([index.expand(chosen.shape)[places] for index in self.indices], 1)

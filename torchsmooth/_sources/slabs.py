@@ -167,7 +167,7 @@ class Slabs(Source):
         return self._load(method).grid(method)
 
     def resident(self, method: str) -> Grid:
-        return self.grid(method)
+        return self._load(method).resident(method)
 
     def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
         return self._load("cross-validation").splits(folds, seed)

@@ -54,7 +54,7 @@ class Source(ABC):
 
     @abstractmethod
     def resident(self, method: str) -> "Resident":
-        """The form of these cells that is quickest to pass over many times."""
+        """The form of these cells that is quickest to pass over many times, in this unit."""
 
     @abstractmethod
     def splits(self, folds: int, seed: int) -> Iterator[tuple["Source", "Source"]]:

@@ -79,7 +79,7 @@ class Listed(Resident):
     @cached_property
     def count(self) -> float:
         _ = self.totals  # which refuses a list with no usable cell
-        return float(len(self.cells))
+        return float(len(self.cells) if self.weights is None else self.weights.count_nonzero())
 
     def raw_totals(self) -> Totals:
         sums = scattered.slice_sums(self.cells, self.weigh(self.values), self.shape)
@@ -125,9 +125,12 @@ class Listed(Resident):
 
     def sample(self, most: int, seed: int) -> Sample:
         every = Sample(self.cells, self.values, self.cell_weights)
-        if self.stored <= most:
+        if self.stored <= most and self.weights is None:
             return every
-        chosen = cell_uniform(self.indices, seed, range(len(self.shape))) < most / self.stored
+        chosen = cell_uniform(self.indices, seed, range(len(self.shape))) < most / max(
+            self.stored, 1
+        )
+        chosen &= self.cell_weights > 0
         return Sample(*(column[chosen] for column in every))
 
     def occupied(self, modes: Sequence[int]) -> Tensor:
@@ -152,7 +155,7 @@ class Listed(Resident):
     def with_cells(self, values: Tensor, weights: Tensor | None, unit: Unit | None = None) -> Self:
         twin = self._twin()
         twin.values, twin.weights, twin.unit = values, weights, unit or self.unit
-        twin.is_weighted = weights is not None
+        twin.is_weighted = self.is_weighted or weights is not self.weights
         return twin
 
     def grid(self, method: str) -> Grid:
@@ -163,7 +166,7 @@ class Listed(Resident):
 
     def resident(self, method: str) -> Resident:
         """Dense if that is within a fixed multiple of the entries, where it is much faster."""
-        return self._dense().grid(method) if is_compact(self.shape, self.stored) else self
+        return self._dense().resident(method) if is_compact(self.shape, self.stored) else self
 
     def _dense(self) -> Dense:
         values, weights = self._given.new_full(self.shape, self._absent), None

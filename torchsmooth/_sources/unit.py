@@ -38,6 +38,9 @@ class Unit:
             values.new_full((), -self.centre / self.scale), values, alpha=1 / self.scale
         )
 
+    def restore(self, values: Tensor) -> Tensor:
+        return values if self == Unit() else values * self.scale + self.centre
+
     def convert(self, totals: Totals, other: "Unit") -> Totals:
         """Totals that were taken in this unit, in the other."""
         if self == other or not totals.count:

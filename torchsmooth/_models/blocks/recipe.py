@@ -66,7 +66,7 @@ class _Blocks:
             f"{method}, blocks ({', '.join(map(str, blocks))}), degree {space.degree}",
             [fit.standard_term()],
             parameters(variant.setting) + sum(data.shape),
-            Layout(tuple(orders), block_groups(space, orders), blocks, space.degree),
+            layout=Layout(tuple(orders), block_groups(space, orders), blocks, space.degree),
             is_symmetric=True,
         )
 

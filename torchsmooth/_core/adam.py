@@ -1,0 +1,63 @@
+"""Adam (Kingma and Ba, 2015) on named tensors that share one flat vector.
+
+A step is a dozen operations however many tensors there are. `torch.optim` would also cost every
+process about a second of imports.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+_SQUARES_KEPT = 0.99
+_EPSILON = 1e-6
+_STEADY_SHARE = 0.55  # of the steps; then the rate falls to nearly 0, which averages out the noise
+_LAST_RATE = 0.04
+
+
+@contextmanager
+def differentiable() -> Iterator[None]:
+    """Autograd is on inside, whatever the caller has set."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+class Ascent:
+    """Climbs an objective plus Gaussian priors at zero, whose `precisions` are given by name."""
+
+    def __init__(
+        self,
+        start: Mapping[str, Tensor],
+        precisions: Mapping[str, float],
+        rate: float,
+        steps: int,
+        momentum: float,
+    ) -> None:
+        self._shapes = {name: tensor.shape for name, tensor in start.items()}
+        self._flat = torch.cat([tensor.flatten() for tensor in start.values()]).requires_grad_()
+        priors = (x.new_full((x.numel(),), precisions.get(name, 0.0)) for name, x in start.items())
+        self._precisions = torch.cat([*priors])
+        self._mean, self._square = torch.zeros_like(self._flat), torch.zeros_like(self._flat)
+        self._rate, self._steps, self._momentum, self._taken = rate, steps, momentum, 0
+
+    def current(self, detached: bool = False) -> dict[str, Tensor]:
+        flat = self._flat.detach() if detached else self._flat
+        parts = flat.split([shape.numel() for shape in self._shapes.values()])
+        return {
+            name: x.view(shape)
+            for (name, shape), x in zip(self._shapes.items(), parts, strict=True)
+        }
+
+    def step(self, outputs: Sequence[Tensor], gradients: Sequence[Tensor]) -> None:
+        """`outputs` came from `current()`, and `gradients` are the objective's in them."""
+        (gradient,) = torch.autograd.grad(outputs, self._flat, gradients)
+        with torch.no_grad():
+            gradient = gradient.addcmul(self._precisions, self._flat, value=-1).nan_to_num_(0, 0, 0)
+            left = (1 - self._taken / self._steps) / (1 - _STEADY_SHARE)
+            self._taken += 1
+            self._mean.lerp_(gradient, 1 - self._momentum)
+            self._square.lerp_(gradient.square_(), 1 - _SQUARES_KEPT)
+            rate = self._rate * min(1.0, left + _LAST_RATE) / (1 - self._momentum**self._taken)
+            rate *= (1 - _SQUARES_KEPT**self._taken) ** 0.5
+            self._flat.addcdiv_(self._mean, self._square.sqrt().add_(_EPSILON), value=rate)

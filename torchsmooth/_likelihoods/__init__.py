@@ -1,0 +1,1 @@
+"""Private: how observations scatter around their means."""

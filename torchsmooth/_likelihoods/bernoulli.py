@@ -1,0 +1,44 @@
+"""Values of 0 and 1, whose mean is a probability."""
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.links import Response
+from torchsmooth._likelihoods.likelihood import Likelihood, calibrated
+
+_LEAST_VARIANCE = 0.1  # of the average one; a cell that looks certain must not outweigh the rest
+_START = Response("probability", (1.0, 1.0, 0.01))
+_FIRMNESS = (10.0, 10.0, 0.3)  # the odds move by about a third on no more than one cell's evidence
+
+
+class Bernoulli(Likelihood):
+    name = "bernoulli"
+    requirement = "0 or 1"
+    link = "logit"
+    least_noise = None
+    has_units = False
+
+    def contradicted(self, values: Tensor) -> Tensor:
+        return (values != 0) & (values != 1)
+
+    def is_plausible(self, values: Tensor) -> bool:
+        return bool(values.min() < values.max())
+
+    def precision(self, working_mean: Tensor, weights: Tensor) -> Tensor:
+        variance = (working_mean * (1 - working_mean)).clamp(min=0)
+        average = (variance @ weights / weights.sum()).clamp(min=1e-12)
+        return weights / (variance / average + _LEAST_VARIANCE)
+
+    def response(self, blend: Tensor, values: Tensor, weights: Tensor, trials: int) -> Response:
+        # The curve's bend at zero has to be small beside the rarer of the two values.
+        share = float(values @ weights / weights.sum()) if len(values) else 0.5
+        width = _START.parameters[2] * max(4 * share * (1 - share), 1e-9)
+        start = _START._replace(parameters=(*_START.parameters[:2], width))
+        return calibrated(start, _FIRMNESS, _log_loss, trials, blend, values, weights)
+
+    def score(self, mean: Tensor, values: Tensor) -> float:
+        return 0.0  # data of nothing but 0 and 1 can be nothing else
+
+
+def _log_loss(chance: Tensor, values: Tensor) -> Tensor:
+    return -torch.where(values > 0.5, chance, 1 - chance).clamp(min=1e-15).log()

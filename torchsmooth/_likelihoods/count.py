@@ -1,0 +1,60 @@
+"""Counts, whose variance grows with their mean and may be far above a Poisson count's.
+
+Their square roots have nearly even noise, so those are fitted. How much the square of a fitted
+root falls short of the mean depends on the overdispersion, and is learned from held-out cells.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.links import Response
+from torchsmooth._likelihoods.likelihood import Likelihood, calibrated, rounded_normal_score
+
+_START = Response("rate", (1.0, 0.36, 0.02))  # within 15% of the truth for Poisson counts
+_FIRMNESS = (10.0, 0.3, 0.3)
+_DISPERSIONS = (1e-4, 1e-3, 0.01, 0.04, 0.15, 0.5, 1.5, 5.0)  # variance = mean + this * mean^2
+_CROWDED_TOP = 0.01  # counts thin out; if this share has the largest value, it ends a scale
+_LEAST_RATE = 0.05  # of the average; a rough fit's zero is not to be taken at its word
+
+
+class Count(Likelihood):
+    name = "count"
+    requirement = "a whole number of 0 or more"
+    link = "softplus"
+    least_noise = 0.5
+    has_units = False
+
+    def contradicted(self, values: Tensor) -> Tensor:
+        return (values < 0) | (values != values.round())
+
+    def is_plausible(self, values: Tensor) -> bool:
+        at_top = int((values == values.max()).sum())
+        return at_top <= max(2, _CROWDED_TOP * len(values)) < len(values)
+
+    def working(self, values: Tensor) -> Tensor:
+        return values.clamp(min=0).sqrt()
+
+    def observed(self, working: Tensor) -> Tensor:
+        return working.square()
+
+    def response(self, blend: Tensor, values: Tensor, weights: Tensor, trials: int) -> Response:
+        # The curve's bend at zero has to be small beside the typical count.
+        typical = float(values @ weights / weights.sum()) if len(values) else 1.0
+        width = _START.parameters[2] * min(max(typical, 1e-9), 1.0)
+        start = _START._replace(parameters=(*_START.parameters[:2], width))
+        return calibrated(start, _FIRMNESS, _deviance, trials, blend, values, weights)
+
+    def score(self, mean: Tensor, values: Tensor) -> float:
+        """By the negative binomial, or by any variance in proportion to the mean."""
+        mean = mean.clamp(min=min(_LEAST_RATE * float(values.mean()), 0.5) + 1e-9)
+        size = 1 / mean.new_tensor(_DISPERSIONS)[:, None]
+        law = torch.distributions.NegativeBinomial(
+            size, logits=(mean / size).log(), validate_args=False
+        )
+        return max(
+            float(law.log_prob(values).mean(1).max()), rounded_normal_score(mean, values, mean)
+        )
+
+
+def _deviance(mean: Tensor, values: Tensor) -> Tensor:
+    return 2 * (torch.xlogy(values, values / mean.clamp(min=1e-300)) - values + mean)

@@ -1,0 +1,7 @@
+"""Real numbers with noise that has no far tail."""
+
+from torchsmooth._likelihoods.likelihood import Likelihood
+
+
+class Gaussian(Likelihood):
+    name = "gaussian"

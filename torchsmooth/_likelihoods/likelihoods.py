@@ -1,0 +1,9 @@
+"""The likelihoods that `denoise` knows. A new one is a file, and a line here."""
+
+from torchsmooth._likelihoods.bernoulli import Bernoulli
+from torchsmooth._likelihoods.count import Count
+from torchsmooth._likelihoods.gaussian import Gaussian
+from torchsmooth._likelihoods.robust import Robust
+
+# Where held-out cells cannot tell two apart, "auto" takes the earlier.
+LIKELIHOODS = {each.name: each for each in (Gaussian(), Robust(), Bernoulli(), Count())}

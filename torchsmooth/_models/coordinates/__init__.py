@@ -1,0 +1,1 @@
+"""Private: smooth models with several learned coordinates per index."""

@@ -1,0 +1,203 @@
+"""Learned coordinates at a cost that follows the entries, and under any link.
+
+    link(mean[i, j, k]) = sum_r g_r(x_i) h_r(y_j) l_r(z_k) + g(x_i) + h(y_j) + l(z_k)
+
+Each function is linear plus random Fourier features, which stand in for a Gaussian process. The
+coordinates have Gaussian posteriors that climb the evidence bound. Their spread keeps an index
+with few cells from being fitted to its noise.
+"""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core import khatri_rao, scattered
+from torchsmooth._core.adam import Ascent, differentiable
+from torchsmooth._core.hashing import normal_source, seeded_generator
+from torchsmooth._core.links import LINKS
+from torchsmooth._core.runtime import CPU
+from torchsmooth._core.spectrum import principal_axes
+from torchsmooth._core.terms import CP
+from torchsmooth._models.coordinates import process
+from torchsmooth._models.family import Model, Models, Recipe, Split, Task
+from torchsmooth._sources.resident import Resident
+
+NAME = "coordinates, by features"
+# On two graphs and a tensor of relations, twice as many of each gained little and cost double.
+_COORDINATES, _COMPONENTS, _WAVES = 10, 24, 32
+_POSITION_WAVES = 16  # cosines along an ordered mode
+_STEPS, _FURTHER_STEPS = 400, 150  # from nothing, and from a fit to most of the cells
+_RATE, _MOMENTUM = 0.06, 0.9
+_WARM_UP = 0.3  # of the steps, over which the prior is phased in; at once it would erase the start
+_START_SIZE, _START_LOG_SPREAD = 0.3, -1.5
+_BATCH, _BATCHES = 1 << 13, 32  # entries per step: at least so many, and this part of all
+_GRID_CELLS = 1 << 19  # a grid up to this size is quicker to take whole than in batches
+_MOST_ENTRIES = 1 << 22
+_EXACT_CELLS = 1 << 12  # beyond this, float32 is twice as fast, and its rounding is far below noise
+
+Parameters = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class _Features:
+    task: Task
+
+    def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
+        known = start[NAME].state if start else None
+        with differentiable():
+            return {NAME: _Fit(data, self.task).run(known if isinstance(known, dict) else None)}
+
+
+def tune(split: Split, task: Task) -> tuple[Recipe, Models] | None:
+    """It is used where the kernels are too dear, cannot take the link, or have too few cells."""
+    data = split.train
+    is_needed = not process.is_affordable(data) or task.link != "identity" or len(data.shape) == 2
+    if not (is_needed and data.stored >= process.FEWEST_CELLS and data.totals.variance > 0):
+        return None
+    return _Features(task), _Features(task).fit(data, (), {})
+
+
+class _Fit:
+    def __init__(self, data: Resident, task: Task) -> None:
+        self._data, self._task, self._link = data, task, LINKS[task.link]
+        self._sizes = data.shape[:1] if task.symmetric else data.shape
+        self._like = data.values.new_empty(
+            0, dtype=data.dtype if data.stored <= _EXACT_CELLS else torch.float32
+        )
+        self._draw = normal_source(self._like, task.seed, NAME)
+        self._frequencies = self._draw((_COORDINATES, _WAVES))
+        self._phases = torch.arange(_WAVES, device=data.device).to(self._like) * (math.pi / _WAVES)
+        self._positions = {a: _cosines(at.to(self._like)) for a, at in task.positions.items()}
+        # A link needs the values in their own unit, and the identity has them at variance 1.
+        mean, deviation = float(data.totals.mean), math.sqrt(float(data.totals.variance)) or 1.0
+        is_linear = task.link == "identity"
+        self._scale = 1 / deviation if is_linear else data.unit.scale
+        self._shift = -mean / deviation if is_linear else data.unit.centre
+        self._mean = self._like.new_full((), mean * self._scale + self._shift)
+        self._dispersion = (deviation * self._scale) ** 2 / self._link.variance(self._mean).clamp(
+            min=1e-12
+        )
+
+    def run(self, known: Parameters | None) -> Model:
+        steps, rate = (_FURTHER_STEPS, _RATE / 2) if known else (_STEPS, _RATE)
+        start = known or self._start()
+        priors = {name: 1.0 for name in start if name.startswith(("weights", "drift"))}
+        ascent, batches = Ascent(start, priors, rate, steps, _MOMENTUM), self._batches()
+        for step in range(steps):
+            parameters = ascent.current()
+            points, spreads = parameters["points"], parameters["log spreads"].exp()
+            factors = self._factors(parameters, points.addcmul(spreads, self._draw(points.shape)))
+            with torch.no_grad():
+                gradients = batches(step, [factor.detach() for factor in factors])
+                prior = 1.0 if known else min(1.0, (step + 1) / (_WARM_UP * steps))
+                gradients += [-prior * points, prior * (1 / spreads - spreads)]
+            ascent.step([*factors, points, spreads], gradients)
+            self._task.on_step()
+        return self._model(ascent.current(detached=True))
+
+    def _model(self, parameters: Parameters) -> Model:
+        data, is_linear = self._data, self._task.link == "identity"
+        term = CP(tuple(f.to(data.dtype) for f in self._factors(parameters, parameters["points"])))
+        terms = (
+            [term.scaled(1 / self._scale), data.constant(-self._shift / self._scale)]
+            if is_linear
+            else [term]
+        )
+        pairs = zip(parameters["points"].split(self._sizes), parameters["relevances"], strict=True)
+        coordinates = [principal_axes(points * logs.exp()).to(data.dtype) for points, logs in pairs]
+        return Model(
+            NAME,
+            terms,
+            parameters["points"].numel(),
+            self._task.link,
+            coordinates=tuple(coordinates * (len(data.shape) // len(coordinates))),
+            is_symmetric=True,
+            state=parameters,
+        )
+
+    def _start(self) -> Parameters:
+        modes, indices, width = len(self._sizes), sum(self._sizes), _COMPONENTS + 1
+        weights = self._draw((modes, _COORDINATES + _WAVES, width)) * _START_SIZE
+        weights[:, :_COORDINATES].diagonal(dim1=1, dim2=2).add_(0.7 * math.sqrt(_COORDINATES))
+        offsets = self._like.new_zeros(modes, width)
+        offsets[:, -1] = self._link.forward(self._mean) / len(self._data.shape)
+        return {
+            "points": self._draw((indices, _COORDINATES)) * _START_SIZE,
+            "log spreads": self._like.new_full((indices, _COORDINATES), _START_LOG_SPREAD),
+            "relevances": self._like.new_full((modes, _COORDINATES), -math.log(_COORDINATES) / 2),
+            "weights": weights,
+            "offsets": offsets,
+            "drift": self._like.new_zeros(modes, _POSITION_WAVES, width),
+            "signs": self._like.new_ones(_COMPONENTS),  # which a shared factor cannot supply
+        }
+
+    def _factors(self, parameters: Parameters, points: Tensor) -> list[Tensor]:
+        """Of a CP term: the products' components, then one additive component per mode."""
+        outputs, order = [], len(self._data.shape)
+        per_mode = (parameters[name] for name in ("relevances", "weights", "offsets"))
+        for mode, (own, logs, weights, offsets) in enumerate(
+            zip(points.split(self._sizes), *per_mode, strict=True)
+        ):
+            own = own * logs.exp()
+            waves = torch.addmm(self._phases, own, self._frequencies).cos() * math.sqrt(2 / _WAVES)
+            output = torch.addmm(offsets, torch.cat([own, waves], 1), weights)
+            if mode in self._positions:
+                output = output.addmm(self._positions[mode], parameters["drift"][mode])
+            outputs.append(output)
+        factors = []
+        for mode in range(order):
+            products, additive = outputs[mode % len(outputs)].split([_COMPONENTS, 1], 1)
+            products = products if mode else products * parameters["signs"]
+            additive = torch.nn.functional.pad(additive, (mode, order - 1 - mode), value=1.0)
+            factors.append(torch.cat([products, additive], 1))
+        return factors
+
+    def _batches(self) -> Callable[[int, Sequence[Tensor]], list[Tensor]]:
+        """A function from a step and the factors to the log likelihood's gradient in them."""
+        data = self._data
+        if data.is_grid and math.prod(data.shape) <= _GRID_CELLS:
+            values, weights = self._own(data.values), data.cell_weights.to(self._like)
+
+            def on_grid(step: int, factors: Sequence[Tensor]) -> list[Tensor]:
+                slopes = self._slopes(CP(tuple(factors)).to_tensor(), values, weights, 1.0)
+                return list(khatri_rao.row_sums(slopes, factors))
+
+            return on_grid
+        sample = data.sample(_MOST_ENTRIES, self._task.seed)
+        generator = seeded_generator(self._task.seed, "batches")
+        shuffle = torch.randperm(len(sample.cells), generator=generator, device=CPU).to(data.device)
+        count = max(1, min(_BATCHES, len(shuffle) // _BATCH))
+        columns = sample.cells, self._own(sample.values), sample.weights.to(self._like)
+        batches = list(zip(*(x[shuffle].tensor_split(count) for x in columns), strict=True))
+        stretch = count * float(data.totals.count / sample.weights.sum())
+
+        def on_list(step: int, factors: Sequence[Tensor]) -> list[Tensor]:
+            cells, values, weights = batches[step % count]
+            return scattered.cp_gradients(
+                cells, factors, lambda sums: self._slopes(sums, values, weights, stretch)
+            )
+
+        return on_list
+
+    def _own(self, values: Tensor) -> Tensor:
+        return (values * self._scale + self._shift).to(self._like)
+
+    def _slopes(self, sums: Tensor, values: Tensor, weights: Tensor, stretch: float) -> Tensor:
+        """Under every link, the log likelihood's slope is the residual over the dispersion."""
+        means = self._link.inverse(sums)
+        residuals = values - means
+        slopes = residuals * weights
+        if self._task.link != "logit":
+            spread = (slopes * residuals).sum() / (self._link.variance(means) * weights).sum()
+            self._dispersion = self._dispersion.lerp(spread.nan_to_num(1.0).clamp(1e-6, 1e6), 0.1)
+            slopes /= self._dispersion
+        return slopes.mul_(stretch / self._data.copies)
+
+
+def _cosines(positions: Tensor) -> Tensor:
+    """Faster waves are smaller, so that one prior on their weights favours smooth curves."""
+    numbers = torch.arange(1, _POSITION_WAVES + 1, device=positions.device)
+    return (positions[:, None] / positions[-1].clamp(min=1) * numbers * math.pi).cos() / numbers

@@ -1,0 +1,25 @@
+"""The range that the data says its values cannot leave."""
+
+from torchsmooth._core.surface import Bounds
+from torchsmooth._sources.resident import Resident
+
+# Noise never puts several cells on exactly the extreme value, so this many there mark a limit.
+_FEWEST_CELLS, _LEAST_SHARE = 3, 0.001
+_CROWDED_TOP = 0.01  # counts can tie at their largest value by chance, so the top needs more
+_MOST_GRADES = 21  # a rating scale, such as 0 to 10 in halves
+
+
+def evident_bounds(data: Resident, has_ceiling: bool) -> Bounds:
+    """A floor or a ceiling where cells pile up, and both ends of a rating scale."""
+    values = data.own_values()
+    values = values if data.weights is None else values[data.weights > 0]
+    low, high = (float(end) for end in values.aminmax()) if values.numel() else (0.0, 0.0)
+    if not data.holds_every_cell:
+        return 0.0 if low >= 0 else None, 0.0 if high <= 0 else None
+    at_low, at_high = int((values == low).sum()), int((values == high).sum())
+    fewest = _FEWEST_CELLS * data.copies
+    is_floor = at_low >= max(fewest, _LEAST_SHARE * data.count)
+    is_ceiling = has_ceiling and at_high >= max(fewest, _CROWDED_TOP * data.count)
+    if has_ceiling and is_floor != is_ceiling and len(values.unique()) <= _MOST_GRADES:
+        is_floor = is_ceiling = True
+    return low if is_floor else None, high if is_ceiling else None

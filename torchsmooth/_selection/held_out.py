@@ -1,0 +1,31 @@
+"""Held-out cells, and what each candidate made of them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class HeldOut(NamedTuple):
+    """`kinds` and `boxes` are as in `Fold`, and `predictions` has a row per candidate."""
+
+    cells: Tensor
+    values: Tensor
+    weights: Tensor
+    kinds: Tensor
+    boxes: Tensor
+    predictions: Tensor
+
+    def where(self, chosen: Tensor) -> "HeldOut":
+        if chosen.all():
+            return self
+        rows = chosen.nonzero()[:, 0]
+        return HeldOut._make([*(x[rows] for x in self[:-1]), self.predictions[:, rows]])
+
+    def joined(self, other: "HeldOut") -> "HeldOut":
+        *columns, predictions = zip(self, other, strict=True)
+        return HeldOut._make([*map(torch.cat, columns), torch.cat(predictions, 1)])
+
+    def errors(self, predictions: Tensor) -> Tensor:
+        """The weighted mean squared error of each row."""
+        return (predictions - self.values).square_() @ self.weights / self.weights.sum()

@@ -1,0 +1,53 @@
+"""A quick low-rank fit, for deciding how the data should be shown to the families."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.hashing import seeded_generator
+from torchsmooth._core.terms import Term
+from torchsmooth._models.factorised.cp import Factorisation
+from torchsmooth._models.factorised.growth import affordable_rank
+from torchsmooth._models.means import index_means
+from torchsmooth._selection.folds import FOLDS
+from torchsmooth._sources.resident import Resident, Sample
+
+_RANK = 8  # enough to leave mostly noise in most tensors, in a tenth of the time of a full search
+_SCORED = 1 << 16  # held-out cells, which tell two fits apart to about 1%
+
+
+class Pilot:
+    """Every fit is to the same four fifths of the cells, and can be compared on the rest."""
+
+    def __init__(self, data: Resident, seed: int) -> None:
+        self._seed, self._held = seed, data.fold_labels(FOLDS, seed) == 0
+
+    def fit(self, data: Resident) -> list[Term]:
+        """Means, plus a CP fit of what they leave."""
+        train = data.subset(~self._held, 1 - 1 / FOLDS)
+        if not train.count:
+            return [data.constant(float(data.totals.mean))]
+        means = list(index_means(train).terms)
+        if not train.holds_every_cell:
+            return means
+        rest = train.with_cells(train.values - train.evaluate(means), train.weights)
+        rank = min(_RANK, affordable_rank(data.shape))
+        empty = Factorisation(rest, 0.0, lambda: None)
+        return [*means, empty.extended(rank, seeded_generator(self._seed, "pilot")).term()]
+
+    def residuals(self, data: Resident) -> Tensor:
+        """At every held cell."""
+        return data.values - data.evaluate(self.fit(data))
+
+    def held_out(self, data: Resident) -> Sample:
+        return data.subset(self._held, 1 / FOLDS).sample(_SCORED, self._seed)
+
+    def evidence(self, data: Resident, before: Tensor, after: Tensor) -> float:
+        """By how many standard errors the held-out cells' losses fall."""
+        gains = (before - after)[self._held & (data.cell_weights > 0)]
+        if len(gains) < 2:
+            return 0.0
+        return float(torch.nan_to_num(gains.mean() / gains.std())) * math.sqrt(
+            len(gains) / data.copies
+        )

@@ -1,0 +1,90 @@
+"""A scale for each slice: of its unit, and of its noise."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.terms import CP, Term, scaled_rows
+from torchsmooth._models.means import index_effects, shrunk_means
+from torchsmooth._sources.resident import Resident
+
+_LEAST_SPREAD = 0.15  # of log scales; below it, weights would gain under 5% and cost time
+_QUIETEST = 0.01  # of the median slice's variance; a constant slice must not get endless weight
+_SOFTENING = 0.2  # of a cell's scale, added before the logarithm so that zeros do no harm
+
+
+def at_cells(scales: Sequence[Tensor], indices: Sequence[Tensor]) -> Tensor:
+    """The product of one scale per mode."""
+    return functools.reduce(torch.mul, (s[i] for s, i in zip(scales, indices, strict=True)))
+
+
+def robust_scales(data: Resident, residuals: Tensor, counted: Tensor) -> Tensor:
+    """Each cell's typical residual, from means of logarithms, which outliers hardly move."""
+    sizes = residuals.abs()
+    scales = (sizes * counted).sum() / counted.sum() * 1e-6 + torch.finfo(sizes.dtype).tiny ** 0.5
+    for _ in range(2):
+        logs = data.with_cells((sizes + _SOFTENING * scales).log_(), counted)
+        level, effects = index_effects(logs, rounds=1)
+        scales = at_cells([e.exp().to(sizes.dtype) for e in effects], data.indices) * float(
+            level.exp()
+        )
+    return scales
+
+
+def noise_scales(data: Resident, residuals: Tensor) -> list[Tensor] | None:
+    """The noise of each mode's slices relative to each other; None if they are all alike."""
+    squares, seen = data.weigh(residuals.square()), data.cell_weights.sign()
+    scales, is_uneven = [data.values.new_ones(size) for size in data.shape], False
+    for mode in sorted(range(len(scales)), key=data.shape.__getitem__):
+        counts, index = data.slice_cells[mode].to(data.dtype), data.indices[mode]
+        variances = data.table(squares, [mode]) / counts.clamp(min=1)
+        typical = variances[counts > 0].median()
+        if not typical > 0:
+            continue
+        variances = variances.clamp(min=_QUIETEST * typical)
+        # A log variance is as uncertain as the squares are spread within their slices.
+        within = ((squares / variances[index] - 1).square_() * seen).sum()
+        logs = (variances / typical).log()
+        total = within + counts @ logs.square()
+        shrunk = shrunk_means(counts * logs, counts, total, counts.sum(), data.copies)[1] / 2
+        if float((counts @ shrunk.square() / counts.sum()).sqrt()) > _LEAST_SPREAD:
+            scales[mode], is_uneven = shrunk.exp(), True
+            squares = squares / scales[mode].square()[index]
+    if is_uneven and data.is_symmetric:
+        scales = [torch.stack(scales).log().mean(0).exp()] * len(scales)
+    return scales if is_uneven else None
+
+
+class SliceUnit(NamedTuple):
+    """Along one mode, value = offset + scale * standard value."""
+
+    mode: int
+    offsets: Tensor
+    scales: Tensor
+
+    @classmethod
+    def of(cls, data: Resident, mode: int) -> "SliceUnit":
+        """Each slice's mean and standard deviation."""
+        index, counts = data.indices[mode], data.totals.counts[mode]
+        offsets = data.totals.scores(pooled=False)[mode].to(data.dtype)
+        squares = data.table(data.weigh((data.values - offsets[index]).square_()), [mode])
+        scales = (squares / counts.clamp(min=1e-30).to(squares.dtype)).sqrt()
+        # A constant slice has no unit to speak of, and any will do.
+        varies = scales > 16 * torch.finfo(data.dtype).eps * offsets.abs()
+        return cls(mode, offsets, scales.where(varies, scales[varies].min() if varies.any() else 1))
+
+    def standardised(self, data: Resident) -> Resident:
+        index = data.indices[self.mode]
+        values = (data.values - self.offsets[index]) / self.scales[index]
+        return data.with_cells(values, data.weights)
+
+    def restored(self, values: Tensor, indices: Sequence[Tensor]) -> Tensor:
+        return values * self.scales[indices[self.mode]] + self.offsets[indices[self.mode]]
+
+    def restored_terms(self, terms: Sequence[Term]) -> list[Term]:
+        ones = CP.constant(1.0, [factor.shape[0] for factor in terms[0].factors], self.offsets)
+        scaled = [scaled_rows(term, self.mode, self.scales) for term in terms]
+        return [*scaled, scaled_rows(ones, self.mode, self.offsets)]
