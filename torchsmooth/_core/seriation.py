@@ -11,7 +11,7 @@ import torch
 from scipy.cluster import hierarchy
 from torch import Tensor
 
-from torchsmooth._core.assignment import assign, curve_fit
+from torchsmooth._core.assignment import assign, curve_fit, insertions
 from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.spectrum import leading
@@ -19,6 +19,8 @@ from torchsmooth._core.spectrum import leading
 _RANK = 12  # coordinates per slice; a smooth curve needs few, and the rest is noise
 # Optimal leaf ordering and assignment take cubic time.
 _LONGEST_PATH, _LONGEST_ASSIGNMENT = 600, 256
+_FAINT = 0.25  # of the median weight; such a point is too unsure to lead the way
+_MOST_INSERTIONS = 1 << 11  # orders tried at once
 
 
 def embed_slices(values: Tensor, mask: Tensor | None, modes: Sequence[int]) -> dict[int, Tensor]:
@@ -64,6 +66,36 @@ def seriate(points: Tensor, basis: Tensor) -> Tensor:
             guesses.append(torch.from_numpy(hierarchy.leaves_list(tree)).long())
     orders = torch.stack([_settle(points, basis, guess) for guess in guesses])
     return orders[curve_fit(points, basis, orders).argsort(descending=True, stable=True)]
+
+
+def faint_points(weights: Tensor) -> Tensor:
+    """Those of low weight, if they are few enough to try each in every position."""
+    faint = (weights < _FAINT * weights.median()).nonzero()[:, 0]
+    is_few = len(faint) * len(weights) <= _MOST_INSERTIONS and len(weights) - len(faint) > 3
+    return faint if is_few else faint[:0]
+
+
+def seriate_unequal(points: Tensor, basis: Tensor, weights: Tensor) -> Tensor:
+    """As `seriate`. The sure points find the path, and the faint ones then fill its holes."""
+    if not len(faint := faint_points(weights)):
+        return seriate(points, basis)
+    sure = torch.ones_like(weights, dtype=torch.bool).index_fill(0, faint, False).nonzero()[:, 0]
+    rows = torch.linspace(0, len(points) - 1, len(sure), device=CPU).round().long()
+    paths = sure[seriate(points[sure], torch.linalg.qr(basis[rows]).Q)[:2]]
+    points, orders = points - points[sure].mean(0), []
+    for path in paths:
+        steps = points[path].diff(dim=0).norm(dim=1)
+        holes = (steps[:, None] / torch.arange(2, len(faint) + 2, device=CPU)).flatten()
+        after = holes.argsort(descending=True, stable=True)[: len(faint)] // len(faint)
+        places = torch.cat([torch.arange(len(path), device=CPU), after])
+        order = torch.cat([path, faint])[places.argsort(stable=True)]
+        for _ in range(2 * len(faint)):
+            trials = torch.cat([order[None], insertions(order, faint)])
+            if not (best := int(curve_fit(points, basis, trials, weights).argmax())):
+                break
+            order = trials[best]
+        orders.append(order)
+    return torch.stack(orders)
 
 
 def _graph_orders(distances: Tensor, neighbours: int) -> list[Tensor]:

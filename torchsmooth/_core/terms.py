@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -137,14 +137,29 @@ def table_term(table: Tensor, modes: Sequence[int] | None, shape: Sequence[int])
     return Tucker(table.reshape(sizes), tuple(factors))
 
 
+def constant_like(value: float, term: Term) -> CP:
+    return CP.constant(value, [f.shape[0] for f in term.factors], dense(term.factors[0][:1]))
+
+
+def with_rows(term: Term, mode: int, change: Callable[[Tensor], Tensor]) -> Term:
+    """Change the numbers of one factor in a way that leaves its zeros alone."""
+    factors: list[Any] = list(term.factors)
+    old = factors[mode]
+    factors[mode] = (
+        replace(old, values=change(old.values)) if isinstance(old, BlockFactor) else change(old)
+    )
+    return replace(term, factors=tuple(factors))
+
+
 def scaled_rows(term: Term, mode: int, scales: Tensor) -> Term:
     """Multiply each slice of a mode by its own number."""
-    factors: list[Any] = list(term.factors)
-    if isinstance(old := factors[mode], BlockFactor):
-        factors[mode] = replace(old, values=old.values * scales[:, None])
-    else:
-        factors[mode] = old * scales[:, None]
-    return replace(term, factors=tuple(factors))
+    return with_rows(term, mode, lambda rows: rows * scales[:, None])
+
+
+def converted(term: Term, dtype: torch.dtype) -> Term:
+    for mode in range(len(term.factors)):
+        term = with_rows(term, mode, lambda rows: rows.to(dtype))
+    return replace(term, core=term.core.to(dtype)) if isinstance(term, Tucker) else term
 
 
 def total(terms: Sequence[Term], tile: Tile | None = None) -> Tensor:

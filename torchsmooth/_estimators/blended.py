@@ -31,7 +31,9 @@ def blended_estimate(
     )
     layout = next(latest[name].layout for name in _best_with(contest, lambda model: model.layout))
     assert layout is not None
-    placed = _best_with(contest, lambda model: model.coordinates)
+    placed = next(
+        (latest[n].coordinates for n in _best_with(contest, lambda m: m.coordinates)), None
+    )
     candidates, families = _ranking(contest, latest, shares, gaps, outcome)
     observed = (data.count + len(view.outliers)) / math.prod(data.shape)
     is_scored = contest.held_out is not None
@@ -44,12 +46,12 @@ def blended_estimate(
         degree=layout.degree,
         noise=outcome.noise,
         observed=observed,
-        dtype=data.dtype,
+        dtype=view.dtype,
         candidates=candidates,
         expected_error=outcome.expected_error if is_scored else None,
         likelihood=view.likelihood.name,
         outliers=view.outliers,
-        coordinates=latest[placed[0]].coordinates if placed else None,
+        coordinates=placed and tuple(points.to(view.dtype) for points in placed),
         _surface=Surface(parts, gaps.regions, bounds, outcome.responses).simplified(),
         _labels=data.labels,
         _report=Report(

@@ -22,8 +22,11 @@ _FEWEST_CELLS = 24  # fewer show neither a tail nor a scale
 _CLEARLY = 2.0  # standard errors of a gain on held-out cells
 _UNIT_SPREAD = 0.5  # of the slices' log deviations, from which they may be different units
 _UNIT_CELLS = 12  # in every slice, for its mean and deviation to be worth anything
+_NOISE_ROUNDS = 3  # an unweighted fit follows the noisy slices, and so understates their noise
 _HEAVY_SHARE = 0.01  # of the cells beyond `outliers.TAIL`, from which trimming is tried
 _BALANCE = 0.3  # the rarer sign's least share of them; trimming a skewed tail would bias the mean
+# Float32 is twice as fast, and loses nothing once the noise has this share of the variance.
+_NOISY, _MANY_CELLS = 3e-4, 1 << 14
 _WORST_SCORED = 0.98  # likelihoods are compared without the worst cells, which may be outliers
 
 
@@ -32,7 +35,8 @@ def prepare(data: Resident, gaps: Gaps, name: str, seed: int) -> View:
     likelihood = _likeliest(data, pilot) if is_auto else _checked(data, LIKELIHOODS[name])
     data = _working(data, likelihood)
     dropped, noise = torch.zeros_like(data.values, dtype=torch.bool), None
-    outer, units = Unit(), list[SliceUnit]()
+    outer, units, dtype = Unit(), list[SliceUnit](), data.dtype
+    is_noisy = likelihood.link != "identity"
     if likelihood.least_noise is not None and data.holds_every_cell and data.count >= _FEWEST_CELLS:
         screens, least = is_auto or likelihood.trims_tails, likelihood.least_noise / data.unit.scale
         if screens:  # first against plain means, as a wild cell would ruin any better fit
@@ -46,10 +50,16 @@ def prepare(data: Resident, gaps: Gaps, name: str, seed: int) -> View:
         residuals = _residuals(data, dropped, pilot)
         if screens:
             dropped, residuals = _screened(data, dropped, residuals, likelihood, least, pilot)
+        is_noisy = float(residuals.abs()[data.cell_weights > 0].median()) ** 2 > _NOISY * float(
+            data.totals.variance
+        )
         data, noise = _evened(_without(data, dropped), residuals, pilot)
     if dropped.any() and likelihood is LIKELIHOODS["gaussian"]:
         likelihood = LIKELIHOODS["robust"]
-    return View(data.standardised(), likelihood, data.cells_where(dropped), outer, units, noise)
+    cells, data = data.cells_where(dropped), data.standardised()
+    if is_noisy and data.stored > _MANY_CELLS:
+        data = data.in_float32()
+    return View(data, dtype, likelihood, cells, outer, units, noise)
 
 
 def _checked(data: Resident, likelihood: Likelihood) -> Likelihood:
@@ -182,10 +192,12 @@ def _evened(
     data: Resident, residuals: Tensor, pilot: Pilot
 ) -> tuple[Resident, Sequence[Tensor] | None]:
     """Weigh the slices by their noise, if the pilot then does better on held-out cells."""
-    if (noise := noise_scales(data, residuals)) is None:
-        return data, None
-    evened = _reweighted(data, data.cell_weights / at_cells(noise, data.indices).square())
-    after = pilot.residuals(evened)
+    after = residuals
+    for _ in range(_NOISE_ROUNDS):
+        if (noise := noise_scales(data, after)) is None:
+            return data, None
+        evened = _reweighted(data, data.cell_weights / at_cells(noise, data.indices).square())
+        after = pilot.residuals(evened)
     helps = pilot.evidence(data, evened.weigh(residuals.square()), evened.weigh(after.square())) > 1
     return (evened, noise) if helps else (data, None)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmooth._core.terms import CP, Term, scaled_rows
+from torchsmooth._core.terms import Term, constant_like, scaled_rows
 from torchsmooth._models.means import index_effects, shrunk_means
 from torchsmooth._sources.resident import Resident
 
@@ -85,6 +85,6 @@ class SliceUnit(NamedTuple):
         return values * self.scales[indices[self.mode]] + self.offsets[indices[self.mode]]
 
     def restored_terms(self, terms: Sequence[Term]) -> list[Term]:
-        ones = CP.constant(1.0, [factor.shape[0] for factor in terms[0].factors], self.offsets)
+        ones = constant_like(1.0, terms[0])
         scaled = [scaled_rows(term, self.mode, self.scales) for term in terms]
         return [*scaled, scaled_rows(ones, self.mode, self.offsets)]

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.surface import Part
-from torchsmooth._core.terms import merged
+from torchsmooth._core.terms import converted
 from torchsmooth._likelihoods.likelihood import Likelihood
 from torchsmooth._models.family import Model
 from torchsmooth._selection.scales import SliceUnit, at_cells
@@ -23,6 +24,7 @@ class View:
     """
 
     data: Resident
+    dtype: torch.dtype  # of the result; `data` may be narrower
     likelihood: Likelihood
     outliers: Tensor  # (n, order) indices
     outer: Unit
@@ -42,11 +44,10 @@ class View:
 
     def part(self, model: Model, shares: Sequence[float]) -> Part:
         """A model in the working unit."""
+        terms = [converted(term, self.dtype) for term in model.terms]
         if model.link != "identity":
-            return Part(tuple(model.terms), model.link, tuple(shares))
-        terms = list(self.data.in_own_unit(model.terms))
+            return Part(tuple(terms), model.link, tuple(shares))
+        terms = self.data.unit.restore_terms(terms)
         for unit in reversed(self.units):
             terms = unit.restored_terms(terms)
-        offset = [self.data.constant(self.outer.centre)] if self.outer.centre else []
-        terms = merged([*(term.scaled(self.outer.scale) for term in terms), *offset])
-        return Part(tuple(terms), shares=tuple(shares))
+        return Part(tuple(self.outer.restore_terms(terms)), shares=tuple(shares))

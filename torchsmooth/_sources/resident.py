@@ -137,6 +137,12 @@ class Resident(Source):
         unit = Unit(self.unit.centre + self.unit.scale * mean, self.unit.scale * deviation)
         return self.with_cells(values.div_(deviation), self.weights, unit)
 
+    def in_float32(self) -> Self:
+        weights = None if self.weights is None else self.weights.float()
+        twin = self.with_cells(self.values.float(), weights)
+        twin.dtype, twin.is_weighted = torch.float32, self.is_weighted
+        return twin
+
     def cells_where(self, chosen: Tensor) -> Tensor:
         """The (n, order) indices of some of the held cells."""
         places = chosen.nonzero().unbind(1)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsmooth._core.basis import Factor
 from torchsmooth._core.runtime import has_values
 from torchsmooth._core.scores import Totals
-from torchsmooth._core.terms import CP, Term, merged
+from torchsmooth._core.terms import CP, Term
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._sources.unit import Unit
 
@@ -91,8 +91,7 @@ class Source(ABC):
 
     def in_own_unit(self, terms: Sequence[Term]) -> tuple[Term, ...]:
         """Undo the standardisation of a fit."""
-        offset = [self.constant(self.unit.centre)] if self.unit.centre else []
-        return tuple(merged([*(term.scaled(self.unit.scale) for term in terms), *offset]))
+        return tuple(self.unit.restore_terms(terms))
 
     @cached_property
     def _checked_totals(self) -> Totals:

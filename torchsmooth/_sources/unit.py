@@ -1,12 +1,14 @@
 """The offset and scale in which sums are taken."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchsmooth._core.scores import Totals
+from torchsmooth._core.terms import Term, constant_like, merged
 
 PROBE_CELLS = 4096  # enough cells to judge the size of the values by
 
@@ -40,6 +42,10 @@ class Unit:
 
     def restore(self, values: Tensor) -> Tensor:
         return values if self == Unit() else values * self.scale + self.centre
+
+    def restore_terms(self, terms: Sequence[Term]) -> list[Term]:
+        offset = [constant_like(self.centre, terms[0])] if self.centre else []
+        return merged([*(term.scaled(self.scale) for term in terms), *offset])
 
     def convert(self, totals: Totals, other: "Unit") -> Totals:
         """Totals that were taken in this unit, in the other."""

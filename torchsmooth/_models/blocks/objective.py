@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmooth._core.assignment import assign, curve_fit, rearrangements
+from torchsmooth._core.assignment import assign, curve_fit, insertions, rearrangements
 from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.scores import invert
-from torchsmooth._core.seriation import principal_points
+from torchsmooth._core.seriation import faint_points, principal_points
 from torchsmooth._core.sinkhorn import balance
 from torchsmooth._core.space import BlockSpace, factor_bytes, solve_bytes
 from torchsmooth._inputs.memory import check_memory
@@ -65,6 +65,11 @@ class Objective:
         basis = self._fitted[mode].cpu().double()
         return basis / basis.norm(dim=0).clamp(min=1e-9)
 
+    def slice_weights(self, mode: int) -> Tensor:
+        """Relative to their mean, on the CPU."""
+        counts = self.data.totals.counts[mode].cpu().double()
+        return counts / counts.mean()
+
     def sweep(self, state: Arrangement) -> Arrangement:
         """Give each permutation in turn its best assignment, then fit again."""
         orders = list(state.orders)
@@ -86,7 +91,12 @@ class Objective:
         rows = [unfold(multiply(values, _without(factors, mode)), mode) for mode in team]
         points, order = principal_points(torch.cat(rows, 1)), state.orders[team[0]].cpu()
         orders = order[rearrangements(points[order], generator)]
-        promise = curve_fit(points, self.basis(team[0]), orders)
+        weights = self.slice_weights(team[0]) if not self.data.complete else None
+        if weights is not None and len(faint := faint_points(weights)):
+            orders = torch.cat([orders, insertions(order, faint)])
+        else:
+            weights = None
+        promise = curve_fit(points, self.basis(team[0]), orders, weights)
         trials = min(
             _TRIAL_CELLS // values.numel(),
             _TRIAL_BYTES // solve_bytes(self.space.sizes, self.space.degree, self.data.complete),

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.scores import invert
-from torchsmooth._core.seriation import embed_slices, seriate
+from torchsmooth._core.seriation import embed_slices, seriate_unequal
 from torchsmooth._models.blocks.objective import Arrangement, Objective
 
 LONGEST_MODE = 2048  # an assignment takes cubic time, which here reaches seconds
@@ -83,7 +83,11 @@ class OrderSearch:
             data.weighted, data.weights, [mode for team in teams for mode in team]
         )
         ranked = [
-            seriate(torch.cat([points[mode] for mode in team], 1), self.objective.basis(team[0]))
+            seriate_unequal(
+                torch.cat([points[mode] for mode in team], 1),
+                self.objective.basis(team[0]),
+                self.objective.slice_weights(team[0]),
+            )
             for team in teams
         ]
         # A path can be read from either end; read it the way that the scores rise.

@@ -20,6 +20,7 @@ from torchsmooth._models.blocks.tuning import (
     central_setting,
     explore,
     parameters,
+    rigid_setting,
 )
 from torchsmooth._models.family import Layout, Model, Models, Recipe, Split, Task
 from torchsmooth._sources.resident import Resident
@@ -78,9 +79,13 @@ def tune(split: Split, task: Task) -> tuple[Recipe, Models]:
     variants, search_setting = {"borda": _Variant("borda", shortlist[0], False)}, None
     free = [size for mode, size in enumerate(data.shape) if mode not in task.positions]
     if data.is_grid and split.test and any(1 < size <= LONGEST_MODE for size in free):
-        central = central_setting(data)
-        searched = _affordable(_shortlist(data, task, _seriated(data, task, central)))
-        search_setting = searched[0] if searched else central
+        # One polynomial pins the order down best where it fits, and blocks fit more often.
+        trials = [central_setting(data), rigid_setting(data)]
+        orders = min(
+            ((s, _seriated(data, task, s)) for s in trials), key=lambda p: _score(data, *p)
+        )[1]
+        searched = _affordable(_shortlist(data, task, orders))
+        search_setting = searched[0] if searched else trials[0]
         chosen = {
             "borda": _affordable(shortlist)[:_FROM_BORDA],
             "seriation": searched[:_FROM_SERIATION],
@@ -97,6 +102,12 @@ def _borda(data: Resident, task: Task) -> list[Tensor]:
 
 def _affordable(settings: Sequence[Setting]) -> list[Setting]:
     return [setting for setting in settings if factor_bytes(*setting) <= _FACTOR_BYTES]
+
+
+def _score(data: Resident, setting: Setting, orders: Sequence[Tensor]) -> float:
+    scorer = Scorer([Fold(data, orders)], data.copies)
+    scorer.score(setting.sizes, [setting.degree])
+    return scorer.mean(setting)
 
 
 def _shortlist(data: Resident, task: Task, orders: Sequence[Tensor]) -> list[Setting]:

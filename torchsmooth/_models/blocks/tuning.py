@@ -18,6 +18,7 @@ from torchsmooth._sources.source import Source
 
 # Terms per block, whose solve is cubic in them. At order 3 these allow degrees 6 and 3.
 _MOST_TERMS, _MOST_SPARSE_TERMS = 90, 21
+_RIGID_TERMS = 36  # degree 7 for a matrix, and 4 at order 3
 _HIGHEST_DEGREE = 8  # beyond it, more blocks do the same job more stably
 
 
@@ -123,6 +124,13 @@ def central_setting(data: Source, sizes: Sizes | None = None, degree: int | None
         if _is_affordable(data, setting) and parameters(setting) <= data.count / 20:
             break
     return setting
+
+
+def rigid_setting(data: Source) -> Setting:
+    """One block, of as high a degree as is cheap and well determined."""
+    order, most = len(data.shape), min(_RIGID_TERMS, data.count / 20)
+    degree = max(d for d in range(_HIGHEST_DEGREE) if not d or math.comb(d + order, d) <= most)
+    return Setting(_sizes(data.shape, [1] * order), degree)
 
 
 def explore(scorer: Scorer, sizes: Sizes | None, degree: int | None, symmetric: bool) -> None:

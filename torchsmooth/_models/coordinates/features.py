@@ -35,7 +35,8 @@ _WARM_UP = 0.3  # of the steps, over which the prior is phased in; at once it wo
 _START_SIZE, _START_LOG_SPREAD = 0.3, -1.5
 _BATCH, _BATCHES = 1 << 13, 32  # entries per step: at least so many, and this part of all
 _GRID_CELLS = 1 << 19  # a grid up to this size is quicker to take whole than in batches
-_MOST_ENTRIES = 1 << 22
+_MOST_ENTRIES = 1 << 22  # the steps cannot pass over more often enough to gain from them
+_BENT_SHARE = 0.05  # of the cells, from which a link is worth a fit of its own
 _EXACT_CELLS = 1 << 12  # beyond this, float32 is twice as fast, and its rounding is far below noise
 
 Parameters = dict[str, Tensor]
@@ -54,10 +55,17 @@ class _Features:
 def tune(split: Split, task: Task) -> tuple[Recipe, Models] | None:
     """It is used where the kernels are too dear, cannot take the link, or have too few cells."""
     data = split.train
-    is_needed = not process.is_affordable(data) or task.link != "identity" or len(data.shape) == 2
+    is_needed = not process.is_affordable(data) or _link_bends(data, task) or len(data.shape) == 2
     if not (is_needed and data.stored >= process.FEWEST_CELLS and data.totals.variance > 0):
         return None
     return _Features(task), _Features(task).fit(data, (), {})
+
+
+def _link_bends(data: Resident, task: Task) -> bool:
+    """Whether many values lie where the link is far from a straight line."""
+    slopes = LINKS[task.link].variance(data.own_values())
+    bent = float(data.weigh((slopes < 0.5).to(data.dtype)).sum())
+    return task.link != "identity" and bent > _BENT_SHARE * data.count
 
 
 class _Fit:

@@ -24,9 +24,8 @@ def factorise(
     limit: int,
     seed: int,
     on_step: Callable[[], object],
-    level: float | None = None,
 ) -> Factorisation:
-    """CP of `data - level`. By default the evidence picks between the data's zero and its mean.
+    """CP of `data - level`. The evidence picks between the data's zero and its mean.
 
     Centring adds a component to a tensor that was of low rank, and saves one elsewhere.
     """
@@ -35,12 +34,22 @@ def factorise(
         empty = Factorisation(data, level, on_step)
         return _grow(empty, data, test, limit, seeded_generator(seed, "CP")).continued(data)
 
-    if level is not None:
-        return fit(level)
     raw, mean = fit(data.natural_level), float(data.totals.mean)
     if raw.rank > _CHEAP_RANK or raw.level == mean:
         return raw
     return max(raw, fit(mean), key=lambda model: model.evidence)
+
+
+def at_rank(
+    data: Resident, rank: int, level: float, seed: int, on_step: Callable[[], object]
+) -> Factorisation:
+    """With the rank known, all components start at once; but a nearly exact fit needs growing."""
+    empty, generator = Factorisation(data, level, on_step), seeded_generator(seed, "CP")
+    model = empty.extended(rank, generator).continued(data) if rank else empty
+    if model.rank < rank / 2 or (model.is_quiet and rank <= _CHEAP_RANK):
+        grown = _grow(empty, data, None, rank, generator).continued(data)
+        return max(model, grown, key=lambda each: each.evidence)
+    return model
 
 
 def _grow(

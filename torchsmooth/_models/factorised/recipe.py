@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torchsmooth._models.factorised import tucker
 from torchsmooth._models.factorised.cp import Factorisation
-from torchsmooth._models.factorised.growth import affordable_rank, factorise
+from torchsmooth._models.factorised.growth import affordable_rank, at_rank, factorise
 from torchsmooth._models.family import Model, Models, Recipe, Split, Task
 from torchsmooth._sources.resident import Resident
 
@@ -27,7 +27,7 @@ class _Factorised:
         if isinstance(earlier, Factorisation):
             pilot = earlier.continued(data)
         else:
-            pilot = factorise(data, None, self.rank, self.task.seed, self.task.on_step, self.level)
+            pilot = at_rank(data, self.rank, self.level, self.task.seed, self.task.on_step)
         return self.from_pilot(data, wanted, pilot)
 
     def from_pilot(self, data: Resident, wanted: Collection[str], pilot: Factorisation) -> Models:
