@@ -108,7 +108,8 @@ def test_estimates_of_binary_data_are_probabilities():
     y = ts.simulate(lambda x, y: ((x + y - 1) * 4).clamp(0, 1), (40, 44), noise="bernoulli").y
     fit = ts.denoise(y.bool())
     values, cells = fit.to_tensor(), torch.ones(y.shape).nonzero()
-    assert (values.min(), values.max()) == (0, 1)
+    assert fit.likelihood == "bernoulli"
+    assert 0 < values.min() < 1e-3 < 1 - 1e-3 < values.max() <= 1
     assert_allclose(fit.predict(cells), values.flatten(), atol=1e-5)
 
 

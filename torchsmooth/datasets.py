@@ -1,5 +1,8 @@
-"""The paper's data. Crime reports and boundaries are by the City of Chicago; the tensor was
-prepared by FROSTT and summed over days by Chanwoo Lee and Miaoyan Wang."""
+"""Real tensors. None ships with the package, and each function gives its data's credits.
+
+A file is taken from `folder`, or else from the folder that `TORCHSMOOTH_DATA` names, or else is
+downloaded once into the user's cache and checked.
+"""
 
 import json
 import os
@@ -11,13 +14,25 @@ import numpy as np
 
 from torchsmooth._extras import require
 from torchsmooth._inputs.labelled import Labelled
-from torchsmooth._inputs.modes import Labels
+from torchsmooth._inputs.modes import Array, Labels
 from torchsmooth._io.atomic import PathLike
 from torchsmooth._io.read import read
 
-__all__ = ["chicago", "chicago_areas"]
+__all__ = [
+    "birmingham",
+    "celegans",
+    "chicago",
+    "chicago_areas",
+    "hangzhou",
+    "kinships",
+    "munsingen",
+    "usair",
+]
 
 _HOST = "https://raw.githubusercontent.com"
+_TRANSDIM = f"{_HOST}/xinychen/transdim/99a31275f12504f59b0c3d3debd50fea92b2e973/datasets"
+_SEAL = f"{_HOST}/muhanzhang/SEAL/ca1f019a15fb0c21796042165b4e6bee73981dd3/MATLAB/data"
+_PYKEEN = f"{_HOST}/pykeen/pykeen/05c7bbb20c952f3e5e958e694344ace4005b1bbb/src/pykeen/datasets"
 _SOURCES = {
     "Chicago.RData": (
         f"{_HOST}/Chanwoost/Smooth-tensor-estimation-with-unknown-permutations/"
@@ -29,14 +44,46 @@ _SOURCES = {
         "3d09f1d5e3cbbf6132a28b55acdce68b62fb50f6/geo/chicago/Comm_Areas.geojson",
         "bb096e30de7d59866613223c9ee5a3c9337a1a4039a0a7e0a398fb5d0881d858",
     ),
+    "traffic/hangzhou.mat": (
+        f"{_TRANSDIM}/Hangzhou-data-set/tensor.mat",
+        "55891c7e102a8352f3c8022f79bc588ae77a68625a565d79ed8aaadbf8e9202d",
+    ),
+    "traffic/birmingham.mat": (
+        f"{_TRANSDIM}/Birmingham-data-set/tensor.mat",
+        "ebb2e47871294cb143be3549d1f618062b5327b2da7251b1bdafc145880b5e4a",
+    ),
+    "networks/usair.mat": (
+        f"{_SEAL}/USAir.mat",
+        "6b48a37e2bb398234e5383787c30dca087de704366a2b7b05d64cc2f53210e0b",
+    ),
+    "networks/celegans.mat": (
+        f"{_SEAL}/Celegans.mat",
+        "450bb6f3ca833a65f53ee59103945ef87da70de2c6d262b1a760b9eefce287d6",
+    ),
+    "kinships/train.txt": (
+        f"{_PYKEEN}/kinships/train.txt",
+        "738612111a6acf0e39662bde24c7e72a4d1edf20931beea077da367dda689731",
+    ),
+    "kinships/valid.txt": (
+        f"{_PYKEEN}/kinships/valid.txt",
+        "c56f8630a583178b1e569f11a64aa535ae1ce0b0912d8b1e24716be2b37f04da",
+    ),
+    "kinships/test.txt": (
+        f"{_PYKEEN}/kinships/test.txt",
+        "05e5733265761d55be9c05bfaff5a8d0808df46f9c1e9d66cc3f2fe114e43d88",
+    ),
+    "seriation/Munsingen.rda": (
+        f"{_HOST}/cran/seriation/cb11501798b088e256119355dc2f944866dca9f3/data/Munsingen.rda",
+        "cc009a0ce21008a7251019161afa0f28a6beaea21b447a36149dd6c9e98ab288",
+    ),
 }
 
 
 def chicago(folder: PathLike | None = None) -> Labelled:
     """Counts of crimes from 2001 to 2017: 24 hours x 77 community areas x 32 crime types.
 
-    The paper fits `chicago().log1p()`. `Chicago.RData` is taken from `folder`, or else from the
-    folder that `TORCHSMOOTH_DATA` names, or else is downloaded once into the user's cache.
+    The paper fits `chicago().log1p()`. The reports are by the City of Chicago. The tensor was
+    prepared by FROSTT, and summed over days by Chanwoo Lee and Miaoyan Wang.
     """
     rdata = require("rdata", "tables")
     path = _find("Chicago.RData", folder)
@@ -50,8 +97,82 @@ def chicago(folder: PathLike | None = None) -> Labelled:
 
 
 def chicago_areas(folder: PathLike | None = None) -> dict[str, Any]:
-    """The areas' boundaries as GeoJSON, found like `chicago`. `area_numbe` is the area."""
+    """The boundaries by the City of Chicago, as GeoJSON. `area_numbe` is the area."""
     return json.loads(_find("community_areas.geojson", folder).read_text("utf-8"))
+
+
+def hangzhou(folder: PathLike | None = None) -> Labelled:
+    """Passengers of the Hangzhou metro: 80 stations x 108 ten-minute steps x 25 days.
+
+    A reading of zero is given as missing. The data is doi:10.5281/zenodo.3145403, as arranged by
+    Xinyu Chen.
+    """
+    flows = _readings("traffic/hangzhou.mat", folder).transpose(0, 2, 1)
+    return _named(np.ascontiguousarray(flows), "station", "time", "day")
+
+
+def birmingham(folder: PathLike | None = None) -> Labelled:
+    """Cars in Birmingham's car parks: 30 car parks x 77 days x 18 half-hours.
+
+    A reading of zero is given as missing. The data is Parking Birmingham of the UCI Machine
+    Learning Repository, as arranged by Xinyu Chen.
+    """
+    return _named(_readings("traffic/birmingham.mat", folder), "car_park", "day", "time")
+
+
+def usair(folder: PathLike | None = None) -> Labelled:
+    """Which of 332 airports have flights between them, with NaN on the diagonal.
+
+    The graph is by Batagelj and Mrvar, as arranged by Muhan Zhang.
+    """
+    return _graph("networks/usair.mat", folder)
+
+
+def celegans(folder: PathLike | None = None) -> Labelled:
+    """Which of 297 neurons of C. elegans are connected, with NaN on the diagonal.
+
+    The graph is by Watts and Strogatz, after White and others, as arranged by Muhan Zhang.
+    """
+    return _graph("networks/celegans.mat", folder)
+
+
+def kinships(folder: PathLike | None = None) -> Labelled:
+    """The kinship term that each of 104 Alyawarra people uses for each other: 104 x 104 x 25.
+
+    The terms were recorded by Woodrow Denham. The files are PyKEEN's.
+    """
+    files = (_find(f"kinships/{part}.txt", folder) for part in ("train", "valid", "test"))
+    rows = np.array([line.split("\t") for f in files for line in f.read_text("utf-8").splitlines()])
+    people, pairs = np.unique(rows[:, ::2], return_inverse=True)
+    terms, used = np.unique(rows[:, 1], return_inverse=True)
+    values = np.zeros((len(people), len(people), len(terms)))
+    values[(*pairs.reshape(-1, 2).T, used)] = 1
+    labels = Labels.of_modes(("head", "tail", "relation"), (people, people, terms))
+    return Labelled(values, labels, absent="zero")
+
+
+def munsingen(folder: PathLike | None = None) -> Labelled:
+    """Which of 70 kinds of artefact lay in each of 59 graves, with the graves in Hodson's order.
+
+    The table is by Hodson (1968), as published by Kendall (1971) and the R package seriation.
+    """
+    table = read(_find("seriation/Munsingen.rda", folder)).values
+    return _named(np.asarray(table, float), "grave", "artefact")
+
+
+def _readings(name: str, folder: PathLike | None) -> Array:
+    values = read(_find(name, folder)).values
+    return np.where(values == 0, np.nan, values.astype(float))
+
+
+def _graph(name: str, folder: PathLike | None) -> Labelled:
+    edges = (read(_find(name, folder), name="net").values != 0).astype(float)
+    np.fill_diagonal(edges, np.nan)
+    return _named(edges, "from", "to")
+
+
+def _named(values: Array, *modes: str) -> Labelled:
+    return Labelled(values, Labels.of_modes(modes, [None] * len(modes)))
 
 
 def _find(name: str, folder: PathLike | None) -> Path:
@@ -63,7 +184,8 @@ def _find(name: str, folder: PathLike | None) -> Path:
         return path
     pooch = require("pooch", "tables")
     try:
-        return Path(pooch.retrieve(url, f"sha256:{checksum}", name, pooch.os_cache("torchsmooth")))
+        target = Path(pooch.os_cache("torchsmooth"), name)
+        return Path(pooch.retrieve(url, f"sha256:{checksum}", target.name, target.parent))
     except (OSError, ValueError) as error:
         raise OSError(
             f"could not download {url} ({error}); save it as {name} in a folder, and name that "

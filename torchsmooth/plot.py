@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchsmooth import theory
-from torchsmooth._estimate import Estimate
+from torchsmooth._estimate import Estimate, learned_coordinates
 from torchsmooth._estimators.borda import borda_scores
 from torchsmooth._estimators.cross_validation import CrossValidation
 from torchsmooth._extras import require
@@ -21,9 +21,19 @@ from torchsmooth._inputs.settings import check_integer, check_mode
 from torchsmooth._inputs.tensors import Data, is_sliced
 from torchsmooth._sources.boundary import as_dense, as_source
 
-__all__ = ["cross_validation", "errors", "groups", "rates", "scores", "slices", "soft_order"]
+__all__ = [
+    "coordinates",
+    "cross_validation",
+    "errors",
+    "groups",
+    "rates",
+    "scores",
+    "slices",
+    "soft_order",
+]
 
 _MOST_TICKS = 40  # more labels would overlap
+_SAMPLED_FIBRES = 128  # enough for a colour, however large the tensor
 _AS_TEXT = {"parse_math": False, "usetex": False}  # a label such as "$5 to $9" is no formula
 
 
@@ -104,6 +114,29 @@ def soft_order(fit: Estimate, mode: int | str = 0, *, ax: Any = None) -> Any:
     ax.set_xlabel("position")
     _ticks(ax.yaxis, fit.modes[axis], fit.labels[axis][order.cpu().numpy()])
     ax.figure.colorbar(drawn, ax=ax, label="probability")
+    return ax
+
+
+def coordinates(fit: Estimate, mode: int | str = 0, *, ax: Any = None) -> Any:
+    """A mode's indices at their first two learned coordinates, coloured by their mean estimate."""
+    axis = check_mode(mode, "mode", fit.modes)
+    points = learned_coordinates(fit)[axis].cpu().numpy()
+    across, up = np.pad(points, ((0, 0), (0, 1)))[:, :2].T
+    rng = np.random.default_rng(0)
+    cells = np.tile(
+        rng.integers(fit.shape, size=(_SAMPLED_FIBRES, len(fit.shape))), (len(up), 1, 1)
+    )
+    cells[..., axis] = np.arange(len(up))[:, None]
+    means = fit.predict(cells.reshape(-1, len(fit.shape))).view(len(up), -1).mean(1).cpu().numpy()
+    ax = _axes(ax, size=(5.6, 4.4))
+    drawn = ax.scatter(across, up, 24, means)
+    # Only the outermost are named, if naming all would crowd the picture.
+    for index in np.argsort(-np.hypot(across, up))[:_MOST_TICKS]:
+        place = {"xytext": (3, 3), "textcoords": "offset points", "fontsize": "x-small"}
+        ax.annotate(str(fit.labels[axis][index]), (across[index], up[index]), **place, **_AS_TEXT)
+    ax.set(xlabel="coordinate 1", ylabel="coordinate 2")
+    ax.set_title(fit.modes[axis], **_AS_TEXT)
+    ax.figure.colorbar(drawn, ax=ax, label="mean estimate")
     return ax
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchsmooth._cli import torchrun
+from torchsmooth._cli.listings import coordinate_rows, outlier_rows
 from torchsmooth._cli.summary import print_summary
 from torchsmooth._estimate import Estimate, order_rows
 from torchsmooth._estimators.borda import borda
@@ -14,17 +15,19 @@ from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.lse import lse
 from torchsmooth._inputs.labelled import Labelled, labels_of, listed_cells
 from torchsmooth._inputs.modes import Array
-from torchsmooth._inputs.settings import check_bytes, check_device, check_mode
+from torchsmooth._inputs.settings import check_bounds, check_bytes, check_device, check_mode
 from torchsmooth._io.atomic import check_output, file_kind
 from torchsmooth._io.options import find_name
 from torchsmooth._io.read import read
 from torchsmooth._io.write import check_format, check_room, write_rows
+from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
 from torchsmooth._sources.shards import together
 
 _READ_OPTIONS = (
     *("name", "modes", "value", "count", "absent"),
     *("repeated", "layout", "decimal", "encoding", "weights"),
 )
+_BLEND_OPTIONS = ("likelihood", "bounds", "outliers", "coordinates")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,6 +49,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--blocks", type=_counts, help="one count, or one per mode: 6,4,10 (default: tuned)")
     add("--degree", type=int, help="total degree of the polynomials (default: tuned)")
+    add("--likelihood", choices=LIKELIHOOD_NAMES, help="default: auto, which the summary reports")
+    add(
+        "--bounds",
+        type=_bounds,
+        metavar="LOW,HIGH",
+        help="limits of the estimate: 1,5 or 0, or --bounds=-1,1 (default: from the data)",
+    )
     add("--symmetric", action="store_true", help="one order for all modes")
     add("--ordered", type=_names, default=[], help="modes whose order is known, by name or number")
     add("--log1p", action="store_true", help="fit log(1 + value); the output is on that scale")
@@ -96,6 +106,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="write only the input's own cells with 'listed'",
     )
     add("--order-output", type=Path, metavar="FILE", help="each mode's order and groups, as .csv")
+    add("--outliers", type=Path, metavar="FILE", help="the cells that were left out, as .csv")
+    add("--coordinates", type=Path, metavar="FILE", help="the learned coordinates, as .csv")
     add("--save", type=Path, metavar="FILE", help="the compact estimate, for torchsmooth.load")
 
 
@@ -104,8 +116,8 @@ def run(options: argparse.Namespace) -> None:
     if not torchrun.is_one_of_many():
         data, listed = _load(options)
         fit = _fit(data, options)
-        _write_extras(fit, options)
         fit.write(options.output, listed)
+        _write_extras(fit, data, options)
         _summarise(fit, data, options, start)
         return
 
@@ -129,7 +141,7 @@ def run(options: argparse.Namespace) -> None:
         fit = _fit(data, options, group)
         fit.write(options.output, group=group)
         if group.rank() == 0:
-            _write_extras(fit, options)
+            _write_extras(fit, data, options)
             _summarise(fit, data, options, start)
 
 
@@ -146,11 +158,15 @@ def _load(options: argparse.Namespace) -> tuple[Labelled, Array | None]:
     return data.log1p() if options.log1p else data, listed
 
 
-def _write_extras(fit: Estimate, options: argparse.Namespace) -> None:
+def _write_extras(fit: Estimate, data: Labelled, options: argparse.Namespace) -> None:
     if options.save:
         fit.save(options.save)
     if options.order_output:
         write_rows(options.order_output, order_rows(fit))
+    if options.outliers:
+        write_rows(options.outliers, outlier_rows(fit, data))
+    if options.coordinates:
+        write_rows(options.coordinates, coordinate_rows(fit))
 
 
 def _summarise(fit: Estimate, data: Labelled, options: argparse.Namespace, start: float) -> None:
@@ -170,13 +186,21 @@ def _check(options: argparse.Namespace) -> None:
     options.method = options.method or ("auto" if tuned else "borda")
     if options.method == "auto" and not tuned:
         raise ValueError("--method auto chooses its own --blocks and --degree; use borda or lse")
+    for flag in _BLEND_OPTIONS:
+        if getattr(options, flag) is not None and options.method != "auto":
+            raise ValueError(
+                f"--{flag} is for the default method; leave out --method, --blocks and --degree"
+            )
     if check_bytes(options.memory) and options.method != "borda":
         raise ValueError("only borda works within --memory; add --method borda")
     check_device(options.device)
     check_format(options.output, options.cells == "listed")
-    if options.order_output:
-        file_kind(options.order_output, (".csv", ".tsv"))
-    outputs = [path for path in (options.output, options.order_output, options.save) if path]
+    tables = [
+        path for path in (options.order_output, options.outliers, options.coordinates) if path
+    ]
+    for path in tables:
+        file_kind(path, (".csv", ".tsv"))
+    outputs = [path for path in (options.output, options.save, *tables) if path]
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise ValueError("two outputs have the same name; give each its own")
     for path in outputs:
@@ -197,6 +221,7 @@ def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Esti
     shared = {"symmetric": options.symmetric, "ordered": ordered, "device": options.device}
     shared["mask"] = "distinct" if options.distinct else None
     if options.method == "auto":
+        shared |= {"likelihood": options.likelihood or "auto", "bounds": options.bounds}
         return denoise(data, seed=options.seed, **shared)
     if options.method == "lse":
         return lse(data, options.blocks, options.degree, seed=options.seed, **shared)
@@ -205,6 +230,13 @@ def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Esti
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def _bounds(text: str) -> tuple[float | None, float | None]:
+    try:
+        return check_bounds([end.strip() or None for end in text.split(",")])
+    except (TypeError, ValueError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 1,5 or 0, or ,100") from None
 
 
 def _counts(text: str) -> int | list[int]:

@@ -12,8 +12,8 @@ from torch import Tensor
 
 _SQUARES_KEPT = 0.99
 _EPSILON = 1e-6
-_STEADY_SHARE = 0.55  # of the steps; then the rate falls to nearly 0, which averages out the noise
-_LAST_RATE = 0.04
+_STEADY_SHARE = 0.55  # of the steps; then the rate falls, and the steps are averaged
+_LAST_RATE = 0.2  # of the first
 
 
 @contextmanager
@@ -39,10 +39,17 @@ class Ascent:
         priors = (x.new_full((x.numel(),), precisions.get(name, 0.0)) for name, x in start.items())
         self._precisions = torch.cat([*priors])
         self._mean, self._square = torch.zeros_like(self._flat), torch.zeros_like(self._flat)
+        self._average = self._flat.detach().clone()
         self._rate, self._steps, self._momentum, self._taken = rate, steps, momentum, 0
 
-    def current(self, detached: bool = False) -> dict[str, Tensor]:
-        flat = self._flat.detach() if detached else self._flat
+    def current(self) -> dict[str, Tensor]:
+        return self._named(self._flat)
+
+    def result(self) -> dict[str, Tensor]:
+        """An average over the last steps, which has far less of the gradients' noise."""
+        return self._named(self._average)
+
+    def _named(self, flat: Tensor) -> dict[str, Tensor]:
         parts = flat.split([shape.numel() for shape in self._shapes.values()])
         return {
             name: x.view(shape)
@@ -61,3 +68,7 @@ class Ascent:
             rate = self._rate * min(1.0, left + _LAST_RATE) / (1 - self._momentum**self._taken)
             rate *= (1 - _SQUARES_KEPT**self._taken) ** 0.5
             self._flat.addcdiv_(self._mean, self._square.sqrt().add_(_EPSILON), value=rate)
+            # Later steps count for more, in proportion to their number.
+            self._average.lerp_(
+                self._flat, 2 / max(2, self._taken - _STEADY_SHARE * self._steps + 1)
+            )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 
-from torchsmooth._core.surface import Bounds, Surface
+from torchsmooth._core.surface import Surface
 from torchsmooth._estimate import Estimate
 from torchsmooth._models.family import Model, Models
 from torchsmooth._report import Candidate, Report
@@ -21,9 +21,9 @@ def needed_models(contest: Contest, mix: Blend) -> set[str]:
 
 
 def blended_estimate(
-    view: View, gaps: Gaps, contest: Contest, mix: Blend, models: Models, bounds: Bounds
+    view: View, gaps: Gaps, contest: Contest, mix: Blend, models: Models
 ) -> Estimate:
-    data, outcome = view.data, assess(view, gaps, contest, mix, models, bounds)
+    data, outcome = view.data, assess(view, gaps, contest, mix, models)
     shares = dict(zip(contest.models, zip(*mix.weights, strict=True), strict=True))
     parts = tuple(view.part(models[name], shares[name]) for name in shares if any(shares[name]))
     latest = (
@@ -52,7 +52,7 @@ def blended_estimate(
         likelihood=view.likelihood.name,
         outliers=view.outliers,
         coordinates=placed and tuple(points.to(view.dtype) for points in placed),
-        _surface=Surface(parts, gaps.regions, bounds, outcome.responses).simplified(),
+        _surface=Surface(parts, gaps.regions, view.bounds, outcome.responses).simplified(),
         _labels=data.labels,
         _report=Report(
             families,

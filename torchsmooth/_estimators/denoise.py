@@ -7,12 +7,11 @@ from torchsmooth._estimators.results import warn_of_empty_slices
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.positions import ordered_positions
 from torchsmooth._inputs.tensors import Data
-from torchsmooth._likelihoods.likelihoods import LIKELIHOODS
+from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
 from torchsmooth._models.families import FAMILIES
 from torchsmooth._models.family import Task
 from torchsmooth._progress import progress
 from torchsmooth._selection.blend import blend
-from torchsmooth._selection.bounds import evident_bounds
 from torchsmooth._selection.contest import hold_contest
 from torchsmooth._selection.folds import draw_folds
 from torchsmooth._selection.gaps import find_gaps
@@ -58,7 +57,7 @@ def denoise(
     symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
     fixed = settings.check_ordered(ordered, source.labels.names, symmetric)
     seed = settings.check_integer(seed, "seed", None)
-    settings.check_choice(likelihood, "likelihood", ("auto", *LIKELIHOODS))
+    settings.check_choice(likelihood, "likelihood", LIKELIHOOD_NAMES)
     limits = None if bounds is None else settings.check_bounds(bounds)
     data = source.resident("denoise")
     symmetric = symmetric or (data.is_symmetric and len(fixed) in (0, len(data.shape)))
@@ -67,11 +66,10 @@ def denoise(
 
     with progress("denoise") as bar:
         gaps = find_gaps(data)
-        view = prepare(data, gaps, likelihood, seed)
-        limits = limits or evident_bounds(data, view.likelihood.has_units)
+        view = prepare(data, gaps, likelihood, limits, seed)
         data = view.data
         task = Task(symmetric, positions, seed, view.likelihood.link, bar.update)
         contest = hold_contest(data, FAMILIES, draw_folds(data, gaps, seed), task)
         mix = blend(contest, view, len(gaps.shares))
         models = contest.refit(data, needed_models(contest, mix))
-    return blended_estimate(view, gaps, contest, mix, models, limits)
+    return blended_estimate(view, gaps, contest, mix, models)

@@ -11,6 +11,7 @@ from torchsmooth._estimators.low_rank import low_rank
 from torchsmooth._estimators.lse import lse
 from torchsmooth._experiments.specs import Case, Table
 from torchsmooth._inputs import settings
+from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
 
 
 class Method(NamedTuple):
@@ -30,6 +31,10 @@ class Method(NamedTuple):
             "rank": lambda value: settings.check_integer(value, "rank", 1),
             "soft": lambda value: settings.check_choice(value, "soft", (False, True)),
             "symmetric": lambda value: settings.check_symmetric(value, shape),
+            "likelihood": lambda value: settings.check_choice(
+                value, "likelihood", LIKELIHOOD_NAMES
+            ),
+            "bounds": settings.check_bounds,
             "mode": lambda value: settings.check_mode(value, "mode", [""] * len(shape)),
             "threshold": lambda value: settings.check_number(value, "threshold", zero=True),
             "variant": lambda value: settings.check_choice(value, "variant", self.variants),
@@ -51,7 +56,7 @@ _SMOOTH = ("blocks", "degree", "symmetric")
 METHODS = {
     "borda": Method(borda, _SMOOTH, seeded=False),
     "lse": Method(lse, (*_SMOOTH, "soft")),
-    "denoise": Method(denoise, ("symmetric",)),
+    "denoise": Method(denoise, ("symmetric", "likelihood", "bounds")),
     "low_rank": Method(low_rank, ("rank",)),
     "spectral": Method(baselines.spectral, ("mode", "threshold"), seeded=False),
     "block_model": Method(

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchsmooth._inputs.cells import Cells, assemble, combined
-from torchsmooth._inputs.entries import Entries
+from torchsmooth._inputs.entries import Entries, cell_keys
 from torchsmooth._inputs.modes import Array, Labels, natural_order
 
 
@@ -133,6 +134,17 @@ def listed_cells(data: Labelled) -> Array:
     values = data.values[...]
     given = values == values
     return np.argwhere(given & (values != 0) if data.absent == "zero" else given)
+
+
+def values_at(data: Labelled, cells: Array) -> Array:
+    """The values of some cells that are observed and, if `data` is sparse, listed."""
+    if not isinstance(data.values, Entries):
+        return np.asarray(data.values[...])[tuple(cells.T)]
+    listed = data.values.indices.cpu()
+    keys = cell_keys(torch.cat([listed, torch.from_numpy(cells)]), data.shape).numpy()
+    known, wanted = keys[: len(listed)], keys[len(listed) :]
+    order = known.argsort()
+    return data.values.values.cpu().numpy()[order[np.searchsorted(known, wanted, sorter=order)]]
 
 
 def labels_of(data: Labelled) -> Labels:

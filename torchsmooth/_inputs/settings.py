@@ -42,7 +42,9 @@ def check_number(value: Any, name: str, *, zero: bool = False) -> float:
 
 def check_bounds(bounds: Any) -> tuple[float | None, float | None]:
     if not is_sequence(bounds) or len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair like (0, 5) or (0, None), not {bounds!r}")
+        raise ValueError(
+            f"bounds must be a pair like (0, None), in a sweep [[0, inf]], not {bounds!r}"
+        )
     try:
         low, high = (
             open_end if end is None else float(end)

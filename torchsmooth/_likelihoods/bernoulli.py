@@ -16,6 +16,7 @@ class Bernoulli(Likelihood):
     requirement = "0 or 1"
     link = "logit"
     least_noise = None
+    is_certain = True
     has_units = False
 
     def contradicted(self, values: Tensor) -> Tensor:
@@ -35,9 +36,6 @@ class Bernoulli(Likelihood):
         width = _START.parameters[2] * max(4 * share * (1 - share), 1e-9)
         start = _START._replace(parameters=(*_START.parameters[:2], width))
         return calibrated(start, _FIRMNESS, _log_loss, trials, blend, values, weights)
-
-    def score(self, mean: Tensor, values: Tensor) -> float:
-        return 0.0  # data of nothing but 0 and 1 can be nothing else
 
 
 def _log_loss(chance: Tensor, values: Tensor) -> Tensor:

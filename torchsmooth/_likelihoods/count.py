@@ -4,6 +4,8 @@ Their square roots have nearly even noise, so those are fitted. How much the squ
 root falls short of the mean depends on the overdispersion, and is learned from held-out cells.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -28,6 +30,8 @@ class Count(Likelihood):
         return (values < 0) | (values != values.round())
 
     def is_plausible(self, values: Tensor) -> bool:
+        usual = values.kthvalue(math.ceil(0.99 * len(values))).values
+        values = values[values <= 3 * usual + 10]  # or a typing error would be taken for the top
         at_top = int((values == values.max()).sum())
         return at_top <= max(2, _CROWDED_TOP * len(values)) < len(values)
 
@@ -44,7 +48,7 @@ class Count(Likelihood):
         start = _START._replace(parameters=(*_START.parameters[:2], width))
         return calibrated(start, _FIRMNESS, _deviance, trials, blend, values, weights)
 
-    def score(self, mean: Tensor, values: Tensor) -> float:
+    def score(self, mean: Tensor, values: Tensor) -> Tensor:
         """By the negative binomial, or by any variance in proportion to the mean."""
         mean = mean.clamp(min=min(_LEAST_RATE * float(values.mean()), 0.5) + 1e-9)
         size = 1 / mean.new_tensor(_DISPERSIONS)[:, None]
@@ -52,7 +56,9 @@ class Count(Likelihood):
             size, logits=(mean / size).log(), validate_args=False
         )
         return max(
-            float(law.log_prob(values).mean(1).max()), rounded_normal_score(mean, values, mean)
+            *law.log_prob(values),
+            rounded_normal_score(mean, values, mean),
+            key=lambda x: float(x.sum()),
         )
 
 

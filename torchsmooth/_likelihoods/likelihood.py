@@ -26,6 +26,7 @@ class Likelihood:
     link = "identity"  # of the working mean, for the families that can use one
     trims_tails = False  # whether far cells are discounted, outliers or not
     least_noise: float | None = 0.0  # in the working unit; None if the mean fixes the noise
+    is_certain = False  # whether data that does not contradict it can be nothing else
     has_units = True  # whether slices may each be in a unit of their own
 
     def contradicted(self, values: Tensor) -> Tensor:
@@ -51,17 +52,17 @@ class Likelihood:
         """The map to the mean, from held-out cells that make so many independent trials."""
         return Response()
 
-    def score(self, mean: Tensor, values: Tensor) -> float:
-        """The mean log probability of whole-numbered held-out cells, at the best dispersion."""
+    def score(self, mean: Tensor, values: Tensor) -> Tensor:
+        """The log probability of each whole-numbered held-out cell, at the best dispersion."""
         return rounded_normal_score(mean, values, torch.ones_like(mean))
 
 
-def rounded_normal_score(mean: Tensor, values: Tensor, variance: Tensor) -> float:
-    """The mean log probability of normal noise that is then rounded. Its scale is fitted."""
+def rounded_normal_score(mean: Tensor, values: Tensor, variance: Tensor) -> Tensor:
+    """The log probability of normal noise that is then rounded. Its scale is fitted."""
     gaps = (values - mean).abs()
     deviation = (variance * (gaps.square() / variance).mean()).sqrt().clamp(min=1e-3)
     upper, lower = (torch.special.log_ndtr((half - gaps) / deviation) for half in (0.5, -0.5))
-    return float((upper + (-(lower - upper).expm1()).clamp(min=1e-30).log()).mean())
+    return upper + (-(lower - upper).expm1()).clamp(min=1e-30).log()
 
 
 def calibrated(

@@ -7,3 +7,4 @@ from torchsmooth._likelihoods.robust import Robust
 
 # Where held-out cells cannot tell two apart, "auto" takes the earlier.
 LIKELIHOODS = {each.name: each for each in (Gaussian(), Robust(), Bernoulli(), Count())}
+LIKELIHOOD_NAMES = ("auto", *LIKELIHOODS)

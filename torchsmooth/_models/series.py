@@ -20,8 +20,8 @@ from torchsmooth._models.family import Model, Models, Recipe, Split, Task
 from torchsmooth._models.means import fibre_means, index_means
 from torchsmooth._sources.resident import Resident
 
-_MEMORIES = (2.0, 8.0, 32.0, 256.0)  # steps over which a departure fades
-_STIFFNESSES = (0.1, 0.5, 2.5, 12.0, 60.0)  # the noise's variance over that of one step
+_MEMORIES = (2.0, 8.0, 32.0, 256.0, 4096.0)  # steps over which a departure fades
+_STIFFNESSES = (0.005, 0.1, 0.5, 2.5, 12.0, 60.0)  # the noise's variance over that of one step
 
 
 class _Drift(NamedTuple):

@@ -94,10 +94,19 @@ class _Finder:
         self._generator = seeded_generator("gaps")
         self.probes = [self._draw(size, _PROBES) for size in data.shape]
         self.gaps: list[Gap] = []
+        self._diagonals: list[Region] = []  # as in a hypergraph, where nobody asks for those cells
 
     def add_units(self, modes: tuple[int, ...]) -> None:
         keys = self._data.occupied(modes)
         region, is_open = self._region(keys, modes), self._is_open(self.probes)
+        size = self._shape[modes[0]]
+        if (
+            region.sizes == (size, size)
+            and len(keys) == size * (size - 1)
+            and (keys % (size + 1)).all()
+        ):
+            self._diagonals.append(region)
+            return
         if not len(region.edges) or not (
             len(modes) == 1 or self._beats_chance(keys, region, is_open)
         ):
@@ -183,7 +192,7 @@ class _Finder:
         return max(2, 2 * half - 2)
 
     def _is_open(self, indices: Sequence[Tensor]) -> Tensor:
-        return region_numbers([gap.region for gap in self.gaps], indices) == 0
+        return region_numbers([*self._diagonals, *(gap.region for gap in self.gaps)], indices) == 0
 
     def _region(self, keys: Tensor, modes: Sequence[int], shortest: int = 1) -> Region:
         sizes = [self._shape[mode] for mode in modes]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.links import Response
-from torchsmooth._core.surface import Bounds, bounded, respond
+from torchsmooth._core.surface import bounded, respond
 from torchsmooth._models.family import Models
 from torchsmooth._models.means import index_means
 from torchsmooth._selection.blend import Blend
@@ -34,9 +34,7 @@ class Outcome(NamedTuple):
     noise: float = math.nan
 
 
-def assess(
-    view: View, gaps: Gaps, contest: Contest, mix: Blend, models: Models, bounds: Bounds
-) -> Outcome:
+def assess(view: View, gaps: Gaps, contest: Contest, mix: Blend, models: Models) -> Outcome:
     held_out, likelihood = contest.held_out, view.likelihood
     if held_out is None or mix.predictions is None:
         nothing, kinds = view.data.values.new_empty(0), len(gaps.shares)
@@ -57,7 +55,7 @@ def assess(
     missing = like_missing(own, view.data, gaps)
 
     def means_of(predictions: Tensor) -> Tensor:
-        return bounded(respond(responses, view.working(predictions, cells), own.kinds), bounds)
+        return bounded(respond(responses, view.working(predictions, cells), own.kinds), view.bounds)
 
     blended, overall = means_of(mix.predictions), values @ own.weights / own.weights.sum()
     errors = [float(missing.errors(means_of(row))) for row in held_out.predictions]

@@ -6,42 +6,101 @@ import torch
 from torch import Tensor
 
 from torchsmooth._inputs.entries import cell_keys
+from torchsmooth._likelihoods.likelihood import Likelihood
+from torchsmooth._models.means import index_means
+from torchsmooth._selection.pilot import CLEARLY, Pilot
 from torchsmooth._selection.scales import robust_scales
 from torchsmooth._sources.resident import Resident
 
-TAIL = 4.0  # deviations, beyond which Gaussian noise puts one cell in 16,000
+_TAIL = 4.0  # deviations, beyond which Gaussian noise puts one cell in 16,000
 _NEAREST_OUTLIER = 5.0  # deviations
+_NEAREST_CUT = 2.5  # where the tail is found to change may be well inside that
 _MOST_OUTLIERS = 0.2  # of the cells; more would be a second population, not mistakes
 _NEIGHBOURS = 30  # at least so many residuals below a cut show how fast the tail falls
 # Above a cut, residuals are outliers if their tail is this many times heavier than below it. The
 # second number is the allowance for chance, which a single cell needs most.
 _HEAVIER, _CHANCE = 2.5, 7.0
+_CLEAN_BREAK = 15.0  # times the usual step between neighbouring residuals
 _TYPICAL = 0.73  # of the standard deviation: what `robust_scales` gives for Gaussian noise
 _SLIGHTEST = 0.03  # of the values' own spread; a smaller residual is the rough fit's fault
 _CROWDED_FLOOR = 0.2  # of the cells; their residuals say nothing about the size of the others'
+_HEAVY_SHARE = 0.01  # of the cells in the tail, from which trimming it is tried
+_BALANCE = 0.3  # the rarer sign's least share of them; trimming a skewed tail would bias the mean
 _ACCIDENT = 1e-3  # the chance that any outlier is taken for part of a pattern
 
 
-def deviations(data: Resident, residuals: Tensor, least: float) -> Tensor:
+class Screen:
+    """Finds the cells to leave out. A wild cell would ruin a good fit, so plain means go first."""
+
+    def __init__(self, likelihood: Likelihood, pilot: Pilot) -> None:
+        self._likelihood, self._pilot = likelihood, pilot
+
+    def suspects(self, data: Resident) -> Tensor:
+        """The isolated cells that are far from the means, whether outliers or a heavy tail."""
+        dropped = torch.zeros_like(data.values, dtype=torch.bool)
+        for _ in range(2):
+            rough = data.values - data.evaluate(index_means(data.without(dropped)).terms)
+            scores = self._scores(data, rough)
+            dropped = _isolated(data, scores, scores.abs() > _NEAREST_OUTLIER)
+            if not dropped.any():
+                break
+        return dropped
+
+    def verdict(self, data: Resident, suspects: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
+        """The cells to leave out, and the residuals of a fit without them."""
+        scores = self._scores(data, residuals)
+        tail, found = _isolated(data, scores, scores.abs() > _TAIL), _outliers(data, scores)
+        if not torch.equal(found, suspects):
+            # A suspect that is back in the fit may explain another.
+            residuals = self._pilot.residuals(data, found)
+            found = found & (self._scores(data, residuals).abs() > _TAIL) if found.any() else found
+        rest = tail & ~found
+        count, high = torch.stack([rest.sum(), (rest & (scores > 0)).sum()]).tolist()
+        is_heavy = count > _HEAVY_SHARE * data.count and min(high, count - high) > _BALANCE * count
+        is_wanted = self._likelihood.trims_tails
+        if not (is_wanted or (is_heavy and self._likelihood.has_units)):
+            return found, residuals
+        after, kept = self._pilot.residuals(data, tail | found), data.without(found)
+        # Squared errors are decided by the tail itself, so they are only asked not to object.
+        helps = self._pilot.evidence(kept, residuals.abs(), after.abs()) > CLEARLY
+        helps = helps and self._pilot.evidence(kept, residuals.square(), after.square()) > -1
+        return (tail | found, after) if helps or is_wanted else (found, residuals)
+
+    def _scores(self, data: Resident, residuals: Tensor) -> Tensor:
+        return _deviations(data, residuals, (self._likelihood.least_noise or 0.0) / data.unit.scale)
+
+
+def _outliers(data: Resident, scores: Tensor) -> Tensor:
+    return _isolated(data, scores, _beyond_the_tail(scores, data.count, data.copies))
+
+
+def _mirrored(data: Resident, chosen: Tensor) -> Tensor:
+    """In a symmetric grid, a cell and its images are one observation."""
+    for _ in range(len(data.shape) - 1 if data.is_symmetric and data.is_grid else 0):
+        for mode in range(1, len(data.shape)):
+            chosen = chosen | (chosen.transpose(0, mode) & (data.cell_weights > 0))
+    return chosen
+
+
+def _deviations(data: Resident, residuals: Tensor, least: float) -> Tensor:
     """Each residual over its slices' robust standard deviation, or over `least` if that is more."""
     seen = data.cell_weights.sign()
     above = seen * (data.values > data.values.masked_fill(seen == 0, math.inf).min())
     counted = above if 0 < above.sum() < (1 - _CROWDED_FLOOR) * data.count else seen
     residuals = residuals * data.cell_weights.sqrt()
-    spread = (
-        (data.values - data.totals.mean.to(data.dtype)).abs_().log_().clamp_(min=-50) * counted
-    ).sum()
-    least = max(least, _SLIGHTEST * math.exp(float(spread / counted.sum())) / _NEAREST_OUTLIER)
+    middle = data.values[counted > 0]
+    spread = float((middle - middle.median()).abs_().median())
+    least = max(least, _SLIGHTEST * spread / _NEAREST_OUTLIER)
     return residuals / (robust_scales(data, residuals, counted) / _TYPICAL).clamp(min=least)
 
 
-def beyond_the_tail(scores: Tensor, count: float, copies: int) -> Tensor:
+def _beyond_the_tail(scores: Tensor, count: float, copies: int) -> Tensor:
     """The cells that lie further out than the tail of the others can account for.
 
     This compares Hill's estimates of the tail's weight above and below each possible cut.
     """
     sizes = scores.abs()
-    far = int((sizes > _NEAREST_OUTLIER).sum())
+    far = int((sizes > _NEAREST_CUT).sum())
     cuts = min(far, math.ceil(_MOST_OUTLIERS * count)) // copies
     wanted = min(copies * (2 * cuts + _NEIGHBOURS + 1), int(count) * 2 // 3)
     top = sizes.flatten().topk(wanted).values[::copies].clamp(min=1e-9)
@@ -55,11 +114,15 @@ def beyond_the_tail(scores: Tensor, count: float, copies: int) -> Tensor:
     # Whole numbers tie, which would make their tail seem to end; none is lighter than a Gaussian's.
     below = below.clamp(min=1 / (2 * math.log(count + 2)))
     is_cut = sums[:cuts] / above > (_HEAVIER + _CHANCE / above**0.7) * below
-    return sizes >= top[:cuts].where(is_cut, math.inf).min()
+    # The widest step among the possible cuts is where the noise ends, if one stands out.
+    steps = (top[:cuts] / top[1 : cuts + 1]).log() * above * is_cut
+    is_cut &= (above <= steps.argmax() + 1) | (steps.max() < _CLEAN_BREAK * below)
+    return sizes >= top[:cuts].where(is_cut, math.inf).min().clamp(min=_NEAREST_OUTLIER)
 
 
-def isolated(data: Resident, scores: Tensor, suspects: Tensor) -> Tensor:
+def _isolated(data: Resident, scores: Tensor, suspects: Tensor) -> Tensor:
     """Clear the suspects whose fibres hold too many others that are off in the same direction."""
+    suspects = _mirrored(data, suspects)
     places = suspects.nonzero().unbind(1)
     if not len(places[0]):
         return suspects

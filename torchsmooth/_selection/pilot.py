@@ -13,6 +13,8 @@ from torchsmooth._models.means import index_means
 from torchsmooth._selection.folds import FOLDS
 from torchsmooth._sources.resident import Resident, Sample
 
+FEWEST_CELLS = 24  # fewer show neither a tail nor a scale
+CLEARLY = 2.0  # standard errors of a gain on held-out cells
 _RANK = 8  # enough to leave mostly noise in most tensors, in a tenth of the time of a full search
 _SCORED = 1 << 16  # held-out cells, which tell two fits apart to about 1%
 
@@ -36,9 +38,11 @@ class Pilot:
         empty = Factorisation(rest, 0.0, lambda: None)
         return [*means, empty.extended(rank, seeded_generator(self._seed, "pilot")).term()]
 
-    def residuals(self, data: Resident) -> Tensor:
-        """At every held cell."""
-        return data.values - data.evaluate(self.fit(data))
+    def residuals(self, data: Resident, dropped: Tensor | None = None) -> Tensor:
+        """At every held cell, from a fit that leaves the dropped ones out."""
+        return data.values - data.evaluate(
+            self.fit(data if dropped is None else data.without(dropped))
+        )
 
     def held_out(self, data: Resident) -> Sample:
         return data.subset(self._held, 1 / FOLDS).sample(_SCORED, self._seed)

@@ -9,8 +9,14 @@ from torch import Tensor
 
 from torchsmooth._core.terms import Term, constant_like, scaled_rows
 from torchsmooth._models.means import index_effects, shrunk_means
+from torchsmooth._selection.gaps import Gaps
+from torchsmooth._selection.pilot import CLEARLY, Pilot
 from torchsmooth._sources.resident import Resident
 
+_SLICE_CELLS = 12  # fewer say too little about a slice's scale
+_NOISE_ROUNDS = 3  # an unweighted fit follows the noisy slices, and so understates their noise
+_UNIT_SPREAD = 0.5  # of the slices' log deviations, from which they may be different units
+_IN_STEP = 0.6  # the least slope of log signal and log noise on that, if they are
 _LEAST_SPREAD = 0.15  # of log scales; below it, weights would gain under 5% and cost time
 _QUIETEST = 0.01  # of the median slice's variance; a constant slice must not get endless weight
 _SOFTENING = 0.2  # of a cell's scale, added before the logarithm so that zeros do no harm
@@ -24,7 +30,7 @@ def at_cells(scales: Sequence[Tensor], indices: Sequence[Tensor]) -> Tensor:
 def robust_scales(data: Resident, residuals: Tensor, counted: Tensor) -> Tensor:
     """Each cell's typical residual, from means of logarithms, which outliers hardly move."""
     sizes = residuals.abs()
-    scales = (sizes * counted).sum() / counted.sum() * 1e-6 + torch.finfo(sizes.dtype).tiny ** 0.5
+    scales = sizes[counted > 0].median() * 1e-3 + torch.finfo(sizes.dtype).tiny ** 0.5
     for _ in range(2):
         logs = data.with_cells((sizes + _SOFTENING * scales).log_(), counted)
         level, effects = index_effects(logs, rounds=1)
@@ -34,7 +40,19 @@ def robust_scales(data: Resident, residuals: Tensor, counted: Tensor) -> Tensor:
     return scales
 
 
-def noise_scales(data: Resident, residuals: Tensor) -> list[Tensor] | None:
+def evened(data: Resident, residuals: Tensor, pilot: Pilot) -> tuple[Resident, list[Tensor] | None]:
+    """Weigh the slices by their noise, if the pilot then does better on held-out cells."""
+    after = residuals
+    for _ in range(_NOISE_ROUNDS):
+        if (noise := _noise_scales(data, after)) is None:
+            return data, None
+        weighted = data.reweighted(at_cells(noise, data.indices) ** -2)
+        after = pilot.residuals(weighted)
+    losses = (weighted.weigh(each.square()) for each in (residuals, after))
+    return (weighted, noise) if pilot.evidence(data, *losses) > CLEARLY / 2 else (data, None)
+
+
+def _noise_scales(data: Resident, residuals: Tensor) -> list[Tensor] | None:
     """The noise of each mode's slices relative to each other; None if they are all alike."""
     squares, seen = data.weigh(residuals.square()), data.cell_weights.sign()
     scales, is_uneven = [data.values.new_ones(size) for size in data.shape], False
@@ -42,7 +60,7 @@ def noise_scales(data: Resident, residuals: Tensor) -> list[Tensor] | None:
         counts, index = data.slice_cells[mode].to(data.dtype), data.indices[mode]
         variances = data.table(squares, [mode]) / counts.clamp(min=1)
         typical = variances[counts > 0].median()
-        if not typical > 0:
+        if not (typical > 0 and counts[counts > 0].median() >= _SLICE_CELLS):
             continue
         variances = variances.clamp(min=_QUIETEST * typical)
         # A log variance is as uncertain as the squares are spread within their slices.
@@ -88,3 +106,36 @@ class SliceUnit(NamedTuple):
         ones = constant_like(1.0, terms[0])
         scaled = [scaled_rows(term, self.mode, self.scales) for term in terms]
         return [*scaled, scaled_rows(ones, self.mode, self.offsets)]
+
+
+def slice_units(data: Resident, gaps: Gaps, pilot: Pilot) -> list[SliceUnit]:
+    """Standardise a mode's slices if signal and noise grow in step, or if it clearly helps."""
+    units: list[SliceUnit] = []
+    # A slice that is held out whole must not give its own mean away.
+    closed = {gap.region.modes[0] for gap in gaps.shapes if len(gap.region.modes) == 1}
+    for mode in sorted(range(len(data.shape)), key=data.shape.__getitem__):
+        too_few = data.slice_cells[mode].min() < _SLICE_CELLS
+        if data.is_symmetric or mode in closed or data.shape[mode] < 2 or too_few:
+            continue
+        unit, index = SliceUnit.of(data, mode), data.indices[mode]
+        logs = unit.scales.log() - unit.scales.log().mean()
+        if logs.std() < _UNIT_SPREAD:
+            continue
+
+        standard = unit.standardised(data)
+        after = pilot.residuals(standard) * unit.scales[index]
+        noise = _spread(data, after, mode)
+        before = pilot.residuals(data.reweighted(noise[index] ** -2))
+        evidence = pilot.evidence(data, before.abs() / noise[index], after.abs() / noise[index])
+        slopes = (
+            torch.stack([noise, _spread(data, data.values - before, mode)]).log()
+            @ logs
+            / logs.square().sum()
+        )
+        if evidence > (-CLEARLY if slopes.min() > _IN_STEP else CLEARLY):
+            units, data = [*units, unit], standard
+    return units
+
+
+def _spread(data: Resident, values: Tensor, mode: int) -> Tensor:
+    return SliceUnit.of(data.with_cells(values, data.weights), mode).scales

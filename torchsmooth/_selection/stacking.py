@@ -12,7 +12,7 @@ from torchsmooth._selection.held_out import HeldOut
 _NEGLIGIBLE = 0.005  # a weight that is not worth a fit
 _FEWEST_BOXES = 4  # fewer give no standard error worth the name
 _CHUNK = 1 << 16  # cells whose residuals are held in float64 at once
-_BEATEN = 2.0  # standard errors behind the best mix, from which a candidate is given up
+_BEATEN = 2.5  # standard errors behind the best mix, from which a candidate is given up
 _MINOR = 0.03  # unless it has more than this weight in that mix
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import widest_float
-from torchsmooth._core.surface import Part
+from torchsmooth._core.surface import Bounds, Part
 from torchsmooth._core.terms import converted
 from torchsmooth._likelihoods.likelihood import Likelihood
 from torchsmooth._models.family import Model
@@ -26,6 +26,7 @@ class View:
     data: Resident
     dtype: torch.dtype  # of the result; `data` may be narrower
     likelihood: Likelihood
+    bounds: Bounds
     outliers: Tensor  # (n, order) indices
     outer: Unit
     units: Sequence[SliceUnit]

@@ -123,9 +123,16 @@ class Resident(Source):
 
     def without(self, dropped: Tensor) -> Self:
         """The same held cells, of which the dropped ones are now missing."""
+        if not dropped.any():
+            return self
         twin = self.with_cells(self.values, self.cell_weights * ~dropped)
         twin.is_weighted = self.is_weighted
         return twin
+
+    def reweighted(self, factors: Tensor) -> Self:
+        """With the weights multiplied by the factors, and then brought back to the mean 1."""
+        weights = self.cell_weights * factors
+        return self.with_cells(self.values, weights.mul_(self.count / weights.sum()))
 
     def standardised(self) -> Self:
         """With mean 0 and variance 1, except that zeros which are not held must stay zero."""

@@ -104,7 +104,7 @@ class _Fit:
                 gradients += [-prior * points, prior * (1 / spreads - spreads)]
             ascent.step([*factors, points, spreads], gradients)
             self._task.on_step()
-        return self._model(ascent.current(detached=True))
+        return self._model(ascent.result())
 
     def _model(self, parameters: Parameters) -> Model:
         data, is_linear = self._data, self._task.link == "identity"

@@ -88,7 +88,7 @@ class _Fit:
             self._gaps = kernels.position_gaps(self._task.positions, start["noises"])
             ascent = Ascent(start, kernels.PER_INDEX, _RATE, steps, _MOMENTUM)
             self._climb(ascent, steps)
-        parameters = ascent.current(detached=True)
+        parameters = ascent.result()
         posterior, noises = self._posterior(*self._covariances(parameters))
         x = seen = self._values / outer(noises)
         if self._unknowns:

@@ -1,0 +1,62 @@
+"""denoise, with nothing set but `ordered` or `symmetric`, beside published results on real data."""
+
+import statistics
+from functools import partial
+
+import numpy as np
+from common import header, row, run_parts, timed
+from protocols import LINKS, TRAFFIC, auc, hide_edges, hide_traffic
+from rivals import hold_out
+from scipy.special import xlogy
+
+import torchsmooth as ts
+
+
+def traffic(device: str) -> None:
+    header("data", "hidden", "MAPE %", "published", "RMSE", "published", "reported", "smooth", "s")
+    for (name, gap, share), (mape, rmse) in TRAFFIC.items():
+        y, truth = hide_traffic(name, gap, share)
+        seconds, fit = timed(partial(ts.denoise, y, ordered=(1, 2), device=device))
+        misses = fit.to_numpy() - truth
+        ours = [100 * np.nanmean(abs(misses) / truth), mape, np.nanmean(misses**2) ** 0.5, rmse]
+        figures = (f"{x:.2f}" for x in (*ours, fit.expected_error**0.5))
+        row(name, f"{share:.0%} of {gap}", *figures, f"{fit.smooth_share:.0%}", round(seconds))
+
+
+def links(device: str) -> None:
+    header("graph", "AUC, mean of 5 splits", "SEAL", "smooth")
+    for name, published in LINKS.items():
+        scores, shares = [], []
+        for seed in range(5):
+            y, edges, others = hide_edges(getattr(ts.datasets, name)().values, seed)
+            fit = ts.denoise(y, symmetric=True, device=device)
+            scores.append(auc(*(fit.predict(cells).cpu().numpy() for cells in (edges, others))))
+            shares.append(fit.smooth_share)
+        row(name, statistics.mean(scores), published, f"{statistics.mean(shares):.0%}")
+
+
+def relations(device: str) -> None:
+    y, truth = hide_fifth(ts.datasets.kinships().values)
+    fit = ts.denoise(y, device=device)
+    chances = fit.to_numpy().clip(1e-4, 1 - 1e-4)
+    present, absent = chances[truth == 1], chances[truth == 0]
+    loss = -np.log(np.concatenate([present, 1 - absent])).mean()
+    header("tensor", "AUC", "log loss", "smooth")
+    row("Kinships", auc(present, absent), loss, f"{fit.smooth_share:.0%}")
+
+
+def counts(device: str) -> None:
+    y, truth = hide_fifth(ts.datasets.chicago().values.astype(float))
+    fit = ts.denoise(y, device=device)
+    rates = fit.to_numpy()
+    deviance = 2 * np.nanmean(xlogy(truth, truth / rates) - truth + rates)
+    header("tensor", "likelihood", "mean Poisson deviance", "smooth")
+    row("Chicago, raw counts", fit.likelihood, deviance, f"{fit.smooth_share:.0%}")
+
+
+def hide_fifth(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return hold_out(values, 0.2)[::-1]
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, traffic, links, relations, counts)

@@ -1,0 +1,124 @@
+import functools
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from test_devices import ForbidMeta
+
+import torchsmooth as ts
+from torchsmooth._core import scattered
+from torchsmooth._core.contraction import multiply
+from torchsmooth._core.terms import CP
+from torchsmooth._models.coordinates.posterior import Posterior, Unknowns
+
+SHAPE = (4, 5, 3)
+
+
+def problem(weighted):
+    rng = np.random.default_rng(0)
+    roots = [rng.normal(size=(size, size - 1)) for size in SHAPE]
+    weights = (rng.random(SHAPE) > 0.2) * (rng.random(SHAPE) * 0.9 if weighted else 1.0)
+    weights[1, :, 2] = weights[:, 0, 0] = 0
+    return [torch.tensor(root @ root.T) for root in roots], rng.normal(size=SHAPE), weights
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_posterior_is_the_dense_one(weighted):
+    kernels, y, weights = problem(weighted)
+    full, seen = functools.reduce(np.kron, [k.numpy() for k in kernels]), weights.ravel() > 0
+    gain = full[:, seen] @ np.linalg.inv(full[seen][:, seen] + np.diag(1 / weights.ravel()[seen]))
+    posterior, unknowns = Posterior(kernels, 3), Unknowns.of(torch.tensor(weights), weighted)
+    y = torch.tensor(y)
+    mean = posterior.complete(y, y, unknowns, 80)
+    signal = multiply(posterior.signal(mean), [basis.T for basis in posterior.bases])
+    assert_allclose(signal.ravel(), gain @ y.numpy().ravel()[seen], atol=1e-6)
+
+    lucks = torch.randn(300, 2, *SHAPE, generator=torch.Generator().manual_seed(0)).double()
+    draws = torch.stack([posterior.complete(mean, y, unknowns, 20, luck) for luck in lucks])
+    variance = np.diag(full - gain @ full[seen]) + 1
+    assert np.mean(draws.var(0).numpy().ravel()[~seen] / variance[~seen]) == pytest.approx(1, 0.1)
+
+
+def test_the_gradients_are_those_of_the_log_likelihood():
+    kernels, y, _ = problem(False)
+    leaves = [x.clone().requires_grad_() for x in (*kernels, torch.zeros(SHAPE).double())]
+    covariance = functools.reduce(torch.kron, leaves[:3]) + torch.eye(60)
+    x = (torch.tensor(y) / leaves[3].exp()).ravel()
+    (-(x @ covariance.inverse() @ x + covariance.logdet()) / 2 - leaves[3].sum()).backward()
+    in_kernels, in_noise = Posterior(kernels, 3).gradients(torch.tensor(y), 3)
+    for actual, leaf in zip((*in_kernels, in_noise), leaves, strict=True):
+        assert_allclose(actual, leaf.grad, atol=1e-8)
+
+
+def test_the_gradients_on_a_list_are_autograds():
+    rng = np.random.default_rng(0)
+    factors = [torch.tensor(rng.normal(size=(size, 2)), requires_grad=True) for size in SHAPE]
+    cells = torch.tensor(rng.integers(SHAPE, size=(40, 3)))
+    CP(tuple(factors)).predict(cells).sin().sum().backward()
+    actual = scattered.cp_gradients(cells, [f.detach() for f in factors], torch.cos)
+    for gradient, factor in zip(actual, factors, strict=True):
+        assert_allclose(gradient, factor.grad)
+
+
+def explained(hidden, learned):
+    design = np.hstack([learned, np.ones((len(learned), 1))])
+    return 1 - np.linalg.lstsq(design, hidden)[1].sum() / hidden.var(0).sum() / len(hidden)
+
+
+def test_two_hidden_coordinates_are_found_and_win(tmp_path, device):
+    rng = np.random.default_rng(0)
+    places = [rng.random((size, 2)) for size in (36, 30, 20)]
+    a, b, c = places[0][:, None, None], places[1][:, None], places[2]
+    signal = np.exp(-4 * ((a - b) ** 2).sum(-1)) * np.cos(3 * (a * c).sum(-1) + 2 * b[..., 0])
+    y = np.where(rng.random(signal.shape) < 0.3, np.nan, signal + rng.normal(0, 0.1, signal.shape))
+    labels = {"site": [f"${n}$" for n in range(36)], "b": range(30), "c": range(20)}
+    fit = ts.denoise(xr.DataArray(y, labels), device=device)
+    assert fit.candidates[0].name == "coordinates, by kernels"
+    assert fit.smooth_share > 0.5
+    assert fit.error(signal) < 0.7 * ts.low_rank(y).error(signal)
+    frame = fit.coordinates_frame("site")
+    assert list(frame.index) == labels["site"]
+    assert (np.diff(frame.var()) <= 1e-12).all()
+    assert explained(places[0], frame.to_numpy()[:, :3]) > 0.9
+    fit.save(tmp_path / "fit.npz")
+    ax = ts.plot.coordinates(ts.load(tmp_path / "fit.npz"), "site", ax=Figure().subplots())
+    assert_allclose(ax.collections[0].get_offsets(), frame.to_numpy()[:, :2])
+    assert {text.get_text() for text in ax.texts} == set(labels["site"])
+    with pytest.raises(ValueError, match=r"ts\.denoise gives them"):
+        ts.borda(y, 1, 1).coordinates_frame(0)
+
+
+def test_a_graph_in_the_plane():
+    rng = np.random.default_rng(0)
+    places = rng.random((110, 2))
+    chance = 1 / (1 + np.exp(25 * ((places[:, None] - places) ** 2).sum(-1) - 2))
+    upper = np.triu(rng.random(chance.shape) < chance, 1)
+    fit = ts.denoise(upper | upper.T, mask="distinct")
+    assert fit.candidates[0].name == "coordinates, by features"
+    assert_allclose(fit.to_numpy(), fit.to_numpy().T, atol=1e-6)
+    assert torch.equal(*fit.coordinates)
+    assert explained(places, fit.coordinates[0].numpy()[:, :2]) > 0.85
+
+
+@pytest.mark.parametrize("kind", ["counts", "weighted", "symmetric"])
+def test_larger_fits_keep_to_the_device_and_to_the_callers_modes(kind, device):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.outer(rng.random(22), rng.random(22)) * 6).astype(float)
+    y = torch.tensor(y + y.T if kind == "symmetric" else y, device=device)
+    options = {"ordered": 1} if kind == "counts" else {}
+    options |= {"weights": rng.random(y.shape) + 0.2} if kind == "weighted" else {}
+    y[3, 3] = torch.nan
+    with torch.device("meta"), ForbidMeta(), torch.inference_mode():
+        fit = ts.denoise(y, **options)
+    assert {x.device.type for x in (fit.to_tensor(), fit.outliers, *fit.coordinates)} == {device}
+
+
+def test_the_data_sets(data_folder):
+    shapes = {"hangzhou": (80, 108, 25), "birmingham": (30, 77, 18), "munsingen": (59, 70)}
+    for name, shape in shapes.items():
+        assert getattr(ts.datasets, name)().shape == shape
+    for name, edges in {"usair": 2126, "celegans": 2148, "kinships": 10686 / 2}.items():
+        assert np.nansum(getattr(ts.datasets, name)(data_folder).values) == 2 * edges

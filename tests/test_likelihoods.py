@@ -1,0 +1,184 @@
+"""denoise on counts, edges, ratings, outliers and mixed units."""
+
+import csv
+
+import numpy as np
+import pytest
+import reference
+import torch
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import torchsmooth as ts
+from torchsmooth._likelihoods.likelihoods import LIKELIHOODS
+from torchsmooth._selection.gaps import find_gaps
+from torchsmooth._selection.preparation import prepare
+from torchsmooth._sources.boundary import as_source
+
+SHAPE = (16, 14, 12)
+SIGNAL = ts.simulate(lambda x, y, z: 1 + x * y + (2 * z + y).sin(), SHAPE).signal.double().numpy()
+NOISE = np.random.default_rng(0).standard_normal(SHAPE)
+CLEAN = SIGNAL + 0.15 * NOISE
+
+
+def view(y, likelihood="auto"):
+    data = as_source(y).resident("test")
+    return prepare(data, find_gaps(data), likelihood, None, 0)
+
+
+def cells(array):
+    return {tuple(cell) for cell in np.asarray(array).tolist()}
+
+
+@pytest.fixture(scope="module")
+def clean_error():
+    return ts.denoise(CLEAN).error(SIGNAL)
+
+
+KINDS = {
+    "gaussian": lambda rng: CLEAN,
+    "gaussian, rounded": lambda rng: (20 * CLEAN).round(),
+    "gaussian, ratings": lambda rng: (2 * SIGNAL + rng.normal(0, 0.7, SHAPE)).round().clip(1, 5),
+    "gaussian, skewed": lambda rng: SIGNAL + rng.lognormal(0, 0.9, SHAPE),
+    "gaussian, mostly zero": lambda rng: (rng.random(SHAPE) < 0.03) * rng.gamma(3, 1, SHAPE),
+    "gaussian, with a peak": lambda rng: CLEAN + 20 * (np.indices(SHAPE).max(0) < 3),
+    "gaussian, exact": lambda rng: np.exp(3 * SIGNAL),
+    "count, low": lambda rng: rng.poisson(SIGNAL**2 / 10),
+    "count, overdispersed": lambda rng: rng.poisson(SIGNAL**4 * rng.gamma(2, 1, SHAPE)),
+    "count, even": lambda rng: rng.poisson(2, SHAPE),
+    "bernoulli": lambda rng: rng.random(SHAPE) < SIGNAL / 4,
+}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_likelihood_is_recognised_and_no_honest_cell_is_left_out(kind, seed):
+    found = view(KINDS[kind](np.random.default_rng(seed)))
+    assert (found.likelihood.name, len(found.outliers)) == (kind.split(",")[0], 0)
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "gaussian, ratings", "count, overdispersed"])
+@pytest.mark.parametrize("typo", [9999, 1e12])
+def test_a_typing_error_is_found_in_any_kind_of_data(kind, typo):
+    y = KINDS[kind](np.random.default_rng(0)).astype(float)
+    y[3, 1, 4] = typo
+    found = view(y)
+    assert found.outliers.tolist() == [[3, 1, 4]]
+    assert found.likelihood.name == ("count" if "count" in kind else "robust")
+    assert not len(view(y, "gaussian").outliers)
+
+
+@pytest.mark.parametrize("sizes", [lambda n: 5.0, lambda n: np.linspace(-9, 9, n) ** 3 + 3])
+def test_outliers_are_listed_and_do_no_harm(sizes, clean_error, tmp_path):
+    spoiled, y = np.random.default_rng(1).random(SHAPE) < 0.02, CLEAN.copy()
+    y[spoiled] += sizes(spoiled.sum())
+    fit = ts.denoise(y)
+    assert fit.error(SIGNAL) < 1.3 * clean_error
+    assert (
+        cells(np.argwhere(abs(y - CLEAN) > 1.5))
+        <= cells(fit.outliers)
+        <= cells(np.argwhere(spoiled))
+    )
+    assert f"{len(fit.outliers)} cells were left out" in repr(fit)
+    assert (fit.likelihood, fit.observed) == ("robust", 1)
+    fit.save(tmp_path / "fit.npz")
+    assert_array_equal(ts.load(tmp_path / "fit.npz").outliers, fit.outliers)
+
+
+def test_a_symmetric_heavy_tail_is_trimmed():
+    y = SIGNAL + 0.1 * np.random.default_rng(0).standard_t(1.5, SHAPE)
+    fit = ts.denoise(y)
+    assert fit.likelihood == "robust"
+    assert fit.error(SIGNAL) < 0.3 * ts.denoise(y, likelihood="gaussian").error(SIGNAL)
+
+
+def test_slices_in_different_units(clean_error):
+    unit, offset = np.logspace(-3, 3, 14)[:, None], np.linspace(-5, 300, 14)[:, None]
+    fit = ts.denoise(CLEAN * unit + offset)
+    assert np.mean(((fit.to_numpy() - offset) / unit - SIGNAL) ** 2) < 2.5 * clean_error
+    assert "a unit per mode_1" in repr(fit)
+
+
+def test_noisy_slices_do_not_spoil_the_quiet_ones(clean_error):
+    loud = (np.arange(16) % 5 == 2)[:, None, None]
+    fit = ts.denoise(SIGNAL + 0.15 * NOISE * np.where(loud, 15, 1))
+    assert fit.error(np.where(loud, np.nan, SIGNAL)) < 1.6 * clean_error
+    assert "a noise level per mode_0" in repr(fit)
+
+
+def test_counts_get_positive_rates_that_add_up():
+    rng = np.random.default_rng(0)
+    rate = np.exp(3 * (SIGNAL - 2))
+    y = rng.poisson(rate * rng.gamma(3, 1 / 3, SHAPE))
+    fit = ts.denoise(y)
+    assert fit.to_numpy().min() > 0
+    assert fit.to_numpy().sum() == pytest.approx(y.sum(), rel=0.04)
+    assert fit.error(rate) < ts.denoise(y, likelihood="gaussian").error(rate)
+
+
+def test_scores_are_log_probabilities():
+    rng = np.random.default_rng(0)
+    mean = rng.uniform(1, 30, 4000)
+    y = rng.negative_binomial(2, 2 / (2 + mean)).astype(float)
+    spread = np.sqrt(np.mean((y - mean) ** 2))
+    normal = np.log(
+        stats.norm.cdf(y + 0.5, mean, spread) - stats.norm.cdf(y - 0.5, mean, spread) + 1e-18
+    )
+    expected = {
+        "gaussian": normal.mean(),
+        "count": stats.nbinom.logpmf(y, 2, 2 / (2 + mean)).mean(),
+    }
+    for name, value in expected.items():
+        assert LIKELIHOODS[name].score(torch.tensor(mean), torch.tensor(y)).mean() == pytest.approx(
+            value, 1e-3
+        )
+
+
+def test_floors_and_rating_scales_are_kept_and_bounds_override_them():
+    y = np.outer(np.linspace(-1, 2, 16), np.linspace(0.5, 2, 14)) + 0.2 * NOISE[..., 0]
+    assert ts.denoise(y.clip(0)).to_numpy().min() >= 0
+    assert ts.denoise(y.clip(0), bounds=(None, None)).to_numpy().min() < 0
+    ratings = (2 + 2 * y).round().clip(1, 5)
+    for fit, ends in ((ts.denoise(ratings), (1, 5)), (ts.denoise(y, bounds=(-0.5, 1)), (-0.5, 1))):
+        values = fit.predict(np.argwhere(y))
+        assert (values.min(), values.max()) == ends
+
+
+@pytest.mark.parametrize(
+    ("options", "value", "message"),
+    [
+        ({"likelihood": "count"}, -1, "cell site=b, day=7 holds -1"),
+        ({"likelihood": "count"}, 0.5, "whole number.*holds 0.5"),
+        ({"likelihood": "bernoulli"}, 2, "0 or 1.*site=b, day=7 holds 2"),
+        ({"likelihood": "poisson"}, 1, "'count'"),
+        ({"bounds": (1, 0)}, 1, "low below high"),
+        ({"bounds": (np.nan, 1)}, 1, "low below high"),
+        ({"bounds": 5}, 1, "a pair"),
+    ],
+)
+def test_what_contradicts_the_settings_is_named(options, value, message):
+    y = xr.DataArray([[0.0, np.nan], [1, value]], {"site": ["a", "b"], "day": [6, 7]})
+    with pytest.raises(ValueError, match=message):
+        ts.denoise(y, **options)
+
+
+def test_the_command_writes_outliers_and_coordinates_by_label(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    y = reference.noisy((9, 8, 7))
+    y[2, 3, 4] = 9999
+    labels = {"site": [f"={n}s" for n in range(9)], "b": range(8), "c": range(7)}
+    xr.DataArray(y, labels, name="v").to_series().to_csv("y.csv")
+    flags = ("--outliers", "far.csv", "--coordinates", "at.csv", "--bounds", ",2.5")
+    status, output, _ = cli("denoise", "y.csv", "-o", "out.npy", "--likelihood", "robust", *flags)
+    assert (status, np.load("out.npy").max()) == (0, 2.5)
+    assert "likelihood robust" in output
+    far, at = (
+        list(csv.reader((tmp_path / n).read_text().splitlines())) for n in ("far.csv", "at.csv")
+    )
+    assert far[0] == ["site", "b", "c", "observed", "estimate"]
+    assert far[1][:4] == ["'=2s", "3", "4", "9999.0"]
+    assert_allclose(float(far[1][4]), np.load("out.npy")[2, 3, 4])
+    assert (len(at), at[10][:2]) == (25, ["b", "0"])
+    assert "default method" in cli("denoise", "y.csv", "-o", "o.npy", "--degree", "1", *flags)[2]
+    assert "site==0s" in cli("denoise", "y.csv", "-o", "o.npy", "--likelihood", "count")[2]
