@@ -100,10 +100,11 @@ def test_slices_in_different_units(clean_error):
     assert "a unit per mode_1" in repr(fit)
 
 
-def test_noisy_slices_do_not_spoil_the_quiet_ones(clean_error):
+def test_noisy_slices_do_as_well_as_with_their_true_weights():
     loud = (np.arange(16) % 5 == 2)[:, None, None]
-    fit = ts.denoise(SIGNAL + 0.15 * NOISE * np.where(loud, 15, 1))
-    assert fit.error(np.where(loud, np.nan, SIGNAL)) < 1.6 * clean_error
+    scales, quiet = np.where(loud, 15, 1), np.where(loud, np.nan, SIGNAL)
+    fit = ts.denoise(y := SIGNAL + 0.15 * NOISE * scales)
+    assert fit.error(quiet) < 1.1 * ts.denoise(y, weights=1 / scales**2).error(quiet)
     assert "a noise level per mode_0" in repr(fit)
 
 

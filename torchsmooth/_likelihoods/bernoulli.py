@@ -35,8 +35,8 @@ class Bernoulli(Likelihood):
         share = float(values @ weights / weights.sum()) if len(values) else 0.5
         width = _START.parameters[2] * max(4 * share * (1 - share), 1e-9)
         start = _START._replace(parameters=(*_START.parameters[:2], width))
-        return calibrated(start, _FIRMNESS, _log_loss, trials, blend, values, weights)
+        return calibrated(start, _FIRMNESS, _deviance, trials, blend, values, weights)
 
 
-def _log_loss(chance: Tensor, values: Tensor) -> Tensor:
-    return -torch.where(values > 0.5, chance, 1 - chance).clamp(min=1e-15).log()
+def _deviance(chance: Tensor, values: Tensor) -> Tensor:
+    return -2 * torch.where(values > 0.5, chance, 1 - chance).clamp(min=1e-15).log()

@@ -68,11 +68,11 @@ def rounded_normal_score(mean: Tensor, values: Tensor, variance: Tensor) -> Tens
 def calibrated(
     start: Response,
     firmness: Sequence[float],
-    loss: Callable[[Tensor, Tensor], Tensor],
+    deviance: Callable[[Tensor, Tensor], Tensor],
     trials: int,
     *held_out: Tensor,
 ) -> Response:
-    """The response with the least loss on the held-out blend, values and weights.
+    """The response with the least deviance on the held-out blend, values and weights.
 
     The parameters are positive, and each has a Gaussian prior on its logarithm.
     """
@@ -86,7 +86,7 @@ def calibrated(
         return start._replace(parameters=tuple((np.exp(shifts) * start.parameters).tolist()))
 
     def total(shifts: Sequence[float]) -> float:
-        return float(loss(moved(shifts)(blend), values) @ weights)
+        return float(deviance(moved(shifts)(blend), values) @ weights)
 
     unmoved = np.zeros(len(firmness))
     unit = max(total(unmoved.tolist()) / len(blend), 1e-12)  # about one cell's deviance
@@ -97,4 +97,7 @@ def calibrated(
         bounds=[(-_LOG_RANGE, _LOG_RANGE)] * len(firmness),
         options={"maxfun": 120},
     )
-    return moved(best.x.round(3).tolist())  # so that the last digits of the data do not matter
+    # The move is kept in so far as it gains more than chance would, by Akaike's criterion.
+    gain = (1 - total(best.x.tolist()) / unit / len(blend)) * trials * min(unit, 1.0)
+    shifts = best.x * max(0.0, 1 - 2 * len(firmness) / max(gain, 1e-9))
+    return moved(shifts.round(3).tolist())  # so that the last digits of the data do not matter

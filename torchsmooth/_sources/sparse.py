@@ -56,7 +56,7 @@ class Listed(Resident):
             kept = wanted & observed
             cells, values = cells[kept], values[kept]
             weights = None if weights is None else weights[kept]
-        self._all_cells = cells  # subsets keep this
+        self._all_cells = cells  # known not to be absent, even in a subset
         self.cells, self._given, self.is_weighted = cells, values, weights is not None
         self.weights = None if weights is None else self._normalised(weights)
         self.unit = self._unit_of(values[:: 1 + len(values) // PROBE_CELLS])
@@ -285,6 +285,9 @@ class ZeroFilled(Listed):
     def subset(self, chosen: Tensor, share: float) -> Self:
         departures, part = self._departures, super().subset(chosen, share)
         part._share, part._departures = share, departures
+        # The larger part is the one to fit. If its zeros avoided the held-out entries, they would
+        # give away where those are.
+        part._all_cells = part.cells if share > 0.5 else self._all_cells
         return part
 
 

@@ -108,7 +108,9 @@ class _Fit:
 
     def _model(self, parameters: Parameters) -> Model:
         data, is_linear = self._data, self._task.link == "identity"
-        term = CP(tuple(f.to(data.dtype) for f in self._factors(parameters, parameters["points"])))
+        spreads = parameters["log spreads"].exp()
+        factors = self._factors(parameters, parameters["points"], spreads)
+        term = CP(tuple(factor.to(data.dtype) for factor in factors))
         terms = (
             [term.scaled(1 / self._scale), data.constant(-self._shift / self._scale)]
             if is_linear
@@ -142,8 +144,13 @@ class _Fit:
             "signs": self._like.new_ones(_COMPONENTS),  # which a shared factor cannot supply
         }
 
-    def _factors(self, parameters: Parameters, points: Tensor) -> list[Tensor]:
-        """Of a CP term: the products' components, then one additive component per mode."""
+    def _factors(
+        self, parameters: Parameters, points: Tensor, spreads: Tensor | None = None
+    ) -> list[Tensor]:
+        """Of a CP term: the products' components, then one additive component per mode.
+
+        Given the points' `spreads`, their means over the posterior, in which fast waves fade.
+        """
         outputs, order = [], len(self._data.shape)
         per_mode = (parameters[name] for name in ("relevances", "weights", "offsets"))
         for mode, (own, logs, weights, offsets) in enumerate(
@@ -151,6 +158,9 @@ class _Fit:
         ):
             own = own * logs.exp()
             waves = torch.addmm(self._phases, own, self._frequencies).cos() * math.sqrt(2 / _WAVES)
+            if spreads is not None:
+                variances = (spreads.split(self._sizes)[mode] * logs.exp()).square()
+                waves = waves * (variances @ self._frequencies.square() / -2).exp()
             output = torch.addmm(offsets, torch.cat([own, waves], 1), weights)
             if mode in self._positions:
                 output = output.addmm(self._positions[mode], parameters["drift"][mode])

@@ -96,9 +96,11 @@ class Factorisation:
         return torch.triu_indices(self.rank, self.rank, device=self._data.device)
 
     def _add(self, count: int, generator: torch.Generator) -> None:
-        size = (self.noise / count) ** (0.5 / len(self._means))
+        size, is_first = (self.noise / count) ** (0.5 / len(self._means)), not self.rank
         for mode, mean in enumerate(self._means):
             new = torch.randn(len(mean), count, generator=generator, device=CPU).to(mean) * size
+            if is_first:  # most data has a component of one sign, which heavy noise would hide
+                new[:, 0].abs_()
             self._means[mode] = torch.cat([mean, new], 1)
             prior = new.new_full((count,), size**2).diag()
             self._priors[mode] = torch.block_diag(self._priors[mode], prior)
