@@ -158,10 +158,11 @@ def test_the_transformer():
     with pytest.raises(NotFittedError):
         step.transform(flat)
     pipeline = pickle.loads(pickle.dumps(clone(make_pipeline(step, Ridge())).fit(flat, range(30))))
-    degree = pipeline[0].estimate_.degree
+    fit = pipeline[0].estimate_
     assert pipeline.predict(flat[:20]).shape == (20,)
-    expected = ts.borda(X[:20], (2, 1, 1), degree).to_numpy().reshape(20, 20)
-    assert_allclose(pipeline[0].transform(flat[:20]), expected)
+    mixed = np.concatenate([flat[7:9], flat[:3] + 0.1])
+    expected = np.concatenate([fit.to_numpy()[7:9], fit.extend(X[:3] + 0.1).to_numpy()])
+    assert_allclose(pipeline[0].transform(mixed), expected.reshape(5, 20))
     assert_allclose(Denoiser().fit_transform(X[:6]), ts.denoise(X[:6]).to_numpy())
     with pytest.raises(ValueError, match="19 features"):
         pipeline.predict(flat[:, 1:])

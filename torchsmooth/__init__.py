@@ -10,6 +10,7 @@ from torchsmooth._estimators.cross_validation import CrossValidation, cross_vali
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.low_rank import low_rank
 from torchsmooth._estimators.lse import lse
+from torchsmooth._estimators.seriate import seriate
 from torchsmooth._experiments.simulation import Simulation, simulate, simulate_slabs
 from torchsmooth._inputs.entries import Entries
 from torchsmooth._inputs.labelled import Labelled
@@ -39,6 +40,7 @@ __all__ = [
     "nn",
     "plot",
     "read",
+    "seriate",
     "simulate",
     "simulate_slabs",
     "sinkhorn",

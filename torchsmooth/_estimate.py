@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +12,36 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import CPU, has_values, plain_arithmetic, widest_float
-from torchsmooth._core.surface import Surface
+from torchsmooth._core.scores import invert
+from torchsmooth._core.spread import Spread
+from torchsmooth._core.surface import Surface, bounded, region_numbers
+from torchsmooth._core.terms import table_term
+from torchsmooth._core.tiles import tile_indices, whole
 from torchsmooth._display import field_list, html_table, text_table
 from torchsmooth._extras import require
 from torchsmooth._inputs.entries import is_sparse
 from torchsmooth._inputs.frames import as_labelled
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Array, Labels
-from torchsmooth._inputs.settings import Device, check_device, check_mode, check_region, is_sequence
+from torchsmooth._inputs.settings import (
+    Device,
+    check_choice,
+    check_device,
+    check_level,
+    check_mode,
+    check_region,
+    is_sequence,
+)
+from torchsmooth._inputs.slices import matched
 from torchsmooth._inputs.tensors import Data, as_indices
 from torchsmooth._io.atomic import PathLike, check_output
 from torchsmooth._io.saved import read_saved, write_saved
-from torchsmooth._io.write import Output, write, write_together
+from torchsmooth._io.write import Output, check_format, write, write_together
+from torchsmooth._models.extension.known import KnownSlices, known_slices
+from torchsmooth._models.extension.posterior import extended
 from torchsmooth._progress import progress
 from torchsmooth._report import CONTEST_HEADER, Candidate, Report, contest_rows, report_rows
-from torchsmooth._sources.boundary import as_slabs
+from torchsmooth._sources.boundary import as_cells, as_slabs
 from torchsmooth._sources.shards import add_up
 
 
@@ -75,6 +91,8 @@ class Estimate:
     outliers: Tensor | None = None
     coordinates: tuple[Tensor, ...] | None = None
     _report: Report | None = None
+    _spread: Spread | None = None
+    _known: dict[int, KnownSlices] = field(default_factory=dict, init=False)  # by mode
 
     @property
     def smooth_share(self) -> float:
@@ -153,6 +171,81 @@ class Estimate:
         """The estimate at an (n, order) array of indices, without building the tensor."""
         return self._surface.at(as_indices(indices, self.shape, self.device))
 
+    @plain_arithmetic()
+    def interval(
+        self, level: float = 0.9, indices: Any = None, of: str = "observation"
+    ) -> tuple[Tensor, Tensor]:
+        """The low and the high end for every cell, or for an (n, order) array of indices.
+
+        With `of="observation"`, the share `level` of unseen observations should fall inside. The
+        width is calibrated on cells that were held out in the shape of each gap. `of="signal"` is
+        for the cell's mean, which no held-out cell shows; its level is therefore approximate.
+
+        Example:
+            >>> import torchsmooth as ts
+            >>> y = ts.simulate(lambda x, y: x * y, (30, 30), sigma=0.1).y
+            >>> low, high = ts.denoise(y).interval(0.9)
+            >>> round(float((high - low).mean()), 1)  # 3.3 times the noise
+            0.3
+        """
+        level = check_level(level)
+        check_choice(of, "of", ("observation", "signal"))
+        if self._spread is None:
+            raise ValueError(
+                "this fit has no calibrated intervals; ts.denoise(y) gives them, if y has enough "
+                "observed cells to hold some out"
+            )
+        if indices is None:
+            means, cells = self.to_tensor(), tile_indices(whole(self.shape), self.device)
+        else:
+            listed = as_indices(indices, self.shape, self.device)
+            means, cells = self._surface.at(listed), [*listed.unbind(1)]
+        regions = region_numbers(self._surface.regions, cells)
+        low, high = self._spread.interval(means, cells, regions, level, of)
+        return bounded(low, self._surface.bounds), bounded(high, self._surface.bounds)
+
+    @plain_arithmetic()
+    def extend(self, y_new: Data, mode: int | str = 0, mask: Data = None) -> "Estimate":
+        """Denoise and complete new slices of one mode, from what this fit has learned.
+
+        `y_new` has this fit's shape but for that mode; labelled data is matched by label. Nothing
+        is fitted again, and no slice's result depends on the others. In the result, a new slice
+        has the group and the coordinates of the fitted slice that is most like it.
+
+        Example:
+            >>> import torchsmooth as ts
+            >>> y, signal, _ = ts.simulate(1, (40, 20, 20))
+            >>> ts.borda(y[:35], 1, 2).extend(y[35:]).error(signal[35:]) < 0.005
+            True
+        """
+        axis = check_mode(mode, "mode", self.modes)
+        values, labels = matched(
+            *as_cells(y_new, mask, self.device), self._labels, self.shape, axis
+        )
+        known = slices_known_to(self, axis)
+        estimates, points = extended(known.prior, values.movedim(axis, 0))
+        estimates, like = estimates.movedim(0, axis).to(self.dtype), known.nearest(points)
+
+        def with_new(per_mode: Sequence[Tensor], new: Tensor) -> tuple[Tensor, ...]:
+            return (*per_mode[:axis], new, *per_mode[axis + 1 :])
+
+        return Estimate(
+            method=f"{self.method}, extended",
+            shape=tuple(values.shape),
+            order=with_new(self.order, invert(self.order[axis])[like].argsort(stable=True)),
+            groups=with_new(self.groups, self.groups[axis][like]),
+            blocks=self.blocks,
+            degree=self.degree,
+            noise=self.noise,
+            observed=1 - float(values.isnan().float().mean()),
+            dtype=self.dtype,
+            likelihood=self.likelihood,
+            coordinates=self.coordinates
+            and with_new(self.coordinates, self.coordinates[axis][like]),
+            _surface=Surface.of([table_term(estimates, None, values.shape)]),
+            _labels=labels,
+        )
+
     def predict_labels(self, cells: Any) -> Tensor:
         """`predict` by label: rows of one label per mode, or a table with a column per mode."""
         if hasattr(cells, "keys"):
@@ -194,14 +287,25 @@ class Estimate:
             points, pandas.Index(self.labels[axis], name=self.modes[axis]), columns
         )
 
-    def write(self, path: PathLike, indices: Any = None, *, group: Any = None) -> None:
+    def write(
+        self,
+        path: PathLike,
+        indices: Any = None,
+        *,
+        interval: float | None = None,
+        group: Any = None,
+    ) -> None:
         """Write every cell, or those at `indices`, without building a large tensor in memory.
 
         The extension names the format: .npy, .npz, .pt, .nc, and the lists .csv, .tsv, .parquet
         and .tns, which alone can take `indices`. The file appears whole or not at all.
+        An `interval`'s level adds `low` and `high`, in all but .npy, .pt and .tns.
         The ranks of a process `group` all call this, and each writes its share of one .npy file.
         """
         listed, target = None, Path(path).expanduser()
+        if interval is not None:
+            check_format(target, banded=True)
+            self.interval(interval, np.zeros((1, len(self.shape)), int))  # refuses before any work
         if group is not None:
             if indices is not None or target.suffix.lower() != ".npy":
                 raise ValueError(f"{target} cannot be shared among ranks; write all cells as .npy")
@@ -210,7 +314,10 @@ class Estimate:
         if indices is not None:
             cells = as_indices(indices, self.shape, self.device)
             listed = cells.cpu().numpy(), self.predict(cells).cpu().numpy()
-        write(target, self._output(listed))
+        output = self._output(listed)
+        if interval is not None:
+            output = replace(output, band=partial(self.interval, interval))
+        write(target, output)
 
     def _output(self, listed: tuple[Array, Array] | None = None) -> Output:
         return Output(self.shape, self.dtype, self._labels, self.to_tensor, listed)
@@ -261,6 +368,12 @@ class Estimate:
     def _repr_html_(self) -> str:
         contest = html_table(self._contest(), CONTEST_HEADER) if self.candidates else ""
         return html_table([*self._summary(), ("modes", ", ".join(self.modes))]) + contest
+
+
+def slices_known_to(fit: Estimate, mode: int) -> KnownSlices:
+    if mode not in fit._known:
+        fit._known[mode] = known_slices(fit._surface, fit._spread, fit.noise, fit.order, mode)
+    return fit._known[mode]
 
 
 def learned_coordinates(fit: Estimate) -> tuple[Tensor, ...]:

@@ -1,19 +1,23 @@
 """Layers that denoise a batch of shuffled tensors inside a network."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchsmooth._core.assignment import assign
-from torchsmooth._core.runtime import CPU, without_autocast
+from torchsmooth._core.runtime import CPU, plain_arithmetic, result_dtype, without_autocast
 from torchsmooth._core.scores import invert
+from torchsmooth._estimate import Estimate, slices_known_to
 from torchsmooth._inputs import settings
-from torchsmooth._models.blocks.batch import Batch
+from torchsmooth._models.blocks.batch import Batch, check_batch
+from torchsmooth._models.extension.posterior import extended
+from torchsmooth._models.extension.prior import SlicePrior
 from torchsmooth._sinkhorn import sinkhorn
 
-__all__ = ["LearnedOrderDenoiser", "SmoothDenoiser"]
+__all__ = ["FrozenDenoiser", "LearnedOrderDenoiser", "SmoothDenoiser"]
 
 _STATE_VERSION = 1
 _LONGEST_SOFT_MODE = 4096  # a soft permutation takes quadratic memory and cubic time
@@ -194,12 +198,77 @@ class LearnedOrderDenoiser(_BlockLayer):
         return torch.tensor(state, dtype=torch.float64, device=CPU)
 
     def set_extra_state(self, state: Tensor) -> None:
-        if int(state[0]) > _STATE_VERSION:
-            raise ValueError("this layer was saved by a newer torchsmooth; upgrade to load it")
+        _check_version(state)
         self.hardened, self.temperature = bool(state[1]), float(state[2])
 
     def _positions(self, mode: int) -> Tensor:
         return getattr(self, f"positions_{mode}")
+
+
+class FrozenDenoiser(torch.nn.Module):
+    """`fit.extend` as a layer: it denoises and completes each sample from what a fit has learned.
+
+    A sample is a new slice of `mode`, so the input is (*batch, *the fit's other sizes). There are
+    no parameters. Gradients pass to the input, and all that was learned is in the `state_dict`.
+
+    Args:
+        fit: Any `Estimate`; or None, for a layer that `load_state_dict` is going to fill.
+
+    Example:
+        >>> import torchsmooth as ts
+        >>> y = ts.simulate(1, (40, 10, 12)).y
+        >>> layer = ts.nn.FrozenDenoiser(ts.borda(y[:32], 1, 2))
+        >>> layer(y[32:]).shape
+        torch.Size([8, 10, 12])
+    """
+
+    def __init__(self, fit: Estimate | None = None, mode: int | str = 0) -> None:
+        super().__init__()
+        if fit is not None and not isinstance(fit, Estimate):
+            raise TypeError(f"fit must be an Estimate, not {type(fit).__name__}; use ts.denoise(y)")
+        with plain_arithmetic():
+            known = fit and slices_known_to(fit, settings.check_mode(mode, "mode", fit.modes))
+        for name in SlicePrior._fields:
+            self.register_buffer(
+                name, getattr(known.prior, name).clone() if known else torch.empty(0)
+            )
+
+    def forward(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
+        """NaN is missing, and so is a cell where `mask`, which broadcasts to y, is False."""
+        prior = SlicePrior._make(getattr(self, name) for name in SlicePrior._fields)
+        shape = tuple(prior.mean.shape)
+        if not prior.mean.numel():
+            raise ValueError("this layer is empty; give it a fit, or call load_state_dict")
+        with without_autocast(y):
+            if tuple(y.shape[-len(shape) :]) != shape:
+                raise ValueError(
+                    f"y must end in a sample's shape {shape}, but has shape {tuple(y.shape)}"
+                )
+            check_batch(y, mask, len(shape))
+            y = y.to(result_dtype(y.dtype))
+            y = y if mask is None else y.masked_fill(mask.to(y.device) == 0, math.nan)
+            return extended(prior, y.reshape(-1, *shape))[0].reshape(y.shape).to(y.dtype)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([_STATE_VERSION], device=CPU)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        _check_version(state)
+
+    def _load_from_state_dict(self, state: Mapping[str, Tensor], prefix: str, *rest: Any) -> None:
+        # The buffers' sizes depend on what the fit found, so they follow the state's.
+        for name, old in list(self.named_buffers()):
+            if (new := state.get(prefix + name)) is not None:
+                setattr(self, name, torch.empty_like(new, device=old.device))
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def extra_repr(self) -> str:
+        return f"shape={tuple(self.get_buffer('mean').shape)}"
+
+
+def _check_version(state: Tensor) -> None:
+    if int(state[0]) > _STATE_VERSION:
+        raise ValueError("this layer was saved by a newer torchsmooth; upgrade to load it")
 
 
 def _check_length(size: int) -> None:

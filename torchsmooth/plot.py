@@ -17,15 +17,17 @@ from torchsmooth._extras import require
 from torchsmooth._inputs.entries import is_sparse
 from torchsmooth._inputs.frames import as_labelled
 from torchsmooth._inputs.modes import Array
-from torchsmooth._inputs.settings import check_integer, check_mode
+from torchsmooth._inputs.settings import check_integer, check_mode, check_orders
 from torchsmooth._inputs.tensors import Data, is_sliced
-from torchsmooth._sources.boundary import as_dense, as_source
+from torchsmooth._sources.boundary import as_cells, as_dense, as_source
 
 __all__ = [
     "coordinates",
     "cross_validation",
     "errors",
+    "fibre",
     "groups",
+    "orders",
     "rates",
     "scores",
     "slices",
@@ -75,6 +77,49 @@ def slices(
         ax.set_xlabel(fit.modes[second], **_AS_TEXT)
     axes[0].set_ylabel(fit.modes[first], **_AS_TEXT)
     axes[0].figure.colorbar(drawn, ax=list(axes), shrink=0.85, extend="both")
+    return axes
+
+
+def fibre(y: Data, fit: Estimate, at: Sequence[Any], level: float = 0.9, *, ax: Any = None) -> Any:
+    """One fibre's observations, its estimate, and the band for a new observation.
+
+    `at` has an index for every mode, and None for the mode to run along: `(3, None, 0)`.
+    """
+    free = [mode for mode, index in enumerate(at) if index is None]
+    if len(at) != len(fit.shape) or len(free) != 1:
+        raise ValueError(f"at must hold {len(fit.shape)} indices, exactly one of them None")
+    steps = np.arange(fit.shape[free[0]])
+    cells = np.stack(np.broadcast_arrays(*(steps if i is None else i for i in at)), 1)
+    low, high = (end.cpu().numpy() for end in fit.interval(level, cells))
+    ax, values = _axes(ax, size=(7.0, 3.2)), as_cells(y, None, None)[0]
+    if values.shape != fit.shape:
+        raise ValueError(f"y must be the tensor of shape {fit.shape} that fit was made from")
+    ax.fill_between(steps, low, high, alpha=0.25, linewidth=0, label=f"{level:.0%} interval")
+    ax.plot(steps, fit.predict(cells).cpu().numpy(), label="estimate")
+    ax.plot(steps, values.cpu().numpy()[tuple(cells.T)], "k.", markersize=4, label="observed")
+    held = (f"{fit.modes[a]} {fit.labels[a][i]}" for a, i in enumerate(at) if i is not None)
+    ax.set_title(", ".join(held), **_AS_TEXT)
+    _ticks(ax.xaxis, fit.modes[free[0]], fit.labels[free[0]], most=10)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def orders(y: Data, order: Sequence[Any], *, axes: Any = None) -> Any:
+    """The first two modes as given and in `order`, on two axes; other modes are averaged."""
+    values, labels = as_cells(y, None, None)
+    rows, columns = (
+        each.numpy() for each in check_orders(order, "order", values.shape, False, ())[:2]
+    )
+    image = values.reshape(*values.shape[:2], -1).nanmean(2).cpu().numpy()
+    axes, names = _axes(axes, 2, (4.2, 4.2)), labels.of_all(values.shape)
+    views = {"as given": (np.sort(rows), np.sort(columns)), "sorted": (rows, columns)}
+    for ax, (title, (down, across)) in zip(axes, views.items(), strict=True):
+        drawn = ax.imshow(image[down][:, across], aspect="auto", interpolation="nearest")
+        ax.set_title(title)
+        _ticks(ax.yaxis, labels.names[0], names[0][down], most=30)
+        _ticks(ax.xaxis, labels.names[1], names[1][across], most=24)
+        ax.tick_params("x", labelrotation=90)
+    axes[0].figure.colorbar(drawn, ax=list(axes), shrink=0.85)
     return axes
 
 

@@ -1,11 +1,11 @@
 """A scikit-learn transformer. It needs the sklearn extra."""
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._extras import require
@@ -21,10 +21,8 @@ _validation = require("sklearn.utils.validation", "sklearn")
 class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEstimator):  # type: ignore[misc,name-defined]
     """Denoise and complete X as one tensor whose first mode is the samples.
 
-    The model has no formula for an index that it has not seen, so `transform` fits its input
-    afresh: with "borda" under the blocks and degree that `fit` settled on, and with "auto" by
-    running `denoise` again. A row's result therefore depends on the rows that come with it, and
-    nothing passes from the training values to new ones.
+    `transform` treats each row on its own and fits nothing. A row that `fit` saw gets its fitted
+    values, and any other goes through `Estimate.extend`.
 
     Args:
         method: "auto" for `denoise`, or "borda".
@@ -63,8 +61,14 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
         if self.method == "auto" and (self.blocks is not None or self.degree is not None):
             raise ValueError("method='auto' chooses blocks and degree itself; use method='borda'")
         array = self._checked(X, reset=True)
-        self.estimate_ = self._estimate(array, self.blocks, self.degree)
+        if self.method == "auto":
+            self.estimate_ = denoise(self._shaped(array), ordered=self.ordered, seed=self.seed)
+        else:
+            self.estimate_ = borda(
+                self._shaped(array), self.blocks, self.degree, ordered=self.ordered
+            )
         self._input_shape = array.shape
+        self._seen = {key: row for row, key in enumerate(_fingerprints(array))}
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
@@ -77,10 +81,15 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
             raise ValueError(
                 f"X has samples of shape {array.shape[1:]}, but fit saw {self._input_shape[1:]}"
             )
-        blocks: list[Any] = [groups.bincount().tolist() for groups in self.estimate_.groups]
-        if len(array) != self._input_shape[0]:
-            blocks[0] = min(len(blocks[0]), len(array))
-        return self._estimate(array, blocks, self.estimate_.degree).to_numpy().reshape(array.shape)
+        seen, fit = self._seen, self.estimate_
+        rows = np.array([seen.get(key, -1) for key in _fingerprints(array)])
+        result, is_new = np.empty_like(self._shaped(array)), rows < 0
+        if is_new.any():
+            result[is_new] = fit.extend(self._shaped(array[is_new])).to_numpy()
+        if not is_new.all():
+            first, last = rows[~is_new].min(), rows.max()
+            result[~is_new] = fit.to_tensor(slice(first, last + 1)).numpy()[rows[~is_new] - first]
+        return result.reshape(array.shape)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -92,16 +101,18 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
         rules = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
         return _validation.validate_data(self, X, reset=reset, allow_nd=True, **rules)
 
-    def _estimate(
-        self, array: Array, blocks: settings.Blocks | None, degree: int | None
-    ) -> Estimate:
-        if self.sample_shape is not None:
-            if np.prod(self.sample_shape) != array[0].size:
-                raise ValueError(
-                    f"sample_shape {tuple(self.sample_shape)} does not hold the {array[0].size} "
-                    "values of a row of X; make its sizes multiply to that"
-                )
-            array = array.reshape(len(array), *self.sample_shape)
-        if self.method == "auto":
-            return denoise(array, ordered=self.ordered, seed=self.seed)
-        return borda(array, blocks, degree, ordered=self.ordered)
+    def _shaped(self, array: Array) -> Array:
+        if self.sample_shape is None:
+            return array
+        if np.prod(self.sample_shape) != array[0].size:
+            raise ValueError(
+                f"sample_shape {tuple(self.sample_shape)} does not hold the {array[0].size} "
+                "values of a row of X; make its sizes multiply to that"
+            )
+        return array.reshape(len(array), *self.sample_shape)
+
+
+def _fingerprints(array: Array) -> Iterator[bytes]:
+    for row in array:
+        plain = np.nan_to_num(row.astype(np.float64), nan=np.inf)  # NaN has many bit patterns
+        yield hashlib.blake2b(plain.tobytes(), digest_size=16).digest()

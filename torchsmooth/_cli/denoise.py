@@ -8,6 +8,7 @@ from typing import Any
 
 from torchsmooth._cli import torchrun
 from torchsmooth._cli.listings import coordinate_rows, outlier_rows
+from torchsmooth._cli.reading import add_input, mode_named, names, read_input
 from torchsmooth._cli.summary import print_summary
 from torchsmooth._estimate import Estimate, order_rows
 from torchsmooth._estimators.borda import borda
@@ -15,28 +16,18 @@ from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.lse import lse
 from torchsmooth._inputs.labelled import Labelled, labels_of, listed_cells
 from torchsmooth._inputs.modes import Array
-from torchsmooth._inputs.settings import check_bounds, check_bytes, check_device, check_mode
+from torchsmooth._inputs.settings import check_bounds, check_bytes, check_device, check_level
 from torchsmooth._io.atomic import check_output, file_kind
-from torchsmooth._io.options import find_name
-from torchsmooth._io.read import read
 from torchsmooth._io.write import check_format, check_room, write_rows
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
 from torchsmooth._sources.shards import together
 
-_READ_OPTIONS = (
-    *("name", "modes", "value", "count", "absent"),
-    *("repeated", "layout", "decimal", "encoding", "weights"),
-)
-_BLEND_OPTIONS = ("likelihood", "bounds", "outliers", "coordinates")
+_BLEND_OPTIONS = ("likelihood", "bounds", "outliers", "coordinates", "interval")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "input",
-        type=Path,
-        help=".csv .tsv .xlsx .parquet .tns .npy .npz .pt .mat .RData .rds .nc .h5",
-    )
+    add_input(parser)
     add(
         "-o", "--output", type=Path, required=True, help=".csv .tsv .parquet .tns .npy .npz .pt .nc"
     )
@@ -57,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="limits of the estimate: 1,5 or 0, or --bounds=-1,1 (default: from the data)",
     )
     add("--symmetric", action="store_true", help="one order for all modes")
-    add("--ordered", type=_names, default=[], help="modes whose order is known, by name or number")
+    add("--ordered", type=names, default=[], help="modes whose order is known, by name or number")
     add("--log1p", action="store_true", help="fit log(1 + value); the output is on that scale")
     add("--distinct", action="store_true", help="leave out the cells with a repeated index")
     add(
@@ -75,29 +66,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0)
     add("--device", help="cpu (default) or cuda")
 
-    add = parser.add_argument_group("reading").add_argument
-    add("--name", help="the array or sheet, where the file holds several")
-    add("--modes", type=_names, help="the table's mode columns (default: all but the value)")
-    add("--value", help="the table's value column (default: the last)")
-    add("--count", action="store_true", help="count each cell's rows; for a log with no value")
-    add(
-        "--absent",
-        choices=("missing", "zero"),
-        help="cells with no row (default: missing in tables, zero in .tns and counts)",
-    )
-    add("--repeated", choices=("sum", "mean"), help="combine the rows of one cell")
-    add(
-        "--weights",
-        nargs="?",
-        const=True,
-        default=False,
-        metavar="COLUMN",
-        help="the table's column of weights; alone, each cell's rows under --repeated mean",
-    )
-    add("--layout", choices=("long", "wide", "matrix"), help="the table's form (default: detected)")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detected)")
-    add("--encoding", help="default: UTF-8, UTF-16 or Windows-1252, as detected")
-
     add = parser.add_argument_group("writing").add_argument
     add(
         "--cells",
@@ -105,6 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="all",
         help="write only the input's own cells with 'listed'",
     )
+    add("--interval", type=float, metavar="LEVEL", help="like 0.9; adds the columns low and high")
     add("--order-output", type=Path, metavar="FILE", help="each mode's order and groups, as .csv")
     add("--outliers", type=Path, metavar="FILE", help="the cells that were left out, as .csv")
     add("--coordinates", type=Path, metavar="FILE", help="the learned coordinates, as .csv")
@@ -116,7 +85,7 @@ def run(options: argparse.Namespace) -> None:
     if not torchrun.is_one_of_many():
         data, listed = _load(options)
         fit = _fit(data, options)
-        fit.write(options.output, listed)
+        fit.write(options.output, listed, interval=options.interval)
         _write_extras(fit, data, options)
         _summarise(fit, data, options, start)
         return
@@ -148,7 +117,7 @@ def run(options: argparse.Namespace) -> None:
 def _load(options: argparse.Namespace) -> tuple[Labelled, Array | None]:
     """The data to fit, and the cells to write if not all."""
     _check(options)
-    data = read(options.input, **{name: getattr(options, name) for name in _READ_OPTIONS})
+    data = read_input(options)
     if options.symmetric or options.distinct:
         data = data.share_labels() if labels_of(data).misaligned else data
     listed = listed_cells(data) if options.cells == "listed" else None
@@ -194,7 +163,8 @@ def _check(options: argparse.Namespace) -> None:
     if check_bytes(options.memory) and options.method != "borda":
         raise ValueError("only borda works within --memory; add --method borda")
     check_device(options.device)
-    check_format(options.output, options.cells == "listed")
+    is_banded = options.interval is not None and bool(check_level(options.interval))
+    check_format(options.output, options.cells == "listed", is_banded)
     tables = [
         path for path in (options.order_output, options.outliers, options.coordinates) if path
     ]
@@ -208,12 +178,7 @@ def _check(options: argparse.Namespace) -> None:
 
 
 def _ordered(data: Labelled, options: argparse.Namespace) -> list[int]:
-    return [
-        check_mode(int(mode), "--ordered", data.modes)
-        if mode.isdecimal() and mode not in data.modes
-        else find_name(mode, data.modes, "mode")
-        for mode in options.ordered
-    ]
+    return [mode_named(mode, "--ordered", data.modes) for mode in options.ordered]
 
 
 def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Estimate:
@@ -226,10 +191,6 @@ def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Esti
     if options.method == "lse":
         return lse(data, options.blocks, options.degree, seed=options.seed, **shared)
     return borda(data, options.blocks, options.degree, memory=options.memory, group=group, **shared)
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
 
 
 def _bounds(text: str) -> tuple[float | None, float | None]:

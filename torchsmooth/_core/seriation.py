@@ -23,7 +23,9 @@ _FAINT = 0.25  # of the median weight; such a point is too unsure to lead the wa
 _MOST_INSERTIONS = 1 << 11  # orders tried at once
 
 
-def embed_slices(values: Tensor, mask: Tensor | None, modes: Sequence[int]) -> dict[int, Tensor]:
+def embed_slices(
+    values: Tensor, mask: Tensor | None, modes: Sequence[int], rank: int = _RANK
+) -> dict[int, Tensor]:
     """A (d, rank) point per slice of each mode, on the CPU. Missing values must be zero."""
     spaces: list[Tensor | None] = [None] * values.ndim
     grams = {mode: _slice_gram(values, mask, mode) for mode in modes}
@@ -36,7 +38,7 @@ def embed_slices(values: Tensor, mask: Tensor | None, modes: Sequence[int]) -> d
             if mask is not None:
                 rows = rows / unfold(mask, mode).sum(1, keepdim=True).clamp(min=1)
             grams[mode] = (rows @ rows.T).cpu().double()
-    return {mode: _denoised_points(grams[mode]) for mode in modes}
+    return {mode: _denoised_points(grams[mode], rank) for mode in modes}
 
 
 def principal_points(rows: Tensor) -> Tensor:
@@ -56,7 +58,13 @@ def seriate(points: Tensor, basis: Tensor) -> Tensor:
     steps = torch.arange(size, dtype=basis.dtype, device=CPU)
     cosines = torch.outer(steps + 0.5, steps[: basis.shape[1]] * math.pi / size).cos()
     basis = torch.cat([basis, cosines / cosines.norm(dim=0)], 1) / math.sqrt(2)
-    guesses = [points[:, 0].argsort(stable=True)]
+    orders = torch.stack([_settle(points, basis, guess) for guess in guessed_orders(points)])
+    return orders[curve_fit(points, basis, orders).argsort(descending=True, stable=True)]
+
+
+def guessed_orders(points: Tensor) -> list[Tensor]:
+    """By the first coordinate, by graphs of near neighbours, and by a tree of clusters."""
+    size, guesses = len(points), [points[:, 0].argsort(stable=True)]
     if size > 3 and points.any():
         distances = torch.cdist(points, points).square()
         for neighbours in sorted({min(n, size - 1) for n in (3, 2 + size // 25, 2 + size // 8)}):
@@ -64,8 +72,7 @@ def seriate(points: Tensor, basis: Tensor) -> Tensor:
         if size <= _LONGEST_PATH:
             tree = hierarchy.linkage(points.numpy(), "average", optimal_ordering=True)
             guesses.append(torch.from_numpy(hierarchy.leaves_list(tree)).long())
-    orders = torch.stack([_settle(points, basis, guess) for guess in guesses])
-    return orders[curve_fit(points, basis, orders).argsort(descending=True, stable=True)]
+    return guesses
 
 
 def faint_points(weights: Tensor) -> Tensor:
@@ -131,9 +138,9 @@ def _slice_gram(values: Tensor, mask: Tensor | None, mode: int) -> Tensor:
     return gram
 
 
-def _denoised_points(gram: Tensor) -> Tensor:
+def _denoised_points(gram: Tensor, rank: int) -> Tensor:
     """Principal coordinates, shrunk by the energy of the first one that is left out."""
     energies, vectors = leading(gram)
-    floor = energies[_RANK] if len(energies) > _RANK else 0.0
+    floor = energies[rank] if len(energies) > rank else 0.0
     weights = (energies - floor) / energies.sqrt().clamp(min=1e-150)
-    return (vectors * weights)[:, :_RANK]
+    return (vectors * weights)[:, :rank]

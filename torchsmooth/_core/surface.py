@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.links import LINKS, Response
-from torchsmooth._core.terms import Term, merged, predict, total
+from torchsmooth._core.terms import Term, merged, predict, slices_of, total
 from torchsmooth._core.tiles import Tile, tile_indices
 
 Bounds = tuple[float | None, float | None]
@@ -89,6 +89,12 @@ class Surface:
     def at(self, cells: Tensor) -> Tensor:
         """The values at (n, order) indices."""
         return self.combine(lambda terms: predict(terms, cells), cells.unbind(1))
+
+    def of_slices(self, mode: int, chosen: Tensor, indices: Sequence[Tensor]) -> Tensor:
+        """The values of some slices of one mode, whose cells have these broadcasting indices."""
+        return self.combine(
+            lambda terms: total([slices_of(t, mode, chosen) for t in terms]), indices
+        )
 
     def combine(
         self, evaluate: Callable[[Sequence[Term]], Tensor], indices: Sequence[Tensor]

@@ -151,6 +151,12 @@ def with_rows(term: Term, mode: int, change: Callable[[Tensor], Tensor]) -> Term
     return replace(term, factors=tuple(factors))
 
 
+def slices_of(term: Term, mode: int, chosen: Tensor) -> Term:
+    factors: list[Any] = list(term.factors)
+    factors[mode] = factors[mode][chosen]
+    return replace(term, factors=tuple(factors))
+
+
 def scaled_rows(term: Term, mode: int, scales: Tensor) -> Term:
     """Multiply each slice of a mode by its own number."""
     return with_rows(term, mode, lambda rows: rows * scales[:, None])

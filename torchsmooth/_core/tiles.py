@@ -1,5 +1,6 @@
 """Cut a tensor into boxes, so that temporaries stay small and, on a CPU, in cache."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -48,3 +49,8 @@ def tile_indices(tile: Tile, device: torch.device) -> list[torch.Tensor]:
         along(torch.arange(rows.start, rows.stop, device=device), mode, len(tile))
         for mode, rows in enumerate(tile)
     ]
+
+
+def at_cells(scales: Sequence[torch.Tensor], indices: Sequence[torch.Tensor]) -> torch.Tensor:
+    """The product of one scale per mode."""
+    return functools.reduce(torch.mul, (s[i] for s, i in zip(scales, indices, strict=True)))

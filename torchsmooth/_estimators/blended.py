@@ -4,10 +4,13 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 
 from torchsmooth._core.surface import Surface
+from torchsmooth._core.tiles import whole
 from torchsmooth._estimate import Estimate
+from torchsmooth._models.blocks.sequence import straightened
 from torchsmooth._models.family import Model, Models
 from torchsmooth._report import Candidate, Report
 from torchsmooth._selection.blend import Blend
+from torchsmooth._selection.calibration import calibrate
 from torchsmooth._selection.contest import Contest
 from torchsmooth._selection.gaps import Gaps
 from torchsmooth._selection.outcome import Outcome, assess
@@ -37,12 +40,18 @@ def blended_estimate(
     candidates, families = _ranking(contest, latest, shares, gaps, outcome)
     observed = (data.count + len(view.outliers)) / math.prod(data.shape)
     is_scored = contest.held_out is not None
+    surface = Surface(parts, gaps.regions, view.bounds, outcome.responses).simplified()
+    spread = outcome.held_out and calibrate(
+        view, gaps, outcome.held_out, surface, contest.train_share
+    )
+    values = surface.on(whole(data.shape), data.device) if data.is_grid else None
+    orders, groups = straightened(layout, values, contest.task)
     return Estimate(
         method="denoise",
         shape=data.shape,
-        order=layout.orders,
-        groups=layout.groups,
-        blocks=layout.blocks,
+        order=orders,
+        groups=groups,
+        blocks=tuple(map(len, layout.sizes)),
         degree=layout.degree,
         noise=outcome.noise,
         observed=observed,
@@ -52,7 +61,8 @@ def blended_estimate(
         likelihood=view.likelihood.name,
         outliers=view.outliers,
         coordinates=placed and tuple(points.to(view.dtype) for points in placed),
-        _surface=Surface(parts, gaps.regions, view.bounds, outcome.responses).simplified(),
+        _surface=surface,
+        _spread=spread or None,
         _labels=data.labels,
         _report=Report(
             families,

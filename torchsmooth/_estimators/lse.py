@@ -96,6 +96,7 @@ def lse(
             starts = [borda.orders] if start == "borda" else list(search.spectral_starts(1))
         for orders in (*starts, *search.random_starts(restarts or 0)):
             search.descend(orders)
+        search.straighten()
 
     best = search.best
     hard = regress(data, space, best.orders)

@@ -56,9 +56,8 @@ class Labels:
         labels = (i if v is None else v[i] for v, i in zip(self.values, cell, strict=True))
         return ", ".join(f"{n}={label}" for n, label in zip(self.names, labels, strict=True))
 
-    def value_name(self) -> str:
-        """The name of the estimate's column, which no mode has."""
-        name = "estimate"
+    def value_name(self, name: str = "estimate") -> str:
+        """A name for a column of values, which no mode has."""
         while name in self.names:
             name += "_"
         return name

@@ -57,6 +57,12 @@ def check_bounds(bounds: Any) -> tuple[float | None, float | None]:
     return None if math.isinf(low) else low, None if math.isinf(high) else high
 
 
+def check_level(level: Any) -> float:
+    if not check_number(level, "an interval's level") < 1:
+        raise ValueError(f"an interval's level must be a share below 1, like 0.9, not {level!r}")
+    return float(level)
+
+
 def check_bytes(memory: Any) -> int | None:
     """A number of bytes, from a number or from text such as "500MB" or "2 GiB"."""
     if memory is None:

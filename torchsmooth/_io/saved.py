@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsmooth._core.basis import BlockFactor, Factor
 from torchsmooth._core.links import LINKS, Response
+from torchsmooth._core.spread import SCALES, STEPS, Spread
 from torchsmooth._core.surface import Part, Region, Surface
 from torchsmooth._core.terms import CP, Term, Tucker
 from torchsmooth._inputs.modes import Array, Labels, label_array
@@ -31,6 +32,7 @@ _PLAIN_FIELDS = (
     "likelihood",
 )
 _TUPLE_FIELDS = ("shape", "blocks", "history", "candidates")
+_SPREAD_TABLES = ("knots", "curves", "quantiles", "deviations")
 Header = dict[str, Any]
 
 
@@ -74,6 +76,7 @@ def write_saved(path: Path, fields: Mapping[str, Any]) -> None:
     header |= {"version": VERSION, "soft": fields["soft_order"] is not None}
     header |= {"report": fields["_report"] and fields["_report"]._asdict()}
     header |= _pack_surface(fields["_surface"], tensors)
+    header |= {"spread": fields["_spread"] and _pack_spread(fields["_spread"], tensors)}
     arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
     header |= pack_labels(fields["_labels"], arrays)
     arrays[HEADER_KEY] = json_array(header)
@@ -96,6 +99,13 @@ def _pack_surface(surface: Surface, tensors: dict[str, Tensor]) -> Header:
         "bounds": surface.bounds,
         "responses": surface.responses,
     }
+
+
+def _pack_spread(spread: Spread, tensors: dict[str, Tensor]) -> Header:
+    for name in ("slices", "leverages"):
+        tensors |= {f"spread_{name}_{a}": x for a, x in enumerate(getattr(spread, name))}
+    tensors |= {f"spread_{name}": getattr(spread, name) for name in _SPREAD_TABLES}
+    return {"scale": spread.scale, "outlier_share": spread.outlier_share}
 
 
 def read_saved(path: Path, device: torch.device) -> dict[str, Any]:
@@ -129,6 +139,7 @@ def _from_version_1(header: Header) -> Header:
         "responses": [Response()],
         "expected_error": None,
         "likelihood": None,
+        "spread": None,
     }
 
 
@@ -161,6 +172,7 @@ class _Reader:
             "soft_order": soft_order if header["soft"] else None,
             "candidates": tuple(Candidate(*candidate) for candidate in header["candidates"]),
             "_surface": self._surface(),
+            "_spread": header["spread"] and self._spread(**header["spread"]),
             "_labels": unpack_labels(header, self._arrays, shape),
             "_report": header["report"] and Report(**header["report"]),
         }
@@ -183,6 +195,18 @@ class _Reader:
             response(torch.zeros(1, device=self._device))  # fails if it is unknown or ill-formed
         bounds = self._header["bounds"]
         return Surface(tuple(parts), tuple(regions), bounds and (bounds[0], bounds[1]), responses)
+
+    def _spread(self, scale: str, outlier_share: float) -> Spread:
+        slices, leverages = (
+            tuple(self._floats(f"spread_{name}_{a}", n) for a, n in enumerate(self._shape))
+            for name in ("slices", "leverages")
+        )
+        tables = [self._floats(f"spread_{name}") for name in _SPREAD_TABLES]
+        regions, knots = len(self._header["regions"]) + 1, len(tables[0])
+        shapes = [(knots,), (regions, knots), (regions, STEPS), (regions, 2)]
+        is_whole = [table.shape for table in tables] == shapes and knots > 1
+        _require(is_whole and scale in SCALES and 0 <= outlier_share < 1, "intervals")
+        return Spread(scale, outlier_share, slices, leverages, *tables)
 
     def _term(self, prefix: str) -> Term:
         values = [self._floats(f"{prefix}_factor_{a}", n) for a, n in enumerate(self._shape)]

@@ -48,6 +48,12 @@ class Output:
     labels: Labels
     slab: Callable[[Tile], Tensor]
     listed: tuple[Array, Array] | None = None  # (n, order) indices and (n,) values
+    band: Callable[[Array | None], tuple[Tensor, Tensor]] | None = None  # at some cells, or all
+
+    @property
+    def columns(self) -> list[str]:
+        names = ("estimate", "low", "high") if self.band else ("estimate",)
+        return [self.labels.value_name(name) for name in names]
 
     def slabs(self, cells: int, rows: slice | None = None) -> Iterator[tuple[Tile, Array]]:
         """In memory order; of some `rows` of the first mode only, if they are given."""
@@ -57,8 +63,13 @@ class Output:
             tile = (slice(start + first.start, start + first.stop), *rest)
             yield tile, self.slab(tile).cpu().numpy()
 
-    def rows(self) -> Iterator[tuple[Array, Array]]:
-        """Batches of (order, n) indices and (n,) values."""
+    def rows(self) -> Iterator[tuple[Array, list[Array]]]:
+        """Batches of (order, n) indices, and n values for each of `columns`."""
+        for indices, values in self._estimates():
+            ends = self.band(indices.T) if self.band else ()
+            yield indices, [values, *(end.cpu().numpy() for end in ends)]
+
+    def _estimates(self) -> Iterator[tuple[Array, Array]]:
         if self.listed is not None:
             for start in range(0, len(self.listed[1]), _TABLE_ROWS):
                 indices, values = (part[start : start + _TABLE_ROWS] for part in self.listed)
@@ -67,18 +78,29 @@ class Output:
         for tile, values in self.slabs(_TABLE_ROWS):
             yield np.mgrid[tile].reshape(len(tile), -1), values.ravel()
 
+    def arrays(self) -> list[Array]:
+        """Each of `columns` in full."""
+        return [
+            self.whole(),
+            *(end.cpu().numpy() for end in (self.band(None) if self.band else ())),
+        ]
+
     def whole(self) -> Array:
         needed = 2 * math.prod(self.shape) * self.dtype.itemsize
         check_memory(needed, CPU, "this format", "write .npy, which goes slab by slab")
         return self.slab(tuple(slice(0, size) for size in self.shape)).cpu().numpy()
 
 
-def check_format(path: Path, listed: bool = False) -> str:
+def check_format(path: Path, listed: bool = False, banded: bool = False) -> str:
     """The output's kind, once it is known that it can be written."""
     kind = file_kind(path, _KINDS)
     if listed and kind not in _LONG:
         raise ValueError(
             f"{kind} holds every cell; write only some as .csv, .tsv, .parquet or .tns"
+        )
+    if banded and kind.startswith((".npy", ".pt", ".tns")):
+        raise ValueError(
+            f"{kind} holds one number per cell; write intervals as .csv, .parquet, .npz or .nc"
         )
     for module in _EXTRAS.get(kind, ()):
         require(module, "tables")
@@ -172,14 +194,14 @@ def _write_text(file: IO[str], output: Output, kind: str) -> None:
         fields = [np.arange(1, size + 1).astype(str).astype(object) for _, size in modes]
     else:
         delimiter = "\t" if kind.startswith(".tsv") else ","
-        header = [_field(name) for name in (*labels.names, labels.value_name())]
+        header = [_field(name) for name in (*labels.names, *output.columns)]
         fields = [np.array([*map(_field, _texts(labels.of(*mode)))], object) for mode in modes]
         # Excel needs the byte-order mark for anything beyond ASCII; other tools prefer none.
         is_ascii = all(text.isascii() for text in itertools.chain(header, *fields))
         file.write(("" if is_ascii else "\ufeff") + delimiter.join(header) + "\n")
     for indices, values in output.rows():
         columns = [texts[index].tolist() for texts, index in zip(fields, indices, strict=True)]
-        rows = zip(*columns, values.astype(str).tolist(), strict=True)
+        rows = zip(*columns, *(each.astype(str).tolist() for each in values), strict=True)
         file.write("\n".join(map(delimiter.join, rows)) + "\n")
 
 
@@ -212,7 +234,7 @@ def _write_slabs(file: IO[bytes], output: Output, rows: slice | None = None) -> 
 
 
 def _write_npz(path: Path, output: Output) -> None:
-    arrays: dict[str, Any] = {"estimate": output.whole()}
+    arrays: dict[str, Any] = dict(zip(("estimate", "low", "high"), output.arrays(), strict=False))
     arrays[LABELS_KEY] = json_array(pack_labels(output.labels, arrays))
     with path.open("wb") as file:
         np.savez(file, **arrays)
@@ -225,8 +247,9 @@ def _write_torch(path: Path, output: Output) -> None:
 
 def _write_netcdf(path: Path, output: Output) -> None:
     labels = Labels.of_modes(output.labels.names, [*map(_uniform, output.labels.values)])
+    variables = dict(zip(output.columns, map(labels.to_xarray, output.arrays()), strict=True))
     try:
-        labels.to_xarray(output.whole(), labels.value_name()).to_netcdf(path, engine="netcdf4")
+        require("xarray", "tables").Dataset(variables).to_netcdf(path, engine="netcdf4")
     except RuntimeError as error:
         raise ValueError(f"NetCDF refused the output ({error}); write .npz or .parquet") from None
 
@@ -234,15 +257,15 @@ def _write_netcdf(path: Path, output: Output) -> None:
 def _write_parquet(path: Path, output: Output) -> None:
     arrow, parquet = require("pyarrow", "tables"), require("pyarrow.parquet", "tables")
     labels = [arrow.array(_uniform(output.labels.of(*mode))) for mode in enumerate(output.shape)]
-    names = [*output.labels.names, output.labels.value_name()]
+    names = [*output.labels.names, *output.columns]
     types = [
         *(column.type for column in labels),
-        arrow.from_numpy_dtype(f"f{output.dtype.itemsize}"),
+        *[arrow.from_numpy_dtype(f"f{output.dtype.itemsize}")] * len(output.columns),
     ]
     with parquet.ParquetWriter(path, arrow.schema(zip(names, types, strict=True))) as writer:
         for indices, values in output.rows():
             columns = [column.take(index) for column, index in zip(labels, indices, strict=True)]
-            writer.write_table(arrow.table([*columns, values], names))
+            writer.write_table(arrow.table([*columns, *values], names))
 
 
 def _uniform(labels: Array | None) -> Array | None:

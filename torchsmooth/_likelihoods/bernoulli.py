@@ -15,6 +15,7 @@ class Bernoulli(Likelihood):
     name = "bernoulli"
     requirement = "0 or 1"
     link = "logit"
+    scale = "binary"
     least_noise = None
     is_certain = True
     has_units = False

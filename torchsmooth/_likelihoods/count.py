@@ -23,6 +23,7 @@ class Count(Likelihood):
     name = "count"
     requirement = "a whole number of 0 or more"
     link = "softplus"
+    scale = "root"
     least_noise = 0.5
     has_units = False
 
@@ -40,6 +41,11 @@ class Count(Likelihood):
 
     def observed(self, working: Tensor) -> Tensor:
         return working.square()
+
+    def precision(self, working_mean: Tensor, weights: Tensor) -> Tensor:
+        """Even weights would follow the deviance, and the rate the squared error; both matter."""
+        rate = working_mean.square()
+        return weights * (1 + rate / (rate @ weights / weights.sum()).clamp(min=1e-12))
 
     def response(self, blend: Tensor, values: Tensor, weights: Tensor, trials: int) -> Response:
         # The curve's bend at zero has to be small beside the typical count.

@@ -24,6 +24,7 @@ class Likelihood:
     name: str
     requirement = "real numbers"  # what the data must be, for an error message
     link = "identity"  # of the working mean, for the families that can use one
+    scale = "plain"  # on which its intervals are formed, as in `Spread`
     trims_tails = False  # whether far cells are discounted, outliers or not
     least_noise: float | None = 0.0  # in the working unit; None if the mean fixes the noise
     is_certain = False  # whether data that does not contradict it can be nothing else

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from torchsmooth._core.space import Sizes
 from torchsmooth._core.terms import Term
 from torchsmooth._sources.resident import Resident
 
@@ -33,8 +34,7 @@ class Layout(NamedTuple):
     """The orders and blocks of a block-wise polynomial."""
 
     orders: tuple[Tensor, ...]
-    groups: tuple[Tensor, ...]
-    blocks: tuple[int, ...]
+    sizes: Sizes  # of each mode's blocks
     degree: int
 
 

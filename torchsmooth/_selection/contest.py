@@ -47,6 +47,7 @@ class Contest:
     entrants: list[_Entrant]
     held_out: HeldOut | None = None
     folds: int = 0
+    train_share: float = 1.0  # of the cells, in a fold
     retired: dict[str, Retired] = field(default_factory=dict)
     kept_noise: dict[str, float] = field(default_factory=dict)  # the share of its cells' noise
 
@@ -84,7 +85,7 @@ class Contest:
         predictions = predictions_of(list(models.values()), train, fold.sample.cells)
         part = HeldOut(*fold.sample, fold.kinds, fold.boxes, predictions)
         self.held_out = part if self.held_out is None else self.held_out.joined(part)
-        self.folds += 1
+        self.folds, self.train_share = self.folds + 1, train.count / fold.split.whole.count
         scattered = part.where(part.kinds == 0) if part.kinds.any() else part
         for (name, model), row in zip(models.items(), scattered.predictions, strict=True):
             if model.keeps_noise and len(row):

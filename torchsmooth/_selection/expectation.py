@@ -21,7 +21,7 @@ def like_missing(held_out: HeldOut, data: Resident, gaps: Gaps) -> HeldOut:
     emphasis = _odds_of_missing(held_out.cells, data) * held_out.weights
     weights = torch.zeros_like(emphasis)
     for kind, share in enumerate(gaps.shares):
-        is_slice = kind and len(gaps.shapes[kind - 1].region.modes) == 1
+        is_slice = kind and gaps.shapes[kind - 1].sliced_mode >= 0
         own = (held_out.weights if is_slice else emphasis) * (held_out.kinds == kind)
         weights += share * own / own.sum().clamp(min=torch.finfo(own.dtype).tiny)
     return held_out._replace(weights=weights) if weights.any() else held_out

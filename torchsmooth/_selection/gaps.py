@@ -34,6 +34,11 @@ class Gap:
     lengths: tuple[int, ...]
     remaining: float = 0.0
 
+    @property
+    def sliced_mode(self) -> int:
+        """The mode whose slices the boxes are; -1 if they are smaller."""
+        return self.region.modes[0] if len(self.region.modes) == 1 else -1
+
 
 @dataclass(frozen=True)
 class Gaps:

@@ -1,5 +1,6 @@
 """Held-out cells, and what each candidate made of them."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,11 @@ class HeldOut(NamedTuple):
             return self
         rows = chosen.nonzero()[:, 0]
         return HeldOut._make([*(x[rows] for x in self[:-1]), self.predictions[:, rows]])
+
+    def thinned(self, most: int) -> "HeldOut":
+        """At most so many cells, taken at even steps."""
+        step = math.ceil(len(self.values) / most)
+        return HeldOut._make([*(x[::step] for x in self[:-1]), self.predictions[:, ::step]])
 
     def joined(self, other: "HeldOut") -> "HeldOut":
         *columns, predictions = zip(self, other, strict=True)

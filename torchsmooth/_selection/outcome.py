@@ -16,6 +16,7 @@ from torchsmooth._selection.contest import Contest, predictions_of
 from torchsmooth._selection.expectation import like_missing
 from torchsmooth._selection.folds import draw_folds
 from torchsmooth._selection.gaps import Gaps
+from torchsmooth._selection.held_out import HeldOut
 from torchsmooth._selection.view import View
 from torchsmooth._sources.resident import Resident
 
@@ -32,6 +33,7 @@ class Outcome(NamedTuple):
     means_error: float = math.nan
     constant_error: float = math.nan
     noise: float = math.nan
+    held_out: HeldOut | None = None  # in the data's own unit, with the blend as its one row
 
 
 def assess(view: View, gaps: Gaps, contest: Contest, mix: Blend, models: Models) -> Outcome:
@@ -79,6 +81,7 @@ def assess(view: View, gaps: Gaps, contest: Contest, mix: Blend, models: Models)
         plain,
         float(missing.errors(overall)),
         noise,
+        own._replace(predictions=blended[None]),
     )
 
 

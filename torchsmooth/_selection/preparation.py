@@ -27,7 +27,13 @@ def prepare(given: Resident, gaps: Gaps, name: str, bounds: Bounds | None, seed:
     if likelihood.least_noise is not None and data.holds_every_cell and data.count >= FEWEST_CELLS:
         screen = Screen(likelihood, pilot) if name == "auto" or likelihood.trims_tails else None
         dropped = screen.suspects(data) if screen else dropped
-        if likelihood.has_units and (units := slice_units(data.without(dropped), gaps, pilot)):
+        # Ratings and pixels share one scale, on which the noise follows the mean, not the slice.
+        is_graded = None not in evident_bounds(given.without(dropped), likelihood.has_units)
+        if (
+            likelihood.has_units
+            and not is_graded
+            and (units := slice_units(data.without(dropped), gaps, pilot))
+        ):
             outer = data.unit
             for unit in units:
                 data = unit.standardised(data)
@@ -38,7 +44,7 @@ def prepare(given: Resident, gaps: Gaps, name: str, bounds: Bounds | None, seed:
         data = data.without(dropped)
         typical = float(residuals[data.cell_weights > 0].abs_().median())
         is_noisy = typical**2 > _NOISY * float(data.totals.variance)
-        data, noise = evened(data, residuals, pilot)
+        data, noise = (data, None) if is_graded else evened(data, residuals, pilot)
     if dropped.any() and likelihood is LIKELIHOODS["gaussian"]:
         likelihood = LIKELIHOODS["robust"]
     bounds = bounds or evident_bounds(given.without(dropped), likelihood.has_units)

@@ -1,6 +1,5 @@
 """A scale for each slice: of its unit, and of its noise."""
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.terms import Term, constant_like, scaled_rows
+from torchsmooth._core.tiles import at_cells
 from torchsmooth._models.means import index_effects, shrunk_means
 from torchsmooth._selection.gaps import Gaps
 from torchsmooth._selection.pilot import CLEARLY, Pilot
@@ -20,11 +20,6 @@ _IN_STEP = 0.6  # the least slope of log signal and log noise on that, if they a
 _LEAST_SPREAD = 0.15  # of log scales; below it, weights would gain under 5% and cost time
 _QUIETEST = 0.01  # of the median slice's variance; a constant slice must not get endless weight
 _SOFTENING = 0.2  # of a cell's scale, added before the logarithm so that zeros do no harm
-
-
-def at_cells(scales: Sequence[Tensor], indices: Sequence[Tensor]) -> Tensor:
-    """The product of one scale per mode."""
-    return functools.reduce(torch.mul, (s[i] for s, i in zip(scales, indices, strict=True)))
 
 
 def robust_scales(data: Resident, residuals: Tensor, counted: Tensor) -> Tensor:
@@ -112,7 +107,7 @@ def slice_units(data: Resident, gaps: Gaps, pilot: Pilot) -> list[SliceUnit]:
     """Standardise a mode's slices if signal and noise grow in step, or if it clearly helps."""
     units: list[SliceUnit] = []
     # A slice that is held out whole must not give its own mean away.
-    closed = {gap.region.modes[0] for gap in gaps.shapes if len(gap.region.modes) == 1}
+    closed = {gap.sliced_mode for gap in gaps.shapes}
     for mode in sorted(range(len(data.shape)), key=data.shape.__getitem__):
         too_few = data.slice_cells[mode].min() < _SLICE_CELLS
         if data.is_symmetric or mode in closed or data.shape[mode] < 2 or too_few:

@@ -9,9 +9,10 @@ from torch import Tensor
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.surface import Bounds, Part
 from torchsmooth._core.terms import converted
+from torchsmooth._core.tiles import at_cells
 from torchsmooth._likelihoods.likelihood import Likelihood
 from torchsmooth._models.family import Model
-from torchsmooth._selection.scales import SliceUnit, at_cells
+from torchsmooth._selection.scales import SliceUnit
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.unit import Unit
 
@@ -42,6 +43,14 @@ class View:
     def given_weights(self, weights: Tensor, indices: Sequence[Tensor]) -> Tensor:
         """From weights as `data` has them, to the user's, up to a factor."""
         return weights if self.noise is None else weights * at_cells(self.noise, indices) ** 2
+
+    def slice_scales(self, dtype: torch.dtype) -> list[Tensor]:
+        """Per mode, the noise of each slice in the working unit, up to a factor."""
+        ones = (self.data.values.new_ones(size) for size in self.data.shape)
+        scales = [each.to(dtype) for each in self.noise or ones]
+        for unit in self.units:
+            scales[unit.mode] = scales[unit.mode] * unit.scales
+        return scales
 
     def part(self, model: Model, shares: Sequence[float]) -> Part:
         """A model in the working unit."""

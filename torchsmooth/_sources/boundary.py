@@ -1,5 +1,6 @@
 """Turn whatever the user holds into a source."""
 
+import math
 from contextlib import nullcontext
 from typing import Any
 
@@ -7,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmooth._core.runtime import CPU, result_dtype
 from torchsmooth._inputs.entries import Entries, from_sparse, is_compact, is_sparse
 from torchsmooth._inputs.frames import aligned, as_labelled, is_instance
+from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.settings import Device, Memory, check_bytes, check_choice, check_device
 from torchsmooth._inputs.tensors import Data, as_mask, as_tensor, as_weights, is_sliced
@@ -103,6 +106,29 @@ def as_dense(
     for each in masks:
         observed = each.to(values.device) if observed is None else observed & each.to(values.device)
     return Dense(values, observed, weights, labels or Labels.plain(values.ndim))
+
+
+def as_cells(y: Data, mask: Data, device: torch.device | None) -> tuple[Tensor, Labels]:
+    """Any kind of data as one float tensor, in which NaN is missing."""
+    labels, mask = None, aligned(mask, y, "mask")
+    if isinstance(mask, str):
+        check_choice(mask, "a mask given by name", ("distinct",))
+    if labelled := as_labelled(y):
+        y, labels = labelled.values, labelled._labels
+    if is_sparse(y) or is_sliced(y):
+        what = f"a dense copy of a tensor of shape {tuple(y.shape)}"
+        check_memory(32 * math.prod(y.shape), device or CPU, what, "give a part of it at a time")
+    if is_sparse(y):
+        entries = y if isinstance(y, Entries) else from_sparse(y)
+        listed = entries.values.to(result_dtype(entries.values.dtype))
+        y = listed.new_full(entries.shape, math.nan if entries.absent == "missing" else 0)
+        y[entries.indices.unbind(1)] = listed
+    source = as_dense(np.asarray(y[...]) if is_sliced(y) else y, mask, None, labels, device)
+    values = source.values.to(source.dtype)
+    values = values if source.mask is None else values.masked_fill(~source.mask, math.nan)
+    if values.isinf().any():
+        raise ValueError("y holds infinity; set such cells to NaN or leave them out with mask")
+    return values, source.labels
 
 
 def _relative(weights: Tensor) -> Tensor:

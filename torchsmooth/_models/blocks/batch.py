@@ -22,7 +22,7 @@ class Batch:
 
     def __init__(self, y: Tensor, mask: Tensor | None, blocks: Sequence[Any], degree: int) -> None:
         order = len(blocks)
-        _check(y, mask, order)
+        check_batch(y, mask, order)
         self.shape = tuple(int(size) for size in y.shape[-order:])
         y = y.to(result_dtype(y.dtype))
         eager = not torch.compiler.is_compiling() and has_values(y)
@@ -89,7 +89,7 @@ def _cached_space(
         return BlockSpace(sizes, degree, dtype, device)
 
 
-def _check(y: Tensor, mask: Tensor | None, order: int) -> None:
+def check_batch(y: Tensor, mask: Tensor | None, order: int) -> None:
     if y.is_complex():
         raise TypeError("y is complex; pass the real part, the imaginary part or the magnitude")
     if y.ndim < order:

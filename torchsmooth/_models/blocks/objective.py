@@ -79,17 +79,20 @@ class Objective:
             orders = _replaced(orders, team, order)
         return self.arrange(orders)
 
+    def slices(self, state: Arrangement, team: Team) -> Tensor:
+        """A row per index: its slice in the other modes' polynomials, which drop most noise."""
+        values = self.data.values
+        if not self.data.complete:
+            values = self.data.completed_(state.fit.tensor())
+        factors = self._factors(state.orders)[0]
+        return torch.cat([unfold(multiply(values, _without(factors, a)), a) for a in team], 1)
+
     def move(self, state: Arrangement, team: Team, generator: torch.Generator) -> Arrangement:
         """The best swap, reversal, shift or rotation, with the polynomials fitted again.
 
         Moves are ranked by how well a curve fits the slices, and the first few tried exactly.
         """
-        values = self.data.values
-        if not self.data.complete:
-            values = self.data.completed_(state.fit.tensor())
-        factors = self._factors(state.orders)[0]
-        rows = [unfold(multiply(values, _without(factors, mode)), mode) for mode in team]
-        points, order = principal_points(torch.cat(rows, 1)), state.orders[team[0]].cpu()
+        points, order = principal_points(self.slices(state, team)), state.orders[team[0]].cpu()
         orders = order[rearrangements(points[order], generator)]
         weights = self.slice_weights(team[0]) if not self.data.complete else None
         if weights is not None and len(faint := faint_points(weights)):
@@ -98,12 +101,11 @@ class Objective:
             weights = None
         promise = curve_fit(points, self.basis(team[0]), orders, weights)
         trials = min(
-            _TRIAL_CELLS // values.numel(),
+            _TRIAL_CELLS // math.prod(self.data.shape),
             _TRIAL_BYTES // solve_bytes(self.space.sizes, self.space.degree, self.data.complete),
         )
         orders = orders[promise.argsort(descending=True, stable=True)]
         orders = orders[(orders != order).any(1)][: max(2, trials)].to(self.data.device)
-        del values
         batches = [orders] if trials > 1 else orders  # one at a time on a large tensor
         losses = torch.hstack(
             [self._regress(_replaced(state.orders, team, b)).residual for b in batches]

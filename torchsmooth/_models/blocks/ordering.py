@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.hashing import seeded_generator
+from torchsmooth._core.paths import rising
 from torchsmooth._core.runtime import CPU
-from torchsmooth._core.scores import invert
 from torchsmooth._core.seriation import embed_slices, seriate_unequal
 from torchsmooth._models.blocks.objective import Arrangement, Objective
+from torchsmooth._models.blocks.sequence import blocks_along, smoother_order
 
 LONGEST_MODE = 2048  # an assignment takes cubic time, which here reaches seconds
 ROUNDS = 60  # a cap on refinement, which ends as soon as no move helps
@@ -77,6 +78,31 @@ class OrderSearch:
             self.best, self.converged = self._current, settled
         self.history.append(self.best.loss)
 
+    def straighten(self) -> None:
+        """Let the best orders run smoothly through their blocks, if the fit is then as good."""
+        objective, best = self.objective, self.best
+        space, shape = objective.space, objective.data.shape
+        paths = [best.orders[team[0]] for team in objective.teams]
+        sequences, is_rough = list(paths), False
+        for n, team in enumerate(objective.teams):
+            if (path := smoother_order(objective.slices(best, team), paths[n])) is not None:
+                blocks = blocks_along(path, paths[n], space.sizes[team[0]], not space.degree)
+                paths[n], sequences[n], is_rough = path, torch.cat(blocks), True
+        # Where an index stands among its neighbours is worth about one cell's error.
+        chance = sum(shape) / objective.data.count if math.prod(shape) > _TINY else 1e-9
+        allowed = min(best.loss * (1 + chance), self.history[0]) + objective.rounding
+        for per_team in (paths, sequences) if is_rough else ():
+            state = objective.arrange(self._orders(per_team))
+            # Blocks differ in size by an index, so their edges may have moved, and need mending.
+            for _ in range(self.rounds if state.loss > allowed else 0):
+                if not objective.improves(swept := objective.sweep(state), state):
+                    break
+                state = swept
+            if state.loss <= allowed:
+                self.best = state
+                self.history = [*(max(loss, state.loss) for loss in self.history), state.loss]
+                return
+
     def spectral_starts(self, count: int) -> Iterator[list[Tensor]]:
         data, teams = self.objective.data, self.objective.teams
         points = embed_slices(
@@ -90,11 +116,10 @@ class OrderSearch:
             )
             for team in teams
         ]
-        # A path can be read from either end; read it the way that the scores rise.
-        for team, orders in zip(teams, ranked, strict=True):
-            ranks = invert(self._borda[team[0]]).cpu()[orders].double()
-            falls = ranks @ torch.linspace(-1, 1, ranks.shape[1], device=CPU).double() < 0
-            orders[falls] = orders[falls].flip(1)
+        ranked = [
+            torch.stack([rising(order, self._borda[team[0]].cpu()) for order in orders[:count]])
+            for team, orders in zip(teams, ranked, strict=True)
+        ]
         for rank in range(count):
             yield self._orders([orders[min(rank, len(orders) - 1)] for orders in ranked])
 

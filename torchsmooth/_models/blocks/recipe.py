@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsmooth._core.space import BlockSpace, factor_bytes
 from torchsmooth._models.blocks.objective import Objective
 from torchsmooth._models.blocks.ordering import LONGEST_MODE, OrderSearch
-from torchsmooth._models.blocks.regression import Regression, block_groups, regress
+from torchsmooth._models.blocks.regression import Regression, regress
 from torchsmooth._models.blocks.tuning import (
     Fold,
     Scorer,
@@ -67,7 +67,7 @@ class _Blocks:
             f"{method}, blocks ({', '.join(map(str, blocks))}), degree {space.degree}",
             [fit.standard_term()],
             parameters(variant.setting) + sum(data.shape),
-            layout=Layout(tuple(orders), block_groups(space, orders), blocks, space.degree),
+            layout=Layout(tuple(orders), space.sizes, space.degree),
             is_symmetric=True,
         )
 

@@ -1,0 +1,55 @@
+"""Denoise new slices, such as new samples or days, with a saved fit."""
+
+import argparse
+from pathlib import Path
+
+from torchsmooth._cli.reading import add_input, mode_named, read_input
+from torchsmooth._cli.summary import print_summary
+from torchsmooth._estimate import Estimate, load
+from torchsmooth._inputs.labelled import Labelled, labels_of
+from torchsmooth._io.atomic import check_output
+from torchsmooth._io.write import check_format
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", type=Path, help="what denoise --save wrote")
+    add_input(parser)
+    add("-o", "--output", type=Path, required=True, help="in any format that denoise writes")
+    add(
+        "--mode", help="the mode of the new slices (default: the one with new labels, or the first)"
+    )
+    add("--log1p", action="store_true", help="if the fit was made with it")
+    add("--device", help="cpu (default) or cuda")
+
+
+def run(options: argparse.Namespace) -> None:
+    check_format(options.output)
+    check_output(options.output, options.input, options.fit)
+    fit, data = load(options.fit, device=options.device), read_input(options)
+    mode = mode_named(options.mode, "--mode", fit.modes) if options.mode else _new_mode(fit, data)
+    new = fit.extend(data.log1p() if options.log1p else data, mode)
+    new.write(options.output)
+    rows = [("new", f"{new.shape[mode]:,} slices of {fit.modes[mode]}")]
+    print_summary(new, [*rows, *(("note", n) for n in data.notes), ("wrote", str(options.output))])
+
+
+def _new_mode(fit: Estimate, data: Labelled) -> int:
+    if len(data.shape) != len(fit.shape):
+        return 0  # `extend` says what is wrong
+    own = dict(zip(data.modes, range(len(data.shape)), strict=True))
+    differing = []
+    for mode, name in enumerate(fit.modes):
+        axis = own[name] if set(own) == set(fit.modes) else mode
+        labels = labels_of(data).values[axis]
+        if labels is None:
+            is_new = data.shape[axis] != fit.shape[mode]
+        else:
+            is_new = not set(map(str, labels)) <= set(map(str, fit.labels[mode]))
+        differing += [mode] * is_new
+    if len(differing) > 1:
+        raise ValueError(
+            f"the input has new indices in {' and '.join(fit.modes[a] for a in differing)}, and "
+            "only one mode can be extended; keep the others' labels, and name it with --mode"
+        )
+    return differing[0] if differing else 0

@@ -1,0 +1,53 @@
+"""Recover the hidden order of each mode's indices."""
+
+import argparse
+from pathlib import Path
+
+from torchsmooth import plot
+from torchsmooth._cli.reading import add_input, read_input
+from torchsmooth._display import field_list
+from torchsmooth._estimators.seriate import seriate
+from torchsmooth._experiments.figures import new_figure, save_figure
+from torchsmooth._inputs.labelled import labels_of
+from torchsmooth._io.atomic import check_output, file_kind
+from torchsmooth._io.write import write_rows
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add_input(parser)
+    add("-o", "--output", type=Path, help=".csv or .tsv (default: print the orders)")
+    add("--picture", type=Path, metavar="FILE", help="before and after, as .png, .pdf or .svg")
+    add("--symmetric", action="store_true", help="one order for all modes")
+    add("--seed", type=int, default=0)
+    add("--device", help="cpu (default) or cuda")
+
+
+def run(options: argparse.Namespace) -> None:
+    for path, kinds in (
+        (options.output, (".csv", ".tsv")),
+        (options.picture, (".png", ".pdf", ".svg")),
+    ):
+        if path:
+            file_kind(path, kinds)
+            check_output(path, options.input)
+    axes = new_figure(1, 2, (4.2, 4.2), margin=0.8) if options.picture else None
+    data = read_input(options)
+    data = data.share_labels() if options.symmetric and labels_of(data).misaligned else data
+    orders = seriate(data, None, options.symmetric, options.seed, device=options.device)
+    sorted_labels = {
+        mode: labels[order.cpu().numpy()]
+        for mode, labels, order in zip(data.modes, data.labels, orders, strict=True)
+    }
+    if options.output:
+        rows = (
+            (mode, *pair) for mode, labels in sorted_labels.items() for pair in enumerate(labels)
+        )
+        write_rows(options.output, [("mode", "position", "label"), *rows])
+    else:
+        for mode, labels in sorted_labels.items():
+            print(f"{mode}: {', '.join(map(str, labels))}")
+    if options.picture:
+        save_figure(plot.orders(data, orders, axes=axes), options.picture)
+    written = [("wrote", str(path)) for path in (options.output, options.picture) if path]
+    print(field_list([*(("note", note) for note in data.notes), *written]))

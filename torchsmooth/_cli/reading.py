@@ -1,0 +1,60 @@
+"""The input file and its flags, which several commands share."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.settings import check_mode
+from torchsmooth._io.options import find_name
+from torchsmooth._io.read import read
+
+_READ_OPTIONS = (
+    *("name", "modes", "value", "count", "absent"),
+    *("repeated", "layout", "decimal", "encoding", "weights"),
+)
+
+
+def add_input(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "input",
+        type=Path,
+        help=".csv .tsv .xlsx .parquet .tns .npy .npz .pt .mat .RData .rds .nc .h5",
+    )
+    add = parser.add_argument_group("reading").add_argument
+    add("--name", help="the array or sheet, where the file holds several")
+    add("--modes", type=names, help="the table's mode columns (default: all but the value)")
+    add("--value", help="the table's value column (default: the last)")
+    add("--count", action="store_true", help="count each cell's rows; for a log with no value")
+    add(
+        "--absent",
+        choices=("missing", "zero"),
+        help="cells with no row (default: missing in tables, zero in .tns and counts)",
+    )
+    add("--repeated", choices=("sum", "mean"), help="combine the rows of one cell")
+    add(
+        "--weights",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="COLUMN",
+        help="the table's column of weights; alone, each cell's rows under --repeated mean",
+    )
+    add("--layout", choices=("long", "wide", "matrix"), help="the table's form (default: detected)")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detected)")
+    add("--encoding", help="default: UTF-8, UTF-16 or Windows-1252, as detected")
+
+
+def read_input(options: argparse.Namespace) -> Labelled:
+    return read(options.input, **{name: getattr(options, name) for name in _READ_OPTIONS})
+
+
+def mode_named(text: str, flag: str, modes: Sequence[str]) -> int:
+    """By its name, or by its number from 0."""
+    if text.isdecimal() and text not in modes:
+        return check_mode(int(text), flag, modes)
+    return find_name(text, modes, "mode")
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]

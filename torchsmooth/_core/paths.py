@@ -1,0 +1,114 @@
+"""The smoothest path through some points. Everything here is small, and on the CPU.
+
+An order is judged by the likelihood of the points as a stationary Gaussian process along it, at
+the best smoothness and noise. That weighs near and far neighbours by how much each can tell, so one
+criterion serves noiseless and very noisy points alike.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.assignment import assign, rearrangements
+from torchsmooth._core.runtime import CPU
+from torchsmooth._core.scores import invert
+
+_STRENGTHS = [4.0**step for step in range(12)]  # of the slowest wave, over the noise
+_FINALISTS = 3  # starts that get the dear moves too
+_ROUNDS = 16  # a cap; refinement ends as soon as no move helps
+_SCREENED_COORDINATES, _TRIED = 6, 12  # by which moves are ranked, and how many are then tried
+_CHUNK_VALUES = 1 << 22
+
+
+class Paths:
+    def __init__(self, points: Tensor) -> None:
+        size = len(points)
+        self._points = points - points.mean(0)
+        waves = torch.arange(1, size, dtype=points.dtype, device=CPU)
+        steps = torch.arange(size, dtype=points.dtype, device=CPU) + 0.5
+        self._cosines = (torch.outer(waves, steps) * (math.pi / size)).cos() * math.sqrt(2 / size)
+        widths = waves.new_tensor([2.0**n for n in range(max(1, size.bit_length() - 3))])
+        shapes = 1 / (1 + (waves / widths[:, None]).square())
+        shapes = torch.cat([shapes, shapes.square()])
+        self._spectra = 1 + (waves.new_tensor(_STRENGTHS)[:, None, None] * shapes).flatten(0, 1)
+
+    def roughness(self, orders: Tensor) -> Tensor:
+        """Minus the log likelihood per number, for (n, d) orders; rounded so that mirrors tie."""
+        return self._costs(orders).amin(1).round(decimals=7)
+
+    def _costs(self, orders: Tensor) -> Tensor:
+        energies, size = [], len(self._points)
+        for chunk in orders.split(max(1, _CHUNK_VALUES // self._points.numel())):
+            waves = self._cosines @ self._points[chunk.T].flatten(1)
+            energies.append(waves.view(size - 1, len(chunk), -1).square_().sum(2).T)
+        whitened = (torch.cat(energies) @ (1 / self._spectra).T).clamp(min=1e-300)
+        return whitened.log() + self._spectra.log().mean(1)
+
+    def best(self, starts: Sequence[Tensor], generator: torch.Generator) -> Tensor:
+        orders = torch.stack([self.refined(start) for start in starts])
+        roughness, places = self.roughness(orders).sort(stable=True)
+        differs = roughness.diff(prepend=roughness[:1] - 1) > 0
+        orders = torch.stack(
+            [self.refined(o, generator) for o in orders[places[differs][:_FINALISTS]]]
+        )
+        return orders[self.roughness(orders).argmin()]
+
+    def places(self, order: Tensor, points: Tensor, members: Tensor) -> Tensor:
+        """The mean position of any points, given the path. `members` says which are the path's own.
+
+        Where noise leaves a position in doubt, its mean is nearer the truth than the best fit is.
+        """
+        points, own = points - points[members].mean(0), self._points[order]
+        smoother = self._smoother(order)
+        curve, kept = smoother @ own, smoother.diagonal()
+        # A member is compared with the curve that the others give.
+        pulls = points.new_zeros(len(points), len(order)).index_copy_(0, members[order], smoother)
+        squares = torch.cdist(points, curve).square() / (1 - pulls).clamp(min=1e-3).square()
+        misses = (own - curve) / (1 - kept[:, None]).clamp(min=1e-3)
+        variance = misses.square().mean(0).max().clamp(min=1e-300)
+        steps = torch.arange(len(order), dtype=points.dtype, device=CPU)
+        return (squares / (-2 * variance)).softmax(1) @ steps
+
+    def _smoother(self, order: Tensor) -> Tensor:
+        gains = 1 - 1 / self._spectra[self._costs(order[None]).argmin()]
+        return (self._cosines.T * gains) @ self._cosines
+
+    def refined(self, order: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """With a generator, also by the moves that need many trials."""
+        for _ in range(_ROUNDS):
+            points, smoother = self._points[order], self._smoother(order)
+            # Each point is compared with the curve that the others give, or it would stay put.
+            curve, own = smoother @ points, smoother.diagonal()
+            apart = (curve - own[:, None] * points) / (1 - own[:, None]).clamp(min=1e-3)
+            distances = torch.cdist(points, apart)
+            steps = torch.arange(len(order), device=CPU)
+            moves = [steps, assign(distances.square())]
+            moves.append((distances.argmin(1) + steps / len(order)).argsort(stable=True))
+            trials = order[torch.stack(moves)]
+            best = int(self.roughness(trials).argmin())
+            if not best and generator is not None:
+                trials = self._promising(order[rearrangements(points, generator)], smoother)
+                trials = torch.cat([order[None], trials])
+                best = int(self.roughness(trials).argmin())
+            if not best:
+                break
+            order = trials[best]
+        return order
+
+    def _promising(self, orders: Tensor, smoother: Tensor) -> Tensor:
+        """The few that are smoothest in the first coordinates, at the present smoothness."""
+        points = self._points[:, :_SCREENED_COORDINATES].float()[orders.T].flatten(1)
+        left = (points - smoother.float() @ points).mul_(points).view(*orders.T.shape, -1)
+        return orders[left.sum((0, 2)).argsort(stable=True)[:_TRIED]]
+
+
+def rising(order: Tensor, reference: Tensor) -> Tensor:
+    """A path can be read from either end; this reads it the way that another order runs."""
+    ranks = invert(reference)[order].double()
+    return (
+        order.flip(0)
+        if (ranks - ranks.mean()) @ torch.arange(len(order), device=CPU).double() < 0
+        else order
+    )

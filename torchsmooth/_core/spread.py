@@ -1,0 +1,89 @@
+"""How far observations, and the signal, lie from an estimate.
+
+A cell's miss is its *size* times a score. The size is a product of one scale per slice and a curve
+in the estimate. The scores' quantiles are those of held-out cells, for each shape of gap.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.tiles import at_cells
+
+SCALES = ("plain", "root", "binary")
+WIDEST = 4.0  # quantiles are kept at even steps of a normal deviate, from minus this to this
+STEPS = 161
+_LEAST_NOISE = 0.25  # of a held-out miss's variance; the rest may be the fit's own error
+
+
+def on_scale(values: Tensor, scale: str) -> Tensor:
+    """Where misses are measured."""
+    return values.clamp(min=0).sqrt() if scale == "root" else values
+
+
+def on_curves(curves: Tensor, knots: Tensor, x: Tensor, rows: Tensor) -> Tensor:
+    """Each x on its own row of `curves`, which are straight between the knots and flat beyond."""
+    right = torch.searchsorted(knots, x.contiguous()).clamp_(1, len(knots) - 1)
+    along = ((x - knots[right - 1]) / (knots[right] - knots[right - 1])).nan_to_num_(0.0)
+    return curves[rows, right - 1].lerp(curves[rows, right], along.clamp_(0, 1))
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Rows are by region number, as in `Surface`."""
+
+    scale: str
+    outlier_share: float  # of the cells; no interval can be expected to hold those
+    slices: tuple[Tensor, ...]  # per mode, the scale of each index
+    leverages: tuple[Tensor, ...]  # per mode, each index's part in the signal's variance
+    knots: Tensor
+    curves: Tensor  # (regions, knots) logarithms
+    quantiles: Tensor  # (regions, STEPS) of the scores
+    deviations: Tensor  # (regions, 2) of the scores, and of the signal in the same unit
+
+    def interval(
+        self, means: Tensor, indices: Sequence[Tensor], regions: Tensor, level: float, of: str
+    ) -> tuple[Tensor, Tensor]:
+        if of == "observation" and self.scale == "binary":
+            return (means >= level).to(means.dtype), (means > 1 - level).to(means.dtype)
+        centres = on_scale(means, self.scale)
+        sizes = self._sizes(centres, indices, regions)
+        if of == "signal":
+            pairs = zip(self.leverages, indices, strict=True)
+            leverage = sum((each[index] for each, index in pairs), start=means.new_zeros(()))
+            variance = self.deviations[regions, 1].square() * leverage.where(regions == 0, 1)
+            high = sizes * variance.sqrt() * NormalDist().inv_cdf((1 + level) / 2)
+            low = -high
+        else:
+            level = min(level / (1 - self.outlier_share), (1 + level) / 2)
+            low, high = (sizes * self._quantile((1 + s * level) / 2)[regions] for s in (-1, 1))
+        low, high = centres + low, centres + high
+        if self.scale == "root":
+            low, high = low.clamp_(min=0).square_(), high.clamp_(min=0).square_()
+        if self.scale == "binary":
+            low, high = low.clamp_(min=0), high.clamp_(max=1)
+        return low.minimum(means), high.maximum(means)
+
+    def variances(self, means: Tensor, indices: Sequence[Tensor]) -> Tensor:
+        """Of the noise, in the data's own unit."""
+        if self.scale == "binary":
+            return means * (1 - means)
+        sizes = self._sizes(on_scale(means, self.scale), indices, indices[0].new_zeros(()))
+        total, signal = self.deviations[0].square()
+        squares = sizes.square() * (total - signal).maximum(_LEAST_NOISE * total)
+        return squares * (4 * means + squares) if self.scale == "root" else squares
+
+    def _sizes(self, centres: Tensor, indices: Sequence[Tensor], regions: Tensor) -> Tensor:
+        curve = on_curves(self.curves, self.knots, centres, regions)
+        return at_cells(self.slices, indices) * curve.exp()
+
+    def _quantile(self, chance: float) -> Tensor:
+        deviate = NormalDist().inv_cdf(chance)
+        inside = max(-WIDEST, min(deviate, WIDEST))
+        place = (inside + WIDEST) / (2 * WIDEST) * (STEPS - 1)
+        below, above = (self.quantiles[:, side(place)] for side in (math.floor, math.ceil))
+        return below.lerp(above, place % 1) * (deviate / inside if inside else 1.0)

@@ -1,0 +1,42 @@
+"""Match new slices with the tensor that they extend."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmooth._inputs.modes import Labels
+
+
+def matched(
+    values: Tensor, own: Labels, labels: Labels, shape: Sequence[int], mode: int
+) -> tuple[Tensor, Labels]:
+    """The new cells in the fit's order of modes and of labels, and the result's labels.
+
+    A label that the new slices lack is a missing cell. Unlabelled modes are matched by position.
+    """
+    wanted = ", ".join("n" if a == mode else str(size) for a, size in enumerate(shape))
+    complaint = (
+        f"y_new has shape {tuple(values.shape)}, but n new slices of {labels.names[mode]} have "
+        f"shape ({wanted}); give that shape, with n = 1 for one slice and NaN for unknown cells"
+    )
+    if values.ndim != len(shape):
+        raise ValueError(complaint)
+    by_name = set(own.names) == set(labels.names)
+    axes = [own.names.index(name) if by_name else a for a, name in enumerate(labels.names)]
+    values, given = values.permute(axes), [own.values[axis] for axis in axes]
+    for a, (size, names) in enumerate(zip(shape, given, strict=True)):
+        if a == mode:
+            continue
+        if names is None or labels.values[a] is None:
+            if values.shape[a] != size:
+                raise ValueError(complaint)
+            continue
+        places = labels.find(a, size, names)
+        if len(set(places)) < len(places):
+            raise ValueError(f"y_new repeats a label of {labels.names[a]!r}; combine the repeats")
+        full = values.new_full((*values.shape[:a], size, *values.shape[a + 1 :]), math.nan)
+        values = full.index_copy_(a, torch.tensor(places, device=values.device), values)
+    kept = [given[a] if a == mode else old for a, old in enumerate(labels.values)]
+    return values, Labels(labels.names, tuple(kept))

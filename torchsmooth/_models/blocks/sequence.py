@@ -1,0 +1,57 @@
+"""Put a fit's blocks in the sequence, and each in the direction, that runs most smoothly.
+
+A block's polynomial fits as well backwards, and wherever the block stands. So least squares leaves
+both open.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.contraction import unfold
+from torchsmooth._core.paths import Paths, rising
+from torchsmooth._core.scores import invert
+from torchsmooth._core.seriation import guessed_orders, principal_points
+from torchsmooth._models.family import Layout, Task
+
+_LONGEST_MODE = 600  # guessing at a path takes cubic time
+_SMOOTHER = 0.1  # in log likelihood per number; a smaller gain may only follow the noise
+
+
+def smoother_order(rows: Tensor, order: Tensor) -> Tensor | None:
+    """A path through a mode's slices, on the CPU, if one is clearly smoother than `order`."""
+    if not 3 < len(order) <= _LONGEST_MODE:
+        return None
+    points, order = principal_points(rows), order.cpu()
+    paths = Paths(points)
+    guesses = torch.stack([order, *guessed_orders(points)])
+    roughness = paths.roughness(guesses)
+    if not roughness.min() < roughness[0] - _SMOOTHER:
+        return None
+    return rising(paths.refined(guesses[roughness.argmin()]), order)
+
+
+def blocks_along(path: Tensor, order: Tensor, sizes: Sequence[int], is_free: bool) -> list[Tensor]:
+    """The same blocks in the path's sequence, each turned its way, or if `is_free` sorted by it."""
+    places, blocks = invert(path), order.cpu().split(list(sizes))
+    turned = [b[places[b].argsort()] if is_free else rising(b, path) for b in blocks]
+    middles = torch.stack([places[block].double().mean() for block in blocks])
+    return [turned[n].to(order.device) for n in middles.argsort(stable=True).tolist()]
+
+
+def straightened(
+    layout: Layout, estimate: Tensor | None, task: Task
+) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+    """The orders and groups for an estimate that depends on no order, and so may have any."""
+    orders, groups = [], []
+    for mode in range(1 if task.symmetric else len(layout.orders)):
+        order = layout.orders[mode]
+        if estimate is not None and mode not in task.positions:
+            path = smoother_order(unfold(estimate, mode), order)
+            order = order if path is None else path.to(order.device)
+        orders.append(order)
+        sizes = order.new_tensor(layout.sizes[mode])
+        groups.append(torch.repeat_interleave(sizes, output_size=len(order))[invert(order)])
+    copies = len(layout.orders) // len(orders)
+    return tuple(orders * copies), tuple(groups * copies)

@@ -1,0 +1,76 @@
+"""The posterior mean of new slices under a `SlicePrior`.
+
+No step mixes two slices or branches on a value. So a slice's result does not depend on its batch,
+gradients pass, and the host never waits.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.contraction import multiply
+from torchsmooth._core.runtime import widest_float
+from torchsmooth._models.extension.prior import SlicePrior
+
+_CHUNK_VALUES = 1 << 23  # bounds each temporary
+_SOLVES = 20  # steps of conjugate gradients for the novel part; more gained under 1%
+
+
+def extended(prior: SlicePrior, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The estimates of (n, *shape) slices in which NaN is missing, and their points."""
+    wide = widest_float(y.device)
+    prior = SlicePrior._make(tensor.to(wide) for tensor in prior)
+    size = max(1, _CHUNK_VALUES // max(prior.basis.numel(), prior.roots.numel()))
+    estimates, points = zip(*(_chunk(prior, part.to(wide)) for part in y.split(size)), strict=True)
+    return torch.cat(estimates), torch.cat(points)
+
+
+def _chunk(prior: SlicePrior, y: Tensor) -> tuple[Tensor, Tensor]:
+    seen = ~y.isnan()
+    departures = (y.where(seen, prior.mean) - prior.mean) / prior.noise
+    weights = seen.to(y.dtype)
+    points = _points(prior, departures.flatten(1), weights.flatten(1))
+    fitted = (points @ prior.basis.T).view(y.shape)
+    if prior.novelty.numel():
+        fitted = fitted + _novel_part(prior, (departures - fitted) * weights, weights)
+    return (prior.mean + prior.noise * fitted).clamp(*prior.limits), points
+
+
+def _points(prior: SlicePrior, departures: Tensor, weights: Tensor) -> Tensor:
+    """Each Gaussian's posterior mean, averaged by how likely it makes the observed cells."""
+    gram = ((prior.basis.T * weights[:, None]) @ prior.basis)[:, None]
+    moments = (departures @ prior.basis)[:, None, :, None]
+    centres, roots = prior.centres[..., None], prior.roots
+    left = moments - gram @ centres
+    system = roots.mT @ gram @ roots + torch.eye(gram.shape[-1], device=gram.device)
+    root = torch.linalg.cholesky_ex(system).L
+    whitened = torch.linalg.solve_triangular(root, roots.mT @ left, upper=False)
+    fit = whitened.square().sum((2, 3)) + (centres * (moments + left)).sum((2, 3))
+    evidence = fit / 2 - root.diagonal(dim1=2, dim2=3).log().sum(2) + prior.log_shares
+    means = centres + roots @ torch.linalg.solve_triangular(root.mT, whitened, upper=True)
+    return (evidence.softmax(1)[:, None] @ means[..., 0])[:, 0]
+
+
+def _novel_part(prior: SlicePrior, residuals: Tensor, weights: Tensor) -> Tensor:
+    """By preconditioned conjugate gradients, in the process's eigenbasis."""
+    shape, modes = residuals.shape[1:], tuple(range(1, residuals.ndim))
+    pairs = zip(prior.axes.split([size * size for size in shape]), shape, strict=True)
+    axes = [flat.view(size, size) for flat, size in pairs]
+    back, precisions = [axis.T for axis in axes], 1 / prior.novelty
+    diagonal = precisions + multiply(weights, [axis.square() for axis in axes])
+
+    def dot(first: Tensor, second: Tensor) -> Tensor:
+        return (first * second).sum(modes, keepdim=True)
+
+    left = multiply(residuals, axes)
+    solution, direction = torch.zeros_like(left), left / diagonal
+    size = dot(left, direction)
+    # A solve that has converged must stop dividing rounding by rounding.
+    slack = size.detach() * torch.finfo(size.dtype).eps + 1e-30
+    for _ in range(_SOLVES):
+        image = multiply(multiply(direction, back) * weights, axes) + precisions * direction
+        step = size / (dot(direction, image) + slack)
+        solution, left = solution + step * direction, left - step * image
+        scaled = left / diagonal
+        size, previous = dot(left, scaled), size
+        direction = scaled + size / (previous + slack) * direction
+    return multiply(solution, back)

@@ -1,0 +1,164 @@
+"""Learn an estimate's `Spread` from its held-out cells (conformal prediction, by shape of gap).
+
+The scores are *cross-fitted*: a cell's size comes from other boxes than its own. Otherwise a slice
+with few held-out cells would explain its own misses, and the intervals would be too narrow.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.spread import STEPS, WIDEST, Spread, on_curves, on_scale
+from torchsmooth._core.surface import Surface
+from torchsmooth._selection.gaps import Gaps
+from torchsmooth._selection.held_out import HeldOut
+from torchsmooth._selection.view import View
+
+_MOST_CELLS = 1 << 17  # enough to place a 5% quantile to a tenth of a percent
+_COMPARED_CELLS = 1 << 13  # on which the final fit is compared with the folds' fits
+_GROUPS = 8  # of boxes, for cross-fitting
+_MOST_KNOTS, _CELLS_PER_KNOT = 16, 150
+_PRIOR_CELLS = (1.0, 4.0, 16.0, 64.0, 256.0, 1e9)  # how far a factor may be shrunk towards 1
+_LARGEST_MISS = 8.0  # times the usual one; beyond it, a single cell would set its slice's scale
+_FEWEST_SCORES = 10  # a shape of gap with fewer borrows the scores of all
+_UNKNOWN_CELLS = 5.0  # an index with this few cells is about half unknown
+# The folds' disagreement shows the fit's variance and not its bias. On the paper's models and on
+# other smooth functions, the whole squared error was about this many times as large.
+_WITH_BIAS = 1.2
+
+
+def calibrate(
+    view: View, gaps: Gaps, held_out: HeldOut, surface: Surface, train_share: float
+) -> Spread:
+    """`held_out` is in the data's own unit, and its one row of predictions is the blend's."""
+    held_out = held_out.thinned(_MOST_CELLS)
+    scale, kinds, indices = view.likelihood.scale, held_out.kinds, held_out.cells.unbind(1)
+    centres = on_scale(held_out.predictions[0], scale)
+    misses = on_scale(held_out.values, scale) - centres
+    slices = view.slice_scales(centres.dtype)
+    # A slice that was held out whole stands for one about which nothing is known.
+    whole = kinds.new_tensor([-1, *(gap.sliced_mode for gap in gaps.shapes)])[kinds]
+    known = [(whole != mode).to(centres.dtype) for mode in range(len(indices))]
+    sizes = math.prod(s[i] ** k for s, i, k in zip(slices, indices, known, strict=True))
+    assert isinstance(sizes, Tensor)
+
+    fitter, regions = _Factors(held_out, misses), len(gaps.shares)
+    knots, bins = _bins(centres)
+    curves = fitter.levels(sizes, kinds, regions)[:, None].expand(-1, len(knots))
+
+    def with_curves() -> Tensor:
+        return sizes * on_curves(curves, knots, centres, kinds).exp()
+
+    curves = curves + fitter.fit(with_curves(), bins, len(knots))[0].log()
+    for mode in sorted(range(len(indices)), key=view.data.shape.__getitem__):
+        # First for all indices with about as many cells, and then for each.
+        octaves = view.data.slice_cells[mode].add(1).log2().long()
+        for keys in (octaves, torch.arange(len(octaves), device=octaves.device)):
+            factors, own = fitter.fit(
+                with_curves(), keys[indices[mode]], max(len(keys), 64), known[mode]
+            )
+            slices[mode], sizes = slices[mode] * factors[keys], sizes * own ** known[mode]
+    by_region = fitter.fit(with_curves(), kinds * len(knots) + bins, curves.numel())[0]
+    curves = curves + by_region.log().view(curves.shape)
+
+    sizes = with_curves()
+    scores = misses / sizes
+    chosen = [kinds == kind for kind in range(regions)]
+    counts = torch.stack(chosen).sum(1).tolist()
+    pairs = zip(chosen, counts, strict=True)
+    parts = [scores[cells] if count >= _FEWEST_SCORES else scores for cells, count in pairs]
+    total = torch.stack([s.clamp(-_LARGEST_MISS, _LARGEST_MISS).square().mean() for s in parts])
+    compared = held_out._replace(values=centres, weights=sizes).thinned(_COMPARED_CELLS)
+    signal = _signal_variances(compared, surface, scale, regions, train_share)
+    signal = signal if scale == "binary" else signal.minimum(total)
+    return Spread(
+        scale,
+        len(view.outliers) / (len(view.outliers) + view.data.count),
+        tuple(each.to(view.dtype) for each in slices),
+        tuple(each.to(view.dtype) for each in _leverages(view.data.slice_cells)),
+        knots.to(view.dtype),
+        curves.to(view.dtype),
+        torch.stack([*map(_quantiles, parts)]).to(view.dtype),
+        torch.stack([total, signal], 1).sqrt().to(view.dtype),
+    )
+
+
+class _Factors:
+    """Fits factors that bring the mean absolute score to 1 for every key."""
+
+    def __init__(self, held_out: HeldOut, misses: Tensor) -> None:
+        _, boxes, counts = held_out.boxes.unique(return_inverse=True, return_counts=True)
+        self._groups, self._misses = boxes % _GROUPS, misses.abs()
+        # The cells of one box share much of their miss, and so count for less each.
+        weights = held_out.weights / held_out.weights.mean()
+        self._weights = weights * counts[boxes].to(weights.dtype).rsqrt()
+
+    def levels(self, sizes: Tensor, keys: Tensor, count: int) -> Tensor:
+        """Logarithms, with no shrinkage. A key with no cell gets the largest."""
+        sums, weights = self._tables(self._misses / sizes, self._weights, keys, count).sum(1)
+        means = (sums / weights).nan_to_num(0.0)
+        return means.where(weights > 0, means.max()).clamp(min=torch.finfo().tiny).log()
+
+    def fit(
+        self, sizes: Tensor, keys: Tensor, count: int, counted: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        """The factor of each key, and that of each cell as found without its own group."""
+        scores = (self._misses / sizes).clamp_(max=_LARGEST_MISS)
+        sums, weights = self._tables(scores, self._weights * counted, keys, count)
+        priors = scores.new_tensor(_PRIOR_CELLS)[:, None, None]
+        others = (sums.sum(0) - sums + priors) / (weights.sum(0) - weights + priors)
+        best = (sums / others + weights * others.log()).sum((1, 2)).argmin()[None]
+        prior = priors[best][0, 0]
+        return (sums.sum(0) + prior) / (weights.sum(0) + prior), others[best, self._groups, keys]
+
+    def _tables(self, scores: Tensor, weights: Tensor, keys: Tensor, count: int) -> Tensor:
+        """(2, groups, keys) weighted sums of the scores, and of 1."""
+        tables, rows = (
+            scores.new_zeros(2, _GROUPS * count),
+            torch.stack([scores * weights, weights]),
+        )
+        return tables.index_add_(1, self._groups * count + keys, rows).view(2, _GROUPS, count)
+
+
+def _bins(centres: Tensor) -> tuple[Tensor, Tensor]:
+    """The middles of equally full bins, and the bin of each cell."""
+    count = max(2, min(_MOST_KNOTS, len(centres) // _CELLS_PER_KNOT))
+    marks = torch.arange(1, 2 * count, device=centres.device) * len(centres) // (2 * count)
+    marks = centres.sort().values[marks]
+    return marks[::2].contiguous(), torch.searchsorted(marks[1::2].contiguous(), centres)
+
+
+def _quantiles(scores: Tensor) -> Tensor:
+    """Conformal quantiles. Beyond the most extreme score they grow as a normal tail would."""
+    count, like = len(scores), {"dtype": scores.dtype, "device": scores.device}
+    deviates = torch.linspace(-WIDEST, WIDEST, STEPS, **like)  # type: ignore[call-overload]
+    ranks = (torch.special.ndtr(deviates.abs()) * (count + 1)).ceil().clamp(max=count).long()
+    reach = torch.special.ndtri(scores.new_tensor(max(count / (count + 1), 0.7)))
+    found = scores.sort().values[torch.where(deviates > 0, ranks - 1, count - ranks)]
+    return found * (deviates.abs() / reach).clamp(min=1)
+
+
+def _signal_variances(
+    compared: HeldOut, surface: Surface, scale: str, regions: int, train_share: float
+) -> Tensor:
+    """From how far the fit to all cells lies from the fits that had to do without some.
+
+    `compared` has the folds' estimates as its values, and the sizes as its weights.
+    """
+    moves = (on_scale(surface.at(compared.cells), scale) - compared.values) / compared.weights
+    squares = moves.clamp_(-_LARGEST_MISS, _LARGEST_MISS).square_()
+    sums = squares.new_zeros(2, regions)
+    sums.index_add_(1, compared.kinds, torch.stack([squares, torch.ones_like(squares)]))
+    means = (sums[0] / sums[1]).where(sums[1] > 0, squares.mean())
+    # Leaving out the share s of the cells adds s / (1 - s) times the variance of the whole fit.
+    everywhere = means[:1] * (_WITH_BIAS * train_share / max(1 - train_share, 1e-9))
+    return torch.cat([everywhere, everywhere + means[1:]])
+
+
+def _leverages(counts: Sequence[Tensor]) -> list[Tensor]:
+    """Their sum over a cell's indices is 1 in the mean over the observed cells."""
+    parts = [1 / (count + _UNKNOWN_CELLS) for count in counts]
+    mean = sum(part @ count / count.sum() for part, count in zip(parts, counts, strict=True))
+    return [part / mean for part in parts]
