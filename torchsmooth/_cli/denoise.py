@@ -20,9 +20,10 @@ from torchsmooth._inputs.settings import check_bounds, check_bytes, check_device
 from torchsmooth._io.atomic import check_output, file_kind
 from torchsmooth._io.write import check_format, check_room, write_rows
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
+from torchsmooth._models.family import EFFORTS
 from torchsmooth._sources.shards import together
 
-_BLEND_OPTIONS = ("likelihood", "bounds", "outliers", "coordinates", "interval")
+_BLEND_OPTIONS = ("likelihood", "bounds", "outliers", "coordinates", "interval", "effort")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LOW,HIGH",
         help="limits of the estimate: 1,5 or 0, or --bounds=-1,1 (default: from the data)",
     )
+    add("--effort", choices=EFFORTS, help="default: normal")
     add("--symmetric", action="store_true", help="one order for all modes")
     add("--ordered", type=names, default=[], help="modes whose order is known, by name or number")
     add("--log1p", action="store_true", help="fit log(1 + value); the output is on that scale")
@@ -187,7 +189,7 @@ def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Esti
     shared["mask"] = "distinct" if options.distinct else None
     if options.method == "auto":
         shared |= {"likelihood": options.likelihood or "auto", "bounds": options.bounds}
-        return denoise(data, seed=options.seed, **shared)
+        return denoise(data, seed=options.seed, effort=options.effort or "normal", **shared)
     if options.method == "lse":
         return lse(data, options.blocks, options.degree, seed=options.seed, **shared)
     return borda(data, options.blocks, options.degree, memory=options.memory, group=group, **shared)

@@ -1,5 +1,7 @@
 """Discrete moves on one mode's order: linear assignment, and the moves that it cannot make."""
 
+import itertools
+
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
@@ -11,10 +13,12 @@ _CUTS = 12  # the number of moves is cubic in this
 
 
 def assign(cost: Tensor) -> Tensor:
-    """The order that minimises the total of cost[index, position]."""
-    by_position = cost.detach().T.cpu().double()
-    by_position = by_position - by_position.mean(0)  # the same optimum, found sooner
-    return torch.from_numpy(linear_sum_assignment(by_position.numpy())[1]).to(cost.device)
+    """The order that minimises the total of cost[..., index, position]."""
+    by_position = cost.detach().mT.cpu().double()
+    by_position = by_position - by_position.mean(-2, keepdim=True)  # the same optimum, found sooner
+    matrices = by_position.reshape(-1, *cost.shape[-2:]).numpy()
+    orders = [torch.from_numpy(linear_sum_assignment(matrix)[1]) for matrix in matrices]
+    return torch.stack(orders).view(cost.shape[:-1]).to(cost.device)
 
 
 def curve_fit(
@@ -63,13 +67,13 @@ def rearrangements(points: Tensor, generator: torch.Generator) -> Tensor:
     cuts = torch.cat([inner.new_zeros(1), inner, inner.new_full((1,), size)])
     p = torch.arange(size, device=CPU)
 
-    start, stop = torch.combinations(cuts, 2).T[..., None]
+    start, stop = cuts[_combinations(len(cuts), 2)][..., None]
     reversals = torch.where((start <= p) & (p < stop), start + stop - 1 - p, p)
     swaps = torch.where((p == start) | (p == stop - 1), reversals, p)
     rotations = (p + torch.cat([inner, p[1 :: 1 + size // 64]])[:, None]) % size
 
     # The segments [start, middle) and [middle, stop) change places; one may also turn round.
-    start, middle, stop = torch.combinations(cuts, 3).T[..., None]
+    start, middle, stop = cuts[_combinations(len(cuts), 3)][..., None]
     inside, leads = (start <= p) & (p < stop), p < start + stop - middle
     ahead, behind, turned = p + middle - start, p + middle - stop, start + stop - 1 - p
     moves = [
@@ -77,3 +81,7 @@ def rearrangements(points: Tensor, generator: torch.Generator) -> Tensor:
         for first, second in ((ahead, behind), (turned, behind), (ahead, turned))
     ]
     return torch.cat([swaps, reversals, rotations, *moves])
+
+
+def _combinations(count: int, size: int) -> Tensor:
+    return torch.tensor([*itertools.combinations(range(count), size)], device=CPU).T

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -61,6 +62,14 @@ class ModeBasis:
     products: Tensor  # (blocks, i, j, w): fitted_i * fitted_j = sum_w products * doubled_w
     lengths: Tensor  # (blocks,)
 
+    @cached_property
+    def dense_fitted(self) -> Tensor:
+        return self.fitted.to_dense()
+
+    @cached_property
+    def dense_doubled(self) -> Tensor:
+        return self.doubled.to_dense()
+
 
 def widths(sizes: Sequence[int], degree: int) -> tuple[int, int]:
     """How many polynomials `fitted` and `doubled` hold per block."""
@@ -72,37 +81,36 @@ def mode_basis(
 ) -> ModeBasis:
     width, doubled_width = widths(sizes, degree)
     distinct = sorted(set(sizes))
-    table = _orthonormal_polynomials(distinct, doubled_width)
-    kinds = torch.tensor([distinct.index(size) for size in sizes], device=CPU)
-    lengths = torch.tensor(list(sizes), device=CPU)
+    # One copy to the device, where all the rest is computed.
+    numbers = torch.tensor([*distinct, *map(distinct.index, sizes)], device=CPU).to(device)
+    kinds, lengths = numbers[len(distinct) :], numbers[numbers[len(distinct) :]]
+    table = _orthonormal_polynomials(numbers[: len(distinct)], distinct[-1], doubled_width)
     groups = torch.repeat_interleave(lengths, output_size=sum(sizes))
-    offsets = torch.arange(sum(sizes), device=CPU) - (lengths.cumsum(0) - lengths)[groups]
-    values = table[kinds[groups], offsets].to(device, dtype)
+    offsets = torch.arange(sum(sizes), device=device) - (lengths.cumsum(0) - lengths)[groups]
+    values = table[kinds[groups], offsets].to(dtype)
 
     pairs = table[..., :width, None] * table[..., None, :width]
     products = torch.einsum("unij,unw->uijw", pairs, table)[kinds] / lengths[:, None, None, None]
-    groups = groups.to(device)
     return ModeBasis(
         fitted=BlockFactor(groups, values[:, :width], len(sizes)),
         doubled=BlockFactor(groups, values, len(sizes)),
-        products=products.to(device, widest_float(device)),
-        lengths=lengths.to(device),
+        products=products,
+        lengths=lengths,
     )
 
 
-def _orthonormal_polynomials(lengths: Sequence[int], count: int) -> Tensor:
+def _orthonormal_polynomials(lengths: Tensor, longest: int, count: int) -> Tensor:
     """(lengths, longest, count) values on equally spaced points, padded with zeros.
 
     Each is orthogonalised against all before it: the three-term recurrence loses accuracy
     as the degree nears the length.
     """
-    n = torch.tensor(list(lengths), dtype=torch.float64, device=CPU)[:, None, None]
-    points = torch.arange(max(lengths), dtype=torch.float64, device=CPU)[:, None]
-    centred = (2 * points + 1 - n) / n
-    table = (points < n).to(torch.float64)
-    for degree in range(1, count):
+    n = lengths.to(widest_float(lengths.device))[:, None, None]
+    points = torch.arange(longest, dtype=n.dtype, device=n.device)[:, None]
+    centred, root = points - (n - 1) / 2, n.sqrt()
+    table = (points < n) / root
+    for _ in range(1, count):
         new = centred * table[..., -1:]
-        new = new - table @ (table.mT @ new / n)
-        norm = (new.square().sum(1, keepdim=True) / n).sqrt()
-        table = torch.cat([table, torch.where(degree < n, new / norm, 0.0)], dim=-1)
-    return table
+        new = torch.baddbmm(new, table, table.mT @ new, alpha=-1)
+        table = torch.cat([table, new / torch.linalg.vector_norm(new, dim=1, keepdim=True)], -1)
+    return torch.where(torch.arange(count, device=n.device) < n, table * root, 0.0)

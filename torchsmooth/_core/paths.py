@@ -104,11 +104,8 @@ class Paths:
         return orders[left.sum((0, 2)).argsort(stable=True)[:_TRIED]]
 
 
-def rising(order: Tensor, reference: Tensor) -> Tensor:
+def rising(orders: Tensor, reference: Tensor) -> Tensor:
     """A path can be read from either end; this reads it the way that another order runs."""
-    ranks = invert(reference)[order].double()
-    return (
-        order.flip(0)
-        if (ranks - ranks.mean()) @ torch.arange(len(order), device=CPU).double() < 0
-        else order
-    )
+    ramp = torch.linspace(-1, 1, orders.shape[-1], dtype=torch.float64, device=CPU)
+    falls = invert(reference)[orders].double() @ ramp < 0
+    return torch.where(falls[..., None], orders.flip(-1), orders)

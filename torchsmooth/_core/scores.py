@@ -96,7 +96,7 @@ class Totals:
 
 
 def _or_one(count: Tensor) -> Tensor:
-    return torch.where(count > 0, count, 1)
+    return count + (count <= 0)
 
 
 def _stable_order(scores: Tensor, tolerance: Tensor) -> Tensor:
@@ -110,4 +110,4 @@ def _stable_order(scores: Tensor, tolerance: Tensor) -> Tensor:
 def invert(permutation: Tensor) -> Tensor:
     """Turn an order (position to index) into positions (index to position), or back."""
     steps = torch.arange(permutation.shape[-1], device=permutation.device)
-    return torch.zeros_like(permutation).scatter(-1, permutation, steps.expand(permutation.shape))
+    return permutation.scatter(-1, permutation, steps.expand(permutation.shape))

@@ -58,7 +58,7 @@ def seriate(points: Tensor, basis: Tensor) -> Tensor:
     steps = torch.arange(size, dtype=basis.dtype, device=CPU)
     cosines = torch.outer(steps + 0.5, steps[: basis.shape[1]] * math.pi / size).cos()
     basis = torch.cat([basis, cosines / cosines.norm(dim=0)], 1) / math.sqrt(2)
-    orders = torch.stack([_settle(points, basis, guess) for guess in guessed_orders(points)])
+    orders = _settled(points, basis, torch.stack(guessed_orders(points)))
     return orders[curve_fit(points, basis, orders).argsort(descending=True, stable=True)]
 
 
@@ -67,8 +67,8 @@ def guessed_orders(points: Tensor) -> list[Tensor]:
     size, guesses = len(points), [points[:, 0].argsort(stable=True)]
     if size > 3 and points.any():
         distances = torch.cdist(points, points).square()
-        for neighbours in sorted({min(n, size - 1) for n in (3, 2 + size // 25, 2 + size // 8)}):
-            guesses += _graph_orders(distances, neighbours)
+        neighbours = sorted({min(n, size - 1) for n in (3, 2 + size // 25, 2 + size // 8)})
+        guesses += _graph_orders(distances, neighbours)
         if size <= _LONGEST_PATH:
             tree = hierarchy.linkage(points.numpy(), "average", optimal_ordering=True)
             guesses.append(torch.from_numpy(hierarchy.leaves_list(tree)).long())
@@ -105,25 +105,26 @@ def seriate_unequal(points: Tensor, basis: Tensor, weights: Tensor) -> Tensor:
     return torch.stack(orders)
 
 
-def _graph_orders(distances: Tensor, neighbours: int) -> list[Tensor]:
+def _graph_orders(distances: Tensor, neighbours: Sequence[int]) -> Sequence[Tensor]:
     """By the Fiedler vector, which unrolls an open curve, and by angle, for a closed one."""
-    reach = distances.kthvalue(neighbours + 1, dim=1).values
-    reach = reach.clamp(min=1e-9 * float(distances.max())).sqrt()
-    affinity = (-distances / torch.outer(reach, reach)).clamp(min=-20).exp()
-    scale = affinity.sum(1).rsqrt()
-    vectors = leading(affinity * torch.outer(scale, scale))[1] * scale[:, None]
-    angles = torch.atan2(vectors[:, 2], vectors[:, 1])
-    return [vectors[:, 1].argsort(stable=True), angles.argsort(stable=True)]
+    reach = distances.topk(max(neighbours) + 1, largest=False).values.T[neighbours]
+    reach = reach.maximum(1e-9 * distances.max()).sqrt()
+    affinity = (-distances / (reach[:, None] * reach[..., None])).clamp_(min=-20).exp_()
+    scale = affinity.sum(2, keepdim=True).rsqrt()
+    vectors = leading(affinity.mul_(scale).mul_(scale.mT))[1][..., :3] * scale
+    angles = torch.atan2(vectors[..., 2], vectors[..., 1])
+    return torch.stack([vectors[..., 1], angles], 1).flatten(0, 1).argsort(stable=True).unbind()
 
 
-def _settle(points: Tensor, basis: Tensor, order: Tensor) -> Tensor:
-    """Start the path at its best point, then fit a curve and assign the points to it, in turn."""
-    positions = torch.arange(len(order), device=CPU)
-    rotations = order[(positions + positions[:: 1 + len(order) // 200, None]) % len(order)]
-    order = rotations[curve_fit(points, basis, rotations).argmax()]
-    for _ in range(3 if len(order) <= _LONGEST_ASSIGNMENT else 0):
-        order = assign(-points @ (basis @ (basis.T @ points[order])).T)
-    return order
+def _settled(points: Tensor, basis: Tensor, orders: Tensor) -> Tensor:
+    """Start each path at its best point, then fit a curve and assign the points to it, in turn."""
+    size, positions = len(points), torch.arange(len(points), device=CPU)
+    rotations = orders[:, (positions + positions[:: 1 + size // 200, None]) % size]
+    best = curve_fit(points, basis, rotations.flatten(0, 1)).view(len(orders), -1).argmax(1)
+    orders = rotations.take_along_dim(best[:, None, None], 1)[:, 0]
+    for _ in range(3 if size <= _LONGEST_ASSIGNMENT else 0):
+        orders = assign(-points @ (basis @ (basis.T @ points[orders])).mT)
+    return orders
 
 
 def _slice_gram(values: Tensor, mask: Tensor | None, mode: int) -> Tensor:

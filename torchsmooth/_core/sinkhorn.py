@@ -6,6 +6,7 @@ step on the column scalings.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ _FIRST_SPREAD = 30.0  # log scores within this range balance in a few steps from
 _COOLING = 4.0
 _STAGE_TOLERANCE = 0.05
 _STAGE_ITERATIONS = 10
+_LONGEST_PADDED = 96  # beyond it, the padding would cost more than the operations saved
 _NEGLIGIBLE = -40.0  # smaller entries would only bring slow, subnormal products
 # A Laplacian is singular, as all scalings can shift together. This makes it definite.
 _JITTER = {torch.float32: 1e-5, torch.float64: 1e-12}
@@ -44,6 +46,21 @@ def balance(
     plan = log_plan.exp().masked_fill(log_plan < _NEGLIGIBLE, 0.0)
     error = float(torch.cat([plan.sum(-1), plan.sum(-2)], -1).sub(1).abs().max())
     return plan.to(log_scores.dtype), error
+
+
+def balance_together(
+    log_scores: Sequence[Tensor], tolerance: float, iterations: int
+) -> list[Tensor]:
+    """`balance` of (d, d) matrices. Small ones share their operations, padded with identities."""
+    longest = max(map(len, log_scores))
+    if len(log_scores) == 1 or longest > _LONGEST_PADDED:
+        return [balance(each, 1.0, tolerance, iterations)[0] for each in log_scores]
+    padded = log_scores[0].new_full((len(log_scores), longest, longest), -math.inf)
+    padded.diagonal(dim1=1, dim2=2).zero_()
+    for slot, each in zip(padded, log_scores, strict=True):
+        slot[: len(each), : len(each)] = each
+    plans = balance(padded, 1.0, tolerance, iterations)[0]
+    return [plan[: len(each), : len(each)] for plan, each in zip(plans, log_scores, strict=True)]
 
 
 def pull_back(plan: Tensor, gradient: Tensor) -> Tensor:

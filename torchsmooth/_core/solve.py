@@ -22,23 +22,25 @@ def solve_blocks(
     mean: Tensor,
     variance: Tensor,
     precision: torch.dtype,
+    terms: Tensor | None = None,
 ) -> Solution:
     """Solve gram @ coefficients = moments, exactly wherever the cells allow it.
 
     Elsewhere the polynomial shrinks towards the block's mean, as if by one flat observation
     per term, and an empty block takes the overall `mean`. `mean` and `variance` describe all
     observed cells, one number per batch element; `precision` is the dtype that the sums were
-    taken in. Differentiable, and free of host synchronisation.
+    taken in. `terms` counts the terms that are not padding, if some are. Differentiable, and free
+    of host synchronisation.
     """
-    terms = moments.shape[-1]
+    width = moments.shape[-1]
     mean, variance = mean[..., None, None], variance[..., None]
     moments = moments - mean * gram[..., 0]
     gram = gram + torch.diag_embed((~active).to(gram.dtype))
     undetermined = ~_is_determined(moments.detach(), gram.detach(), variance.detach(), precision)
 
-    is_constant = torch.arange(terms, device=gram.device) == 0
+    is_constant = torch.arange(width, device=gram.device) == 0
     share = gram[..., 0, :1].detach()
-    shrinkage = torch.maximum(terms / volumes[:, None], 1e-3 * share)
+    shrinkage = torch.maximum((width if terms is None else terms) / volumes[:, None], 1e-3 * share)
     ridge = torch.where(is_constant, 1e-3 / volumes[:, None], shrinkage) * undetermined[..., None]
     root = torch.linalg.cholesky_ex(gram + torch.diag_embed(ridge)).L
     coefficients = torch.cholesky_solve(moments[..., None], root)[..., 0]

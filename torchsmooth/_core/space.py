@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchsmooth._core.basis import BlockFactor, mode_basis, widths
+from torchsmooth._core.basis import BlockFactor, ModeBasis, mode_basis, widths
 from torchsmooth._core.runtime import CPU, widest_float
 
 Sizes = tuple[tuple[int, ...], ...]
+
+_KEPT_BYTES = 1 << 22  # a larger space takes far longer to use than to build again
 
 
 class BlockSpace:
@@ -20,37 +23,57 @@ class BlockSpace:
     constant. Both may have leading batch axes.
     """
 
-    def __init__(self, sizes: Sizes, degree: int, dtype: torch.dtype, device: torch.device):
-        self.sizes, self.degree = sizes, degree
-        self.modes = [mode_basis(lengths, degree, dtype, device) for lengths in sizes]
+    def __init__(
+        self,
+        sizes: Sizes,
+        degree: int,
+        dtype: torch.dtype,
+        device: torch.device,
+        known: dict[tuple[tuple[int, ...], int], ModeBasis] | None = None,
+    ) -> None:
+        """`known` lends the bases of earlier spaces, and gains this one's."""
+        self.sizes, self.degree, known = sizes, degree, {} if known is None else known
+        for lengths in sizes:
+            if (lengths, degree) not in known:
+                known[lengths, degree] = mode_basis(lengths, degree, dtype, device)
+        self.modes = [known[lengths, degree] for lengths in sizes]
         self.core_shape = tuple(mode.fitted.shape[1] for mode in self.modes)
 
         # Terms grow a mode at a time, and those over the total degree are dropped at once.
-        totals = [0]
-        self._kept: list[Tensor] = []
+        totals, lists = [0], []
+        for mode in self.modes:
+            totals = [total + power for total in totals for power in range(mode.products.shape[1])]
+            lists.append([term for term, total in enumerate(totals) if total <= degree])
+            totals = [totals[term] for term in lists[-1]]
+        numbers = torch.tensor([n for each in (*lists, totals) for n in each], device=CPU).to(
+            device
+        )
+        *self._kept, self.degrees = numbers.split([*map(len, lists), len(totals)])
         slots = torch.zeros(1, 1, dtype=torch.long, device=device)
         active = torch.ones(1, 1, dtype=torch.bool, device=device)
         volumes = torch.ones(1, dtype=widest_float(device), device=device)
-        for mode in self.modes:
+        for mode, kept in zip(self.modes, self._kept, strict=True):
             blocks, width = mode.products.shape[:2]
-            totals = [total + power for total in totals for power in range(width)]
-            kept = [term for term, total in enumerate(totals) if total <= degree]
-            totals = [totals[term] for term in kept]
-            self._kept.append(torch.tensor(kept, device=CPU).to(device))
-
             columns = torch.arange(blocks * width, device=device).view(blocks, 1, width)
             carried = torch.arange(width, device=device) < mode.lengths[:, None, None]
-            slots = self._merge(slots[:, None, :, None] * (blocks * width) + columns)
-            active = self._merge(active[:, None, :, None] & carried)
-            volumes = torch.outer(volumes, mode.lengths.to(volumes.dtype)).flatten()
+            slots = _merged(columns.add(slots[:, None, :, None], alpha=blocks * width), kept)
+            active = _merged(active[:, None, :, None] & carried, kept)
+            volumes = torch.outer(volumes, mode.lengths).flatten()
 
         self._slots = slots
         self.term_degrees = totals
         self.active = active  # (blocks, terms): False where a block is too thin for a term
         self.volumes = volumes  # (blocks,): cells in each
 
-    def _merge(self, table: Tensor) -> Tensor:
-        return table.flatten(2).flatten(0, 1)[:, self._kept[-1]]
+    @cached_property
+    def by_degree(self) -> Tensor:
+        """The terms, from the lowest degree up."""
+        return self.degrees.argsort(stable=True)
+
+    @cached_property
+    def dense_bases(self) -> tuple[list[Tensor], list[Tensor]]:
+        """Each mode's fitted and doubled polynomials as dense matrices, with rows in order."""
+        return [m.dense_fitted for m in self.modes], [m.dense_doubled for m in self.modes]
 
     def fitted(self, positions: Sequence[Tensor]) -> list[BlockFactor]:
         """The factors for a tensor whose index i of mode a stands at `positions[a][i]`."""
@@ -83,6 +106,29 @@ class BlockSpace:
             gram = gram.reshape(-1, size, size, rest)[:, kept[:, None], kept]
         terms = len(self.term_degrees)
         return gram.view(*batch, len(self.volumes), terms, terms) / self.volumes[:, None, None]
+
+
+class Spaces:
+    """Builds each space, and each mode's polynomials, once for a whole search."""
+
+    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+        self._dtype, self._device = dtype, device
+        self._spaces: dict[tuple[Sizes, int], BlockSpace] = {}
+        self._bases: dict[tuple[tuple[int, ...], int], ModeBasis] = {}
+
+    def __call__(self, sizes: Sizes, degree: int) -> BlockSpace:
+        if (sizes, degree) in self._spaces:
+            return self._spaces[sizes, degree]
+        is_small = solve_bytes(sizes, degree, complete=True) <= _KEPT_BYTES
+        known = self._bases if is_small else None
+        space = BlockSpace(sizes, degree, self._dtype, self._device, known)
+        if is_small:
+            self._spaces[sizes, degree] = space
+        return space
+
+
+def _merged(table: Tensor, kept: Tensor) -> Tensor:
+    return table.flatten(2).flatten(0, 1)[:, kept]
 
 
 def factor_bytes(sizes: Sizes, degree: int) -> int:

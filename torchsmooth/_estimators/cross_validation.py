@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 from torch import Tensor
 
 from torchsmooth._core.runtime import plain_arithmetic
-from torchsmooth._core.space import BlockSpace, Sizes
+from torchsmooth._core.space import BlockSpace, Sizes, Spaces
 from torchsmooth._display import html_table, text_table
 from torchsmooth._extras import require
 from torchsmooth._inputs import settings
@@ -17,7 +17,8 @@ from torchsmooth._inputs.tensors import Data
 from torchsmooth._models.blocks.objective import Objective
 from torchsmooth._models.blocks.ordering import OrderSearch, check_lengths
 from torchsmooth._models.blocks.regression import check_solve
-from torchsmooth._models.blocks.tuning import Fold, Scorer, Setting, central_setting, explore
+from torchsmooth._models.blocks.scoring import Fold, Scorer, Setting
+from torchsmooth._models.blocks.tuning import central_setting, explore
 from torchsmooth._progress import progress
 from torchsmooth._selection.contest import LARGE
 from torchsmooth._selection.folds import FOLDS
@@ -25,6 +26,7 @@ from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.source import Source
 
 _SHOWN = 12  # rows of a printed table
+_SEARCHED_FOLDS = 3  # by which `lse` chooses its settings; each costs a search for the orders
 _AnySource = TypeVar("_AnySource", bound=Source)
 
 
@@ -140,7 +142,9 @@ def choose(
     parts = []
     for train, test in splits(source, FOLDS, seed):
         parts.append((train, test))
-        if train.stored + test.stored >= LARGE:
+        if train.stored + test.stored >= LARGE or (
+            method == "lse" and len(parts) == _SEARCHED_FOLDS
+        ):
             break
     if not parts:
         return Setting(sizes or settings.block_sizes(1, source.shape), degree or 0)
@@ -166,15 +170,15 @@ def _scored(
     for sizes, degree in wanted:
         check_solve(source, sizes or settings.block_sizes(1, source.shape), degree or 0)
     with progress("cross-validation") as bar:
-        folds = []
+        folds, spaces = [], Spaces(source.dtype, source.device)
         for train, test in parts:
             orders = train.totals.orders(symmetric, fixed, train.dtype)
             if method == "lse":
                 setting = central_setting(train, *(wanted[0] if len(wanted) == 1 else ()))
-                orders = _searched(train, setting, orders, symmetric, fixed, seed)
+                orders = _searched(train, spaces(*setting), orders, symmetric, fixed, seed)
             folds.append(Fold(train, orders, test))
             bar.update()
-        scorer = Scorer(folds, on_step=bar.update)
+        scorer = Scorer(folds, on_step=bar.update, spaces=spaces)
         for sizes, degree in wanted:
             explore(scorer, sizes, degree, symmetric)
     return scorer
@@ -182,16 +186,15 @@ def _scored(
 
 def _searched(
     train: Source,
-    setting: Setting,
+    space: BlockSpace,
     borda: Sequence[Tensor],
     symmetric: bool,
     fixed: Sequence[int],
     seed: int,
 ) -> list[Tensor]:
     check_lengths(train.shape, fixed)
-    space = BlockSpace(*setting, train.dtype, train.device)
     objective = Objective(train.grid("lse"), space, symmetric, fixed)
-    found = OrderSearch(objective, objective.arrange(borda), seed)
+    found = OrderSearch(objective, objective.arrange(borda), seed, relax=False, is_hasty=True)
     found.run(spectral=1, restarts=0)
     return found.best.orders
 

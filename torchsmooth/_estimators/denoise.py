@@ -9,14 +9,14 @@ from torchsmooth._inputs.positions import ordered_positions
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
 from torchsmooth._models.families import FAMILIES
-from torchsmooth._models.family import Task
+from torchsmooth._models.family import EFFORTS, Task
 from torchsmooth._progress import progress
 from torchsmooth._selection.blend import blend
 from torchsmooth._selection.contest import hold_contest
 from torchsmooth._selection.folds import draw_folds
 from torchsmooth._selection.gaps import find_gaps
 from torchsmooth._selection.preparation import prepare
-from torchsmooth._sources.boundary import as_source
+from torchsmooth._sources.boundary import as_source, in_leanest_form
 
 
 @plain_arithmetic()
@@ -29,6 +29,7 @@ def denoise(
     ordered: settings.Modes = (),
     likelihood: str = "auto",
     bounds: tuple[float | None, float | None] | None = None,
+    effort: str = "normal",
     seed: int = 0,
     device: settings.Device = None,
 ) -> Estimate:
@@ -44,6 +45,7 @@ def denoise(
             "count". "auto" chooses, and also leaves out plain outliers. See `fit.outliers`.
         bounds: (low, high) for the estimate; either may be None. By default, any floor or ceiling
             at which the values pile up, and the ends of a rating scale.
+        effort: "quick" holds cells out once and searches less. "thorough" takes no shortcut.
         seed: Fixes the folds and the starts. See `borda` for the other arguments.
 
     Example:
@@ -58,17 +60,18 @@ def denoise(
     fixed = settings.check_ordered(ordered, source.labels.names, symmetric)
     seed = settings.check_integer(seed, "seed", None)
     settings.check_choice(likelihood, "likelihood", LIKELIHOOD_NAMES)
+    settings.check_choice(effort, "effort", EFFORTS)
     limits = None if bounds is None else settings.check_bounds(bounds)
-    data = source.resident("denoise")
+    data = in_leanest_form(source.resident("denoise"), bool(fixed))
     symmetric = symmetric or (data.is_symmetric and len(fixed) in (0, len(data.shape)))
     positions = ordered_positions(data.labels, data.shape, fixed, data.device)
     warn_of_empty_slices(data, fixed)
 
     with progress("denoise") as bar:
         gaps = find_gaps(data)
-        view = prepare(data, gaps, likelihood, limits, seed)
+        view = prepare(data, gaps, likelihood, limits, seed, effort == "quick")
         data = view.data
-        task = Task(symmetric, positions, seed, view.likelihood.link, bar.update)
+        task = Task(symmetric, positions, seed, view.likelihood.link, bar.update, EFFORTS[effort])
         contest = hold_contest(data, FAMILIES, draw_folds(data, gaps, seed), task)
         mix = blend(contest, view, len(gaps.shares))
         models = contest.refit(data, needed_models(contest, mix))

@@ -25,7 +25,7 @@ from torchsmooth._experiments.simulation import simulate, simulate_slabs
 from torchsmooth._experiments.specs import Case, Table
 from torchsmooth._inputs import settings
 from torchsmooth._models.blocks.regression import check_solve
-from torchsmooth._models.blocks.tuning import Fold, Scorer, Setting
+from torchsmooth._models.blocks.scoring import Fold, Scorer, Setting
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.dense import Dense
 from torchsmooth._sources.grid import fold_labels

@@ -12,6 +12,7 @@ from torchsmooth._estimators.lse import lse
 from torchsmooth._experiments.specs import Case, Table
 from torchsmooth._inputs import settings
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
+from torchsmooth._models.family import EFFORTS
 
 
 class Method(NamedTuple):
@@ -34,6 +35,7 @@ class Method(NamedTuple):
             "likelihood": lambda value: settings.check_choice(
                 value, "likelihood", LIKELIHOOD_NAMES
             ),
+            "effort": lambda value: settings.check_choice(value, "effort", EFFORTS),
             "bounds": settings.check_bounds,
             "mode": lambda value: settings.check_mode(value, "mode", [""] * len(shape)),
             "threshold": lambda value: settings.check_number(value, "threshold", zero=True),
@@ -56,7 +58,7 @@ _SMOOTH = ("blocks", "degree", "symmetric")
 METHODS = {
     "borda": Method(borda, _SMOOTH, seeded=False),
     "lse": Method(lse, (*_SMOOTH, "soft")),
-    "denoise": Method(denoise, ("symmetric", "likelihood", "bounds")),
+    "denoise": Method(denoise, ("symmetric", "likelihood", "bounds", "effort")),
     "low_rank": Method(low_rank, ("rank",)),
     "spectral": Method(baselines.spectral, ("mode", "threshold"), seeded=False),
     "block_model": Method(

@@ -11,6 +11,29 @@ from torchsmooth._core.terms import Term
 from torchsmooth._sources.resident import Resident
 
 
+class Effort(NamedTuple):
+    """How much work a call is worth."""
+
+    folds: int  # at most; fewer are used once they decide the blend
+    settings: int  # that a family carries through the folds, where it has a choice
+    steps: float  # of gradient methods, as a multiple of the usual number
+    # The same where the block-wise fit leaves only noise, and little is left to gain. At 0, the
+    # later families are left out.
+    idle_steps: float
+
+    def idling(self) -> "Effort":
+        return self._replace(
+            steps=self.idle_steps, settings=self.settings if self.idle_steps > 1 else 1
+        )
+
+
+EFFORTS = {
+    "quick": Effort(1, 1, 0.4, 0.0),
+    "normal": Effort(5, 3, 1.0, 0.1),
+    "thorough": Effort(5, 5, 2.0, 2.0),
+}
+
+
 @dataclass(frozen=True)
 class Task:
     """What is known about the tensor besides its cells."""
@@ -20,6 +43,7 @@ class Task:
     seed: int
     link: str = "identity"  # the one that suits the values in their own unit, for those who can
     on_step: Callable[[], object] = lambda: None
+    effort: Effort = EFFORTS["normal"]
 
 
 class Split(NamedTuple):

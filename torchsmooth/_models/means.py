@@ -18,6 +18,7 @@ from torchsmooth._sources.resident import Resident
 
 PER_INDEX, PER_FIBRE = "means", "means of fibres"
 _ROUNDS = 8  # with gaps the tables depend on each other, and are fitted in turn
+_SETTLED = 1e-3  # of the squared error; a round that changes it less is the last
 _FIBRE_ROUNDS = 3  # fewer, as each of these passes over all cells several times
 _ALL_COMBINATIONS = 4  # beyond this order there are too many, and only fibres get a table
 
@@ -48,12 +49,12 @@ def index_effects(data: Resident, rounds: int) -> tuple[Tensor, list[Tensor]]:
     totals, order = data.totals, len(data.shape)
     level, squares = totals.mean, totals.variance * totals.count
     effects = [torch.zeros_like(sums) for sums in totals.sums]
-    used = level.new_zeros(order)
-    for _ in range(rounds):
+    used, factors = level.new_zeros(order), _additive(level, effects, data.dtype).factors
+    for done in range(rounds):
+        before = squares
         # Short modes go first, since their means are the surest.
         for mode in sorted(range(order), key=data.shape.__getitem__):
             counts, old = totals.counts[mode], effects[mode]
-            factors = _additive(level, effects, data.dtype).factors
             others = next(itertools.islice(data.row_sums(factors, True), mode, None))
             sums = totals.sums[mode] - (others * factors[mode]).sum(1).to(old.dtype)
             squares = squares + (2 * sums + counts * old) @ old
@@ -64,6 +65,9 @@ def index_effects(data: Resident, rounds: int) -> tuple[Tensor, list[Tensor]]:
             )
             level, new = level + shift, effects[mode] + shift
             squares = squares - (2 * sums - counts * new) @ new
+            factors[mode][:, mode], factors[0][:, 0] = effects[mode], effects[0] + level
+        if 0 < done < rounds - 1 and (before - squares).abs() < _SETTLED * squares:
+            break
     return level, effects
 
 

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.links import LINKS
+from torchsmooth._core.spectrum import looks_like_noise
 from torchsmooth._core.terms import symmetrised
+from torchsmooth._models.blocks.ordering import TINY
 from torchsmooth._models.empty_slices import with_slices_filled
 from torchsmooth._models.family import Family, Model, Models, Recipe, Split, Task
 from torchsmooth._selection.folds import Fold
@@ -21,6 +23,7 @@ LARGE = 1 << 21  # from this many observed cells on, a single hold-out is precis
 # The blend's weights act like a few more parameters, fitted to the held-out cells alone. That
 # costs little once folds times the best fit's own parameters reaches this.
 _ENOUGH_PARAMETERS = 2500
+_FEW_PARAMETERS = 0.05  # per cell; a larger fit could leave noise by having fitted it
 _FEW_CELLS = 8000  # below this, all folds are needed and cost little
 _ENOUGH_BOXES = 1000  # per shape of gap; the errors of real gaps differ widely from one to the next
 
@@ -116,6 +119,9 @@ class Contest:
         held_out = self.held_out
         assert held_out is not None
         best = list(self.models.values())[int(held_out.errors(held_out.predictions).argmin())]
+        effort = self.task.effort
+        if self.folds == effort.folds or effort.steps > 1:
+            return self.folds == effort.folds
         if data.stored >= LARGE:
             return True
         if self.folds * best.parameters < _ENOUGH_PARAMETERS or data.stored <= _FEW_CELLS:
@@ -158,14 +164,32 @@ def predictions_of(models: Sequence[Model], data: Resident, cells: Tensor) -> Te
 
 
 def _tuned(families: Sequence[Family], split: Split, task: Task) -> list[_Entrant]:
-    tuned = ((family.kind, family.tune(split, task)) for family in families)
-    return [_Entrant(kind, *result) for kind, result in tuned if result is not None]
+    entrants = []
+    for family in families:
+        if task.effort.steps and (result := family.tune(split, task)):
+            entrants.append(_Entrant(family.kind, *result))
+            if _leaves_only_noise(result[1], split, task):
+                task = dataclasses.replace(task, effort=task.effort.idling())
+    return entrants
+
+
+def _leaves_only_noise(models: Models, split: Split, task: Task) -> bool:
+    """Whether a block-wise fit with few parameters has taken all the structure that shows."""
+    data, test = split.train, split.test
+    fits = [m for m in models.values() if m.layout and m.parameters < _FEW_PARAMETERS * data.count]
+    # Along an ordered mode and under a link, there is structure that no spectrum shows.
+    is_telling = data.is_grid and data.stored > TINY and not task.positions
+    if not (fits and test and is_telling and task.link == "identity"):
+        return False
+    best = fits[int(test.residual_products([fit.terms for fit in fits]).diagonal().argmin())]
+    residual = data.grid("denoise").residual_(data.evaluate(best.terms))
+    return looks_like_noise(residual, range(len(data.shape)), data.copies)
 
 
 def _finished(model: Model, data: Resident, task: Task) -> Model:
     """Give a model what it leaves to others: values for empty slices, and symmetry."""
     terms = model.terms
-    if not model.fills_slices:
+    if not model.fills_slices and data.has_empty_slices:
         terms = with_slices_filled(terms, data.totals.counts, task.positions)
     if data.is_symmetric and not (model.is_symmetric and task.symmetric):
         terms = [image for term in terms for image in symmetrised(term)]

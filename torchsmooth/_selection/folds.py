@@ -18,7 +18,7 @@ FOLDS = 5  # the usual balance between the cells left to fit and the number of f
 # One in so many boxes is held out per fold. Beside other shapes, scattered cells can do with
 # fewer, since each of them is a test of its own. So can a shape that few gaps have.
 _SCATTERED_BESIDE_OTHERS, _RAREST = 14, 25
-_MOST_SCORED = 1 << 20  # held-out cells per fold; more would cost memory and decide nothing
+_MOST_SCORED = 1 << 18  # held-out cells per fold; more would cost memory and decide nothing
 _MIRRORED_ORDER = 4  # beyond it a cell has too many mirror images to follow
 
 

@@ -9,7 +9,7 @@ from torchsmooth._inputs.entries import cell_keys
 from torchsmooth._likelihoods.likelihood import Likelihood
 from torchsmooth._models.means import index_means
 from torchsmooth._selection.pilot import CLEARLY, Pilot
-from torchsmooth._selection.scales import robust_scales
+from torchsmooth._selection.scales import median_of, robust_scales
 from torchsmooth._sources.resident import Resident
 
 _TAIL = 4.0  # deviations, beyond which Gaussian noise puts one cell in 16,000
@@ -88,8 +88,7 @@ def _deviations(data: Resident, residuals: Tensor, least: float) -> Tensor:
     above = seen * (data.values > data.values.masked_fill(seen == 0, math.inf).min())
     counted = above if 0 < above.sum() < (1 - _CROWDED_FLOOR) * data.count else seen
     residuals = residuals * data.cell_weights.sqrt()
-    middle = data.values[counted > 0]
-    spread = float((middle - middle.median()).abs_().median())
+    spread = float(median_of((data.values - median_of(data.values, counted)).abs_(), counted))
     least = max(least, _SLIGHTEST * spread / _NEAREST_OUTLIER)
     return residuals / (robust_scales(data, residuals, counted) / _TYPICAL).clamp(min=least)
 

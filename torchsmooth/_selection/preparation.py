@@ -9,7 +9,7 @@ from torchsmooth._selection.choice import chosen_likelihood, working_cells
 from torchsmooth._selection.gaps import Gaps
 from torchsmooth._selection.outliers import Screen
 from torchsmooth._selection.pilot import FEWEST_CELLS, Pilot
-from torchsmooth._selection.scales import SliceUnit, evened, slice_units
+from torchsmooth._selection.scales import SliceUnit, evened, looks_even, median_of, slice_units
 from torchsmooth._selection.view import View
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.unit import Unit
@@ -18,13 +18,17 @@ from torchsmooth._sources.unit import Unit
 _NOISY, _MANY_CELLS = 3e-4, 1 << 14
 
 
-def prepare(given: Resident, gaps: Gaps, name: str, bounds: Bounds | None, seed: int) -> View:
+def prepare(
+    given: Resident, gaps: Gaps, name: str, bounds: Bounds | None, seed: int, is_quick: bool = False
+) -> View:
     pilot = Pilot(given, seed)
     likelihood = chosen_likelihood(given, name, pilot)
     data = working_cells(given, likelihood)
     dropped, noise = torch.zeros_like(data.values, dtype=torch.bool), None
     outer, units, is_noisy = Unit(), list[SliceUnit](), likelihood.link != "identity"
-    if likelihood.least_noise is not None and data.holds_every_cell and data.count >= FEWEST_CELLS:
+    can_screen = likelihood.least_noise is not None and data.holds_every_cell
+    is_spared = is_quick and can_screen and not likelihood.trims_tails and looks_even(data)
+    if can_screen and data.count >= FEWEST_CELLS and not is_spared:
         screen = Screen(likelihood, pilot) if name == "auto" or likelihood.trims_tails else None
         dropped = screen.suspects(data) if screen else dropped
         # Ratings and pixels share one scale, on which the noise follows the mean, not the slice.
@@ -42,7 +46,7 @@ def prepare(given: Resident, gaps: Gaps, name: str, bounds: Bounds | None, seed:
         if screen:
             dropped, residuals = screen.verdict(data, dropped, residuals)
         data = data.without(dropped)
-        typical = float(residuals[data.cell_weights > 0].abs_().median())
+        typical = float(median_of(residuals.abs(), data.cell_weights))
         is_noisy = typical**2 > _NOISY * float(data.totals.variance)
         data, noise = (data, None) if is_graded else evened(data, residuals, pilot)
     if dropped.any() and likelihood is LIKELIHOODS["gaussian"]:

@@ -1,5 +1,6 @@
 """A scale for each slice: of its unit, and of its noise."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchsmooth._core.terms import Term, constant_like, scaled_rows
 from torchsmooth._core.tiles import at_cells
-from torchsmooth._models.means import index_effects, shrunk_means
+from torchsmooth._models.means import index_effects, index_means, shrunk_means
 from torchsmooth._selection.gaps import Gaps
 from torchsmooth._selection.pilot import CLEARLY, Pilot
 from torchsmooth._sources.resident import Resident
@@ -18,14 +19,25 @@ _NOISE_ROUNDS = 3  # an unweighted fit follows the noisy slices, and so understa
 _UNIT_SPREAD = 0.5  # of the slices' log deviations, from which they may be different units
 _IN_STEP = 0.6  # the least slope of log signal and log noise on that, if they are
 _LEAST_SPREAD = 0.15  # of log scales; below it, weights would gain under 5% and cost time
+_FAR_CELL = 6.0  # deviations, which Gaussian noise reaches once in 500 million cells
+_MEDIAN_CELLS = 1 << 17  # enough for a median to half a percent
 _QUIETEST = 0.01  # of the median slice's variance; a constant slice must not get endless weight
 _SOFTENING = 0.2  # of a cell's scale, added before the logarithm so that zeros do no harm
+
+
+def median_of(values: Tensor, counted: Tensor) -> Tensor:
+    """Over the cells where `counted` is not 0; of a large tensor, over an even sample of them."""
+    step = (values.numel() // _MEDIAN_CELLS) | 1
+    while math.gcd(step, values.numel()) > 1:  # or the sample might keep to a few slices
+        step += 2
+    chosen = values.flatten()[::step].masked_fill(counted.flatten()[::step] == 0, math.nan)
+    return chosen.nanmedian().nan_to_num()
 
 
 def robust_scales(data: Resident, residuals: Tensor, counted: Tensor) -> Tensor:
     """Each cell's typical residual, from means of logarithms, which outliers hardly move."""
     sizes = residuals.abs()
-    scales = sizes[counted > 0].median() * 1e-3 + torch.finfo(sizes.dtype).tiny ** 0.5
+    scales = median_of(sizes, counted) * 1e-3 + torch.finfo(sizes.dtype).tiny ** 0.5
     for _ in range(2):
         logs = data.with_cells((sizes + _SOFTENING * scales).log_(), counted)
         level, effects = index_effects(logs, rounds=1)
@@ -33,6 +45,17 @@ def robust_scales(data: Resident, residuals: Tensor, counted: Tensor) -> Tensor:
             level.exp()
         )
     return scales
+
+
+def looks_even(data: Resident) -> bool:
+    """A glance at what plain means leave: whether no cell stands out, and no slice is noisier."""
+    squares = data.weigh((data.values - data.evaluate(index_means(data).terms)).square_())
+    if squares.max() > _FAR_CELL**2 * squares.sum() / data.count:
+        return False
+    slices = (
+        (data.table(squares, [a]) / n)[n >= _SLICE_CELLS] for a, n in enumerate(data.slice_cells)
+    )
+    return not any(len(each) > 1 and each.log().std() > 2 * _LEAST_SPREAD for each in slices)
 
 
 def evened(data: Resident, residuals: Tensor, pilot: Pilot) -> tuple[Resident, list[Tensor] | None]:

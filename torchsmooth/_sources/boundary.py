@@ -16,10 +16,14 @@ from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.settings import Device, Memory, check_bytes, check_choice, check_device
 from torchsmooth._inputs.tensors import Data, as_mask, as_tensor, as_weights, is_sliced
 from torchsmooth._sources.dense import Dense, distinct_mask
+from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.shards import Shard, Shards, own_region, together
 from torchsmooth._sources.slabs import Slabs
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.sparse import Listed, ZeroFilled
+
+# Below this share of cells, and beyond the longest mode that a kernel is learned for.
+_THIN, _LONG_MODE = 1 / 8, 400
 
 
 def as_source(
@@ -106,6 +110,16 @@ def as_dense(
     for each in masks:
         observed = each.to(values.device) if observed is None else observed & each.to(values.device)
     return Dense(values, observed, weights, labels or Labels.plain(values.ndim))
+
+
+def in_leanest_form(data: Resident, has_order: bool) -> Resident:
+    """A large grid that is nearly all gaps, as a list: the dense fits would gain it nothing."""
+    is_thin = data.count < _THIN * math.prod(data.shape) and max(data.shape) > _LONG_MODE
+    if has_order or not (data.is_grid and is_thin):
+        return data
+    cells, values, weights = data.sample(math.ceil(data.count), 0)
+    entries = Entries(cells, data.unit.restore(values), data.shape)
+    return Listed(entries, weights if data.is_weighted else None, False, data.labels, data.device)
 
 
 def as_cells(y: Data, mask: Data, device: torch.device | None) -> tuple[Tensor, Labels]:

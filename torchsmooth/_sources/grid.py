@@ -89,6 +89,16 @@ class Grid(Resident):
     def subset(self, chosen: Tensor, share: float) -> "Grid":
         return _Subset(self, chosen)
 
+    def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
+        labels = self.fold_labels(folds, seed)
+        seen = labels if self.weights is None else labels.masked_fill(self.weights == 0, folds)
+        counts = torch.stack([(seen == fold).sum() for fold in range(folds)]).tolist()
+        for fold, count in enumerate(counts):
+            yield (
+                _Subset(self, labels != fold, sum(counts) - count),
+                _Subset(self, labels == fold, count),
+            )
+
     def fold_labels(self, folds: int, seed: int) -> Tensor:
         return fold_labels(self.shape, self.device, folds, seed)
 
@@ -168,12 +178,13 @@ class _Subset(Grid):
 
     is_part = True
 
-    def __init__(self, whole: Grid, chosen: Tensor) -> None:
+    def __init__(self, whole: Grid, chosen: Tensor, count: int | None = None) -> None:
         self._whole = whole
         self._chosen = chosen if whole.weights is None else chosen.logical_and(whole.weights)
         self.shape, self.dtype, self.device = whole.shape, whole.dtype, whole.device
         self.unit, self.labels, self.is_symmetric = whole.unit, whole.labels, whole.is_symmetric
-        self.count, self.is_weighted = float(self._chosen.count_nonzero()), whole.is_weighted
+        self.count = float(self._chosen.count_nonzero() if count is None else count)
+        self.is_weighted = whole.is_weighted
 
     @cached_property
     def weights(self) -> Tensor:  # type: ignore[override]

@@ -31,7 +31,6 @@ class Resident(Source):
 
     values: Tensor
     weights: Tensor | None  # None: all are 1
-    is_grid: bool  # whether `values` has the tensor's own shape
     holds_every_cell: bool  # False if there are observed zeros besides `values`
 
     @property
@@ -99,6 +98,10 @@ class Resident(Source):
             return self.totals.counts
         observed = self.cell_weights.sign()
         return [self.table(observed, [a]).to(self.totals.count) for a in range(len(self.shape))]
+
+    @cached_property
+    def has_empty_slices(self) -> bool:
+        return not torch.cat([*self.totals.counts]).all()
 
     def exact_residual(self, terms: Sequence[Term]) -> float | None:
         return float(self.residual_products([terms])) if self.holds_every_cell else None

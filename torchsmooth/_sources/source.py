@@ -36,6 +36,7 @@ class Source(ABC):
     unit: Unit
     labels: Labels
     is_weighted: bool  # whether any weight is other than 0 and 1
+    is_grid = False  # whether it is its own `grid`, a working copy in the tensor's shape
     is_part = False  # made from checked cells, and allowed to be empty
 
     @abstractmethod
@@ -120,6 +121,11 @@ class Source(ABC):
     def totals(self) -> Totals:
         raw = self._checked_totals
         return raw if raw.cells is None else raw.reweighted(self.weight_scale)
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of `totals`, for those who need them again and again."""
+        return self.totals.mean, self.totals.variance
 
     @cached_property
     def count(self) -> float:

@@ -25,14 +25,22 @@ from torchsmooth._sources.source import Source
 from torchsmooth._sources.unit import PROBE_CELLS, Unit
 
 _HIGHEST_DISTINCT_ORDER = 7  # the number of partitions of the modes grows very fast
-_CACHED = ("totals", "_checked_totals", "count", "weight_scale", "slice_cells")
+_CACHED = (
+    "totals",
+    "_checked_totals",
+    "count",
+    "weight_scale",
+    "slice_cells",
+    "moments",
+    "has_empty_slices",
+)
 _ZEROS_PER_ENTRY = 16  # in a sample; zeros say little each, so more would add little
 
 
 class Listed(Resident):
     """Cells that are not listed are missing. `weights` has one number per entry, or is None."""
 
-    is_grid, holds_every_cell = False, True
+    holds_every_cell = True
     _absent = math.nan
 
     def __init__(

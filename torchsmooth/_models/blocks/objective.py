@@ -11,8 +11,9 @@ from torchsmooth._core.assignment import assign, curve_fit, insertions, rearrang
 from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.scores import invert
 from torchsmooth._core.seriation import faint_points, principal_points
-from torchsmooth._core.sinkhorn import balance
+from torchsmooth._core.sinkhorn import balance_together
 from torchsmooth._core.space import BlockSpace, factor_bytes, solve_bytes
+from torchsmooth._core.spectrum import looks_like_noise
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._models.blocks.regression import Regression, regress_on
 from torchsmooth._sources.grid import Grid
@@ -26,6 +27,7 @@ _TRIAL_CELLS = 1 << 19  # the cells spent on trying moves exactly, per round
 _TRIAL_BYTES = 1 << 22  # and the memory of their solves
 _COOLING_STEPS = 8  # temperatures between the blur and the noise level
 _REPEATS = 8  # a cap on the updates at each, which end once they gain under 0.3%
+_MARGINS, _BALANCING_STEPS = 1e-3, 50  # how near to 1 a soft permutation's sums are brought
 _SOFT_ROUNDS = 2  # more only lets the polynomials follow the noise
 
 
@@ -49,8 +51,9 @@ class Objective:
         free = tuple(mode for mode, size in enumerate(data.shape) if mode not in fixed and size > 1)
         self.teams: list[Team] = [free] if symmetric and free else [(mode,) for mode in free]
         self.rounding = _ROUNDING[data.dtype] * float(data.totals.squares)
-        self._fitted = [mode.fitted.to_dense() for mode in space.modes]
-        self._doubled = [] if data.complete else [mode.doubled.to_dense() for mode in space.modes]
+        self._fitted = [mode.dense_fitted for mode in space.modes]
+        self._doubled = [] if data.complete else [mode.dense_doubled for mode in space.modes]
+        self._duals = [basis / basis.square().sum(0).clamp(min=1) for basis in self._doubled]
         self._copies = data.copies if symmetric else 1
 
     def arrange(self, orders: Sequence[Tensor]) -> Arrangement:
@@ -72,11 +75,18 @@ class Objective:
 
     def sweep(self, state: Arrangement) -> Arrangement:
         """Give each permutation in turn its best assignment, then fit again."""
-        orders = list(state.orders)
-        cores = self._cores(state.fit)
+        orders, cores = list(state.orders), self._cores(state.fit)
+        fitted, doubled = self._factors(orders)
         for team in self.teams:
-            order = assign(self._costs(team, cores, *self._factors(orders)))
-            orders = _replaced(orders, team, order)
+            orders = _replaced(
+                orders, team, order := assign(self._costs(team, cores, fitted, doubled))
+            )
+            positions = invert(order)
+            for factors, bases in ((fitted, self._fitted), (doubled, self._doubled)):
+                for mode in team if factors else ():
+                    factors[mode] = bases[mode][positions]
+        if torch.equal(torch.cat(orders), torch.cat(state.orders)):
+            return state
         return self.arrange(orders)
 
     def slices(self, state: Arrangement, team: Team) -> Tensor:
@@ -145,39 +155,33 @@ class Objective:
         return self._alternate(state, [temperatures] * _SOFT_ROUNDS)
 
     def leaves_only_noise(self, state: Arrangement) -> bool:
-        """Whether no unfolding of the residual has a singular value that noise would not reach."""
+        """Whether no better order could take anything more out of the residual."""
         if state.loss <= self.rounding:
             return True
-        residual = self.data.residual_(state.fit.tensor())
-        for team in self.teams:
-            rows = unfold(residual, team[0])
-            gram = (rows @ rows.T).cpu().double()
-            scale = gram.diagonal().clamp(min=1e-30).rsqrt()
-            largest = float(torch.linalg.eigvalsh(gram * torch.outer(scale, scale))[-1])
-            # The Marchenko-Pastur edge, plus three Tracy-Widom deviations.
-            repeats = max(1, self._copies // residual.ndim)
-            d, n = math.sqrt(len(rows)), math.sqrt(rows.shape[1] / repeats)
-            if largest > ((n + d) ** 2 + 3 * (n + d) * (1 / n + 1 / d) ** (1 / 3)) / n**2:
-                return False
-        return True
+        modes = [team[0] for team in self.teams]
+        return looks_like_noise(self.data.residual_(state.fit.tensor()), modes, self._copies)
 
     def _alternate(
         self, state: Arrangement, schedule: Sequence[dict[Team, float]], repeats: int = 1
     ) -> tuple[Regression, Plans]:
         """Update the permutations and the fit in turn, staying at a temperature while it pays."""
-        fit, plans = state.fit, {}
+        fit, loss, plans = state.fit, state.loss, {}
         fitted, doubled = self._factors(state.orders)
-        for temperatures in schedule:
+        for temperatures in schedule if self.teams else ():
             for _ in range(repeats):
-                cores, before = self._cores(fit), float(fit.residual)
-                for team, temperature in temperatures.items():
-                    costs = self._costs(team, cores, fitted, doubled)
-                    plans[team] = balance(-costs, temperature, 1e-4, 50)[0]
+                cores, before = self._cores(fit), loss
+                scores = [
+                    self._costs(team, cores, fitted, doubled) / -temperature
+                    for team, temperature in temperatures.items()
+                ]
+                balanced = balance_together(scores, _MARGINS, _BALANCING_STEPS)
+                plans = dict(zip(temperatures, balanced, strict=True))
+                for team, plan in plans.items():
                     for factors, bases in ((fitted, self._fitted), (doubled, self._doubled)):
                         for mode in team if factors else ():
-                            factors[mode] = plans[team] @ bases[mode]
+                            factors[mode] = plan @ bases[mode]
                 fit = regress_on(self.data, self.space, list(fitted), doubled)
-                if float(fit.residual) > 0.997 * before:
+                if repeats > 1 and (loss := float(fit.residual)) > 0.997 * before:
                     break
         return fit, plans
 
@@ -203,8 +207,7 @@ class Objective:
         if self.data.complete:
             return core, None
         squared = multiply(core, [basis.T for basis in self._fitted]).square_()
-        duals = [basis / basis.square().sum(0).clamp(min=1) for basis in self._doubled]
-        return core, multiply(squared, duals)
+        return core, multiply(squared, self._duals)
 
     def _costs(
         self,

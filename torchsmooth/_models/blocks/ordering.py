@@ -16,7 +16,7 @@ from torchsmooth._models.blocks.sequence import blocks_along, smoother_order
 
 LONGEST_MODE = 2048  # an assignment takes cubic time, which here reaches seconds
 ROUNDS = 60  # a cap on refinement, which ends as soon as no move helps
-_TINY = 4096  # up to this many cells, any fit looks like noise and restarts cost nothing
+TINY = 4096  # up to this many cells, any fit looks like noise and restarts cost nothing
 
 
 @dataclass
@@ -29,12 +29,14 @@ class OrderSearch:
     relax: bool = True
     rounds: int = ROUNDS  # of discrete refinement, per start
     on_step: Callable[[], object] = lambda: None
+    is_hasty: bool = False  # whether an order is good enough once it leaves only noise
     converged: bool = True
     history: list[float] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._generator = seeded_generator(self.seed, "search")
         self._borda = self.best.orders
+        self.is_hasty &= math.prod(self.objective.data.shape) > TINY
         self.history.append(self.best.loss)
 
     def run(self, spectral: int = 2, restarts: int | None = None) -> None:
@@ -45,7 +47,7 @@ class OrderSearch:
         objective = self.objective
         if not objective.teams:
             return
-        tiny = math.prod(objective.data.shape) <= _TINY
+        tiny = math.prod(objective.data.shape) <= TINY
         starts = [self._borda, *self.spectral_starts(spectral)]
         unit = max(objective.rounding, 1e-300)  # equal losses keep their places
         starts.sort(key=lambda orders: round(objective.arrange(orders).loss / unit / 100))
@@ -68,6 +70,9 @@ class OrderSearch:
         for _ in range(0 if settled else self.rounds):
             if self._offer(objective.sweep(self._current)):
                 continue
+            # The dear moves mend a broken path, which would show in the residual.
+            if settled := self.is_hasty and objective.leaves_only_noise(self._current):
+                break
             moved = [
                 self._offer(objective.move(self._current, team, self._generator))
                 for team in objective.teams
@@ -89,7 +94,7 @@ class OrderSearch:
                 blocks = blocks_along(path, paths[n], space.sizes[team[0]], not space.degree)
                 paths[n], sequences[n], is_rough = path, torch.cat(blocks), True
         # Where an index stands among its neighbours is worth about one cell's error.
-        chance = sum(shape) / objective.data.count if math.prod(shape) > _TINY else 1e-9
+        chance = sum(shape) / objective.data.count if math.prod(shape) > TINY else 1e-9
         allowed = min(best.loss * (1 + chance), self.history[0]) + objective.rounding
         for per_team in (paths, sequences) if is_rough else ():
             state = objective.arrange(self._orders(per_team))
@@ -117,7 +122,7 @@ class OrderSearch:
             for team in teams
         ]
         ranked = [
-            torch.stack([rising(order, self._borda[team[0]].cpu()) for order in orders[:count]])
+            rising(orders, self._borda[team[0]].cpu())
             for team, orders in zip(teams, ranked, strict=True)
         ]
         for rank in range(count):

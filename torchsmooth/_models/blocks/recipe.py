@@ -7,27 +7,21 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchsmooth._core.space import BlockSpace, factor_bytes
-from torchsmooth._models.blocks.objective import Objective
-from torchsmooth._models.blocks.ordering import LONGEST_MODE, OrderSearch
+from torchsmooth._core.space import BlockSpace, Spaces, factor_bytes
+from torchsmooth._models.blocks.objective import Arrangement, Objective
+from torchsmooth._models.blocks.ordering import LONGEST_MODE, TINY, OrderSearch
 from torchsmooth._models.blocks.regression import Regression, regress
-from torchsmooth._models.blocks.tuning import (
-    Fold,
-    Scorer,
-    Setting,
-    central_setting,
-    explore,
-    parameters,
-    rigid_setting,
-)
+from torchsmooth._models.blocks.scoring import Fold, Scorer, Setting, parameters
+from torchsmooth._models.blocks.tuning import central_setting, explore, rigid_setting
 from torchsmooth._models.family import Layout, Model, Models, Recipe, Split, Task
 from torchsmooth._sources.resident import Resident
 
 _FACTOR_BYTES = 1 << 27  # soft permutations need dense factors, which must stay small
 _LONGEST_SOFT_MODE = 320  # Sinkhorn takes cubic time
-_FROM_BORDA, _FROM_SERIATION = 2, 3  # settings per start; each costs a fit per fold
+_FROM_BORDA = 2  # settings at most, beside those from seriation, which wins more often
 _ROUNDS, _LONG_MODE_ROUNDS = 8, 2  # of refinement after seriation, which has done most already
 
 
@@ -40,6 +34,7 @@ class _Variant(NamedTuple):
 @dataclass(frozen=True)
 class _Blocks:
     task: Task
+    spaces: Spaces
     variants: Mapping[str, _Variant]
     search_setting: Setting | None = None
 
@@ -50,13 +45,15 @@ class _Blocks:
                 continue
             if variant.start not in starts:
                 assert self.search_setting is not None
-                starts["seriation"] = _seriated(data, self.task, self.search_setting)
+                starts["seriation"] = _seriated(
+                    data, self.task, self.spaces(*self.search_setting)
+                ).orders
             models[name] = self._model(data, variant, starts[variant.start])
             self.task.on_step()
         return models
 
     def _model(self, data: Resident, variant: _Variant, orders: Sequence[Tensor]) -> Model:
-        space, method = BlockSpace(*variant.setting, data.dtype, data.device), "borda"
+        space, method = self.spaces(*variant.setting), "borda"
         if variant.is_soft:
             fit, orders, softened = _softened(data, self.task, space, orders)
             method = f"{'soft lse from' if softened else 'ordered by'} {variant.start}"
@@ -74,26 +71,45 @@ class _Blocks:
 
 def tune(split: Split, task: Task) -> tuple[Recipe, Models]:
     # The score needs no held-out cells, and complete data is by far the quickest to score.
-    data = split.whole
-    shortlist = _shortlist(data, task, _borda(data, task))
+    data, spaces = split.whole, Spaces(split.whole.dtype, split.whole.device)
+    shortlist = _shortlist(data, task, spaces, _borda(data, task))
     variants, search_setting = {"borda": _Variant("borda", shortlist[0], False)}, None
     free = [size for mode, size in enumerate(data.shape) if mode not in task.positions]
     if data.is_grid and split.test and any(1 < size <= LONGEST_MODE for size in free):
-        # One polynomial pins the order down best where it fits, and blocks fit more often.
-        trials = [central_setting(data), rigid_setting(data)]
-        orders = min(
-            ((s, _seriated(data, task, s)) for s in trials), key=lambda p: _score(data, *p)
-        )[1]
-        searched = _affordable(_shortlist(data, task, orders))
-        search_setting = searched[0] if searched else trials[0]
-        chosen = {
-            "borda": _affordable(shortlist)[:_FROM_BORDA],
-            "seriation": searched[:_FROM_SERIATION],
-        }
+        chosen = {"borda": _affordable(shortlist)[: task.effort.settings]}
+        if task.effort.steps > 1 or not _borda_suffices(data, task, spaces(*shortlist[0])):
+            trials = [central_setting(data), rigid_setting(data)]
+            orders = _best_orders(data, task, spaces, trials)
+            searched = _affordable(_shortlist(data, task, spaces, orders))
+            search_setting = searched[0] if searched else trials[0]
+            chosen = {
+                "borda": chosen["borda"][:_FROM_BORDA],
+                "seriation": searched[: task.effort.settings],
+            }
         for start, settings in chosen.items():
             variants |= {f"{start} {n}": _Variant(start, s, True) for n, s in enumerate(settings)}
-    recipe = _Blocks(task, variants, search_setting)
+    recipe = _Blocks(task, spaces, variants, search_setting)
     return recipe, recipe.fit(split.train, variants, {})
+
+
+def _borda_suffices(data: Resident, task: Task, space: BlockSpace) -> bool:
+    if data.stored <= TINY or not _affordable([Setting(space.sizes, space.degree)]):
+        return False
+    objective = _objective(data, task, space, LONGEST_MODE)
+    return objective.leaves_only_noise(objective.arrange(_borda(data, task)))
+
+
+def _best_orders(
+    data: Resident, task: Task, spaces: Spaces, trials: Sequence[Setting]
+) -> list[Tensor]:
+    """One polynomial pins the order down best where it fits, and blocks fit more often."""
+
+    def score(setting: Setting, found: Arrangement) -> float:
+        leverage = parameters(setting) * data.copies / data.count
+        return found.loss / max(1 - leverage, 1e-3) ** 2
+
+    found = [(s, _seriated(data, task, spaces(*s))) for s in trials[: task.effort.settings]]
+    return min(found, key=lambda pair: score(*pair))[1].orders
 
 
 def _borda(data: Resident, task: Task) -> list[Tensor]:
@@ -104,15 +120,11 @@ def _affordable(settings: Sequence[Setting]) -> list[Setting]:
     return [setting for setting in settings if factor_bytes(*setting) <= _FACTOR_BYTES]
 
 
-def _score(data: Resident, setting: Setting, orders: Sequence[Tensor]) -> float:
-    scorer = Scorer([Fold(data, orders)], data.copies)
-    scorer.score(setting.sizes, [setting.degree])
-    return scorer.mean(setting)
-
-
-def _shortlist(data: Resident, task: Task, orders: Sequence[Tensor]) -> list[Setting]:
+def _shortlist(
+    data: Resident, task: Task, spaces: Spaces, orders: Sequence[Tensor]
+) -> list[Setting]:
     """The best setting of each degree, best first."""
-    scorer = Scorer([Fold(data, orders)], data.copies, task.on_step)
+    scorer = Scorer([Fold(data, orders)], data.copies, task.on_step, spaces)
     explore(scorer, None, None, task.symmetric)
     best: dict[int, Setting] = {}
     for setting in scorer.ranked():
@@ -125,15 +137,15 @@ def _objective(data: Resident, task: Task, space: BlockSpace, longest: int) -> O
     return Objective(data.grid("denoise"), space, task.symmetric, [*task.positions, *long])
 
 
-def _seriated(data: Resident, task: Task, setting: Setting) -> list[Tensor]:
-    objective = _objective(data, task, BlockSpace(*setting, data.dtype, data.device), LONGEST_MODE)
+def _seriated(data: Resident, task: Task, space: BlockSpace) -> Arrangement:
+    objective = _objective(data, task, space, LONGEST_MODE)
     longest = max((data.shape[team[0]] for team in objective.teams), default=0)
     rounds = _ROUNDS if longest <= _LONGEST_SOFT_MODE else _LONG_MODE_ROUNDS
     start = objective.arrange(_borda(data, task))
-    found = OrderSearch(objective, start, task.seed, False, rounds, task.on_step)
+    found = OrderSearch(objective, start, task.seed, False, rounds, task.on_step, is_hasty=True)
     for orders in found.spectral_starts(1):
         found.descend(orders)
-    return found.best.orders
+    return found.best
 
 
 def _softened(
@@ -141,4 +153,10 @@ def _softened(
 ) -> tuple[Regression, list[Tensor], bool]:
     objective = _objective(data, task, space, _LONGEST_SOFT_MODE)
     fit, plans = objective.soften(objective.arrange(orders))
-    return fit, objective.rounded(orders, plans), bool(plans)
+    orders = list(orders)
+    for team, plan in plans.items():
+        order = (plan @ torch.arange(len(plan), device=plan.device).to(plan.dtype)).argsort(
+            stable=True
+        )
+        orders = [order if mode in team else old for mode, old in enumerate(orders)]
+    return fit, orders, bool(plans)

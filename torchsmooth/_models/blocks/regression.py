@@ -68,8 +68,7 @@ def solve(source: Source, space: BlockSpace, moments: Tensor, gram: Tensor | Non
     """Fit the terms of `space`."""
     if gram is None:
         return Solution(moments, torch.zeros_like(space.active[:, 0]))
-    mean, variance = source.totals.mean, source.totals.variance
-    return solve_blocks(moments, gram, space.active, space.volumes, mean, variance, source.dtype)
+    return solve_blocks(moments, gram, space.active, space.volumes, *source.moments, source.dtype)
 
 
 def explained(

@@ -1,113 +1,19 @@
 """Search degrees and block counts without trying every combination."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
-
-import torch
-from torch import Tensor
+from collections.abc import Sequence
 
 from torchsmooth import theory
 from torchsmooth._core.basis import balanced_sizes
-from torchsmooth._core.scores import invert
-from torchsmooth._core.solve import solve_blocks
-from torchsmooth._core.space import BlockSpace, Sizes, factor_bytes, solve_bytes
+from torchsmooth._core.space import Sizes, factor_bytes, solve_bytes
 from torchsmooth._inputs.entries import is_compact
-from torchsmooth._models.blocks.regression import explained, normal_equations
+from torchsmooth._models.blocks.scoring import Scorer, Setting, parameters
 from torchsmooth._sources.source import Source
 
 # Terms per block, whose solve is cubic in them. At order 3 these allow degrees 6 and 3.
 _MOST_TERMS, _MOST_SPARSE_TERMS = 90, 21
 _RIGID_TERMS = 36  # degree 7 for a matrix, and 4 at order 3
 _HIGHEST_DEGREE = 8  # beyond it, more blocks do the same job more stably
-
-
-class Setting(NamedTuple):
-    sizes: Sizes
-    degree: int
-
-
-class Fold(NamedTuple):
-    """Cells to fit, the orders found from them, and cells to test on."""
-
-    train: Source
-    orders: Sequence[Tensor]
-    test: Source | None = None
-
-
-class Scorer:
-    """The errors of settings on folds. One pass over the cells serves all degrees."""
-
-    def __init__(
-        self, folds: Sequence[Fold], copies: int = 1, on_step: Callable[[], object] = lambda: None
-    ) -> None:
-        self.folds, self._copies, self._on_step = folds, copies, on_step
-        self.errors: dict[Setting, list[float]] = {}  # per fold, in standardised units
-
-    def mean(self, setting: Setting) -> float:
-        counts = [(fold.test or fold.train).count for fold in self.folds]
-        return sum(e * n for e, n in zip(self.errors[setting], counts, strict=True)) / sum(counts)
-
-    def ranked(self) -> list[Setting]:
-        """Best first. Errors that differ only by rounding go to the simpler setting."""
-        source = self.folds[0].train
-        rounding = 8 * torch.finfo(source.dtype).eps * float(source.totals.mean_square)
-        least = min(map(self.mean, self.errors)) + max(rounding, 1e-300)
-        return sorted(self.errors, key=lambda s: (max(self.mean(s), least), parameters(s)))
-
-    def score(self, sizes: Sizes, degrees: Sequence[int]) -> None:
-        if not (degrees := [d for d in degrees if Setting(sizes, d) not in self.errors]):
-            return
-        source = self.folds[0].train
-        space = BlockSpace(sizes, max(degrees), source.dtype, source.device)
-        by_fold = torch.stack([self._score(space, fold, degrees) for fold in self.folds], 1)
-        for degree, errors in zip(degrees, by_fold.clamp(min=0).tolist(), strict=True):
-            self.errors[Setting(sizes, degree)] = errors
-        self._on_step()
-
-    def _score(self, space: BlockSpace, fold: Fold, degrees: Sequence[int]) -> Tensor:
-        train, test = fold.train, fold.test or fold.train
-        positions = [invert(order) for order in fold.orders]
-        factors = space.fitted(positions), space.doubled(positions)
-        moments, gram = normal_equations(train, space, *factors)
-        tested = (moments, gram) if fold.test is None else normal_equations(test, space, *factors)
-        errors = []
-        for degree in degrees:
-            chosen = [term for term, total in enumerate(space.term_degrees) if total <= degree]
-            terms = torch.tensor(chosen, device=train.device)
-            coefficients = torch.zeros_like(moments)
-            coefficients[:, terms] = (
-                moments[:, terms]
-                if gram is None
-                else solve_blocks(
-                    moments[:, terms],
-                    gram[:, terms[:, None], terms],
-                    space.active[:, terms],
-                    space.volumes,
-                    train.totals.mean,
-                    train.totals.variance,
-                    train.dtype,
-                ).coefficients
-            )
-            error = (
-                test.totals.squares - explained(space, coefficients, *tested)
-            ) / test.totals.count
-            if fold.test is None:  # generalised cross-validation
-                leverage = space.active[:, terms].sum() * self._copies / train.count
-                error = error / (1 - leverage).clamp(min=1e-3) ** 2
-            errors.append(error)
-        return torch.stack(errors)
-
-
-def parameters(setting: Setting) -> int:
-    by_degree = [1]
-    for sizes in setting.sizes:
-        carried = [sum(size > power for size in sizes) for power in range(setting.degree + 1)]
-        by_degree = [
-            sum(count * carried[total - low] for low, count in enumerate(by_degree[: total + 1]))
-            for total in range(setting.degree + 1)
-        ]
-    return sum(by_degree)
 
 
 def central_blocks(shape: Sequence[int]) -> int:
@@ -135,7 +41,7 @@ def rigid_setting(data: Source) -> Setting:
 
 def explore(scorer: Scorer, sizes: Sizes | None, degree: int | None, symmetric: bool) -> None:
     """Score the promising settings; `sizes` and `degree` are searched where they are None."""
-    source = scorer.folds[0].train
+    source = scorer.source
     shape, order = source.shape, len(source.shape)
     # On a list of cells each term costs every cell a product; on a dense tensor, next to nothing.
     most = _MOST_TERMS if is_compact(shape, source.stored, math.inf) else _MOST_SPARSE_TERMS

@@ -91,6 +91,7 @@ class _Fit:
 
     def run(self, known: Parameters | None) -> Model:
         steps, rate = (_FURTHER_STEPS, _RATE / 2) if known else (_STEPS, _RATE)
+        steps = round(steps * self._task.effort.steps)
         start = {name: x.to(self._like) for name, x in (known or self._start()).items()}
         priors = {name: 1.0 for name in start if name.startswith(("weights", "drift"))}
         ascent, batches = Ascent(start, priors, rate, steps, _MOMENTUM), self._batches()

@@ -84,7 +84,8 @@ class _Fit:
 
     def run(self, counts: Sequence[int], known: Parameters, steps: int) -> Model:
         # Drawn cells agree with the last step's model, so the more there are, the slower it moves.
-        steps = round(steps * (1 + (1 - self._data.count / self._values.numel()) ** 4))
+        slowness = 1 + (1 - self._data.count / self._values.numel()) ** 4
+        steps = round(steps * slowness * self._task.effort.steps)
         with differentiable():
             start = kernels.starting_parameters(self._values, counts, self._noise) | known
             self._gaps = kernels.position_gaps(self._task.positions, start["noises"])

@@ -33,7 +33,8 @@ class Factorisation:
         wide = widest_float(data.device)
         self._means = [torch.zeros(size, 0, dtype=wide, device=data.device) for size in data.shape]
         self._seconds = [mean.to(data.dtype) for mean in self._means]  # upper triangles
-        self._priors = [mean.new_zeros(0, 0) for mean in self._means]
+        self._sizes = self._means[0].new_tensor(data.shape)
+        self._priors = self._sizes.new_zeros(len(data.shape), 0, 0)
         self.converged = True
         self._score(self._squares, 0.0)
 
@@ -67,24 +68,21 @@ class Factorisation:
     @property
     def is_quiet(self) -> bool:
         """Whether the noise is small beside the signal."""
-        return self.noise < 0.01 * float(self._data.totals.variance)
+        return self.noise < 0.01 * self._variance
 
     @property
     def is_exact(self) -> bool:
         return self.noise <= 2 * self._floor
 
     def _attach(self, data: Resident) -> None:
-        totals = data.totals
         self._data = data
-        self._squares = float(totals.variance + (totals.mean - self.level) ** 2) * float(
-            totals.count
-        )
+        mean, self._variance, count = torch.stack([*data.moments, data.totals.count]).tolist()
+        self._squares = (self._variance + (mean - self.level) ** 2) * count
         self._floor = max(_ROUNDING[data.dtype] * self._squares / data.count, 1e-24)
 
     def _copy(self) -> "Factorisation":
         twin = copy.copy(self)
         twin._means, twin._seconds = list(self._means), list(self._seconds)
-        twin._priors = list(self._priors)
         return twin
 
     def _score(self, residual: float, divergence: float) -> None:
@@ -92,8 +90,11 @@ class Factorisation:
         self.noise = max(residual / count, self._floor)
         self.evidence = -count / self._copies / 2 * math.log(self.noise) - divergence
 
-    def _pairs(self) -> Tensor:
-        return torch.triu_indices(self.rank, self.rank, device=self._data.device)
+    def _index_pairs(self) -> None:
+        """Second moments are held as upper triangles; these find a pair of components there."""
+        i, j = self._pairs = torch.triu_indices(self.rank, self.rank, device=self._data.device)
+        self._slots, self._repeats = i.new_empty(self.rank, self.rank), 2 - (i == j).int()
+        self._slots[i, j] = self._slots[j, i] = torch.arange(len(i), device=i.device)
 
     def _add(self, count: int, generator: torch.Generator) -> None:
         size, is_first = (self.noise / count) ** (0.5 / len(self._means)), not self.rank
@@ -102,9 +103,10 @@ class Factorisation:
             if is_first:  # most data has a component of one sign, which heavy noise would hide
                 new[:, 0].abs_()
             self._means[mode] = torch.cat([mean, new], 1)
-            prior = new.new_full((count,), size**2).diag()
-            self._priors[mode] = torch.block_diag(self._priors[mode], prior)
-        i, j = self._pairs()
+        self._priors = torch.nn.functional.pad(self._priors, (0, count, 0, count))
+        self._priors.diagonal(dim1=1, dim2=2)[:, -count:] = size**2
+        self._index_pairs()
+        i, j = self._pairs
         self._seconds = [(mean[:, i] * mean[:, j]).to(self._data.dtype) for mean in self._means]
         # Random components would be dropped at once; let them find the residual first.
         noise = self.noise
@@ -136,25 +138,25 @@ class Factorisation:
             self._score(self._squares, 0.0)
 
     def _prune(self) -> bool:
-        energy = torch.stack([mean.square().mean(0) for mean in self._means]).prod(0)
-        keep = energy > 0.01 * self.noise / self._data.count
-        if keep.all():
+        stays = [energy > 0.01 * self.noise / self._data.count for energy in self._energies]
+        if all(stays):
             return False
-        kept_pairs = keep[self._pairs()].all(0)
+        keep = self._pairs.new_tensor([n for n, stay in enumerate(stays) if stay])
+        old_slots = self._slots[keep[:, None], keep]
         self._means = [mean[:, keep] for mean in self._means]
-        self._seconds = [second[:, kept_pairs] for second in self._seconds]
-        self._priors = [prior[keep][:, keep] for prior in self._priors]
+        self._priors = self._priors[:, keep[:, None], keep]
+        self._index_pairs()
+        self._seconds = [second[:, old_slots[*self._pairs]] for second in self._seconds]
         return True
 
     def _sweep(self, bayesian: bool) -> None:
         """Update each factor in turn. If not `bayesian`, as plain ridge regression."""
         data, rank, noise = self._data, self.rank, self.noise * self._copies
-        i, j = self._pairs()
-        slots = i.new_empty(rank, rank)
-        slots[i, j] = slots[j, i] = torch.arange(len(i), device=data.device)
+        (i, j), slots = self._pairs, self._slots
         means = [mean.to(data.dtype) for mean in self._means]
         values, grams = data.row_sums(means), data.row_sums(self._seconds, of_weights=True)
-        levels, divergence = data.row_sums(means, of_weights=True), 0.0
+        levels, moments, log_spreads = data.row_sums(means, of_weights=True), [], []
+        precisions = torch.linalg.inv_ex(self._priors).inverse.mul_(noise)
         for mode, old in enumerate(self._means):
             target, gram = next(values).to(old.dtype), next(grams).to(old.dtype)
             if self.level:
@@ -163,7 +165,7 @@ class Factorisation:
             # A slight pull towards the old rows keeps the system definite and adds no bias.
             pull = _ROUNDING[data.dtype] * system.diagonal(dim1=1, dim2=2)
             system.diagonal(dim1=1, dim2=2).add_(pull)
-            system += noise * torch.linalg.inv_ex(self._priors[mode]).inverse
+            system += precisions[mode]
             root = torch.linalg.cholesky_ex(system).L
             if bayesian:
                 inverse = torch.cholesky_inverse(root)
@@ -171,27 +173,30 @@ class Factorisation:
                     torch.einsum("nij,nj->ni", inverse, target + pull * old), _OVERSHOOT
                 )
                 second = torch.addcmul(noise * inverse[:, i, j], mean[:, i], mean[:, j])
-                spread = rank * math.log(noise) - 2 * _log_diagonal(root) / len(root)
-                divergence += self._learn_prior(mode, second.mean(0)[slots], spread)
+                log_spreads.append(root.diagonal(dim1=1, dim2=2).log().mean(0))
+                moments.append(second.mean(0))
             else:
                 mean = torch.cholesky_solve((target + pull * old)[..., None], root)[..., 0]
                 second = mean[:, i] * mean[:, j]
             self._means[mode], means[mode] = mean, mean.to(data.dtype)
             self._seconds[mode] = second.to(data.dtype)
-        fitted = ((gram * second).sum(0) * (2 - (i == j).int())).sum() - 2 * (target * mean).sum()
-        self._score(self._squares + float(fitted), divergence)
+        fitted = ((gram * second).sum(0) * self._repeats).sum() - 2 * (target * mean).sum()
+        divergence = torch.zeros_like(fitted)
+        if bayesian:
+            log_spread = rank * math.log(noise) - 2 * torch.stack(log_spreads).sum(1)
+            divergence = self._learn_priors(torch.stack(moments)[:, slots], log_spread)
+        energies = torch.stack([mean.square().mean(0) for mean in self._means]).prod(0)
+        figures = torch.cat([torch.stack([fitted, divergence]), energies]).tolist()
+        self._score(self._squares + figures[0], figures[1])
+        self._energies = figures[2:]
         self._on_step()
 
-    def _learn_prior(self, mode: int, second: Tensor, log_spread: float) -> float:
-        """Fit the rows' covariance, and return the posterior's divergence from it."""
-        size = self._data.shape[mode]
+    def _learn_priors(self, seconds: Tensor, log_spreads: Tensor) -> Tensor:
+        """Fit each mode's covariance of rows, and return the posterior's divergence from them."""
         # Few rows cannot fix a full covariance, so it leans to its diagonal.
-        prior = second.lerp(second.diagonal().diag(), self.rank / (size + self.rank))
-        self._priors[mode] = prior
-        root = torch.linalg.cholesky_ex(prior).L
-        trace = float(torch.cholesky_solve(second, root).trace())
-        return size / 2 * (trace - self.rank + 2 * _log_diagonal(root) - log_spread)
-
-
-def _log_diagonal(root: Tensor) -> float:
-    return float(root.diagonal(dim1=-2, dim2=-1).log().sum())
+        leaning = (self.rank / (self._sizes + self.rank))[:, None, None]
+        self._priors = seconds.lerp(seconds.diagonal(dim1=1, dim2=2).diag_embed(), leaning)
+        root = torch.linalg.cholesky_ex(self._priors).L
+        terms = torch.cholesky_solve(seconds, root).diagonal(dim1=1, dim2=2) - 1
+        terms = terms.add_(root.diagonal(dim1=1, dim2=2).log(), alpha=2).sum(1)
+        return (terms - log_spreads) @ self._sizes / 2

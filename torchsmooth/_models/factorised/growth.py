@@ -24,6 +24,7 @@ def factorise(
     limit: int,
     seed: int,
     on_step: Callable[[], object],
+    tries_centring: bool = True,
 ) -> Factorisation:
     """CP of `data - level`. The evidence picks between the data's zero and its mean.
 
@@ -35,7 +36,7 @@ def factorise(
         return _grow(empty, data, test, limit, seeded_generator(seed, "CP")).continued(data)
 
     raw, mean = fit(data.natural_level), float(data.totals.mean)
-    if raw.rank > _CHEAP_RANK or raw.level == mean:
+    if raw.rank > _CHEAP_RANK or raw.level == mean or not tries_centring:
         return raw
     return max(raw, fit(mean), key=lambda model: model.evidence)
 

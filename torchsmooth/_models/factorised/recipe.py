@@ -54,8 +54,10 @@ def tune(split: Split, task: Task) -> tuple[Recipe, Models] | None:
     _, train, test = split
     if test is None:
         return None
-    pilot = factorise(train, test, affordable_rank(train.shape), task.seed, task.on_step)
-    has_tucker = train.is_grid and tucker.is_affordable(train.shape)
+    is_idle = task.effort.steps == task.effort.idle_steps < 1
+    rank, tries_centring = affordable_rank(train.shape), task.effort.settings > 1
+    pilot = factorise(train, test, rank, task.seed, task.on_step, tries_centring)
+    has_tucker = train.is_grid and tucker.is_affordable(train.shape) and not is_idle
     penalty = _best_penalty(train, test, pilot, task) if has_tucker else None
     recipe = _Factorised(task, pilot.rank, pilot.level, penalty)
     return recipe, recipe.from_pilot(train, (_TRUNCATED, _SHRUNK), pilot)
