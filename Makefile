@@ -6,13 +6,20 @@ BIN := $(VENV)/bin
 # The stamps are named after TORCH, so that another choice installs again.
 STAMP := $(VENV)/.installed-$(firstword $(shell echo '$(TORCH)' | cksum))
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-oldest lint bench
 
 demo: $(STAMP)
 	$(BIN)/torchsmooth demo --picture demo.png
 
 test: $(STAMP)-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# The oldest release that pyproject.toml allows of each dependency, in an environment of its own.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	grep -oE '[A-Za-z][A-Za-z0-9_-]*>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(VENV)-oldest/floors.txt
+	$(VENV)-oldest/bin/pip install --quiet --constraint $(VENV)-oldest/floors.txt --editable '.[test]'
+	$(VENV)-oldest/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(STAMP)-dev
 	$(BIN)/ruff check .

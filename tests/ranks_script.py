@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -55,6 +56,12 @@ def library():
             method(values)
     with pytest.raises(ValueError, match="sharded along one mode"):
         ts.borda(distribute_tensor(y, mesh, [Replicate()]), 1, 1)
+    with pytest.raises(ValueError, match="on rank 2, degree must be at least 0"):
+        ts.borda(values, 1, -(dist.get_rank() == 2))
+    with pytest.raises(ValueError, match="on rank 0, device 'nowhere'"):
+        ts.borda(y, 1, 1, group=dist.group.WORLD, device=device if dist.get_rank() else "nowhere")
+    same(ts.borda(values, 1, 1), ts.borda(y, 1, 1))  # the ranks are still in step
+    dist.barrier()
     dist.destroy_process_group()
 
 
@@ -64,5 +71,11 @@ def die_while_writing():
     sys.exit(main(sys.argv[2:]))
 
 
+def hang_while_writing():
+    if os.environ["RANK"] == "1":
+        os.fsync = lambda _: time.sleep(600)
+    sys.exit(main(sys.argv[2:]))
+
+
 if __name__ == "__main__":
-    {"library": library, "die": die_while_writing}[sys.argv[1]]()
+    {"library": library, "die": die_while_writing, "hang": hang_while_writing}[sys.argv[1]]()

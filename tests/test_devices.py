@@ -4,6 +4,7 @@ import pytest
 import reference
 import torch
 from estimators import ESTIMATORS
+from stand_in import DEVICE, StandIn, is_away, launches_and_waits
 from torch._subclasses import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -96,3 +97,68 @@ def test_operations_and_synchronisations_do_not_grow_with_blocks(shape, missing,
 
 def test_float32_can_count_the_cells_of_any_tile():
     assert tile_cells(torch.device("cuda")) <= 2**24
+
+
+@pytest.mark.parametrize(
+    ("estimator", "launches", "waits"),
+    [(ts.borda, 5000, 30), (ts.lse, 30_000, 600), (ts.denoise, 50_000, 800)],
+)
+def test_launches_and_waits(estimator, launches, waits):
+    y = ts.simulate(4, (40, 40, 40), missing=0.2).y
+    counted = launches_and_waits(lambda: estimator(y))
+    assert 0 < counted[0] <= launches
+    assert 0 < counted[1] <= waits
+
+
+def _all_of_a_fit(y):
+    fit = ts.denoise(
+        y[2:].mul(3).exp().round(),
+        ordered=2,
+        weights=y.new_ones(y.shape[1:]).cumsum(0),
+        effort="quick",
+    )
+    frozen = ts.nn.FrozenDenoiser(fit)
+    return [*fit.interval(), fit.extend(y[:2]).to_tensor(), frozen(y), *fit.coordinates]
+
+
+def _listed(y):
+    cells = (y == y).nonzero()
+    entries = ts.Entries(cells, y[cells.unbind(1)], (2000, 2000, 6))
+    return [
+        ts.denoise(entries, effort="quick").predict(cells),
+        ts.borda(entries, 1, 1).predict(cells),
+    ]
+
+
+# Each public entry, and the most copies to the device that it may make.
+ENTRIES = {
+    **{name: (lambda y, f=f: [f(y).to_tensor()], 10**6) for name, f in ESTIMATORS.items()},
+    "fit": (_all_of_a_fit, 10**6),
+    "sparse": (_listed, 10**6),
+    "seriate": (ts.seriate, 10**6),
+    "scores": (ts.borda_scores, 10**6),
+    "cross_validate": (lambda y: [y + ts.cross_validate(y, 1, 1).best.error], 10**6),
+    "sinkhorn": (lambda y: [ts.sinkhorn(y[:5, :5, 0].nan_to_num())], 10**6),
+    "layer": (lambda y: [ts.nn.SmoothDenoiser((1, 1), 1, 0.1)(y)], 10**6),
+    "simulate": (lambda y: ts.simulate(1, y.shape, device=y.device)[:2], 10**6),
+}
+
+
+@pytest.mark.filterwarnings("ignore::torchsmooth.UnderdeterminedWarning")
+@pytest.mark.parametrize("name", ENTRIES)
+def test_every_entry_runs_on_a_stand_in_that_keeps_values(name):
+    y, (entry, most) = torch.tensor(reference.noisy((12, 10, 6), missing=0.1)), ENTRIES[name]
+    with StandIn() as stand_in:
+        results = entry(y.to(DEVICE))
+    assert all(is_away(result) and result.nansum().isfinite() for result in results)
+    print("UP", name, stand_in.uploads - 1)
+    assert stand_in.uploads - 1 <= most
+
+
+def test_the_stand_in_notices_copies_and_mixed_devices():
+    with StandIn() as stand_in:
+        away = torch.ones(3).to(DEVICE)
+        assert (away * away.new_tensor([1, 2, 3])).cpu().tolist() == [1, 2, 3]
+        with pytest.raises(AssertionError, match="mixes devices"):
+            away + torch.ones(3)
+    assert (stand_in.uploads, stand_in.downloads) == (2, 1)

@@ -6,10 +6,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import reference
+import torch
 from numpy.testing import assert_allclose
 
 import torchsmooth as ts
+from torchsmooth._sources.shards import exchange_device
 
 SCRIPT = Path(__file__).with_name("ranks_script.py")
 DENOISE = (
@@ -61,3 +64,23 @@ def test_a_rank_that_dies_leaves_no_partial_output(tmp_path):
     result = torchrun(tmp_path, 2, SCRIPT, "die", *DENOISE)
     assert (result.returncode, os.listdir(tmp_path)) == (1, ["y.npy"])
     assert "SIGKILL" in result.stderr
+
+
+def test_a_timeout_leaves_no_partial_output(tmp_path):
+    np.save(tmp_path / "y.npy", reference.noisy((6, 5, 4)))
+    result = torchrun(tmp_path, 2, SCRIPT, "hang", *DENOISE, "--timeout", "8")
+    assert (result.returncode, os.listdir(tmp_path)) == (1, ["y.npy"])
+    assert "raise --timeout" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("backends", "data", "expected"),
+    [
+        ("cuda:nccl", "cpu", "cuda"),
+        ("cpu:gloo,cuda:nccl", "cpu", "cpu"),
+        ("cpu:gloo", "mps", "cpu"),
+    ],
+)
+def test_sums_go_where_the_group_can_add_them(backends, data, expected, monkeypatch):
+    monkeypatch.setattr("torch.distributed.get_backend_config", lambda _: backends)
+    assert exchange_device(None, torch.device(data)).type == expected

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmooth._core.runtime import CPU, has_values, plain_arithmetic, widest_float
+from torchsmooth._core.runtime import CPU, has_values, moved, plain_arithmetic, widest_float
 from torchsmooth._core.scores import invert
 from torchsmooth._core.spread import Spread
 from torchsmooth._core.surface import Surface, bounded, region_numbers
@@ -42,7 +42,7 @@ from torchsmooth._models.extension.posterior import extended
 from torchsmooth._progress import progress
 from torchsmooth._report import CONTEST_HEADER, Candidate, Report, contest_rows, report_rows
 from torchsmooth._sources.boundary import as_cells, as_slabs
-from torchsmooth._sources.shards import add_up
+from torchsmooth._sources.shards import add_up, together
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -147,15 +147,16 @@ class Estimate:
         if is_sparse(truth):
             if getattr(truth, "absent", "zero") == "zero":
                 raise ValueError("truth leaves its zeros unlisted; list the cells in Entries")
-            values = truth.values.to(self.device)
+            values = moved(truth.values, self.device)
             return float((self.predict(truth.indices) - values)[values == values].square().mean())
         slabs, group = as_slabs(truth, None, None, self.device, None, group)
         sums = self.order[0].new_zeros(2, dtype=widest_float(self.device))
-        for box in progress("error", "slab", slabs.boxes()):
-            values = slabs.read(box)[0].to(self.dtype)
-            gaps = self.to_tensor(box).sub_(values)
-            gaps = gaps[~values.isnan()] if values.sum().isnan() else gaps
-            sums += torch.stack([gaps.square_().sum().to(sums), sums.new_tensor(gaps.numel())])
+        with together(group):
+            for box in progress("error", "slab", slabs.boxes()):
+                values = slabs.read(box)[0].to(self.dtype)
+                gaps = self.to_tensor(box).sub_(values)
+                gaps = gaps[~values.isnan()] if values.sum().isnan() else gaps
+                sums += torch.stack([gaps.square_().sum().to(sums), sums.new_tensor(gaps.numel())])
         squared, count = sums if group is None else add_up([sums], group)[0]
         return float(squared / count)
 
@@ -248,6 +249,7 @@ class Estimate:
 
     def predict_labels(self, cells: Any) -> Tensor:
         """`predict` by label: rows of one label per mode, or a table with a column per mode."""
+        cells = cells.tolist() if isinstance(cells, Tensor) else cells
         if hasattr(cells, "keys"):
             if missing := [mode for mode in self.modes if mode not in cells]:
                 raise ValueError(f"cells has no column {missing[0]!r}; give {list(self.modes)}")

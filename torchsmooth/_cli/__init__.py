@@ -1,12 +1,13 @@
 """Private: the `torchsmooth` command."""
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from torchsmooth._cli import apply, demo, denoise, order, run
+from torchsmooth._cli import apply, check, demo, denoise, order, run
 from torchsmooth._version import __version__
 
 
@@ -22,11 +23,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (demo, denoise, apply, order, run):
+    for module in (demo, denoise, apply, order, run, check):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a label may be beyond the terminal's encoding
+            stream.reconfigure(errors="backslashreplace")
     options = parser.parse_args(arguments)
 
     with warnings.catch_warnings():

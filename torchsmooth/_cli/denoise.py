@@ -93,22 +93,15 @@ def run(options: argparse.Namespace) -> None:
         return
 
     options.device = torchrun.own_device(options.device)
-    with torchrun.joined(check_device(options.device), options.timeout) as group:
-        with together(group):
-            for path in (options.input, options.output):
-                if path.suffix.lower() != ".npy":
-                    raise ValueError(
-                        f"{path} cannot be shared among ranks; use .npy, or one process"
-                    )
-            if (
-                options.blocks is None
-                or options.degree is None
-                or options.method not in (None, "borda")
-            ):
-                raise ValueError(
-                    "only --method borda, with --blocks and --degree, runs on several ranks"
-                )
-            data, _ = _load(options)
+    with torchrun.joined(check_device(options.device), options.timeout) as group, together(group):
+        for path in (options.input, options.output):
+            if path.suffix.lower() != ".npy":
+                raise ValueError(f"{path} cannot be shared among ranks; use .npy, or one process")
+        if None in (options.blocks, options.degree) or options.method not in (None, "borda"):
+            raise ValueError(
+                "only --method borda, with --blocks and --degree, runs on several ranks"
+            )
+        data, _ = _load(options)
         fit = _fit(data, options, group)
         fit.write(options.output, group=group)
         if group.rank() == 0:

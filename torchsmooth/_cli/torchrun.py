@@ -22,7 +22,10 @@ def own_device(device: str | None) -> str | None:
 
 @contextmanager
 def joined(device: torch.device | None, seconds: float) -> Iterator[Any]:
-    """The group of all ranks: NCCL on GPUs and gloo otherwise."""
+    """The group of all ranks: NCCL for tensors on GPUs, and gloo for all else.
+
+    NCCL ends a process that times out, where gloo raises an error and so lets it clean up.
+    """
     on_gpu = device is not None and device.type == "cuda"
     if on_gpu:
         torch.cuda.set_device(device)
@@ -30,7 +33,7 @@ def joined(device: torch.device | None, seconds: float) -> Iterator[Any]:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("torchsmooth: error: ended by a signal"))
     try:
         timeout = datetime.timedelta(seconds=seconds)
-        dist.init_process_group("nccl" if on_gpu else "gloo", timeout=timeout)
+        dist.init_process_group("cpu:gloo,cuda:nccl" if on_gpu else "gloo", timeout=timeout)
         yield dist.group.WORLD
     except RuntimeError as error:
         raise OSError(

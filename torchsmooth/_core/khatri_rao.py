@@ -17,7 +17,15 @@ def khatri_rao(matrices: Sequence[Tensor]) -> Tensor:
 
 def balanced_cut(shape: Sequence[int]) -> int:
     """Where to split the modes to get the squarest matrix."""
-    return min(range(1, len(shape)), key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
+    best = 1
+    for cut in range(2, len(shape)):  # older versions of torch.compile cannot follow min(key=...)
+        if _sides(shape, cut) < _sides(shape, best):
+            best = cut
+    return best
+
+
+def _sides(shape: Sequence[int], cut: int) -> int:
+    return math.prod(shape[:cut]) + math.prod(shape[cut:])
 
 
 def column_chunks(shape: Sequence[int], columns: int) -> list[slice]:

@@ -1,15 +1,13 @@
 """Large CPU tensors that are cheap to write. Page faults are most of the cost of filling one.
 
-Huge pages are the fastest when they have just been freed. Otherwise they can be several times
-slower than ordinary ones, as when a hypervisor has taken them back. So they are for loops only.
+Ordinary pages are mapped ahead, by all threads. Huge pages are quicker only if they have just been
+freed, and several times slower when a hypervisor has taken them back.
 """
 
 import ctypes
 import mmap
 import sys
 import threading
-import time
-from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -19,23 +17,17 @@ from torch import Tensor
 from torchsmooth._core.runtime import has_values
 
 _LARGE = 8 << 20
-_HUGE_PAGES, _POPULATE_WRITE = 14, 23  # Linux's advice; a kernel that declines changes nothing
-_LOOP_SECONDS = 3.0
-_recent: deque[tuple[int, float]] = deque(maxlen=16)  # sizes, and when they were asked for
+_POPULATE_WRITE = 23  # Linux's advice; a kernel that declines changes nothing
 
 
 def allocate(shape: Sequence[int], like: Tensor) -> Tensor:
-    """An uninitialised tensor; on Linux, in huge pages or with its pages mapped ahead."""
+    """An uninitialised tensor; on Linux, with its pages mapped ahead."""
     out = like.new_empty(tuple(shape))
     size = out.numel() * out.element_size()
     if sys.platform != "linux" or size < _LARGE or not out.is_cpu or not has_values(out):
         return out
-    start, now = out.data_ptr() + -out.data_ptr() % mmap.PAGESIZE, time.monotonic()
-    if any(old == size and now - then < _LOOP_SECONDS for old, then in tuple(_recent)):
-        _advise(start, size - mmap.PAGESIZE, _HUGE_PAGES)
-    else:
-        _map_ahead(start, size // mmap.PAGESIZE - 1, min(torch.get_num_threads(), size // _LARGE))
-    _recent.append((size, now))
+    start = out.data_ptr() + -out.data_ptr() % mmap.PAGESIZE
+    _map_ahead(start, size // mmap.PAGESIZE - 1, min(torch.get_num_threads(), size // _LARGE))
     return out
 
 

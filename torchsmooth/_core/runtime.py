@@ -8,6 +8,7 @@ from torch import Tensor
 from torch._subclasses import FakeTensor
 
 CPU = torch.device("cpu")
+_WITHOUT_FLOAT64 = ("mps",)
 
 
 def has_values(x: Tensor) -> bool:
@@ -17,7 +18,12 @@ def has_values(x: Tensor) -> bool:
 
 def widest_float(device: torch.device) -> torch.dtype:
     """The dtype for small sums and solves."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
+
+
+def moved(x: Tensor, device: torch.device) -> Tensor:
+    """On the device; in float32 if it was in float64 and the device has none."""
+    return x.to(widest_float(device) if x.dtype == torch.float64 else x.dtype).to(device)
 
 
 def result_dtype(dtype: torch.dtype) -> torch.dtype:

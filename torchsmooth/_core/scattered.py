@@ -3,9 +3,11 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from torchsmooth._core.basis import BlockFactor
 from torchsmooth._core.runtime import widest_float
@@ -77,6 +79,28 @@ def cp_gradients(
         torch.zeros_like(factor).index_add_(0, index, other * slopes)
         for factor, index, other in zip(factors, columns, others, strict=True)
     ]
+
+
+class Bags(NamedTuple):
+    """A matrix's cells, sorted by their index in one mode, for a fused gather and sum."""
+
+    order: Tensor
+    others: Tensor  # their indices in the other mode
+    offsets: Tensor
+
+    @classmethod
+    def of(cls, cells: Tensor, mode: int, size: int) -> "Bags":
+        own, order = cells[:, mode].sort(stable=True)
+        offsets = torch.searchsorted(own.contiguous(), torch.arange(size, device=own.device))
+        return cls(order, cells[order, 1 - mode], offsets)
+
+    def sums(self, weights: Tensor, rows: Tensor) -> Tensor:
+        """For each index, its cells' weighted sum of the other mode's rows."""
+        rows = rows.to(widest_float(rows.device)).contiguous()
+        weights = weights[self.order].to(rows.dtype)
+        return embedding_bag(
+            self.others, rows, self.offsets, mode="sum", per_sample_weights=weights
+        )
 
 
 def row_sums(indices: Tensor, weights: Tensor, matrices: Sequence[Tensor]) -> Iterator[Tensor]:

@@ -19,6 +19,7 @@ from torchsmooth._inputs.settings import (
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._models.blocks.regression import block_space, regress
 from torchsmooth._sources.boundary import as_source
+from torchsmooth._sources.shards import together
 
 
 @plain_arithmetic()
@@ -56,6 +57,7 @@ def borda(
         memory: The budget for one slab and its working copies, in bytes or like "500MB". Given
             a budget, even an array in memory goes to the device one slab at a time.
         group: A torch.distributed process group whose ranks all hold y and share the work.
+            With NCCL, each must have called `torch.cuda.set_device`.
 
     Example:
         >>> import torchsmooth as ts
@@ -65,12 +67,13 @@ def borda(
         True
     """
     source = as_source(y, mask, device, memory, group, weights)
-    symmetric = check_symmetric(symmetric, source.shape, source.labels)
-    fixed = check_ordered(ordered, source.labels.names, symmetric)
-    space = block_space(source, *choose(source, blocks, degree, "borda", symmetric, fixed))
-    orders = source.totals.orders(symmetric, fixed, source.dtype)
-    fit = regress(source, space, orders)
-    return smooth_estimate("borda", source, orders, fit, blocks is None or degree is None)
+    with together(source.group):
+        symmetric = check_symmetric(symmetric, source.shape, source.labels)
+        fixed = check_ordered(ordered, source.labels.names, symmetric)
+        space = block_space(source, *choose(source, blocks, degree, "borda", symmetric, fixed))
+        orders = source.totals.orders(symmetric, fixed, source.dtype)
+        fit = regress(source, space, orders)
+        return smooth_estimate("borda", source, orders, fit, blocks is None or degree is None)
 
 
 @plain_arithmetic()
@@ -88,5 +91,6 @@ def borda_scores(
         (tensor([2., 6.]), tensor([3., 5.]))
     """
     source = as_source(y, mask, device)
-    scores = source.totals.scores(check_symmetric(symmetric, source.shape, source.labels))
+    with together(source.group):
+        scores = source.totals.scores(check_symmetric(symmetric, source.shape, source.labels))
     return tuple((s * source.unit.scale + source.unit.centre).to(source.dtype) for s in scores)

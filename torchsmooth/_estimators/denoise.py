@@ -13,7 +13,6 @@ from torchsmooth._models.family import EFFORTS, Task
 from torchsmooth._progress import progress
 from torchsmooth._selection.blend import blend
 from torchsmooth._selection.contest import hold_contest
-from torchsmooth._selection.folds import draw_folds
 from torchsmooth._selection.gaps import find_gaps
 from torchsmooth._selection.preparation import prepare
 from torchsmooth._sources.boundary import as_source, in_leanest_form
@@ -72,7 +71,7 @@ def denoise(
         view = prepare(data, gaps, likelihood, limits, seed, effort == "quick")
         data = view.data
         task = Task(symmetric, positions, seed, view.likelihood.link, bar.update, EFFORTS[effort])
-        contest = hold_contest(data, FAMILIES, draw_folds(data, gaps, seed), task)
+        contest = hold_contest(data, FAMILIES, gaps, task)
         mix = blend(contest, view, len(gaps.shares))
         models = contest.refit(data, needed_models(contest, mix))
     return blended_estimate(view, gaps, contest, mix, models)

@@ -42,10 +42,14 @@ def read_config(path: Path) -> Config:
 
 def _expand(top: Table, text: str, folder: Path) -> Config:
     _check_keys(
-        top, ("repetitions", "seed", "data", "methods", "figures", "slurm"), "the top level"
+        top,
+        ("repetitions", "seed", "dtype", "data", "methods", "figures", "slurm"),
+        "the top level",
     )
     repetitions = settings.check_integer(top.get("repetitions", 1), "repetitions", 1)
     seed = settings.check_integer(top.get("seed", 0), "seed", None)
+    dtype = top.get("dtype", Job.dtype)
+    settings.check_choice(dtype, "dtype", ("float32", "float64"))
     cases = [case for table in _tables(top, "data") for case in _cases(table, folder)]
     jobs: dict[str, Job] = {}
     for table in _tables(top, "methods"):
@@ -63,7 +67,7 @@ def _expand(top: Table, text: str, folder: Path) -> Config:
             for setting in grid:
                 METHODS[name].check(setting, data)
             for repetition in range(repetitions):
-                job = Job(data, source, seed, repetition, name, label, grid)
+                job = Job(data, source, seed, repetition, name, label, grid, dtype)
                 jobs.setdefault(job.key + label, job)
     figures = [_figure(table, list(jobs.values())) for table in _tables(top, "figures", False)]
     if len({figure.name for figure in figures}) < len(figures):
@@ -143,11 +147,16 @@ def _figure(table: Table, jobs: list[Job]) -> Figure:
 def _slurm(table: Table) -> Slurm:
     _check_keys(table, keys_of(Slurm), "[slurm]")
     for key, value in table.items():
-        if key not in ("partition", "account"):
+        if key == "setup":
+            if not isinstance(value, list) or not all(isinstance(line, str) for line in value):
+                raise ValueError("setup in [slurm] must list commands, like ['module load cuda']")
+        elif key not in ("partition", "account", "qos", "gres", "constraint"):
             settings.check_integer(value, f"{key} in [slurm]", 0 if key == "gpus" else 1)
         elif not isinstance(value, str) or len(value.split()) != 1:
             raise ValueError(f"{key} in [slurm] must be one word in quotes, not {value!r}")
-    return Slurm(**table)
+    if table.get("gpus") and "gpu" in table.get("gres", ""):
+        raise ValueError("[slurm] asks for GPUs by both gpus and gres; keep one of them")
+    return replace(Slurm(**table), setup=tuple(table.get("setup", ())))
 
 
 def _grid(table: Table) -> list[Table]:

@@ -1,16 +1,27 @@
 """Run a sweep's jobs here, or as a Slurm job array."""
 
+import math
+import os
 import shutil
 import subprocess
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
 
 from torchsmooth._experiments.config import Config
 from torchsmooth._experiments.folder import Folder, write_text
 from torchsmooth._experiments.jobs import Job
+from torchsmooth._experiments.specs import Slurm
 from torchsmooth._extras import require
 from torchsmooth._progress import progress
 
+_NAMED = ("partition", "account", "qos", "gres", "constraint")
+_SITE_VARIABLES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SBATCH_")
 _POLL_SECONDS = 5.0  # asking more often would burden the cluster's controller
 
 
@@ -41,27 +52,23 @@ def run_on_slurm(
 
     submitit = require("submitit", "cluster")
     executor = submitit.AutoExecutor(logs, cluster=cluster)
+    gpus = slurm.gpu_count if device in (None, "cuda") else 0
     parameters = {
         "name": "torchsmooth",
         "timeout_min": slurm.minutes,
-        "cpus_per_task": slurm.cpus,
+        "tasks_per_node": gpus or None,  # a process for each GPU
+        "cpus_per_task": slurm.cpus and max(1, slurm.cpus // max(1, gpus)),
         "gpus_per_node": slurm.gpus or None,
         "mem_gb": slurm.memory_gb,
-        "slurm_partition": slurm.partition,
-        "slurm_account": slurm.account,
         "slurm_array_parallelism": slurm.parallel,
-    }
+        "slurm_setup": list(slurm.setup) or None,
+    } | {f"slurm_{name}": getattr(slurm, name) for name in _NAMED}
     executor.update_parameters(**{k: v for k, v in parameters.items() if v is not None})
-    count = min(len(jobs), slurm.tasks)
-    device = device or ("cuda" if slurm.gpus else None)
+    count = min(math.ceil(len(jobs) / max(1, gpus)), slurm.tasks)
+    task = ArrayTask(Folder(folder.path.resolve()), config.folder, "cuda" if gpus else device)
     try:
-        # Without the clean environment, a sweep started inside a job inherits that job's limits.
-        with submitit.helpers.clean_env(), executor.batch():
-            execute = Folder(folder.path.resolve()).execute
-            tasks = [
-                executor.submit(execute, jobs[n::count], config.folder, device)
-                for n in range(count)
-            ]
+        with submitting_environment(slurm), executor.batch():
+            tasks = [executor.submit(task, jobs[n::count]) for n in range(count)]
     except submitit.core.utils.FailedJobError as error:
         raise ValueError(
             f"Slurm refused the array ({error}); check [slurm] in the config"
@@ -75,6 +82,44 @@ def run_on_slurm(
         submitted.unlink()
     else:
         _wait(folder, jobs, lambda: not all(task.done() for task in tasks))
+
+
+@dataclass(frozen=True)
+class ArrayTask:
+    """What runs on a node. Finished jobs are on disk, so starting it again resumes it."""
+
+    folder: Folder
+    models: Path
+    device: str | None
+
+    def __call__(self, jobs: Sequence[Job]) -> None:
+        submitit = require("submitit", "cluster")
+        place, device = submitit.JobEnvironment(), self.device
+        if device == "cuda":  # a site may show each process all of the task's GPUs, or only one
+            device = f"cuda:{place.local_rank % max(1, torch.cuda.device_count())}"
+        # This is how submitit's handler of the time limit ends a task.
+        out_of_time = submitit.core.utils.UncompletedJobError
+        own = jobs[place.global_rank :: place.num_tasks]
+        self.folder.execute(own, self.models, device, (out_of_time,))
+
+    def checkpoint(self, jobs: Sequence[Job]) -> Any:
+        """submitit requeues a preempted or timed-out task only if it has this method."""
+        return require("submitit", "cluster").helpers.DelayedSubmission(self, jobs)
+
+
+@contextmanager
+def submitting_environment(slurm: Slurm) -> Iterator[None]:
+    """Without what a surrounding job has set, but with the site's and the user's own defaults."""
+    # sbatch lets a variable overrule the script, so those that the config sets have to go.
+    overruled = {f"SBATCH_{name.upper()}" for name in _NAMED if getattr(slurm, name)}
+    kept = {
+        name: value
+        for name, value in os.environ.items()
+        if name.startswith(_SITE_VARIABLES) and name not in overruled
+    }
+    with require("submitit", "cluster").helpers.clean_env():
+        os.environ.update(kept)
+        yield
 
 
 def _wait(folder: Folder, jobs: Sequence[Job], busy: Callable[[], bool]) -> None:

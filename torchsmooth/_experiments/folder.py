@@ -58,13 +58,24 @@ class Folder:
     def failure(self, job: Job) -> Path:
         return self.path / "failed" / f"{job.key}.txt"
 
-    def execute(self, jobs: Sequence[Job], models: Path, device: str | None) -> None:
-        """Run the jobs that have no result. One that fails leaves its traceback, and no more."""
+    def execute(
+        self,
+        jobs: Sequence[Job],
+        models: Path,
+        device: str | None,
+        fatal: tuple[type[Exception], ...] = (),
+    ) -> None:
+        """Run the jobs that have no result. One that fails leaves its traceback, and no more.
+
+        The `fatal` errors are no job's fault, and end the run.
+        """
         for job in jobs:
             if self.result(job) is not None:
                 continue
             try:
                 rows = job.run(models, check_device(device) or CPU)
+            except fatal:
+                raise
             except Exception:  # a user's model can raise anything
                 write_text(self.failure(job), f"{job}\n\n{traceback.format_exc()}")
                 continue

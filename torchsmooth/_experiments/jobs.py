@@ -18,6 +18,7 @@ from torch import Tensor
 from torchsmooth import datasets
 from torchsmooth._core.hashing import derive_seed
 from torchsmooth._core.runtime import CPU, plain_arithmetic, widest_float
+from torchsmooth._estimate import Estimate
 from torchsmooth._experiments.methods import METHODS
 from torchsmooth._experiments.models import import_model, is_importable
 from torchsmooth._experiments.numerical_rank import numerical_rank
@@ -43,6 +44,7 @@ class Job:
     method: str
     label: str
     grid: list[Table]
+    dtype: str = "float64"
 
     @cached_property
     def _data_text(self) -> str:
@@ -53,6 +55,7 @@ class Job:
     def key(self) -> str:
         """Names the result: it changes with anything that could change the numbers."""
         parts = [self._data_text, self.source, self.base_seed, self.repetition, self.method]
+        parts += [self.dtype] * (self.dtype != Job.dtype)
         return hashlib.sha256(json.dumps([*parts, self.grid], sort_keys=True).encode()).hexdigest()[
             :20
         ]
@@ -64,9 +67,10 @@ class Job:
 
     def draw(self, folder: Path, device: torch.device) -> tuple[Any, Any, Any]:
         """The observation, the truth (NaN where it is not to be tested), and the true orders."""
-        data, dtype = self.data, widest_float(device)
+        data = self.data
+        dtype = widest_float(device) if self.dtype == "float64" else torch.float32
         if data.is_real:
-            values = torch.tensor(datasets.chicago().log1p().values).to(device, dtype)
+            values = torch.tensor(datasets.chicago().log1p().values).to(dtype).to(device)
             split, fold = divmod(self.repetition, data.folds)
             seed = derive_seed(self.base_seed, split)
             held = fold_labels(values.shape, device, data.folds, seed) == fold
@@ -98,10 +102,22 @@ class Job:
                 continue
             fit = METHODS[self.method].fit(y, setting, self.data.symmetric, self.seed)
             seconds = time.perf_counter() - start
-            yield {
-                "error": fit.error(truth),
-                "seconds": seconds,
-            }
+            yield {"error": fit.error(truth), "seconds": seconds} | self._chosen(fit, setting)
+
+    def _chosen(self, fit: Estimate, setting: Table) -> Table:
+        """The settings that the method picked for itself."""
+        found = {
+            "blocks": fit.blocks and " ".join(map(str, fit.blocks)),
+            "degree": fit.degree,
+            "likelihood": fit.likelihood,
+            "rank": int(rank) if (rank := fit.method.partition(", rank ")[2]) else None,
+        }
+        given = {key for key, value in setting.items() if key != "rank" and value != "auto"}
+        open_keys = {
+            *METHODS[self.method].keys,
+            *["blocks", "degree"] * bool(fit.candidates),
+        } - given
+        return {f"chosen_{k}": v for k, v in found.items() if k in open_keys and v is not None}
 
     def _borda_grid(self, y: Tensor, truth: Tensor) -> list[Table]:
         """One sort serves all settings, and one pass all degrees. The errors come from sums too."""

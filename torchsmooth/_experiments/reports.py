@@ -12,7 +12,8 @@ from torchsmooth._experiments.specs import Case, Table, keys_of
 from torchsmooth._io.write import write_rows
 
 _CASE_AND_METHOD = (*keys_of(Case), "label")
-_MEASURED = ("repetition", "error", "found_rank", "seconds")
+_CHOSEN = ("chosen_blocks", "chosen_degree", "chosen_rank", "chosen_likelihood")
+_MEASURED = ("repetition", "error", "found_rank", "seconds", *_CHOSEN)
 
 
 def describe(job: Job, setting: Table) -> Table:
@@ -41,7 +42,7 @@ def results(folder: Folder, jobs: Sequence[Job]) -> list[Table]:
 
 
 def summary(rows: Iterable[Table]) -> list[Table]:
-    """Means over the repetitions, with the standard error of the mean."""
+    """Means over the repetitions, with the standard error of the mean, and the usual choices."""
     summaries = []
     for runs in grouped(
         rows, lambda row: [item for item in row.items() if item[0] not in _MEASURED]
@@ -50,6 +51,11 @@ def summary(rows: Iterable[Table]) -> list[Table]:
         spread = statistics.stdev(errors) / math.sqrt(len(errors)) if len(errors) > 1 else None
         summaries.append(
             {key: value for key, value in runs[0].items() if key != "repetition"}
+            | {
+                key: statistics.mode(run.get(key) for run in runs)
+                for key in _CHOSEN
+                if key in runs[0]
+            }
             | {"error": statistics.fmean(errors) if errors else None, "standard_error": spread}
             | {"seconds": statistics.fmean(run["seconds"] for run in runs), "runs": len(runs)}
         )
@@ -73,7 +79,7 @@ def grouped(rows: Iterable[Table], key: Callable[[Table], Any]) -> list[list[Tab
 
 def columns_of(rows: Iterable[Table]) -> list[str]:
     """Settings first, then what was measured."""
-    last = ("repetition", "runs", "found_rank", "error", "standard_error", "seconds")
+    last = ("repetition", "runs", *_CHOSEN, "found_rank", "error", "standard_error", "seconds")
     names = dict.fromkeys(name for row in rows for name in row)
     return [name for name in names if name not in last] + [name for name in last if name in names]
 

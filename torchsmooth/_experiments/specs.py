@@ -55,12 +55,23 @@ class Slurm:
 
     partition: str | None = None
     account: str | None = None
+    qos: str | None = None
+    gres: str | None = None
+    constraint: str | None = None
+    setup: tuple[str, ...] = ()  # shell commands that run first
     minutes: int = 60
     gpus: int = 0
     cpus: int | None = None
     memory_gb: int | None = None
     tasks: int = 100  # well within the array size that clusters allow by default
     parallel: int | None = None
+
+    @property
+    def gpu_count(self) -> int:
+        """Per array task, whether asked for by `gpus` or by `gres`, as in "gpu:a100:2"."""
+        named = [part.split(":") for part in (self.gres or "").split(",")]
+        counts = (int(p[-1]) if p[-1].isdecimal() else 1 for p in named if p[0] == "gpu")
+        return self.gpus + sum(counts)
 
 
 def keys_of(spec: type) -> tuple[str, ...]:

@@ -31,11 +31,18 @@ def _free_memory(device: torch.device) -> int:
     return max(0, min(free))
 
 
-def _control_group_limits() -> list[int]:
-    limits = []
+def _control_group_limits(system: Path = Path("/")) -> list[int]:
+    """Those of this process's group and of all above it, in either version of cgroups."""
+    files = []
     with contextlib.suppress(OSError):
-        group = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
-        for folder in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-                limits.append(int(Path("/sys/fs/cgroup", folder, "memory.max").read_text()))
+        for line in (system / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            group = Path(name.lstrip("/"))
+            if not controllers or "memory" in controllers.split(","):
+                file = "memory.limit_in_bytes" if controllers else "memory.max"
+                files += [Path(controllers, folder, file) for folder in (group, *group.parents)]
+    limits = []
+    for path in files:
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int((system / "sys/fs/cgroup" / path).read_text()))
     return limits

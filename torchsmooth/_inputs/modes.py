@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from torchsmooth._extras import require
 
@@ -77,7 +78,9 @@ class Labels:
                 return index.get(label, -1)
             return index.get(str(label), alike.get(_meaning(label), -1))
 
-        found = [(label, position_of(label)) for label in wanted]
+        # An element of a tensor is itself a tensor, which equals no label.
+        plain = (label.item() if isinstance(label, Tensor) else label for label in wanted)
+        found = [(label, position_of(label)) for label in plain]
         if unknown := [label for label, position in found if position < 0]:
             raise ValueError(
                 f"mode {self.names[mode]!r} has no label {unknown[0]!r}; "

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsmooth._core.basis import BlockFactor, Factor
 from torchsmooth._core.links import LINKS, Response
+from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.spread import SCALES, STEPS, Spread
 from torchsmooth._core.surface import Part, Region, Surface
 from torchsmooth._core.terms import CP, Term, Tucker
@@ -149,8 +150,8 @@ class _Reader:
     def __init__(self, header: Header, arrays: dict[str, Array], device: torch.device) -> None:
         self._header, self._arrays, self._device = header, arrays, device
         self._shape = tuple(header["shape"])
-        wide = arrays["term_0_factor_0"].dtype == np.float64 and device.type != "mps"
-        self._dtype = torch.float64 if wide else torch.float32
+        is_wide = arrays["term_0_factor_0"].dtype == np.float64
+        self._dtype = widest_float(device) if is_wide else torch.float32
 
     def fields(self) -> dict[str, Any]:
         header, shape = self._header, self._shape

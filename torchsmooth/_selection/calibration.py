@@ -127,7 +127,9 @@ def _bins(centres: Tensor) -> tuple[Tensor, Tensor]:
     count = max(2, min(_MOST_KNOTS, len(centres) // _CELLS_PER_KNOT))
     marks = torch.arange(1, 2 * count, device=centres.device) * len(centres) // (2 * count)
     marks = centres.sort().values[marks]
-    return marks[::2].contiguous(), torch.searchsorted(marks[1::2].contiguous(), centres)
+    return marks[::2].contiguous(), torch.searchsorted(
+        marks[1::2].contiguous(), centres.contiguous()
+    )
 
 
 def _quantiles(scores: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Fit every family to the folds, and keep what each predicts for the held-out cells."""
 
 import dataclasses
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,7 +14,8 @@ from torchsmooth._core.terms import symmetrised
 from torchsmooth._models.blocks.ordering import TINY
 from torchsmooth._models.empty_slices import with_slices_filled
 from torchsmooth._models.family import Family, Model, Models, Recipe, Split, Task
-from torchsmooth._selection.folds import Fold
+from torchsmooth._selection.folds import Fold, draw_folds
+from torchsmooth._selection.gaps import Gaps
 from torchsmooth._selection.held_out import HeldOut
 from torchsmooth._selection.stacking import beaten
 from torchsmooth._sources.resident import Resident
@@ -26,6 +27,7 @@ _ENOUGH_PARAMETERS = 2500
 _FEW_PARAMETERS = 0.05  # per cell; a larger fit could leave noise by having fitted it
 _FEW_CELLS = 8000  # below this, all folds are needed and cost little
 _ENOUGH_BOXES = 1000  # per shape of gap; the errors of real gaps differ widely from one to the next
+_ENOUGH_SLICES = 100  # a slice is large, and so its error varies less
 
 
 class _Entrant(NamedTuple):
@@ -115,7 +117,7 @@ class Contest:
         rows = [row for row, keep in zip(self.held_out.predictions, stays, strict=True) if keep]
         self.held_out = self.held_out._replace(predictions=torch.stack(rows))
 
-    def has_enough(self, data: Resident) -> bool:
+    def has_enough(self, data: Resident, enough_boxes: Sequence[int]) -> bool:
         held_out = self.held_out
         assert held_out is not None
         best = list(self.models.values())[int(held_out.errors(held_out.predictions).argmin())]
@@ -126,17 +128,16 @@ class Contest:
             return True
         if self.folds * best.parameters < _ENOUGH_PARAMETERS or data.stored <= _FEW_CELLS:
             return False
-        shapes = range(1, int(held_out.kinds.max()) + 1)
         return all(
-            len(held_out.boxes[held_out.kinds == k].unique()) >= _ENOUGH_BOXES for k in shapes
+            len(held_out.boxes[held_out.kinds == kind].unique()) >= wanted
+            for kind, wanted in enumerate(enough_boxes, 1)
         )
 
 
-def hold_contest(
-    data: Resident, families: Sequence[Family], folds: Iterable[Fold], task: Task
-) -> Contest:
+def hold_contest(data: Resident, families: Sequence[Family], gaps: Gaps, task: Task) -> Contest:
     contest = None
-    for fold in folds:
+    enough_boxes = [_ENOUGH_BOXES if gap.sliced_mode < 0 else _ENOUGH_SLICES for gap in gaps.shapes]
+    for fold in draw_folds(data, gaps, task.seed):
         if contest is None:
             contest = Contest(task, _tuned(families, fold.split, task))
         else:
@@ -144,7 +145,7 @@ def hold_contest(
             contest.repeat(fold.split.train)
         contest.score(fold)
         del fold
-        if contest.has_enough(data):
+        if contest.has_enough(data, enough_boxes):
             break
     return contest or Contest(task, _tuned(families, Split(data, data, None), task))
 

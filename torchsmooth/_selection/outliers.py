@@ -39,9 +39,10 @@ class Screen:
         """The isolated cells that are far from the means, whether outliers or a heavy tail."""
         dropped = torch.zeros_like(data.values, dtype=torch.bool)
         for _ in range(2):
-            rough = data.values - data.evaluate(index_means(data.without(dropped)).terms)
+            rough = data.evaluate(index_means(data.without(dropped)).terms).neg_().add_(data.values)
             scores = self._scores(data, rough)
             dropped = _isolated(data, scores, scores.abs() > _NEAREST_OUTLIER)
+            del rough, scores
             if not dropped.any():
                 break
         return dropped
@@ -84,13 +85,23 @@ def _mirrored(data: Resident, chosen: Tensor) -> Tensor:
 
 def _deviations(data: Resident, residuals: Tensor, least: float) -> Tensor:
     """Each residual over its slices' robust standard deviation, or over `least` if that is more."""
-    seen = data.cell_weights.sign()
-    above = seen * (data.values > data.values.masked_fill(seen == 0, math.inf).min())
-    counted = above if 0 < above.sum() < (1 - _CROWDED_FLOOR) * data.count else seen
-    residuals = residuals * data.cell_weights.sqrt()
+    counted = _telling_cells(data)
     spread = float(median_of((data.values - median_of(data.values, counted)).abs_(), counted))
     least = max(least, _SLIGHTEST * spread / _NEAREST_OUTLIER)
-    return residuals / (robust_scales(data, residuals, counted) / _TYPICAL).clamp(min=least)
+    sizes = residuals.abs()
+    sizes = sizes if data.weights is None else sizes.mul_(data.weights.sqrt())
+    scales = robust_scales(data, sizes, counted).div_(_TYPICAL).clamp_(min=least)
+    return sizes.div_(scales).copysign_(residuals)
+
+
+def _telling_cells(data: Resident) -> Tensor | None:
+    """1 in the observed cells, but for those on a crowded floor; None if that is all cells."""
+    seen = None if data.weights is None else data.weights.sign()
+    values = data.values if seen is None else data.values.masked_fill(seen == 0, math.inf)
+    on_floor = values == values.min()
+    if _CROWDED_FLOOR * data.count < on_floor.sum() < data.count:
+        return data.cell_weights.sign().masked_fill_(on_floor, 0)
+    return seen
 
 
 def _beyond_the_tail(scores: Tensor, count: float, copies: int) -> Tensor:

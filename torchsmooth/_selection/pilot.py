@@ -33,16 +33,16 @@ class Pilot:
         means = list(index_means(train).terms)
         if not train.holds_every_cell:
             return means
-        rest = train.with_cells(train.values - train.evaluate(means), train.weights)
+        rest = train.with_cells(train.evaluate(means).neg_().add_(train.values), train.weights)
+        del train
         rank = min(_RANK, affordable_rank(data.shape))
         empty = Factorisation(rest, 0.0, lambda: None)
         return [*means, empty.extended(rank, seeded_generator(self._seed, "pilot")).term()]
 
     def residuals(self, data: Resident, dropped: Tensor | None = None) -> Tensor:
         """At every held cell, from a fit that leaves the dropped ones out."""
-        return data.values - data.evaluate(
-            self.fit(data if dropped is None else data.without(dropped))
-        )
+        fit = self.fit(data if dropped is None else data.without(dropped))
+        return data.evaluate(fit).neg_().add_(data.values)
 
     def held_out(self, data: Resident) -> Sample:
         return data.subset(self._held, 1 / FOLDS).sample(_SCORED, self._seed)

@@ -46,7 +46,7 @@ def prepare(
         if screen:
             dropped, residuals = screen.verdict(data, dropped, residuals)
         data = data.without(dropped)
-        typical = float(median_of(residuals.abs(), data.cell_weights))
+        typical = float(median_of(residuals.abs(), data.weights))
         is_noisy = typical**2 > _NOISY * float(data.totals.variance)
         data, noise = (data, None) if is_graded else evened(data, residuals, pilot)
     if dropped.any() and likelihood is LIKELIHOODS["gaussian"]:

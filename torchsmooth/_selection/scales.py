@@ -25,24 +25,26 @@ _QUIETEST = 0.01  # of the median slice's variance; a constant slice must not ge
 _SOFTENING = 0.2  # of a cell's scale, added before the logarithm so that zeros do no harm
 
 
-def median_of(values: Tensor, counted: Tensor) -> Tensor:
+def median_of(values: Tensor, counted: Tensor | None) -> Tensor:
     """Over the cells where `counted` is not 0; of a large tensor, over an even sample of them."""
     step = (values.numel() // _MEDIAN_CELLS) | 1
     while math.gcd(step, values.numel()) > 1:  # or the sample might keep to a few slices
         step += 2
-    chosen = values.flatten()[::step].masked_fill(counted.flatten()[::step] == 0, math.nan)
+    chosen = values.flatten()[::step]
+    if counted is not None:
+        chosen = chosen.masked_fill(counted.flatten()[::step] == 0, math.nan)
     return chosen.nanmedian().nan_to_num()
 
 
-def robust_scales(data: Resident, residuals: Tensor, counted: Tensor) -> Tensor:
-    """Each cell's typical residual, from means of logarithms, which outliers hardly move."""
-    sizes = residuals.abs()
+def robust_scales(data: Resident, sizes: Tensor, counted: Tensor | None) -> Tensor:
+    """Each cell's typical size, from means of logarithms, which outliers hardly move."""
     scales = median_of(sizes, counted) * 1e-3 + torch.finfo(sizes.dtype).tiny ** 0.5
     for _ in range(2):
-        logs = data.with_cells((sizes + _SOFTENING * scales).log_(), counted)
+        logs = data.with_cells(sizes.add(scales, alpha=_SOFTENING).log_(), counted)
         level, effects = index_effects(logs, rounds=1)
-        scales = at_cells([e.exp().to(sizes.dtype) for e in effects], data.indices) * float(
-            level.exp()
+        del logs, scales  # each is as large as the data
+        scales = at_cells(
+            [(e + level / len(effects)).exp().to(sizes.dtype) for e in effects], data.indices
         )
     return scales
 

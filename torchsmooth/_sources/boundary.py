@@ -1,14 +1,13 @@
 """Turn whatever the user holds into a source."""
 
 import math
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmooth._core.runtime import CPU, result_dtype
+from torchsmooth._core.runtime import CPU, moved, result_dtype
 from torchsmooth._inputs.entries import Entries, from_sparse, is_compact, is_sparse
 from torchsmooth._inputs.frames import aligned, as_labelled, is_instance
 from torchsmooth._inputs.memory import check_memory
@@ -17,7 +16,7 @@ from torchsmooth._inputs.settings import Device, Memory, check_bytes, check_choi
 from torchsmooth._inputs.tensors import Data, as_mask, as_tensor, as_weights, is_sliced
 from torchsmooth._sources.dense import Dense, distinct_mask
 from torchsmooth._sources.resident import Resident
-from torchsmooth._sources.shards import Shard, Shards, own_region, together
+from torchsmooth._sources.shards import Shard, Shards, group_of, own_region, together
 from torchsmooth._sources.slabs import Slabs
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.sparse import Listed, ZeroFilled
@@ -34,7 +33,14 @@ def as_source(
     group: Any = None,
     weights: Data = None,
 ) -> Source:
-    labels, target = None, check_device(device)
+    with together(group_of(y) if _is_dtensor(y) else group):
+        return _source(y, mask, check_device(device), memory, group, weights)
+
+
+def _source(
+    y: Data, mask: Data, target: torch.device | None, memory: Memory, group: Any, weights: Data
+) -> Source:
+    labels = None
     mask, weights = aligned(mask, y, "mask"), aligned(weights, y, "weights")
     if isinstance(mask, str):
         check_choice(mask, "a mask given by name", ("distinct",))
@@ -72,7 +78,7 @@ def as_slabs(
         weights = Shard(weights, "weights") if _is_dtensor(weights) else weights
     elif not hasattr(y, "shape"):
         y = as_tensor(y, "y")
-    with nullcontext() if group is None else together(group):
+    with together(group):
         check_shape(tuple(y.shape))
         labels = labels or Labels.plain(len(y.shape))
         slabs = Slabs(y, mask, weights, labels, device, check_bytes(memory))
@@ -96,7 +102,7 @@ def as_dense(
         y, masks = y.data, [as_tensor(~np.ma.getmaskarray(y), "y")]
     values = as_tensor(y, "y")
     check_shape(shape := tuple(values.shape))
-    values = values.to(device or values.device)
+    values = moved(values, device or values.device)
     if mask is not None:
         masks.append(
             distinct_mask(shape, values.device) if isinstance(mask, str) else as_mask(mask, shape)

@@ -55,6 +55,7 @@ class Dense(Source):
         self._stored = values.permute(self._axes)
         self._stored_mask = None if mask is None else mask.permute(self._axes)
         self._like = values.new_empty((), dtype=self.dtype)
+        self._scratch = self._like.new_empty(2, 0)
 
     def _probe(self) -> Tensor:
         """A few cells from all over the tensor."""
@@ -70,19 +71,26 @@ class Dense(Source):
         return sample if self.mask is None else sample.masked_fill(~self.mask[index], math.nan)
 
     def _read(self, tile: Tile, masked: bool) -> list[Tensor]:
-        """Standardised values; if `masked`, with missing cells zeroed, and the weights."""
+        """Standardised values; if `masked`, with missing cells zeroed, and the weights.
+
+        The next call overwrites them.
+        """
         values = self.unit.standardise(self._stored[tile].to(self.dtype))
         if not masked:
             return [values]
+        # Fresh temporaries would cost more in page faults than all the arithmetic does.
+        if self._scratch.shape[1] < values.numel():
+            self._scratch = self._like.new_empty(2, values.numel())
+        zeroed, observed = (row[: values.numel()].view(values.shape) for row in self._scratch)
         # Float arithmetic throughout: `where` and boolean kernels are many times slower.
-        observed = torch.eq(values, values, out=values.new_empty(values.shape))
+        torch.eq(values, values, out=observed)
         if self._stored_mask is not None:
-            observed.mul_(self._stored_mask[tile].view(torch.uint8).to(self.dtype))
-            values = values * observed
+            observed.mul_(zeroed.copy_(self._stored_mask[tile].view(torch.uint8)))
+            values = torch.mul(values, observed, out=zeroed)
         if self._weights is not None:
             observed.mul_(self._weights.permute(self._axes)[tile])
-            values = values * observed.sign()
-        return [values.nan_to_num(0.0, math.inf, -math.inf), observed]
+            values = torch.mul(values, observed.sign(), out=zeroed)
+        return [torch.nan_to_num(values, 0.0, math.inf, -math.inf, out=zeroed), observed]
 
     def _read_weighted(self, tile: Tile, masked: bool) -> list[Tensor]:
         """As `_read`, with each value multiplied by its weight."""

@@ -80,7 +80,7 @@ class Grid(Resident):
     def with_cells(
         self, values: Tensor, weights: Tensor | None, unit: Unit | None = None
     ) -> "Grid":
-        values = values if weights is None else values * weights.sign()
+        values = values if weights is None else weights.sign().mul_(values)
         is_weighted = self.is_weighted or weights is not self.weights
         twin = Grid(values, weights, unit or self.unit, self.labels, is_weighted)
         twin.is_part, twin.is_symmetric = True, self.is_symmetric
@@ -103,16 +103,18 @@ class Grid(Resident):
         return fold_labels(self.shape, self.device, folds, seed)
 
     def sample(self, most: int, seed: int) -> Sample:
-        values, weights = self.read(whole(self.shape))
-        weights = self.cell_weights if weights is None else weights
-        keys = weights.flatten().nonzero()[:, 0]
-        if len(keys) > most:
-            keys = keys[cell_uniform([keys], seed, [0]) < most / len(keys)]
-        cells = keys.new_empty(len(keys), len(self.shape))
-        for mode in reversed(range(len(self.shape))):
-            keys, cells[:, mode] = keys // self.shape[mode], keys % self.shape[mode]
-        index = cells.unbind(1)
-        return Sample(cells, values[index], weights[index].to(self.dtype))
+        parts = []
+        for tile in tiles(self.shape, tile_cells(self.device) // 8):
+            values, weights = self.read(tile)
+            weights = torch.ones_like(values) if weights is None else weights
+            chosen, indices = weights != 0, tile_indices(tile, self.device)
+            if self.count > most:
+                chosen &= cell_uniform(indices, seed, range(len(tile))) < most / self.count
+            cells = chosen.nonzero()
+            at = cells.unbind(1)
+            picked = values[at], weights[at].to(self.dtype)
+            parts.append((cells + cells.new_tensor([rows.start for rows in tile]), *picked))
+        return Sample(*map(torch.cat, zip(*parts, strict=True)))
 
     def occupied(self, modes: Sequence[int]) -> Tensor:
         table = self.table(self.cell_weights, modes).permute([*map(sorted(modes).index, modes)])

@@ -17,12 +17,14 @@ from torchsmooth._sources.slabs import Slabs
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.unit import Unit
 
+_IS_SHARED = "_torchsmooth_shared"  # marks an error that all ranks have heard of
+
 
 class Shards(Source):
     """Each rank sums over its own region, and the sums are added up. No cell changes rank."""
 
     def __init__(self, local: Slabs, group: Any) -> None:
-        self._local, self._group = local, group
+        self._local, self.group = local, group
         self.shape, self.dtype, self.device = local.shape, local.dtype, local.device
         self.labels, self.is_weighted = local.labels, local.is_weighted
 
@@ -40,22 +42,19 @@ class Shards(Source):
         return None
 
     def raw_totals(self) -> Totals:
-        with together(self._group):
-            own = self._local.raw_totals()
+        own = self._local.raw_totals()
         found = self._local.found_unit
-        units = gather((self._local.reach, found), self._group)
+        units = gather((self._local.reach, found), self.group)
         self._local.found_unit = max(units, key=lambda offer: offer[0])[1]
         own = found.convert(own, self._local.found_unit)
         order, cells = len(self.shape), [] if own.cells is None else [own.cells]
-        parts = add_up([*own.sums, *own.counts, own.squares, *cells], self._group)
+        parts = add_up([*own.sums, *own.counts, own.squares, *cells], self.group)
         return Totals(parts[:order], parts[order : 2 * order], *parts[2 * order :])
 
     def raw_contract(
         self, factors: Sequence[Factor], weight_factors: Sequence[Factor] | None
     ) -> list[Tensor]:
-        with together(self._group):
-            cores = self._local.raw_contract(factors, weight_factors)
-        return add_up(cores, self._group)
+        return add_up(self._local.raw_contract(factors, weight_factors), self.group)
 
     def grid(self, method: str) -> NoReturn:
         raise ValueError(
@@ -80,7 +79,7 @@ class Shard:
                 f"{name} must be sharded along one mode, not placed as {tensor.placements}; "
                 "redistribute it to one Shard, or pass its full_tensor()"
             )
-        self.group = tensor.device_mesh.get_group(split[0])
+        self.group = group_of(tensor)
         self._local, self._mode = tensor.to_local().detach(), tensor.placements[split[0]].dim
         self.dtype, self.device = self._local.dtype, self._local.device
         shapes = gather(tuple(self._local.shape), self.group)
@@ -101,6 +100,12 @@ class Shard:
         return self._local[tuple(slice(b.start - r.start, b.stop - r.start) for b, r in shifted)]
 
 
+def group_of(tensor: Any) -> Any:
+    """The ranks over which a DTensor is split."""
+    split = (n for n, placement in enumerate(tensor.placements) if not placement.is_replicate())
+    return tensor.device_mesh.get_group(next(split, 0))
+
+
 def own_region(shape: Sequence[int], mode: int, group: Any) -> Tile:
     """This rank's even share of one mode, which is empty if ranks outnumber its indices."""
     rank, ranks, size = dist.get_rank(group), dist.get_world_size(group), shape[mode]
@@ -110,27 +115,53 @@ def own_region(shape: Sequence[int], mode: int, group: Any) -> Tile:
 
 @contextmanager
 def together(group: Any) -> Iterator[None]:
-    """If the block fails on any rank, it raises on all, so that none is left waiting."""
-    failure = None
+    """If the block fails on any rank of the group, it raises on all, so that none is left waiting.
+
+    The failure reaches the others at their next exchange, wherever in the block that is.
+    """
     try:
         yield
     except Exception as error:
-        failure = error
-    reports = gather(None if failure is None else str(failure) or repr(failure), group)
-    for rank, report in enumerate(reports):
-        if report is not None:
-            raise ValueError(f"on rank {rank}, {report}") from failure
+        if group is None or hasattr(error, _IS_SHARED):
+            raise
+        _exchange(None, group, error)
+    if group is not None:
+        gather(None, group)
 
 
 def gather(item: Any, group: Any) -> list[Any]:
-    items = [None] * dist.get_world_size(group)
-    dist.all_gather_object(items, item, group)
-    return items
+    return _exchange(item, group, None)
+
+
+def _exchange(item: Any, group: Any, failure: Exception | None) -> list[Any]:
+    answers: list[Any] = [None] * dist.get_world_size(group)
+    try:
+        own = None if failure is None else str(failure) or repr(failure)
+        dist.all_gather_object(answers, (own, item), group)
+        reports = [report for report, _ in answers]
+        if failure is not None and len(set(reports)) == 1:
+            raise failure
+        for rank, report in enumerate(reports):
+            if report is not None:
+                raise ValueError(f"on rank {rank}, {report}") from failure
+    except Exception as error:  # also a timeout, after which no further exchange can work
+        setattr(error, _IS_SHARED, True)
+        raise
+    return [answer for _, answer in answers]
+
+
+def exchange_device(group: Any, data: torch.device) -> torch.device:
+    """Where the group can add tensors up: NCCL takes none on the CPU."""
+    kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    return data if data.type in kinds else torch.device("cpu" if "cpu" in kinds else kinds[0])
 
 
 def add_up(parts: Sequence[Tensor], group: Any) -> list[Tensor]:
-    """Each tensor's sum over the ranks, in one exchange."""
-    flat = torch.cat([part.flatten().to(widest_float(part.device)) for part in parts])
+    """Each tensor's sum over the ranks."""
+    own = torch.cat([part.flatten().to(widest_float(part.device)) for part in parts])
+    flat = own.to(exchange_device(group, own.device))
+    gather(None, group)  # a rank that has failed says so here
     dist.all_reduce(flat, group=group)
+    flat = flat.to(own.device)
     sums = flat.split([part.numel() for part in parts])
     return [total.view(part.shape) for total, part in zip(sums, parts, strict=True)]

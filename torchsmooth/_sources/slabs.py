@@ -54,7 +54,9 @@ class Slabs(Source):
         if self.is_weighted and not (is_sliced(weights) and tuple(weights.shape) == self.shape):
             self._weights = as_weights(weights, self.shape).expand(self.shape)
         self.dtype = (
-            torch.float64 if str(array.dtype).endswith(("float64", "f8")) else torch.float32
+            widest_float(self.device)
+            if str(array.dtype).endswith(("float64", "f8"))
+            else torch.float32
         )
         own = getattr(array, "device", None)
         self.device = device or (own if isinstance(own, torch.device) else CPU)

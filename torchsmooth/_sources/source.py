@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -37,6 +37,7 @@ class Source(ABC):
     labels: Labels
     is_weighted: bool  # whether any weight is other than 0 and 1
     is_grid = False  # whether it is its own `grid`, a working copy in the tensor's shape
+    group: Any = None  # the ranks that share its cells, if any do
     is_part = False  # made from checked cells, and allowed to be empty
 
     @abstractmethod

@@ -13,7 +13,7 @@ from torchsmooth._core import scattered
 from torchsmooth._core.background import Background, all_differ
 from torchsmooth._core.basis import BlockFactor, Factor
 from torchsmooth._core.hashing import cell_folds, cell_uniform, seeded_generator
-from torchsmooth._core.runtime import CPU, result_dtype, widest_float
+from torchsmooth._core.runtime import CPU, moved, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, sum_of_squares
 from torchsmooth._core.terms import Term, inner_product, predict
 from torchsmooth._inputs.entries import Entries, cell_keys, is_compact
@@ -33,6 +33,7 @@ _CACHED = (
     "slice_cells",
     "moments",
     "has_empty_slices",
+    "_bags",
 )
 _ZEROS_PER_ENTRY = 16  # in a sample; zeros say little each, so more would add little
 
@@ -52,8 +53,9 @@ class Listed(Resident):
         device: torch.device,
     ) -> None:
         self.shape, self.labels, self.device = entries.shape, labels, device
-        self.dtype, self._distinct = result_dtype(entries.values.dtype), distinct
-        cells, values = entries.indices.to(device), entries.values.to(device, self.dtype)
+        cells, values = entries.indices.to(device), moved(entries.values, device)
+        self.dtype, self._distinct = result_dtype(values.dtype), distinct
+        values = values.to(self.dtype)
         weights = None if weights is None else weights.to(device, self.dtype)
         wanted = (
             all_differ(cells.unbind(1)) if distinct else torch.ones_like(values, dtype=torch.bool)
@@ -110,7 +112,13 @@ class Listed(Resident):
 
     def row_sums(self, matrices: Sequence[Tensor], of_weights: bool = False) -> Iterator[Tensor]:
         x = self.cell_weights if of_weights else self.weigh(self.values)
-        return scattered.row_sums(self.cells, x, matrices)
+        if len(self.shape) > 2:
+            return scattered.row_sums(self.cells, x, matrices)
+        return (bags.sums(x, matrices[1 - mode]) for mode, bags in enumerate(self._bags))
+
+    @cached_property
+    def _bags(self) -> list[scattered.Bags]:
+        return [scattered.Bags.of(self.cells, mode, size) for mode, size in enumerate(self.shape)]
 
     def evaluate(self, terms: Sequence[Term]) -> Tensor:
         return predict(terms, self.cells)

@@ -185,7 +185,9 @@ class _Fit:
                 return list(khatri_rao.row_sums(slopes, factors))
 
             return on_grid
-        sample = data.sample(_MOST_ENTRIES, self._task.seed)
+        sample = data.sample(
+            round(_MOST_ENTRIES * min(1, self._task.effort.steps)), self._task.seed
+        )
         generator = seeded_generator(self._task.seed, "batches")
         shuffle = torch.randperm(len(sample.cells), generator=generator, device=CPU).to(data.device)
         count = max(1, min(_BATCHES, len(shuffle) // _BATCH))
