@@ -2,12 +2,14 @@
 
 import itertools
 import math
+import statistics
 from functools import partial
 
 import torch
-from common import header, in_fresh_process, interleaved, peak_bytes, row, run_parts
+from common import header, in_fresh_process, interleaved, peak_bytes, row, run_parts, timed
 
 import torchsmooth as ts
+from torchsmooth._core.pages import allocate
 
 CUBE = (400, 400, 400)
 CASES = [
@@ -55,6 +57,30 @@ def speed(device: str) -> None:
         row(shape, blocks, f"{missing:.0%}", round(1e3 * fit), fit / clone)
 
 
+def _first_call(task: str, missing: float, device: str) -> float:
+    """Filled slice by slice, so that no large block of memory has been freed before."""
+    y = torch.empty(CUBE, device=device)
+    for part in y:
+        part.uniform_().masked_fill_(part < missing, math.nan)
+    tasks = {
+        "clone": y.clone,
+        "copy": lambda: allocate(CUBE, y).copy_(y),
+        "ours": partial(ours, y, 8),
+    }
+    return timed(tasks[task])[0]
+
+
+def first_call(device: str) -> None:
+    header("missing", "ms", "x first clone", "x first copy under our allocator")
+    for missing in (0.0, 0.2):
+        tasks = ("clone", "copy", "ours")
+        rounds = [
+            [in_fresh_process(_first_call, t, missing, device) for t in tasks] for _ in range(5)
+        ]
+        clone, copy, fit = map(statistics.median, zip(*rounds, strict=True))
+        row(f"{missing:.0%}", round(1e3 * fit), fit / clone, fit / copy)
+
+
 def baseline(device: str) -> None:
     y = observation(CUBE, 0.0, device)
     difference = float((ours(y, 8) - obvious(y, 8)).square().mean().sqrt())
@@ -85,4 +111,4 @@ def memory(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, speed, baseline, scaling, memory)
+    run_parts(__doc__, first_call, speed, baseline, scaling, memory)

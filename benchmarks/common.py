@@ -1,17 +1,25 @@
 """Timing, memory and table helpers shared by the benchmarks."""
 
 import argparse
+import io
 import multiprocessing
 import platform
 import statistics
+import subprocess
+import sys
+import tempfile
 import threading
 import time
+import zipfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import psutil
 import torch
+
+FIRST_RELEASE = "69cefc2"
 
 
 def arguments(description: str | None, parts: Sequence[str] = ()) -> argparse.Namespace:
@@ -78,6 +86,21 @@ def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
     """Memory that an allocator kept from earlier work would hide a peak."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
+
+
+def in_first_release(function: Callable[..., Any], *args: Any) -> Any:
+    """As `in_fresh_process`, with the package as it was released at `FIRST_RELEASE`."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["git", "archive", "--format=zip", FIRST_RELEASE, "torchsmooth"]
+        archive = subprocess.run(
+            command, cwd=Path(__file__).parents[1], check=True, capture_output=True
+        )
+        zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
+        sys.path.insert(0, folder)  # the new process inherits this
+        try:
+            return in_fresh_process(function, *args)
+        finally:
+            sys.path.remove(folder)
 
 
 def mse(estimate: torch.Tensor, signal: torch.Tensor) -> float:

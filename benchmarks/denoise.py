@@ -1,15 +1,13 @@
 """denoise, given only the tensor, against the paper and against TensorLy at its best rank."""
 
-import math
-import os
+import itertools
 import statistics
-import time
 from functools import partial
 
 import numpy as np
 import torch
-from common import header, in_fresh_process, mse, peak_bytes, row, run_parts, timed
-from rivals import hold_out, real_tensors, tensorly_best, tensorly_fits
+from common import header, mse, row, run_parts, timed
+from rivals import hold_out, tensorly_best
 
 import torchsmooth as ts
 
@@ -44,15 +42,22 @@ def both_errors(case: ts.Simulation) -> tuple[float, float]:
     return mse(ts.denoise(case.y).to_tensor(), case.signal), tensorly_best(y, signal)
 
 
+def best_borda(case: ts.Simulation) -> float:
+    """At degree 2 and the best count of blocks, picked with the answer in hand."""
+    counts = itertools.product(range(1, 5), repeat=3)
+    return min(mse(ts.borda(case.y, blocks, 2).to_tensor(), case.signal) for blocks in counts)
+
+
 def table_s3(device: str) -> None:
-    header("model", "denoise, MSE x 1000", "published Borda", "TensorLy's best")
+    header("model", "denoise, MSE x 1000", "published Borda", "our Borda", "TensorLy's best")
     ratios = []
     for model, published in enumerate(PUBLISHED_BORDA, 1):
         draw = partial(ts.simulate, model, (30, 40, 50), normalize=True, device=device)
         errors = [both_errors(draw(seed=seed)) for seed in range(10)]
         ours, rival = map(statistics.mean, zip(*errors, strict=True))
-        row(model, 1e3 * ours, 1e3 * published, 1e3 * rival)
-        ratios.append((ours / published, ours / rival))
+        borda = statistics.mean(best_borda(draw(seed=seed)) for seed in range(10))
+        row(model, 1e3 * ours, 1e3 * published, 1e3 * borda, 1e3 * rival)
+        ratios.append((ours / published, ours / borda, ours / rival))
     row("denoise over each", "", *map(statistics.geometric_mean, zip(*ratios, strict=True)))
 
 
@@ -73,52 +78,19 @@ def chicago() -> np.ndarray:
 
 
 def real(device: str) -> None:
-    cases = [(name, y, 0.8) for name, y in real_tensors().items()]
-    if os.environ.get("TORCHSMOOTH_DATA"):
-        cases = [("Chicago", chicago(), 0.8), ("Chicago", chicago(), 0.1), *cases]
     header("tensor", "observed", "denoise", "TensorLy's best", "smooth share", "seconds")
-    for name, y, observed in cases:
-        train, test = hold_out(y, observed)
+    for observed in (0.8, 0.1):
+        train, test = hold_out(chicago(), observed)
         seconds, fit = timed(partial(ts.denoise, train, device=device))
-        error = float(np.nanmean((fit.to_numpy() - test) ** 2))
-        row(name, observed, error, tensorly_best(train, test), fit.smooth_share, seconds)
-
-
-def tensorly_search(y: np.ndarray, limit: float) -> tuple[float, bool]:
-    """Seconds for five folds of every rank, and whether they ended within the limit."""
-    folds, start = np.random.default_rng(0).integers(5, size=y.shape), time.perf_counter()
-    for fold in range(5):
-        for _ in tensorly_fits(np.where(folds == fold, np.nan, y)):
-            if time.perf_counter() - start > limit:
-                return time.perf_counter() - start, False
-    return time.perf_counter() - start, True
-
-
-def large(device: str) -> torch.Tensor:
-    return ts.simulate(4, (200, 200, 200), normalize=True, device=device).y
-
-
-def speed(device: str) -> None:
-    tensors = {"200^3": large(device)}
-    if os.environ.get("TORCHSMOOTH_DATA"):
-        tensors["Chicago"] = torch.tensor(chicago(), device=device)
-    header("tensor", "denoise, seconds", "TensorLy's five-fold search, seconds")
-    for name, y in tensors.items():
-        ours = timed(partial(ts.denoise, y))[0]
-        rival, ended = tensorly_search(y.cpu().numpy(), max(60, 3 * ours))
-        row(name, ours, rival if ended else f"stopped unfinished after {rival:.0f}")
-
-
-def _peak(device: str) -> float:
-    ts.denoise(ts.simulate(4, (12, 12, 12), device=device).y)  # load the kernels
-    y = large(device)
-    return peak_bytes(partial(ts.denoise, y), device) / (4 * math.prod(y.shape))
-
-
-def memory(device: str) -> None:
-    header("tensor", "peak beyond the input / input")
-    row("200^3", in_fresh_process(_peak, device))
+        row(
+            "Chicago",
+            observed,
+            f"{fit.error(test):.4f}",
+            tensorly_best(train, test),
+            fit.smooth_share,
+            seconds,
+        )
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, table_s3, functions, real, speed, memory)
+    run_parts(__doc__, table_s3, functions, real)

@@ -5,7 +5,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import header, in_fresh_process, peak_bytes, row, run_parts, timed
+import pandas
+from common import header, in_fresh_process, interleaved, peak_bytes, row, run_parts, timed
 
 import torchsmooth as ts
 
@@ -28,5 +29,14 @@ def growth(device: str) -> None:
         row(kind, *cells, large_time / small_time, large_peak / small_peak)
 
 
+def beside_pandas(device: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "rows.csv"
+        ts.borda(np.random.default_rng(0).random((5000, 100, 10), np.float32), 5, 1).write(path)
+        ours, theirs = interleaved([partial(ts.read, path), partial(pandas.read_csv, path)], 3)
+    header("rows", "ts.read, s", "pandas.read_csv, s", "ratio")
+    row("5 million", ours, theirs, ours / theirs)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, growth)
+    run_parts(__doc__, beside_pandas, growth)

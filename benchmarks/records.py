@@ -4,6 +4,7 @@ import statistics
 from functools import partial
 
 import numpy as np
+from answers import coverage
 from common import header, row, run_parts, timed
 from protocols import LINKS, TRAFFIC, auc, hide_edges, hide_traffic
 from rivals import hold_out
@@ -13,14 +14,32 @@ import torchsmooth as ts
 
 
 def traffic(device: str) -> None:
-    header("data", "hidden", "MAPE %", "published", "RMSE", "published", "reported", "smooth", "s")
+    header(
+        "data",
+        "hidden",
+        "MAPE %",
+        "published",
+        "RMSE",
+        "published",
+        "reported",
+        "smooth",
+        "s",
+        "90% covers",
+    )
     for (name, gap, share), (mape, rmse) in TRAFFIC.items():
         y, truth = hide_traffic(name, gap, share)
         seconds, fit = timed(partial(ts.denoise, y, ordered=(1, 2), device=device))
         misses = fit.to_numpy() - truth
         ours = [100 * np.nanmean(abs(misses) / truth), mape, np.nanmean(misses**2) ** 0.5, rmse]
         figures = (f"{x:.2f}" for x in (*ours, fit.expected_error**0.5))
-        row(name, f"{share:.0%} of {gap}", *figures, f"{fit.smooth_share:.0%}", round(seconds))
+        row(
+            name,
+            f"{share:.0%} of {gap}",
+            *figures,
+            f"{fit.smooth_share:.0%}",
+            round(seconds),
+            coverage(fit, truth),
+        )
 
 
 def links(device: str) -> None:

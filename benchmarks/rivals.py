@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
+import sklearn.datasets
 import tensorly
 from tensorly import datasets
 from tensorly.decomposition import parafac, tucker
@@ -44,6 +45,18 @@ def real_tensors() -> dict[str, np.ndarray]:
         "Indian Pines, 60 x 60 x 100": datasets.load_indian_pines().tensor[:60, :60, ::2],
     }
     return {name: np.asarray(x, float) / np.nanstd(x) for name, x in tensors.items()}
+
+
+def real_tables() -> dict[str, np.ndarray]:
+    """scikit-learn's, in their own units."""
+    return {
+        "Wine": sklearn.datasets.load_wine().data,
+        "Breast cancer": sklearn.datasets.load_breast_cancer().data,
+        "Diabetes": sklearn.datasets.load_diabetes(scaled=False).data,
+        "Photograph, 107 x 160 x 3": sklearn.datasets.load_sample_image("china.jpg")[
+            ::4, ::4
+        ].astype(float),
+    }
 
 
 def hold_out(y: np.ndarray, observed: float) -> tuple[np.ndarray, np.ndarray]:

@@ -48,7 +48,7 @@ def test_matches_a_regression_per_block(order, degree, missing, device):
     [((300, 20, 18), 2), ((7, 5000), (1, 70)), ((5000, 6), (60, 1)), ((9, 700, 3), (2, 50, 1))],
 )
 def test_long_modes_and_small_tiles(shape, blocks, missing, device, monkeypatch):
-    for module in ("_core.contraction", "_data.dense"):
+    for module in ("_core.contraction", "_sources.dense"):
         monkeypatch.setattr(f"torchsmooth.{module}.tile_cells", lambda *_: 3000)
     y = reference.noisy(shape, 1, missing)
     sizes = list(map(reference.block_sizes, shape, np.broadcast_to(blocks, len(shape))))

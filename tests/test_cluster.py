@@ -84,7 +84,7 @@ def test_the_dtype_is_a_setting_and_choices_are_recorded(cli, tmp_path):
     more = (
         '[[methods]]\nname = "denoise"\nlikelihood = "robust"\nbounds = [[0, 1]]\neffort = "quick"'
     )
-    wide = opened(text := SWEEP.replace("= 8\n[[", "= 1\n[[") + more, tmp_path)[0].jobs[0]
+    wide = opened(text := SWEEP.replace("repetitions = 8", "") + more, tmp_path)[0].jobs[0]
     narrow = opened('dtype = "float32"\n' + text, tmp_path)[0].jobs[0]
     drawn = [job.draw(tmp_path, torch.device("cpu"))[0] for job in (wide, narrow)]
     assert [y.dtype for y in drawn] == [torch.float64, torch.float32]
@@ -93,7 +93,7 @@ def test_the_dtype_is_a_setting_and_choices_are_recorded(cli, tmp_path):
     table, fit = pd.read_csv(tmp_path / "out" / "results.csv"), ts.borda(drawn[1])
     assert table.chosen_blocks[0] == " ".join(map(str, fit.blocks))
     assert table.chosen_degree[0] == fit.degree
-    assert table.error[1] > 0.02 > table.error[0] / 10  # the bounds cut off much of the signal
+    assert table.error[1] > max(0.02, table.error[0])  # the bounds cut off much of the signal
 
 
 @pytest.mark.parametrize(

@@ -130,29 +130,40 @@ def _listed(y):
     ]
 
 
-# Each public entry, and the most copies to the device that it may make.
 ENTRIES = {
-    **{name: (lambda y, f=f: [f(y).to_tensor()], 10**6) for name, f in ESTIMATORS.items()},
-    "fit": (_all_of_a_fit, 10**6),
-    "sparse": (_listed, 10**6),
-    "seriate": (ts.seriate, 10**6),
-    "scores": (ts.borda_scores, 10**6),
-    "cross_validate": (lambda y: [y + ts.cross_validate(y, 1, 1).best.error], 10**6),
-    "sinkhorn": (lambda y: [ts.sinkhorn(y[:5, :5, 0].nan_to_num())], 10**6),
-    "layer": (lambda y: [ts.nn.SmoothDenoiser((1, 1), 1, 0.1)(y)], 10**6),
-    "simulate": (lambda y: ts.simulate(1, y.shape, device=y.device)[:2], 10**6),
+    **{name: lambda y, f=f: [f(y).to_tensor()] for name, f in ESTIMATORS.items()},
+    "fit": _all_of_a_fit,
+    "sparse": _listed,
+    "seriate": ts.seriate,
+    "scores": ts.borda_scores,
+    "cross_validate": lambda y: [y + ts.cross_validate(y, 1, 1).best.error],
+    "sinkhorn": lambda y: [ts.sinkhorn(y[:5, :5, 0].nan_to_num())],
+    "layer": lambda y: [ts.nn.SmoothDenoiser((1, 1), 1, 0.1)(y)],
+    "simulate": lambda y: ts.simulate(1, y.shape, device=y.device)[:2],
+}
+# The most copies to the device. A search sends each order that it tries, and so varies by chance.
+UPLOADS = {
+    "borda": 5,
+    "seriate": 14,
+    "scores": 1,
+    "cross_validate": 5,
+    "sinkhorn": 0,
+    "layer": 3,
+    "simulate": 8,
+    "fit": 250,
+    "sparse": 150,
+    "denoise": 700,
 }
 
 
 @pytest.mark.filterwarnings("ignore::torchsmooth.UnderdeterminedWarning")
 @pytest.mark.parametrize("name", ENTRIES)
 def test_every_entry_runs_on_a_stand_in_that_keeps_values(name):
-    y, (entry, most) = torch.tensor(reference.noisy((12, 10, 6), missing=0.1)), ENTRIES[name]
+    y = torch.tensor(reference.noisy((12, 10, 6), missing=0.1))
     with StandIn() as stand_in:
-        results = entry(y.to(DEVICE))
+        results = ENTRIES[name](y.to(DEVICE))
     assert all(is_away(result) and result.nansum().isfinite() for result in results)
-    print("UP", name, stand_in.uploads - 1)
-    assert stand_in.uploads - 1 <= most
+    assert stand_in.uploads - 1 <= UPLOADS.get(name, 100)
 
 
 def test_the_stand_in_notices_copies_and_mixed_devices():

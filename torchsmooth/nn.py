@@ -12,6 +12,7 @@ from torchsmooth._core.runtime import CPU, plain_arithmetic, result_dtype, witho
 from torchsmooth._core.scores import invert
 from torchsmooth._estimate import Estimate, slices_known_to
 from torchsmooth._inputs import settings
+from torchsmooth._inputs.modes import Labels
 from torchsmooth._models.blocks.batch import Batch, check_batch
 from torchsmooth._models.extension.posterior import extended
 from torchsmooth._models.extension.prior import SlicePrior
@@ -43,8 +44,7 @@ class _BlockLayer(torch.nn.Module):
         )
         self.degree = settings.check_integer(degree, "degree")
         self.symmetric = settings.check_symmetric(symmetric, ())
-        names = [f"mode_{mode}" for mode in range(len(blocks))]
-        self.ordered = settings.check_ordered(ordered, names, symmetric)
+        self.ordered = settings.check_ordered(ordered, Labels.plain(len(blocks)), symmetric)
 
     def _batch(self, y: Tensor, mask: Tensor | None) -> Batch:
         if self.temperature is not None and not self.temperature > 0:

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from torchsmooth._cli import apply, check, demo, denoise, order, run
+from torchsmooth._cli import apply, check, demo, denoise, inspect, order, run
 from torchsmooth._version import __version__
 
 
@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (demo, denoise, apply, order, run, check):
+    for module in (demo, inspect, denoise, apply, order, run, check):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)

@@ -31,7 +31,7 @@ def run(options: argparse.Namespace) -> None:
     new = fit.extend(data.log1p() if options.log1p else data, mode)
     new.write(options.output)
     rows = [("new", f"{new.shape[mode]:,} slices of {fit.modes[mode]}")]
-    print_summary(new, [*rows, *(("note", n) for n in data.notes), ("wrote", str(options.output))])
+    print_summary(new, [*rows, ("wrote", str(options.output))])
 
 
 def _new_mode(fit: Estimate, data: Labelled) -> int:

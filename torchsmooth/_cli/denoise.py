@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchsmooth._cli import torchrun
-from torchsmooth._cli.listings import coordinate_rows, outlier_rows
+from torchsmooth._cli.listings import coordinate_rows, link_rows, outlier_rows
 from torchsmooth._cli.reading import add_input, mode_named, names, read_input
 from torchsmooth._cli.summary import print_summary
 from torchsmooth._estimate import Estimate, order_rows
@@ -16,7 +16,13 @@ from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.lse import lse
 from torchsmooth._inputs.labelled import Labelled, labels_of, listed_cells
 from torchsmooth._inputs.modes import Array
-from torchsmooth._inputs.settings import check_bounds, check_bytes, check_device, check_level
+from torchsmooth._inputs.settings import (
+    check_bounds,
+    check_bytes,
+    check_device,
+    check_integer,
+    check_level,
+)
 from torchsmooth._io.atomic import check_output, file_kind
 from torchsmooth._io.write import check_format, check_room, write_rows
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
@@ -79,6 +85,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--order-output", type=Path, metavar="FILE", help="each mode's order and groups, as .csv")
     add("--outliers", type=Path, metavar="FILE", help="the cells that were left out, as .csv")
     add("--coordinates", type=Path, metavar="FILE", help="the learned coordinates, as .csv")
+    add("--links", type=Path, metavar="FILE", help="the likeliest cells that are absent, as .csv")
+    add("--top", type=int, default=100, metavar="N", help="how many of those (default: 100)")
     add("--save", type=Path, metavar="FILE", help="the compact estimate, for torchsmooth.load")
 
 
@@ -113,8 +121,6 @@ def _load(options: argparse.Namespace) -> tuple[Labelled, Array | None]:
     """The data to fit, and the cells to write if not all."""
     _check(options)
     data = read_input(options)
-    if options.symmetric or options.distinct:
-        data = data.share_labels() if labels_of(data).misaligned else data
     listed = listed_cells(data) if options.cells == "listed" else None
     check_room(
         options.output, math.prod(data.shape) if listed is None else len(listed), labels_of(data)
@@ -129,12 +135,16 @@ def _write_extras(fit: Estimate, data: Labelled, options: argparse.Namespace) ->
         write_rows(options.order_output, order_rows(fit))
     if options.outliers:
         write_rows(options.outliers, outlier_rows(fit, data))
+    if options.links:
+        write_rows(
+            options.links, link_rows(fit, data, options.top, options.symmetric, options.distinct)
+        )
     if options.coordinates:
         write_rows(options.coordinates, coordinate_rows(fit))
 
 
 def _summarise(fit: Estimate, data: Labelled, options: argparse.Namespace, start: float) -> None:
-    notes = [*data.notes, *["values are log(1 + value)"] * options.log1p]
+    notes = ["values are log(1 + value)"] * options.log1p
     for mode in _ordered(data, options):
         labels = [str(label) for label in data.labels[mode]]
         shown = labels if len(labels) <= 12 else [*labels[:6], "...", *labels[-6:]]
@@ -157,11 +167,14 @@ def _check(options: argparse.Namespace) -> None:
             )
     if check_bytes(options.memory) and options.method != "borda":
         raise ValueError("only borda works within --memory; add --method borda")
+    check_integer(options.top, "--top", 1)
     check_device(options.device)
     is_banded = options.interval is not None and bool(check_level(options.interval))
     check_format(options.output, options.cells == "listed", is_banded)
     tables = [
-        path for path in (options.order_output, options.outliers, options.coordinates) if path
+        path
+        for path in (options.order_output, options.outliers, options.coordinates, options.links)
+        if path
     ]
     for path in tables:
         file_kind(path, (".csv", ".tsv"))

@@ -1,9 +1,17 @@
 """Small tables about a fit, by label. Each begins with its header."""
 
+import itertools
+import math
 from collections.abc import Iterator
 
+import numpy as np
+import torch
+
+from torchsmooth._core.background import all_differ
+from torchsmooth._core.tiles import tile_cells, tile_indices, tiles
 from torchsmooth._estimate import Estimate, learned_coordinates
-from torchsmooth._inputs.labelled import Labelled, values_at
+from torchsmooth._inputs.labelled import Labelled, cells_of, values_at
+from torchsmooth._progress import progress
 
 
 def outlier_rows(fit: Estimate, data: Labelled) -> Iterator[tuple[object, ...]]:
@@ -12,6 +20,32 @@ def outlier_rows(fit: Estimate, data: Labelled) -> Iterator[tuple[object, ...]]:
     labels = (names[index] for names, index in zip(fit.labels, cells.T, strict=True))
     yield *fit.modes, "observed", "estimate"
     yield from zip(*labels, values_at(data, cells), fit.predict(cells).tolist(), strict=True)
+
+
+def link_rows(
+    fit: Estimate, data: Labelled, count: int, symmetric: bool, distinct: bool
+) -> Iterator[tuple[object, ...]]:
+    """The cells with the highest estimates among those that are zero or missing in the data."""
+    cells = cells_of(data)
+    present = torch.from_numpy(cells.indices[np.nan_to_num(cells.values) != 0]).to(fit.device)
+    best, best_cells = fit.predict(present[:0]), present[:0]
+    for tile in progress("links", "slab", tiles(fit.shape, tile_cells(fit.device))):
+        values, indices = fit.to_tensor(tile), tile_indices(tile, fit.device)
+        own = present - (corner := present.new_tensor([rows.start for rows in tile]))
+        own = own[((own >= 0) & (own < own.new_tensor(values.shape))).all(1)]
+        values[own.unbind(1)] = -math.inf
+        if distinct:
+            values.masked_fill_(~all_differ(indices), -math.inf)
+        for first, second in itertools.pairwise(indices if symmetric else ()):
+            values.masked_fill_(first > second, -math.inf)  # one of the mirror images is enough
+        top, keys = values.flatten().topk(min(count, values.numel()))
+        found = torch.stack(torch.unravel_index(keys, values.shape), 1) + corner
+        best, places = torch.cat([best, top]).topk(min(count, len(best) + len(top)))
+        best_cells = torch.cat([best_cells, found])[places]
+    chosen = best_cells[best.isfinite()].cpu().numpy()
+    labels = (names[index] for names, index in zip(fit.labels, chosen.T, strict=True))
+    yield *fit.modes, "estimate"
+    yield from zip(*labels, best[: len(chosen)].tolist(), strict=True)
 
 
 def coordinate_rows(fit: Estimate) -> Iterator[tuple[object, ...]]:

@@ -8,7 +8,6 @@ from torchsmooth._cli.reading import add_input, read_input
 from torchsmooth._display import field_list
 from torchsmooth._estimators.seriate import seriate
 from torchsmooth._experiments.figures import new_figure, save_figure
-from torchsmooth._inputs.labelled import labels_of
 from torchsmooth._io.atomic import check_output, file_kind
 from torchsmooth._io.write import write_rows
 
@@ -33,7 +32,6 @@ def run(options: argparse.Namespace) -> None:
             check_output(path, options.input)
     axes = new_figure(1, 2, (4.2, 4.2), margin=0.8) if options.picture else None
     data = read_input(options)
-    data = data.share_labels() if options.symmetric and labels_of(data).misaligned else data
     orders = seriate(data, None, options.symmetric, options.seed, device=options.device)
     sorted_labels = {
         mode: labels[order.cpu().numpy()]
@@ -49,5 +47,5 @@ def run(options: argparse.Namespace) -> None:
             print(f"{mode}: {', '.join(map(str, labels))}")
     if options.picture:
         save_figure(plot.orders(data, orders, axes=axes), options.picture)
-    written = [("wrote", str(path)) for path in (options.output, options.picture) if path]
-    print(field_list([*(("note", note) for note in data.notes), *written]))
+    for path in filter(None, (options.output, options.picture)):
+        print(field_list([("wrote", str(path))]))

@@ -1,17 +1,20 @@
 """The input file and its flags, which several commands share."""
 
 import argparse
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._display import field_list
+from torchsmooth._inputs.graphs import undirected
+from torchsmooth._inputs.labelled import Labelled, decisions_of, labels_of
 from torchsmooth._inputs.settings import check_mode
 from torchsmooth._io.options import find_name
 from torchsmooth._io.read import read
 
 _READ_OPTIONS = (
     *("name", "modes", "value", "count", "absent"),
-    *("repeated", "layout", "decimal", "encoding", "weights"),
+    *("repeated", "layout", "decimal", "encoding", "weights", "header", "missing"),
 )
 
 
@@ -19,11 +22,15 @@ def add_input(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "input",
         type=Path,
-        help=".csv .tsv .xlsx .parquet .tns .npy .npz .pt .mat .RData .rds .nc .h5",
+        help=".csv .tsv .xlsx .parquet .tns .mtx .edges .npy .npz .pt .mat .RData .rds .nc .h5",
     )
     add = parser.add_argument_group("reading").add_argument
     add("--name", help="the array or sheet, where the file holds several")
-    add("--modes", type=names, help="the table's mode columns (default: all but the value)")
+    add(
+        "--modes",
+        type=names,
+        help="the table's mode columns, by name or number from 1 (default: all but the value)",
+    )
     add("--value", help="the table's value column (default: the last)")
     add("--count", action="store_true", help="count each cell's rows; for a log with no value")
     add(
@@ -40,13 +47,36 @@ def add_input(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="the table's column of weights; alone, each cell's rows under --repeated mean",
     )
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first row is one (default: detected)",
+    )
+    add(
+        "--missing",
+        type=names,
+        action="extend",
+        default=[],
+        help="more ways to write a missing value: --missing=-999,n.d.",
+    )
     add("--layout", choices=("long", "wide", "matrix"), help="the table's form (default: detected)")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detected)")
     add("--encoding", help="default: UTF-8, UTF-16 or Windows-1252, as detected")
 
 
 def read_input(options: argparse.Namespace) -> Labelled:
-    return read(options.input, **{name: getattr(options, name) for name in _READ_OPTIONS})
+    """Prints what was decided, so that a misreading shows before the work starts."""
+    data = read(options.input, **{name: getattr(options, name) for name in _READ_OPTIONS})
+    if getattr(options, "symmetric", False):
+        data = undirected(data)
+    elif getattr(options, "distinct", False) and labels_of(data).misaligned:
+        data = data.share_labels()
+    rows = [(topic, f"{choice} ({reason})") for topic, choice, reason in decisions_of(data)]
+    if (rows := rows + [("note", note) for note in data.notes]) and os.environ.get(
+        "RANK", "0"
+    ) == "0":
+        print(field_list(rows), end="\n\n", flush=True)
+    return data
 
 
 def mode_named(text: str, flag: str, modes: Sequence[str]) -> int:

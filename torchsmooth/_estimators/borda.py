@@ -66,10 +66,10 @@ def borda(
         >>> bool((fit.to_tensor() - signal).square().mean() < 0.002)
         True
     """
-    source = as_source(y, mask, device, memory, group, weights)
+    source = as_source(y, mask, device, memory, group, weights, symmetric)
     with together(source.group):
         symmetric = check_symmetric(symmetric, source.shape, source.labels)
-        fixed = check_ordered(ordered, source.labels.names, symmetric)
+        fixed = check_ordered(ordered, source.labels, symmetric)
         space = block_space(source, *choose(source, blocks, degree, "borda", symmetric, fixed))
         orders = source.totals.orders(symmetric, fixed, source.dtype)
         fit = regress(source, space, orders)
@@ -90,7 +90,7 @@ def borda_scores(
         >>> ts.borda_scores([[1, 3], [5, 7]])
         (tensor([2., 6.]), tensor([3., 5.]))
     """
-    source = as_source(y, mask, device)
+    source = as_source(y, mask, device, symmetric=symmetric)
     with together(source.group):
         scores = source.totals.scores(check_symmetric(symmetric, source.shape, source.labels))
     return tuple((s * source.unit.scale + source.unit.centre).to(source.dtype) for s in scores)

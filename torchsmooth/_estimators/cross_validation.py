@@ -96,9 +96,9 @@ def cross_validate(
         >>> ts.cross_validate(y, candidates=[(1, 0), (1, 1), ((4, 2), 0)]).best[:2]
         ((1, 1), 1)
     """
-    source = as_source(y, mask, device)
+    source = as_source(y, mask, device, symmetric=symmetric)
     symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
-    fixed = settings.check_ordered(ordered, source.labels.names, symmetric)
+    fixed = settings.check_ordered(ordered, source.labels, symmetric)
     settings.check_choice(method, "method", ("borda", "lse"))
     folds, seed = (
         settings.check_integer(folds, "folds", 2),

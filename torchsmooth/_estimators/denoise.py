@@ -54,9 +54,9 @@ def denoise(
         >>> bool((fit.to_tensor() - signal).square().mean() < 0.005)
         True
     """
-    source = as_source(y, mask, device, weights=weights)
+    source = as_source(y, mask, device, weights=weights, symmetric=symmetric)
     symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
-    fixed = settings.check_ordered(ordered, source.labels.names, symmetric)
+    fixed = settings.check_ordered(ordered, source.labels, symmetric)
     seed = settings.check_integer(seed, "seed", None)
     settings.check_choice(likelihood, "likelihood", LIKELIHOOD_NAMES)
     settings.check_choice(effort, "effort", EFFORTS)

@@ -68,9 +68,9 @@ def lse(
         >>> bool((fit.to_tensor() - signal).square().mean() < 0.005)
         True
     """
-    source = as_source(y, mask, device, weights=weights)
+    source = as_source(y, mask, device, weights=weights, symmetric=symmetric)
     symmetric = check_symmetric(symmetric, source.shape, source.labels)
-    fixed = check_ordered(ordered, source.labels.names, symmetric)
+    fixed = check_ordered(ordered, source.labels, symmetric)
     for name, flag in (("soft", soft), ("relax", relax), ("refine", refine)):
         check_choice(flag, name, (False, True))
     seed = check_integer(seed, "seed", None)

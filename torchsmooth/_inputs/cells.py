@@ -25,6 +25,11 @@ class Cells:
 def combined(cells: Cells, repeated: str | None, remedy: str) -> Cells:
     """One row per cell: the sum or the weighted mean of its rows, with the weight of that."""
     keys = cell_keys(torch.from_numpy(cells.indices), cells.shape).numpy()
+    if is_compact(cells.shape, len(keys)):  # marking the cells is far quicker than sorting them
+        is_taken = np.zeros(math.prod(cells.shape), bool)
+        is_taken[keys] = True
+        if np.count_nonzero(is_taken) == len(keys):
+            return cells
     _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
     if len(first) == len(keys):
         return cells

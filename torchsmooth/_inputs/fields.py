@@ -2,16 +2,23 @@
 
 import math
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from torchsmooth._inputs.modes import Array
-
-_WORDS = dict.fromkeys(("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>"), math.nan)
-_WORDS |= {"true": 1.0, "false": 0.0}
+Array = NDArray[Any]
+MISSING_WORDS = ("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>")
+_WORDS = dict.fromkeys(MISSING_WORDS, math.nan) | {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' \xa0\u202f])\d{3}(\1\d{3})*([.,]\d+)?", re.ASCII)
+# What people write in place of a number: a limit of detection, a dash, a spreadsheet's error.
+_ODD = re.compile(
+    r"[<>≤≥~]=? *[\d.,]+|[<>]? *(lo[dq]|bdl)|[-\u2013\u2014.?*]+|n\.? ?[da]\.?|#[a-z/0]+[!?]", re.I
+)
+_SOME = 0.05  # of a batch of numbers; fewer could be codes or outliers
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 
 
@@ -24,7 +31,25 @@ def is_value(text: str) -> bool:
     return text.lower() in _WORDS or is_number(text)
 
 
+def is_plain_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text)) and "," not in text
+
+
+def is_odd(text: str) -> bool:
+    """Whether it is no value, but stands for one."""
+    return bool(_ODD.fullmatch(text)) and not is_value(text)
+
+
+def tidied(text: str) -> str:
+    """Labels that look the same are the same: one kind of space, and one Unicode form."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", re.sub("[\xa0\u2007\u202f]", " ", text))
+    return text.strip()
+
+
 def is_fraction(text: str) -> bool:
+    if (grouped := _GROUPED.fullmatch(text)) and grouped[3]:
+        return bool(grouped[3][1:].strip("0"))
     return bool(_NUMBER.fullmatch(text)) and float(text.replace(",", ".")) % 1 > 0
 
 
@@ -40,14 +65,18 @@ def unguarded(text: str) -> str:
 class NumberReader:
     """Reads a file's values a batch at a time, and refuses them if their notation is unclear."""
 
-    def __init__(self, decimal: str | None, delimiter: str) -> None:
-        self._decimal = decimal
+    def __init__(self, decimal: str | None, delimiter: str, missing: Collection[str] = ()) -> None:
+        self._decimal, self._words = decimal, _WORDS | dict.fromkeys(missing, math.nan)
         # The mark that would group thousands where this delimiter is usual.
         self._suspect = "." if delimiter == ";" else ","
-        self._first: dict[str, str] = {}  # for each mark, where it first stood
+        self._first: dict[str, str] = {}  # for each mark, where it first stood as a decimal one
         self._certain: set[str] = set()  # marks that have stood where only a decimal one can
+        self._grouping: dict[str, str] = {}  # and where each first could only group thousands
+        # Numbers like 1,234 are read as fractions, and mended if the mark turns out to group.
+        self._doubtful: list[tuple[str, Array, list[int]]] = []
 
     def read(self, texts: Sequence[str], lines: Sequence[int]) -> Array:
+        """`finish` may still change the result in place."""
         joined = "".join(texts)
         settled = "." in self._certain or self._decimal == "." or "." not in joined
         if settled and self._decimal != "," and joined.isascii() and "_" not in joined:
@@ -57,10 +86,25 @@ class NumberReader:
                     return values
             except ValueError:
                 pass
-        return np.fromiter(map(self._number, texts, lines), np.float64, len(texts))
+        found, doubts = zip(*map(self._number, texts, lines), strict=True) if texts else ((), ())
+        result = np.array(found, np.float64)
+        for mark in set(doubts) - {""}:
+            self._doubtful.append((mark, result, [n for n, d in enumerate(doubts) if d == mark]))
+        return result
+
+    def settled_mark(self) -> str | None:
+        """The decimal mark, if what has been read shows it. It ends the reading."""
+        self.finish()
+        if self._decimal or self._grouping:
+            return self._decimal
+        return next(iter(self._first), "." if self._suspect == "," else None)
 
     def finish(self) -> None:
         remedy = "name the decimal mark with decimal='.' or ',' (--decimal)"
+        for mark, place in self._grouping.items():
+            if mark in self._certain:
+                raise ValueError(f"{place} but {self._first[mark]}; write all numbers in one way")
+            self._first.pop(mark, None)
         if len(self._first) > 1:
             raise ValueError(f"{' but '.join(self._first.values())}; {remedy}")
         if self._suspect in self._first and self._suspect not in self._certain:
@@ -68,26 +112,46 @@ class NumberReader:
                 f"{self._first[self._suspect]}, where {self._suspect!r} could mark decimals or "
                 f"thousands; {remedy}"
             )
+        for mark, values, places in self._doubtful:
+            if mark in self._grouping:
+                values[places] = (values[places] * 1000).round()
+            elif (
+                mark not in self._certain
+                and np.mean(abs(values) > abs(values[places]).max()) > _SOME
+            ):
+                raise ValueError(
+                    f"{self._first[mark]} among much larger whole numbers, so {mark!r} could mark "
+                    f"decimals or thousands; {remedy}"
+                )
 
-    def _number(self, field: str, line: int) -> float:
-        text = field.strip().replace("\N{MINUS SIGN}", "-")
-        if (word := _WORDS.get(text.lower())) is not None:
-            return word
-        grouped = _GROUPED.fullmatch(text)
-        if grouped and (grouped[1] not in ".," or self._decimal not in (None, grouped[1])):
-            text = text.replace(grouped[1], "")
-        mark = "," if "," in text else "." if "." in text else None
+    def _number(self, field: str, line: int) -> tuple[float, str]:
+        """Also gives its mark, if that could as well group thousands."""
+        text, place = (
+            field.strip().replace("\N{MINUS SIGN}", "-"),
+            f"line {line} has {field[:40]!r}",
+        )
+        if (word := self._words.get(text.lower())) is not None:
+            return word, ""
+        if grouped := _GROUPED.fullmatch(text):
+            mark = grouped[1]
+            must_group = (grouped[2] or grouped[3]) and (grouped[3] or " ")[0] != mark
+            if mark not in ".," or (self._decimal != mark if self._decimal else must_group):
+                text, grouped = text.replace(mark, ""), None
+                if mark in ".," and not self._decimal:
+                    self._grouping.setdefault(mark, place)
+        mark = "," if "," in text else "." if "." in text else ""
         valid = _NUMBER.fullmatch(text) and (not mark or self._decimal in (None, mark))
         if not valid or math.isinf(number := float(text.replace(",", "."))):
-            remedy = "correct it, or name the value column with value= (--value)"
+            remedy = (
+                "correct it, list it in missing= (--missing), name the value column with value= "
+                "(--value), or use count=True (--count) if the rows have no value"
+            )
             if is_number(text) and not valid:
                 remedy = "name the decimal mark with decimal='.' or ',' (--decimal)"
-            raise ValueError(
-                f"line {line} has {field[:40]!r} where a finite number is due; {remedy}"
-            )
-        if mark and not self._decimal:
-            if mark not in self._first:
-                self._first[mark] = f"line {line} has {field!r}"
-            if not (grouped and grouped[1] == mark):
-                self._certain.add(mark)
-        return number
+            raise ValueError(f"{place} where a finite number is due; {remedy}")
+        if not mark or self._decimal:
+            return number, ""
+        self._first.setdefault(mark, place)
+        if not grouped:
+            self._certain.add(mark)
+        return number, mark if grouped else ""

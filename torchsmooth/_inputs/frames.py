@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from torchsmooth._inputs.cells import Cells
+from torchsmooth._inputs.dates import date_orders
+from torchsmooth._inputs.fields import tidied
+from torchsmooth._inputs.graphs import from_networkx
 from torchsmooth._inputs.labelled import Labelled, from_cells
 from torchsmooth._inputs.layout import frame_layout
 from torchsmooth._inputs.modes import Array, Labels
@@ -25,6 +28,8 @@ def as_labelled(data: Any) -> Labelled | None:
         values = [data.indexes.get(dim) for dim in data.dims]
         array = data.values if getattr(data, "_in_memory", True) else data.variable
         return Labelled(array, Labels.of_modes(data.dims, values))
+    if is_instance(data, "networkx", "Graph"):
+        return from_networkx(data)
     if is_instance(data, "xarray", "Dataset"):
         raise TypeError(f"y is a Dataset of {list(data.data_vars)}; pass one of its variables")
     if is_instance(data, "pandas", "Series") and data.index.nlevels > 1:
@@ -76,7 +81,8 @@ def numbers(table: Any, name: str) -> Array:
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must hold real numbers ({error}); "
-            "for a long table, name its columns with ts.read(table, modes=..., value=...)"
+            "for a long table, name its columns with ts.read(table, modes=..., value=...), and "
+            "list any spelling of a missing value in missing="
         ) from None
 
 
@@ -92,7 +98,29 @@ def coded_cells(
             raise ValueError(
                 f"row {mode_codes.argmin() + 1} has no label in {name!r}; drop or label such rows"
             )
+        if (
+            len(uniques)
+            and uniques.dtype.name != "category"
+            and all(isinstance(x, str) for x in uniques)
+        ):
+            mode_codes, uniques = _tidy(mode_codes, list(uniques))
         codes.append(mode_codes)
         labels.append(uniques)
     shape = tuple(map(len, labels))
-    return Cells(np.stack(codes, 1), values, shape, Labels.of_modes(names, labels), weights=weights)
+    return Cells(
+        np.stack(codes, 1),
+        values,
+        shape,
+        Labels.of_modes(names, labels).with_doubts(),
+        weights=weights,
+    )
+
+
+def _tidy(codes: Array, texts: list[str]) -> tuple[Array, list[str]]:
+    """Join the labels that only look different to a computer, and sort dates as dates."""
+    texts = [text if text.isascii() else tidied(text) for text in texts]
+    labels = list(dict.fromkeys(texts))
+    if len(orders := date_orders(labels)) == 1:
+        labels = [labels[n] for n in orders[0]]
+    index = {label: position for position, label in enumerate(labels)}
+    return np.array([index[text] for text in texts])[codes], labels

@@ -1,9 +1,9 @@
 """A tensor with its labels."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +11,14 @@ import torch
 from torchsmooth._inputs.cells import Cells, assemble, combined
 from torchsmooth._inputs.entries import Entries, cell_keys
 from torchsmooth._inputs.modes import Array, Labels, natural_order
+
+
+class Decision(NamedTuple):
+    """One thing that was settled in reading a file."""
+
+    topic: str
+    choice: str
+    reason: str
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,6 +39,8 @@ class Labelled:
     notes: tuple[str, ...] = ()
     weights: Array | None = None
     absent: str = "missing"
+    _is_list: bool = False  # whether it came as a list of cells
+    _decisions: tuple[Decision, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,10 +61,8 @@ class Labelled:
         if isinstance(self.values, Entries):
             logs = log1p(self.values.values.cpu().numpy())
             values: Any = Entries(self.values.indices, logs, self.shape, absent=self.values.absent)
-        elif type(self.values) is not np.ndarray:
-            values = _SlicedLog(self.values)
         else:
-            values = log1p(self.values)
+            values = mapped(self.values, log1p)
         return dataclasses.replace(self, values=values)
 
     def share_labels(self) -> "Labelled":
@@ -67,14 +75,22 @@ class Labelled:
         texts = [texts[n] for n in natural_order(texts)]
         index = {text: position for position, text in enumerate(texts)}
         moves = [np.array([index[str(x)] for x in labels.tolist()]) for labels in self.labels]
-        indices, values, absent = self._cells()
         labels = Labels.of_modes(self.modes, [[known[text] for text in texts]] * len(moves))
-        weights = self.weights
-        if weights is not None and not isinstance(self.values, Entries):
-            weights = weights[tuple(indices.T)]
-        shape = (len(texts),) * len(moves)
-        cells = Cells(_renumbered(indices, moves), values, shape, labels, weights=weights)
-        return from_cells(cells, absent, None, "make the labels differ", self.notes)
+        cells = cells_of(self)
+        cells = dataclasses.replace(
+            cells,
+            indices=_renumbered(cells.indices, moves),
+            shape=(len(texts),) * len(moves),
+            labels=labels.with_doubts(),
+        )
+        shared = from_cells(
+            cells,
+            getattr(self.values, "absent", self.absent),
+            None,
+            "make the labels differ",
+            self.notes,
+        )
+        return dataclasses.replace(shared, _is_list=self._is_list, _decisions=self._decisions)
 
     def _placed(self, labels: Labels, shape: tuple[int, ...]) -> Any:
         """The values, at the indices that their labels have in another tensor."""
@@ -112,11 +128,12 @@ class Labelled:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if isinstance(self.values, Entries):
             raise ValueError(f"a tensor of shape {self.shape} is held as entries; use .values")
-        return (np.array if copy else np.asarray)(self.values, dtype)
+        return (np.array if copy else np.asarray)(self.values[...], dtype)
 
     def __repr__(self) -> str:
         modes = ", ".join(f"{name}: {n}" for name, n in zip(self.modes, self.shape, strict=True))
-        return "\n".join([f"Labelled({modes})", *self.notes])
+        reasons = (f"{topic}: {choice} ({reason})" for topic, choice, reason in self._decisions)
+        return "\n".join([f"Labelled({modes})", *reasons, *self.notes])
 
 
 def from_cells(
@@ -124,7 +141,15 @@ def from_cells(
 ) -> Labelled:
     """`remedy` ends the error for a repeated cell, if `repeated` does not say how to combine it."""
     values, weights = assemble(combined(cells, repeated, remedy), absent)
-    return Labelled(values, cells.labels, tuple(notes), weights, absent)
+    return Labelled(values, cells.labels, tuple(notes), weights, absent, _is_list=True)
+
+
+def cells_of(data: Labelled) -> Cells:
+    """Those that are neither missing nor absent."""
+    (indices, values, _), weights = data._cells(), data.weights
+    if weights is not None and not isinstance(data.values, Entries):
+        weights = weights[tuple(indices.T)]
+    return Cells(indices, values, data.shape, data._labels, weights=weights)
 
 
 def listed_cells(data: Labelled) -> Array:
@@ -147,6 +172,10 @@ def values_at(data: Labelled, cells: Array) -> Array:
     return data.values.values.cpu().numpy()[order[np.searchsorted(known, wanted, sorter=order)]]
 
 
+def decisions_of(data: Labelled) -> tuple[Decision, ...]:
+    return data._decisions
+
+
 def labels_of(data: Labelled) -> Labels:
     return data._labels
 
@@ -155,16 +184,19 @@ def _renumbered(indices: Array, moves: Sequence[Array]) -> Array:
     return np.stack([move[column] for move, column in zip(moves, indices.T, strict=True)], 1)
 
 
-class _SlicedLog:
-    """The log1p of an array that stays on disk."""
+def mapped(array: Any, function: Callable[[Array], Array]) -> Any:
+    """A function of each value. An array that is on disk stays there."""
+    return function(array) if type(array) is np.ndarray else _Mapped(array, function)
 
-    def __init__(self, array: Array) -> None:
-        self._array, self.shape = array, array.shape
+
+class _Mapped:
+    def __init__(self, array: Array, function: Callable[[Array], Array]) -> None:
+        self._array, self._function, self.shape = array, function, array.shape
         self.flags, self.chunks = getattr(array, "flags", None), getattr(array, "chunks", None)
-        self.dtype = log1p(np.empty(0, array.dtype)).dtype
+        self.dtype = function(np.empty(0, array.dtype)).dtype
 
     def __getitem__(self, box: Any) -> Array:
-        return log1p(np.asarray(self._array[box]))
+        return self._function(np.asarray(self._array[box]))
 
 
 def log1p(values: Array) -> Array:

@@ -1,22 +1,36 @@
 """Whether a table lists one cell a row, or is a matrix. Nothing else guesses at this."""
 
 import math
+import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from torchsmooth._inputs.fields import is_fraction, is_number, is_value
+from torchsmooth._inputs.dates import readings
+from torchsmooth._inputs.fields import is_fraction, is_number, is_odd, is_plain_number, is_value
 
 _MOST_MODES = 6  # a table with more columns of labels than this is taken for a matrix
 _TALL = 8  # rows per column from which a table of numbers is more likely a list
 _SPARSEST = 4  # a list that covers one cell in this many, or more, is plainly a grid
+_FEW_ROWS = 12
+_ALIKE = 3  # columns whose ranges are within this factor could hold the same kind of number
+_VALUE_NAME = re.compile(
+    r"(?i).*(value|count|rating|weight|score|total|amount|freq\w*)s?|[nvwy]|val"
+)
+_LABEL_NAME = re.compile(r"(?i).*id|i|row|user|from|source|src|year|mode_?\d|dim_?\d")
 
 
 class Verdict(NamedTuple):
     kind: str | None  # "long", "wide" (a header and row labels), "matrix", or None if in doubt
     reason: str
+    has_labels: bool = True  # False if a matrix's first column is plainly values
 
 
 def text_layout(
-    first: list[str], names: list[str], columns: list[list[str]], index: int
+    first: list[str],
+    names: list[str],
+    columns: list[list[str]],
+    index: int,
+    header: bool | None = None,
 ) -> Verdict:
     """From the `first` row, its `names` as a header, and the `columns` below it.
 
@@ -24,32 +38,100 @@ def text_layout(
     """
     if len(names) < 3:
         return Verdict("long", "it has too few columns for a matrix")
+    if odd := _odd_cells(columns[1:]):
+        # They say nothing about the layout. A matrix's reader will name them.
+        tidy = [
+            columns[0],
+            *([next(filter(is_value, c), "0") if f in odd else f for f in c] for c in columns[1:]),
+        ]
+        verdict = text_layout(first, names, tidy, index, header)
+        return verdict if verdict.kind else Verdict(None, f"{verdict.reason}, and {min(odd)!r}")
     if not all(is_value(field) for column in columns[1:] for field in column):
         return Verdict("long", "several columns hold text")
-    if all(map(is_value, names)) and names[0] and all(map(is_value, columns[0])):
-        return _of_numbers(names, [[top, *rest] for top, rest in zip(first, columns, strict=True)])
+    if all(map(is_value, names)) and names[0] and all(map(is_value, columns[0])) and not header:
+        return _of_numbers(
+            names, [[top, *rest] for top, rest in zip(first, columns, strict=True)], header
+        )
+    if not index and (alike := _of_alike_numbers(names, columns)):
+        return alike
     if any(map(is_fraction, columns[0])) and not _lists_cells(columns):
         return Verdict("wide", "its first column holds fractions, not labels")
-    numbered = all(map(is_number, names[1:]))
+    numbered = all(map(is_number, names[1:])) or bool(readings(names[1:]))
     if not is_unique(columns[0]):
         return Verdict("long", "the labels in its first column repeat")
     if _lists_cells(columns[index:]) and not numbered:
         return Verdict("long", "all columns but the last behave like labels")
-    inner = [field for column in columns[1:-1] for field in column]
-    if any(map(is_fraction, inner)) or not all(inner):
+    if _has_values(columns[1:-1]):
         return Verdict("wide", "its inner columns have fractions or gaps, which labels do not")
     if numbered or len(names) > _MOST_MODES + 1:
         return Verdict("wide", "its columns are numbered or many")
     if index and (len(names) == 3 or not all(map(is_number, columns[0]))):
         return Verdict("wide", "each row has a label of its own")
+    if _is_series(names[1:]) and not _is_series(names):
+        return Verdict("wide", "its columns are numbered or many")
     return Verdict(None, "it holds whole numbers that could be labels or values")
 
 
-def _of_numbers(names: list[str], columns: list[list[str]]) -> Verdict:
+def _has_values(columns: list[list[str]]) -> bool:
+    return any(is_fraction(field) or not is_number(field) for column in columns for field in column)
+
+
+def _is_series(names: list[str]) -> bool:
+    return len({re.sub(r"\d+", "0", name) for name in names}) == 1
+
+
+def _are_sorted(columns: list[list[str]]) -> bool:
+    """Whether the rows are in the order of a list of cells, with the first or last mode fastest."""
+    rows = [[(len(field), field) for field in row] for row in zip(*columns, strict=True)]
+    return rows in (sorted(rows), sorted(rows, key=lambda row: row[::-1]))
+
+
+def _odd_cells(columns: list[list[str]]) -> set[str]:
+    """The few fields that are no values, in columns that otherwise hold nothing else."""
+    odd: set[str] = set()
+    for column in columns:
+        texts = [field for field in column if not is_value(field)]
+        if 2 * sum(not is_odd(field) for field in texts) >= max(len(column), 1):
+            return set()
+        odd |= set(texts)
+    return odd
+
+
+def _of_alike_numbers(names: list[str], columns: list[list[str]]) -> Verdict | None:
+    """For whole numbers whose columns all span about one range, in rows that are not sorted."""
+    fields = [field for column in columns for field in column]
+    if not all(re.fullmatch(r"-?[0-9]{1,18}", field) for field in fields) or len(columns[0]) < 3:
+        return None
+    numbers = [[*map(int, column)] for column in columns]
+    is_sorted = any(c in (sorted(c), sorted(c)[::-1]) and len(set(c)) > 1 for c in numbers[:-1])
+    is_named = _VALUE_NAME.fullmatch(names[-1]) or _LABEL_NAME.fullmatch(names[0])
+    if (
+        is_sorted
+        or is_named
+        or (_lists_cells(columns) and is_unique([*zip(*columns[:-1], strict=True)]))
+    ):
+        return None
+    spans = [max(column) - min(column) + 1 for column in numbers]
+    is_series = _is_series(names)
+    if (is_series and spans[0] <= _ALIKE * max(spans[1:])) or (
+        len(names) > _MOST_MODES + 1 and not is_unique(columns[0])
+    ):
+        return Verdict("wide", "its columns are numbered or many, and all alike", has_labels=False)
+    if max(spans) <= _ALIKE * min(spans):
+        return Verdict(None, "it holds whole numbers that could be labels or values")
+    return None
+
+
+def _of_numbers(names: list[str], columns: list[list[str]], header: bool | None) -> Verdict:
     """For a table of nothing but numbers, whose `columns` include the first row."""
-    if _lists_cells(columns):
+    *modes, last = columns
+    # In a few rows, small whole numbers can form a grid by chance.
+    is_plain = len(last) >= _FEW_ROWS or _are_sorted(modes) or any(map(is_fraction, last))
+    is_plain = is_plain or math.prod(len(set(column)) for column in modes) == len(last)
+    has_times = all(re.fullmatch("[0-9]{9,}", field) for field in last)
+    if (is_plain and _lists_cells(columns)) or (has_times and _lists_cells(modes)):
         return Verdict("long", "all columns but the last behave like labels")
-    if names == [str(n) for n in range(len(names))]:
+    if names == [str(n) for n in range(len(names))] and header is None:
         if any(map(is_fraction, columns[0])):
             return Verdict("wide", "its first row counts the columns")
     elif any(map(is_fraction, names[:-1])):
@@ -60,7 +142,25 @@ def _of_numbers(names: list[str], columns: list[list[str]]) -> Verdict:
         and len(names) <= _MOST_MODES
     ):
         return Verdict("long", "it is tall, and its first column repeats")
+    elif not _could_be_header(names) and (
+        _has_values(modes) or _is_signed(modes) or len(modes) > _MOST_MODES
+    ):
+        return Verdict("matrix", "its first columns hold values, not labels")
     return Verdict(None, "it holds only numbers")
+
+
+def _could_be_header(names: list[str]) -> bool:
+    """Numbers that name columns run one way; the first may stand above the row labels."""
+    numbers = [float(name) for name in names[1:] if is_plain_number(name)]
+    return len(set(numbers)) == len(names) - 1 and numbers in (
+        sorted(numbers),
+        sorted(numbers)[::-1],
+    )
+
+
+def _is_signed(columns: list[list[str]]) -> bool:
+    """Whether every column has negative numbers that seldom repeat."""
+    return all(any(f[0] == "-" for f in c) and 2 * len(set(c)) > len(c) for c in columns)
 
 
 def frame_layout(frame: Any, presumed: str) -> Verdict:
@@ -84,10 +184,20 @@ def frame_layout(frame: Any, presumed: str) -> Verdict:
         fractions = (leading.astype(float).fillna(0.5) % 1 > 0).any(axis=None)
         if fractions and frame.iloc[:, 0].is_unique:
             return Verdict("wide", "its inner columns have fractions or gaps, which labels do not")
+        texts = [[*map(str, frame.iloc[:, n])] for n in range(frame.shape[1])]
+        if len(modes) > 1 and (alike := _of_alike_numbers([*map(str, frame.columns)], texts)):
+            return alike
+    elif len(modes) > 1 and frame.iloc[:, 0].is_unique:
+        texts = [[*map(str, frame.iloc[:, n])] for n in range(frame.shape[1])]
+        names = [*map(str, frame.columns)]
+        if (verdict := text_layout(names, names, texts, 0)).kind == "wide" and modes[
+            0
+        ] not in "biuf":
+            return verdict
     return Verdict(presumed, "nothing speaks against that")
 
 
-def is_unique(column: list[str]) -> bool:
+def is_unique(column: Sequence[object]) -> bool:
     return len(set(column)) == len(column)
 
 

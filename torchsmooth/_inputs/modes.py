@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchsmooth._extras import require
+from torchsmooth._inputs.dates import MONTHS, date_orders
+from torchsmooth._inputs.fields import tidied
 
 Array = NDArray[Any]
 _CALENDAR = [
     {name[:length]: place for place, name in enumerate(names.split()) for length in (3, None)}
     for names in (
-        "january february march april may june july august september october november december",
+        MONTHS,
         "monday tuesday wednesday thursday friday saturday sunday",
     )
 ]
@@ -28,6 +30,9 @@ class Labels:
 
     names: tuple[str, ...]
     values: tuple[Array | None, ...]
+    doubtful: tuple[
+        int, ...
+    ] = ()  # modes of dates that could not be sorted, as day and month look alike
 
     @classmethod
     def plain(cls, order: int) -> "Labels":
@@ -41,6 +46,14 @@ class Labels:
             text = "" if name is None else str(name)
             texts.append(text if text and text not in texts else f"{text or 'mode'}_{mode}")
         return cls(tuple(texts), tuple(None if v is None else label_array(v) for v in values))
+
+    def with_doubts(self) -> "Labels":
+        """For labels whose order was found by sorting, and not given."""
+        texts = ((a, v) for a, v in enumerate(self.values) if v is not None and v.dtype == object)
+        modes = tuple(
+            a for a, v in texts if isinstance(v[0], str) and len(date_orders([*map(str, v)])) > 1
+        )
+        return Labels(self.names, self.values, modes)
 
     def of(self, mode: int, size: int) -> Array:
         """A mode's labels, which are the indices themselves where it has none."""
@@ -75,7 +88,9 @@ class Labels:
 
         def position_of(label: Any) -> int:
             if label in index or (isinstance(label, str) and isinstance(known[0], str)):
-                return index.get(label, -1)
+                return index.get(
+                    label, index.get(tidied(label), -1) if isinstance(label, str) else -1
+                )
             return index.get(str(label), alike.get(_meaning(label), -1))
 
         # An element of a tensor is itself a tensor, which equals no label.
@@ -127,7 +142,9 @@ def natural_order(labels: Sequence[str]) -> list[int]:
         places = [names.get(label.casefold(), -1) for label in labels]
         if min(places) >= 0:
             return sorted(positions, key=places.__getitem__)
-    # The same text around numbers: 09:30, 2024-01-31, t10. A date that ends in its year is unclear.
+    if orders := date_orders(labels):
+        return orders[0] if len(orders) == 1 else list(positions)
+    # The same text around numbers: 09:30, 2024-01-31, t10; but not what is left of broken dates.
     parts = [re.split(r"([0-9]{1,18})", label) for label in labels]
     same_text = all(split[::2] == parts[0][::2] for split in parts)
     if same_text and not any(re.match(r"\d\d?([./-])\d\d?\1\d|\d\d?[./-]\d{4}", x) for x in labels):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import widest_float
+from torchsmooth._inputs.dates import readings
 from torchsmooth._inputs.modes import Array, Labels
 
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d))?")
@@ -43,6 +44,8 @@ def _as_numbers(labels: Array) -> Array | None:
         return np.array([text.replace(",", ".") for text in texts], np.float64)
     if all(clocks := [_CLOCK.fullmatch(text) for text in texts]):
         return np.array([clock.groups("0") for clock in clocks if clock], float) @ [3600, 60, 1]
+    if len(dates := readings(texts)) == 1:
+        return _as_numbers(np.array(dates[0], "datetime64[us]"))
     with contextlib.suppress(ValueError), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # NumPy converts times with a zone to UTC, and says so
         return _as_numbers(np.array(texts, "datetime64[us]"))

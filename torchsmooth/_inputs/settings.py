@@ -180,9 +180,15 @@ def check_mode(mode: Any, name: str, names: Sequence[str]) -> int:
     return number % len(names)
 
 
-def check_ordered(ordered: Any, names: Sequence[str], symmetric: bool) -> tuple[int, ...]:
+def check_ordered(ordered: Any, labels: Labels, symmetric: bool) -> tuple[int, ...]:
+    names = labels.names
     listed = list(ordered) if is_sequence(ordered) else [ordered]
     modes = tuple(sorted({check_mode(mode, "ordered", names) for mode in listed}))
+    for mode in set(modes) & set(labels.doubtful):
+        raise ValueError(
+            f"mode {names[mode]!r} is ordered, but in dates such as {labels.of(mode, 1)[0]!r} "
+            "day and month cannot be told apart; write them as YYYY-MM-DD, or spell the month"
+        )
     if symmetric and 0 < len(modes) < len(names):
         raise ValueError(
             "symmetric=True gives all modes one order, so ordered cannot list only some of "

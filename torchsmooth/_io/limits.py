@@ -1,11 +1,12 @@
 """What a file may ask for. Every limit is far above real needs, and checked before the work."""
 
 import bz2
+import collections
 import gzip
 import lzma
 import math
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,6 +17,7 @@ HIGHEST_ORDER = 16  # CUDA's kernels take 25 dimensions, and batches need some
 LONGEST_LINE = 1 << 24  # characters; a matrix row of a million values fits
 _FREE_BYTES, _HIGHEST_RATIO = 1 << 28, 200  # real tables shrink by a factor of 3 to 30
 _CHUNK_BYTES = 1 << 20
+_REMEDY = "split it, or save it as .npy, which is read in slabs"
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
@@ -48,16 +50,26 @@ def open_bytes(path: Path) -> IO[bytes]:
 
 def chunks(path: Path, growth: int) -> Iterator[bytes]:
     """The decompressed content, refused once it is out of all proportion or would not fit."""
-    stored, size = path.stat().st_size, 0
-    remedy = "split it, or save it as .npy, which is read in slabs"
-    check_memory(growth * stored, CPU, "reading it", remedy)
+    check_memory(growth * path.stat().st_size, CPU, "reading it", _REMEDY)
     with open_bytes(path) as file:
-        while chunk := file.read(_CHUNK_BYTES):
-            size += len(chunk)
-            if size > max(_FREE_BYTES, _HIGHEST_RATIO * stored):
-                raise ValueError(
-                    f"it unpacks to more than {size / 1e6:.0f} MB, over {_HIGHEST_RATIO} times "
-                    "its size; if that is right, decompress it first"
-                )
-            check_memory(growth * size, CPU, "reading it", remedy)
-            yield chunk
+        yield from _within_limits(
+            iter(lambda: file.read(_CHUNK_BYTES), b""), path.stat().st_size, growth
+        )
+
+
+def check_unpacked(content: Iterable[bytes], stored: int, growth: int) -> None:
+    collections.deque(_within_limits(content, stored, growth), maxlen=0)
+
+
+def _within_limits(content: Iterable[bytes], stored: int, growth: int) -> Iterator[bytes]:
+    size = 0
+    for chunk in content:
+        size += len(chunk)
+        if size > max(_FREE_BYTES, _HIGHEST_RATIO * stored):
+            raise ValueError(
+                f"it unpacks to more than {size / 1e6:.0f} MB, over {_HIGHEST_RATIO} times "
+                "its size; if that is right, decompress it first"
+            )
+        if size // _CHUNK_BYTES > (size - len(chunk)) // _CHUNK_BYTES:
+            check_memory(growth * size, CPU, "reading it", _REMEDY)
+        yield chunk

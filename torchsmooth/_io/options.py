@@ -4,23 +4,13 @@ import dataclasses
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from torchsmooth._inputs.cells import Cells
-from torchsmooth._inputs.fields import is_fraction
-from torchsmooth._inputs.labelled import Labelled, from_cells
+from torchsmooth._inputs.fields import is_fraction, is_plain_number, is_value
+from torchsmooth._inputs.labelled import Decision, Labelled, from_cells
 from torchsmooth._inputs.modes import Array
-from torchsmooth._io.limits import check_order
-
-
-class Columns(NamedTuple):
-    """Which fields of a long table hold what."""
-
-    modes: list[int]
-    value: int | None  # None: the rows are counted
-    weights: int | None
 
 
 @dataclass(frozen=True)
@@ -35,7 +25,30 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     weights: str | bool = False  # a column, or True for each cell's number of rows
+    header: bool | None = None
+    missing: frozenset[str] = frozenset()  # more spellings of a missing value, in lower case
     notes: list[str] = field(default_factory=list)
+    decisions: dict[str, Decision] = field(default_factory=dict)  # by topic
+
+    def decide(self, topic: str, choice: str, reason: str) -> None:
+        self.decisions[topic] = Decision(topic, choice, reason)
+
+    def is_missing(self, text: str) -> bool:
+        return text.lower() in self.missing
+
+    def is_value(self, text: str) -> bool:
+        return is_value(text) or self.is_missing(text)
+
+    @property
+    def codes(self) -> list[float]:
+        """The numbers among `missing`."""
+        return [float(text) for text in self.missing if is_plain_number(text)]
+
+    def without_codes(self, values: Array) -> Array:
+        if not self.codes:
+            return values
+        values = values.astype(np.promote_types(values.dtype, np.float32))
+        return np.where(np.isin(values, np.array(self.codes, values.dtype)), np.nan, values)
 
     @property
     def names_columns(self) -> bool:
@@ -45,6 +58,7 @@ class Options:
         """`absent` is the format's own meaning of a cell that is not listed."""
         absent = self.absent or ("zero" if self.count else absent)
         remedy = "combine repeats with repeated='sum' or 'mean' (--repeated), or name more modes"
+        cells = dataclasses.replace(cells, values=self.without_codes(cells.values))
         if self.weights is True:
             cells = dataclasses.replace(cells, weights=np.ones(len(cells.values)))
         elif cells.weights is not None:
@@ -75,44 +89,20 @@ class Options:
                 )
         return self.tensor(cells)
 
-    def columns(self, header: Sequence[str], usable: Sequence[int]) -> "Columns":
-        """The columns of the modes and of the value: as named, or else the last is the value."""
-        modes = [find_name(name, header, "column") for name in self.modes or ()]
-        value = None if self.value is None else find_name(self.value, header, "column")
-        weights = (
-            find_name(self.weights, header, "column") if isinstance(self.weights, str) else None
-        )
-        rest = [column for column in usable if column not in (*modes, value, weights)]
-        if value is None and not self.count:
-            if not rest:
-                raise ValueError(
-                    "no column is left for the value; to count rows, use count=True (--count)"
-                )
-            value = rest.pop()
-        modes = modes or rest
-        named = [column for column in (*modes, value, weights) if column is not None]
-        if len(set(named)) < len(named):
-            raise ValueError("a column is named twice in modes, value and weights; name each once")
-        if len(modes) < 2:
-            raise ValueError(
-                f"a tensor needs two or more mode columns, and the columns are {list(header)}; "
-                "if rows are events with no value, use count=True (--count)"
-            )
-        check_order(len(modes), "name the mode columns with modes= (--modes), or use layout='wide'")
-        return Columns(modes, value, weights)
-
     def pick(self, names: Sequence[str], described: Sequence[str], kind: str = "array") -> int:
         """Which of a file's arrays to read."""
         if self.name is not None:
-            return find_name(self.name, names, kind)
+            chosen = find_name(self.name, names, kind)
+            self.decide(kind, described[chosen], "as named")
+            return chosen
         if not names:
-            raise ValueError(
-                f"it holds no {kind} of numbers with two or more modes at its top level"
-            )
+            raise ValueError(f"it holds no {kind} of numbers with two or more modes")
         if len(names) > 1:
             raise ValueError(
-                f"it holds several {kind}s: {', '.join(described)}; pick one with name= (--name)"
+                f"it holds several {kind}s: {', '.join(described[:40])}; "
+                "pick one with name= (--name)"
             )
+        self.decide(kind, described[0], "no other could be meant")
         return 0
 
 

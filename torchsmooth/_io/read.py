@@ -1,5 +1,6 @@
 """One function for every file format."""
 
+import dataclasses
 import errno
 import os
 from collections.abc import Callable, Sequence
@@ -7,26 +8,30 @@ from pathlib import Path
 from typing import Any
 
 from torchsmooth._inputs.frames import as_labelled, is_instance
+from torchsmooth._inputs.graphs import undirected
 from torchsmooth._inputs.labelled import Labelled
-from torchsmooth._inputs.settings import check_choice
+from torchsmooth._inputs.settings import check_choice, is_sequence
 from torchsmooth._io import arrays, tabular
 from torchsmooth._io.atomic import PathLike, file_kind
+from torchsmooth._io.matlab import read_matlab
+from torchsmooth._io.matrix_market import read_matrix_market
+from torchsmooth._io.netcdf import read_netcdf
 from torchsmooth._io.options import Options
 from torchsmooth._io.tns import read_tns
 
+_TEXT = (".csv", ".tsv", ".txt", ".dat", ".data", ".edges", ".edgelist")
 _READERS: dict[str, Callable[[Path, Options], Labelled]] = {
     ".npy": arrays.read_npy,
     ".npz": arrays.read_npz,
     **dict.fromkeys((".pt", ".pth"), arrays.read_torch),
-    ".mat": arrays.read_matlab,
+    ".mat": read_matlab,
     **dict.fromkeys((".rdata", ".rda", ".rds"), arrays.read_r),
-    **dict.fromkeys((".nc", ".nc4", ".cdf"), arrays.read_netcdf),
+    **dict.fromkeys((".nc", ".nc4", ".cdf"), read_netcdf),
     **dict.fromkeys((".parquet", ".pq"), tabular.read_parquet),
     **dict.fromkeys((".h5", ".hdf5"), arrays.read_hdf5),
     ".xlsx": tabular.read_excel,
-    **dict.fromkeys(
-        (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz"), tabular.read_delimited
-    ),
+    **dict.fromkeys((*_TEXT, *(f"{kind}.gz" for kind in _TEXT)), tabular.read_delimited),
+    **dict.fromkeys((".mtx", ".mtx.gz"), read_matrix_market),
     **dict.fromkeys((".tns", ".tns.gz"), read_tns),
 }
 
@@ -35,8 +40,8 @@ def read(
     path: PathLike | Any,
     *,
     name: str | None = None,
-    modes: Sequence[str] | None = None,
-    value: str | None = None,
+    modes: Sequence[str | int] | None = None,
+    value: str | int | None = None,
     count: bool = False,
     absent: str | None = None,
     repeated: str | None = None,
@@ -44,16 +49,23 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     weights: str | bool = False,
+    header: bool | None = None,
+    missing: Sequence[str | float] | str | float = (),
+    symmetric: bool = False,
 ) -> Labelled:
-    """Read a tensor and its labels from a file, or from a pandas or xarray object.
+    """Read a tensor and its labels from a file, or from a pandas, xarray or NetworkX object.
 
     The extension names the format: .npy, .npz, .pt, .mat, .RData, .rds, .nc, .h5, .parquet,
-    .xlsx, and .csv, .tsv, .txt and .tns, which may be gzipped.
+    .xlsx, and .csv, .tsv, .txt, .dat, .data, .edges, .mtx and .tns, which may be gzipped. Printing
+    the result shows what was decided about the file, and why.
 
     Args:
-        name: The array or sheet to read, where a file holds several.
-        modes: A long table's mode columns. By default, all but the value's.
-        value: A long table's value column. By default, the last.
+        name: The array or sheet to read, where a file holds several. Dots lead inside structs,
+            cells and lists: "run.X.2".
+        modes: A long table's mode columns, by name or by number from 1. By default,
+            all but the value's.
+        value: A long table's value column. By default the last, unless that looks like a time or
+            an identifier.
         count: Count the rows of each cell, for an event log with no value column.
         absent: What cells that are not listed are: "missing" (the default in tables) or "zero"
             (the default in .tns files, sparse matrices and counts).
@@ -64,6 +76,10 @@ def read(
         encoding: For text that is not UTF-8, UTF-16 or Windows-1252.
         weights: A long table's column of weights, which the estimators then use. With
             `repeated="mean"`, True weighs each cell by the number of its rows.
+        header: Whether a table's first row names its columns. By default it is detected.
+        missing: More spellings of a missing value, or numbers that stand for one: ["n.d.", -999].
+        symmetric: Give all modes the same labels, and let each listed cell stand for its mirror
+            images too, as in a list of undirected edges.
 
     Example:
         >>> import pandas as pd, torchsmooth as ts
@@ -76,6 +92,9 @@ def read(
     check_choice(repeated, "repeated", (None, "sum", "mean"))
     check_choice(layout, "layout", (None, "long", "wide", "matrix"))
     check_choice(decimal, "decimal", (None, ".", ","))
+    check_choice(header, "header", (None, True, False))
+    given: Any = missing if is_sequence(missing) else [missing]
+    spellings = frozenset(str(each).strip().lower() for each in given)
     if count and (value is not None or repeated is not None):
         raise ValueError("count takes the place of value and repeated; leave them out")
     if weights is True and repeated != "mean":
@@ -90,12 +109,29 @@ def read(
     columns = None if listed is None else [str(mode) for mode in listed]
     value = None if value is None else str(value)
     options = Options(
-        name, columns, value, count, absent, repeated, layout, decimal, encoding, weights
+        name,
+        columns,
+        value,
+        count,
+        absent,
+        repeated,
+        layout,
+        decimal,
+        encoding,
+        weights,
+        header,
+        spellings,
     )
     if layout in ("wide", "matrix") and options.names_columns:
         raise ValueError(
             f"modes, value, count and weights are for long tables, not for layout={layout!r}"
         )
+    data = _read(path, options)
+    data = dataclasses.replace(data, _decisions=(*options.decisions.values(),) or data._decisions)
+    return undirected(data) if symmetric else data
+
+
+def _read(path: Any, options: Options) -> Labelled:
     if is_instance(path, "pandas", "DataFrame"):
         return tabular.read_frame(path, options)
     if labelled := as_labelled(path):

@@ -1,26 +1,33 @@
 """Read a long or a wide table from rows of text."""
 
 import collections
+import contextlib
 import dataclasses
 import itertools
 import operator
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
 from torchsmooth._inputs.cells import Cells
-from torchsmooth._inputs.fields import NumberReader, unguarded
+from torchsmooth._inputs.fields import NumberReader, tidied, unguarded
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.modes import Array, Labels, natural_order
-from torchsmooth._io.header import Layout, Row, find_layout
+from torchsmooth._io.bulk import Parsed
+from torchsmooth._io.header import Row
 from torchsmooth._io.options import Options, folded
+from torchsmooth._io.plan import Plan, plan_table
 
 _BATCH_FIELDS = 1 << 14  # small enough to stay out of the garbage collector's way
 # The layout is judged by this much of the table: enough for labels to repeat.
 _SAMPLE_ROWS, _SAMPLE_FIELDS = 2000, 1 << 18
+Shortcut = Callable[[str, Plan, list[str], Options], Parsed | None]
 
 
-def read_table(all_rows: Iterable[Row], options: Options, delimiter: str) -> Labelled:
+def read_table(
+    all_rows: Iterable[Row], options: Options, delimiter: str, shortcut: Shortcut | None = None
+) -> Labelled:
     rows = (row for row in all_rows if "".join(row[1]).strip())
     sample, fields = [], 0
     for row in rows:
@@ -30,15 +37,15 @@ def read_table(all_rows: Iterable[Row], options: Options, delimiter: str) -> Lab
             break
     if len(sample) < 2:
         raise ValueError("it has no rows of data; give a header and one row per cell")
-    layout = find_layout(sample, options)
-    if skipped := [line for line, _ in sample if line < layout.first_line][:-1]:
-        options.notes.append(f"the text above the table, to line {skipped[-1]}, was skipped")
-    body = [row for row in sample if row[0] >= layout.first_line]
+    plan = plan_table(sample, options)
+    body = [row for row in sample if row[0] >= plan.first_line]
     if not body:
         raise ValueError("it has no rows below its header; give one row per cell")
-    numbers = NumberReader(options.decimal, delimiter)
-    batches = _batches(itertools.chain(body, rows), layout)
-    table = (_read_wide if layout.wide else _read_long)(batches, layout, numbers, options)
+    numbers = partial(NumberReader, options.decimal, delimiter, options.missing)
+    table = _by_shortcut(shortcut, body, plan, numbers(), options) if shortcut else None
+    if table is None:
+        batches = _batches(itertools.chain(body, rows), plan)
+        table = (_read_long if plan.columns else _read_wide)(batches, plan, numbers(), options)
     for mode, labels in zip(table.modes, table.labels, strict=True):
         if len(labels) and folded(str(labels[-1])) in ("total", "grandtotal"):
             note = f"{labels[-1]!r} in {mode!r} was read as data; remove it if it is a sum"
@@ -49,8 +56,8 @@ def read_table(all_rows: Iterable[Row], options: Options, delimiter: str) -> Lab
 Batch = tuple[Sequence[int], Sequence[list[str]]]
 
 
-def _batches(rows: Iterator[Row], layout: Layout) -> Iterator[Batch]:
-    needed, width = layout.used[-1] + 1, len(layout.header)
+def _batches(rows: Iterator[Row], plan: Plan) -> Iterator[Batch]:
+    needed, width = plan.used[-1] + 1, len(plan.header)
     while batch := list(itertools.islice(rows, max(1, _BATCH_FIELDS // width))):
         for line, fields in batch:
             if len(fields) != needed and (len(fields) < needed or "".join(fields[needed:]).strip()):
@@ -61,48 +68,88 @@ def _batches(rows: Iterator[Row], layout: Layout) -> Iterator[Batch]:
         yield [row[0] for row in batch], [row[1] for row in batch]
 
 
+def _by_shortcut(
+    shortcut: Shortcut, body: Sequence[Row], plan: Plan, numbers: NumberReader, options: Options
+) -> Labelled | None:
+    """None if the table is unusual in any way, or faulty: the careful reader can name the line."""
+    with contextlib.suppress(ValueError):
+        for lines, rows in _batches(iter(body), plan) if plan.columns else ():
+            _read_numbers(rows, lines, plan, numbers)
+        if (mark := numbers.settled_mark()) and (
+            parsed := shortcut(mark, plan, body[0][1], options)
+        ):
+            return _long_table(
+                *parsed, None, plan, dataclasses.replace(options, notes=[*options.notes])
+            )
+    return None
+
+
+def _read_numbers(
+    rows: Sequence[list[str]], lines: Sequence[int], plan: Plan, numbers: NumberReader
+) -> list[Array]:
+    """The values and the weights, of those that the table has."""
+    assert plan.columns is not None
+    present = (column for column in plan.columns[1:] if column is not None)
+    return [numbers.read([fields[column] for fields in rows], lines) for column in present]
+
+
 def _read_long(
-    batches: Iterator[Batch], layout: Layout, numbers: NumberReader, options: Options
+    batches: Iterator[Batch], plan: Plan, numbers: NumberReader, options: Options
 ) -> Labelled:
-    modes, value, weight = options.columns(layout.header, layout.used)
+    assert plan.columns is not None
+    modes = plan.columns.modes
     coders: list[dict[str, int]] = [
         collections.defaultdict(itertools.count().__next__) for _ in modes
     ]
-    code_parts, value_parts, weight_parts, line_parts = [], [], [], []
+    code_parts, number_parts, line_parts = [], [], []
     for lines, rows in batches:
         codes = np.empty((len(rows), len(modes)), np.int64)
         for mode, (column, coder) in enumerate(zip(modes, coders, strict=True)):
             codes[:, mode] = list(map(coder.__getitem__, map(operator.itemgetter(column), rows)))
         code_parts.append(codes)
         line_parts.append(np.array(lines))
-        if value is not None:
-            value_parts.append(numbers.read([fields[value] for fields in rows], lines))
-        if weight is not None:
-            weight_parts.append(numbers.read([fields[weight] for fields in rows], lines))
+        number_parts.append(_read_numbers(rows, lines, plan, numbers))
     numbers.finish()
     indices, all_lines = np.concatenate(code_parts), np.concatenate(line_parts)
     del code_parts
-    names = Labels.of_modes([layout.header[column] for column in modes], [None] * len(modes)).names
+    columns = [np.concatenate(parts) for parts in zip(*number_parts, strict=True)]
+    return _long_table(indices, [*map(list, coders)], columns, all_lines, plan, options)
+
+
+def _long_table(
+    indices: Array,
+    fields: list[list[str]],
+    numbers: list[Array],
+    lines: Array | None,
+    plan: Plan,
+    options: Options,
+) -> Labelled:
+    assert plan.columns is not None
+    modes, value, weight = plan.columns
+    names = Labels.of_modes([plan.header[column] for column in modes], [None] * len(modes)).names
     labels = [
-        _tidy(list(coder), indices[:, mode], all_lines, names[mode], options)
-        for mode, coder in enumerate(coders)
+        _tidy(texts, indices[:, mode], lines, names[mode], options)
+        for mode, texts in enumerate(fields)
     ]
-    values = np.ones(len(indices)) if value is None else np.concatenate(value_parts)
-    shape = tuple(map(len, labels))
-    weights = None if weight is None else np.concatenate(weight_parts)
-    named = Labels.of_modes(names, labels)
-    return options.table(Cells(indices, values, shape, named, all_lines, weights))
+    values = np.ones(len(indices)) if value is None else numbers[0]
+    weights = None if weight is None else numbers[-1]
+    named = Labels.of_modes(names, labels).with_doubts()
+    return options.table(Cells(indices, values, tuple(map(len, labels)), named, lines, weights))
 
 
-def _tidy(fields: list[str], codes: Array, lines: Array, name: str, options: Options) -> list[str]:
+def _tidy(
+    fields: list[str], codes: Array, lines: Array | None, name: str, options: Options
+) -> list[str]:
     """A mode's labels, trimmed and in their natural order. Renumbers `codes` to match."""
-    texts = [unguarded(field.strip()) for field in fields]
-    if "" in texts:
+    texts = [unguarded(tidied(field)) for field in fields]
+    if "" in texts and lines is not None:
         line = lines[(codes == texts.index("")).argmax()]
         raise ValueError(f"line {line} has no label in column {name!r}; give every row its labels")
     distinct = list(dict.fromkeys(texts))
     if len(distinct) < len(texts):
-        options.notes.append(f"labels of {name!r} that differ only in outer spaces were joined")
+        options.notes.append(
+            f"labels of {name!r} that differ only in spaces or in Unicode form were joined"
+        )
     labels = [distinct[position] for position in natural_order(distinct)]
     index = {label: position for position, label in enumerate(labels)}
     codes[:] = np.array([index[text] for text in texts])[codes]
@@ -110,15 +157,15 @@ def _tidy(fields: list[str], codes: Array, lines: Array, name: str, options: Opt
 
 
 def _read_wide(
-    batches: Iterator[Batch], layout: Layout, numbers: NumberReader, options: Options
+    batches: Iterator[Batch], plan: Plan, numbers: NumberReader, options: Options
 ) -> Labelled:
-    columns = layout.used[layout.labelled_rows :]
+    columns = plan.used[plan.labelled_rows :]
     parts, seen = [], dict[str, int]()
     for lines, rows in batches:
         texts = [fields[column] for fields in rows for column in columns]
         parts.append(numbers.read(texts, [line for line in lines for _ in columns]))
-        for line, fields in zip(lines, rows, strict=True) if layout.labelled_rows else ():
-            label = unguarded(fields[layout.used[0]].strip())
+        for line, fields in zip(lines, rows, strict=True) if plan.labelled_rows else ():
+            label = unguarded(tidied(fields[plan.used[0]]))
             if seen.setdefault(label, line) != line:
                 raise ValueError(
                     f"lines {seen[label]} and {line} have the same label {label!r}; give each row "
@@ -128,10 +175,10 @@ def _read_wide(
     values = np.concatenate(parts).reshape(-1, max(1, len(columns)))
     if options.absent == "zero":
         values[np.isnan(values)] = 0
-    header = [layout.header[column] for column in columns]
-    name = layout.header[layout.used[0]] if layout.labelled_rows else ""
+    header = [plan.header[column] for column in columns]
+    name = plan.header[plan.used[0]] if plan.labelled_rows else ""
     labels = Labels.of_modes(
         [name or "row", "column"], [seen or None, header if any(header) else None]
     )
     note = f"read as a matrix, in which empty cells are {options.absent or 'missing'}"
-    return Labelled(values, labels, (note, *options.notes))
+    return Labelled(options.without_codes(values), labels, (note, *options.notes))

@@ -1,13 +1,11 @@
 """Readers of tables: delimited text, Excel, Parquet and data frames."""
 
-import collections
 import contextlib
-import csv
 import datetime
 import itertools
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,65 +15,27 @@ from torchsmooth._core.runtime import CPU
 from torchsmooth._extras import require
 from torchsmooth._inputs.frames import coded_cells, numbers
 from torchsmooth._inputs.labelled import Labelled
-from torchsmooth._inputs.layout import frame_layout
+from torchsmooth._inputs.layout import Verdict, frame_layout
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
-from torchsmooth._io.header import Row
+from torchsmooth._io.bulk import parse_in_bulk
+from torchsmooth._io.columns import find_columns
 from torchsmooth._io.limits import check_archive
 from torchsmooth._io.options import Options
+from torchsmooth._io.plan import SNIFFED_LINES, split_lines
 from torchsmooth._io.rows import read_table
 from torchsmooth._io.text import open_text
 
-_DELIMITERS = "\t;,|"  # the earlier wins a tie: a comma may also mark decimals
-_SNIFFED_LINES = 200  # enough to outnumber any title above the table
+_SAMPLE_ROWS = 2000  # of a data frame; enough for labels to repeat
 
 
 def read_delimited(path: Path, options: Options) -> Labelled:
     with open_text(path, options.encoding, options.notes) as file:
-        start = list(itertools.islice(file, _SNIFFED_LINES))
-        start[:1] = [line.removeprefix("\ufeff") for line in start[:1]]
-        declared = start[0].strip('"\r\n') if start else ""
-        if len(declared) == 5 and declared.lower().startswith("sep="):  # as Excel writes it
-            delimiter, start[0] = declared[4], "\n"
-        else:
-            delimiter = _delimiter(start)
-        if delimiter == " ":
-            _uncomment(start)
-        return read_table(_rows(itertools.chain(start, file), delimiter), options, delimiter)
-
-
-def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    lines = map(str.strip, lines) if delimiter == " " else lines
-    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True), 0
-    try:
-        for fields in reader:
-            yield line + 1, fields
-            line = reader.line_num
-    except csv.Error as error:
-        raise ValueError(f"line {line + 1} cannot be split ({error}); check its quotes") from None
-
-
-def _uncomment(lines: list[str]) -> None:
-    """NumPy puts "# " before both titles and headers. Only a header has a word per column."""
-    count = next((n for n, line in enumerate(lines) if not line.startswith("#")), 0)
-    for n, line in enumerate(lines[:count]):
-        is_header = n == count - 1 and len(line[1:].split()) == len(lines[count].split())
-        lines[n] = line[1:] if is_header else "\n"
-
-
-def _delimiter(lines: Sequence[str]) -> str:
-    """The one that splits the most lines into the same number of fields."""
-
-    def merit(delimiter: str) -> tuple[int, int]:
-        rows: list[Row] = []
-        with contextlib.suppress(ValueError):  # the sample may end inside a quoted field
-            rows.extend(_rows(lines, delimiter))
-        widths = collections.Counter(len(fields) for _, fields in rows if len(fields) > 1)
-        width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
-        return count, min(width, 3)
-
-    best = max(_DELIMITERS, key=merit)
-    return best if 2 * merit(best)[0] > merit(" ")[0] else " "
+        reason = "as asked" if options.encoding else "all of the file is valid in it"
+        options.decide("encoding", file.encoding.removesuffix("-sig"), reason)
+        rows, delimiter = split_lines(file, options)
+        shortcut = partial(parse_in_bulk, path, file.encoding, delimiter)
+        return read_table(rows, options, delimiter, shortcut)
 
 
 def read_excel(path: Path, options: Options) -> Labelled:
@@ -92,7 +52,7 @@ def read_excel(path: Path, options: Options) -> Labelled:
         names = [sheet.title for sheet in sheets]
         sheet = sheets[options.pick(names, names, "sheet")]
         cells = ([_cell_text(cell) for cell in row] for row in sheet.iter_rows(values_only=True))
-        start = list(itertools.islice(cells, _SNIFFED_LINES))
+        start = list(itertools.islice(cells, SNIFFED_LINES))
         width = max(map(len, start))
         padded = (row + [""] * (width - len(row)) for row in itertools.chain(start, cells))
         return read_table(enumerate(padded, 1), options, ",")
@@ -124,34 +84,67 @@ def read_parquet(path: Path, options: Options) -> Labelled:
     require("pandas", "tables")
     with require("pyarrow.parquet", "tables").ParquetFile(path) as file:
         wanted, header = None, file.schema_arrow.names
-        if options.modes:
-            modes, *others = options.columns(header, range(len(header)))
+        asked = [*(options.modes or ()), options.value, options.weights]
+        if options.modes and not any(str(name).isdecimal() for name in asked):
+            modes, *others = find_columns(header, range(len(header)), {}, options)
             wanted = [header[n] for n in (*modes, *others) if n is not None]
         needed = 48 * file.metadata.num_rows * len(wanted or header)
         check_memory(needed, CPU, "reading it", "name fewer columns with modes= (--modes)")
         return read_frame(file.read(wanted, use_pandas_metadata=True).to_pandas(), options)
 
 
+def _respelled(frame: Any, options: Options) -> Any:
+    """Text columns that are numbers but for the spellings in `missing`, as numbers."""
+    frame = frame.copy(deep=False)
+    for n, dtype in enumerate(frame.dtypes if options.missing else ()):
+        if dtype.kind == "O":
+            column = frame.iloc[:, n]
+            with contextlib.suppress(TypeError, ValueError):
+                is_missing = column.astype(str).str.strip().str.lower().isin(options.missing)
+                frame.isetitem(n, column.mask(is_missing).astype(float))
+    return frame
+
+
 def read_frame(frame: Any, options: Options) -> Labelled:
     """A pandas DataFrame. A named index counts as columns, and an unnamed one is left out."""
     if not len(frame):
         raise ValueError("it has no rows; give one row per cell")
+    if options.header is False:
+        raise ValueError("its columns always have names; leave out header")
     layout = options.layout or ("long" if options.names_columns else None)
-    if (layout or frame_layout(frame, presumed="long").kind) != "long":
-        if frame.dtypes.iloc[0].kind not in "biuf":
+    verdict = (
+        Verdict(layout, "as asked")
+        if layout
+        else frame_layout(_respelled(frame[:_SAMPLE_ROWS], options), "long")
+    )
+    if verdict.kind is None:
+        raise ValueError(
+            f"it could list one cell per row or be a matrix, as {verdict.reason}; say which with "
+            "layout='long' or 'matrix' (--layout)"
+        )
+    options.decide(
+        "layout", "one cell a row" if verdict.kind == "long" else "a matrix", verdict.reason
+    )
+    if verdict.kind != "long":
+        if _respelled(frame.iloc[:, :1], options).dtypes.iloc[0].kind not in "biuf":
             frame = frame.set_index(frame.columns[0])
+        frame = _respelled(frame, options)
         values = numbers(frame.fillna(0) if options.absent == "zero" else frame, "a matrix")
         labels = Labels.of_modes([frame.index.name, frame.columns.name], frame.axes)
-        return Labelled(values, labels, ("read as a matrix",))
+        return Labelled(options.without_codes(values), labels, ("read as a matrix",))
 
     if frame.index.nlevels > 1 or frame.index.name not in (None, *frame.columns):
         frame = frame.reset_index()
     header = [str(name) for name in frame.columns]
     usable = [n for n, name in enumerate(header) if name and not name.startswith("Unnamed: ")]
-    modes, value, weight = options.columns(header, usable)
+    sample = {n: [*map(str, frame.iloc[:_SAMPLE_ROWS, n])] for n in usable}
+    modes, value, weight = find_columns(header, usable, sample, options)
     values = np.ones(len(frame))
     if value is not None:
-        values = numbers(frame.iloc[:, value], f"the value column {header[value]!r}")
+        values = numbers(
+            _respelled(frame.iloc[:, [value]], options).iloc[:, 0],
+            f"the value column {header[value]!r}",
+        )
     columns = [frame.iloc[:, column] for column in modes]
     weights = None
     if weight is not None:

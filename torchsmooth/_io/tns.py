@@ -27,8 +27,10 @@ def read_tns(path: Path, options: Options) -> Labelled:
     if isinstance(options.weights, str):
         raise ValueError("a .tns file has no named columns; put the weights in a table")
     with open_text(path, options.encoding, options.notes) as file:
-        opening = file.readline()
-        texts = (line.partition("#")[0].strip() for line in itertools.chain([opening], file))
+        opening, second = file.readline(), file.readline()
+        texts = (
+            line.partition("#")[0].strip() for line in itertools.chain([opening, second], file)
+        )
         lines = ((number, text) for number, text in enumerate(texts, 1) if text)
         first = next(lines, None)
         if first is None:
@@ -39,7 +41,9 @@ def read_tns(path: Path, options: Options) -> Labelled:
             check_order(order, "merge some modes")
             shape = _whole_numbers(next(lines, None), order, f"{order} sizes")
             if kind != "sptensor":
-                return _read_dense(lines, shape, "F" if kind == "tensor" else "C")
+                # MATLAB, unlike pyttb, ends the line of the order with a space.
+                by_matlab = second.rstrip("\r\n").endswith(" ")
+                return _read_dense(lines, shape, kind == "tensor", by_matlab, options)
             count = _whole_numbers(next(lines, None), 1, "the number of entries")[0]
         elif kind in ("ktensor", "ttensor"):
             raise ValueError(f"it holds a factorised {kind}; export the full tensor instead")
@@ -79,14 +83,29 @@ def _whole_numbers(line: Line | None, count: int, what: str) -> tuple[int, ...]:
     return tuple(map(int, fields))
 
 
-def _read_dense(lines: Iterator[Line], shape: tuple[int, ...], layout: str) -> Labelled:
+def _read_dense(
+    lines: Iterator[Line],
+    shape: tuple[int, ...],
+    is_tensor: bool,
+    by_matlab: bool,
+    options: Options,
+) -> Labelled:
     check_dense(shape)
-    values = _read_numbers(((n, field) for n, text in lines for field in text.split()), 1)[0]
+    start = list(itertools.islice(lines, 1))
+    has_rows = any(len(text.split()) == shape[-1] > 1 for _, text in start)
+    by_column = is_tensor or (by_matlab and not has_rows)
+    if not is_tensor:
+        reason = (
+            "each line is a row" if has_rows else f"as {'MATLAB' if by_matlab else 'pyttb'} writes"
+        )
+        options.decide("layout", f"values by {'column' if by_column else 'row'}", reason)
+    fields = ((n, field) for n, text in itertools.chain(start, lines) for field in text.split())
+    values = options.without_codes(_read_numbers(fields, 1)[0])
     if values.size != math.prod(shape):
         raise ValueError(
             f"its header promises {math.prod(shape)} values and it has {values.size}; copy it again"
         )
-    array = values.reshape(shape[::-1]).T if layout == "F" else values.reshape(shape)
+    array = values.reshape(shape[::-1]).T if by_column else values.reshape(shape)
     return Labelled(array, Labels.plain(len(shape)))
 
 

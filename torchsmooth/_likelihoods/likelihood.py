@@ -100,5 +100,5 @@ def calibrated(
     )
     # The move is kept in so far as it gains more than chance would, by Akaike's criterion.
     gain = (1 - total(best.x.tolist()) / unit / len(blend)) * trials * min(unit, 1.0)
-    shifts = best.x * max(0.0, 1 - 2 * len(firmness) / max(gain, 1e-9))
+    shifts = best.x * max(0.0, 1 - (2 * len(firmness) / max(gain, 1e-9)) ** 2)
     return moved(shifts.round(3).tolist())  # so that the last digits of the data do not matter

@@ -10,6 +10,8 @@ from torch import Tensor
 from torchsmooth._core.runtime import CPU, moved, result_dtype
 from torchsmooth._inputs.entries import Entries, from_sparse, is_compact, is_sparse
 from torchsmooth._inputs.frames import aligned, as_labelled, is_instance
+from torchsmooth._inputs.graphs import undirected
+from torchsmooth._inputs.labelled import Labelled, labels_of
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.settings import Device, Memory, check_bytes, check_choice, check_device
@@ -32,7 +34,16 @@ def as_source(
     memory: Memory = None,
     group: Any = None,
     weights: Data = None,
+    symmetric: bool = False,
 ) -> Source:
+    """If `symmetric`, an edge that a labelled list gives once stands both ways."""
+    if (
+        symmetric is True
+        and isinstance(y, Labelled)
+        and y.absent == "zero"
+        and not labels_of(y).misaligned
+    ):
+        y = undirected(y) if weights is None else y
     with together(group_of(y) if _is_dtensor(y) else group):
         return _source(y, mask, check_device(device), memory, group, weights)
 

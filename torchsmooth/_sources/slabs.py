@@ -53,13 +53,10 @@ class Slabs(Source):
         self._weights, self.is_weighted = weights, weights is not None
         if self.is_weighted and not (is_sliced(weights) and tuple(weights.shape) == self.shape):
             self._weights = as_weights(weights, self.shape).expand(self.shape)
-        self.dtype = (
-            widest_float(self.device)
-            if str(array.dtype).endswith(("float64", "f8"))
-            else torch.float32
-        )
         own = getattr(array, "device", None)
         self.device = device or (own if isinstance(own, torch.device) else CPU)
+        is_wide = str(array.dtype).endswith(("float64", "f8"))
+        self.dtype = widest_float(self.device) if is_wide else torch.float32
         self.region: Tile = tuple(slice(0, size) for size in self.shape)
         self.found_unit, self.reach = Unit(), -1.0
 

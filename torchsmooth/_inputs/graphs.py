@@ -1,0 +1,87 @@
+"""Graphs: NetworkX's, and lists of edges that give each edge in one direction only."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchsmooth._core.runtime import CPU
+from torchsmooth._inputs.cells import Cells
+from torchsmooth._inputs.entries import cell_keys
+from torchsmooth._inputs.labelled import Labelled, cells_of, from_cells, labels_of
+from torchsmooth._inputs.memory import check_memory
+from torchsmooth._inputs.modes import Labels
+
+# With this many pairs that disagree, the two directions may well be separate measurements.
+_MANY_PAIRS = 10
+
+
+def from_networkx(graph: Any) -> Labelled:
+    """The edges' `weight`, or 1. The diagonal is missing unless the graph has a loop."""
+    nodes = {node: index for index, node in enumerate(graph)}
+    edges = [(nodes[a], nodes[b], weight) for a, b, weight in graph.edges(data="weight", default=1)]
+    if not graph.is_directed():
+        edges += [(b, a, weight) for a, b, weight in edges if a != b]
+    if all(a != b for a, b, _ in edges):
+        edges += [(a, a, math.nan) for a in nodes.values()]
+    try:
+        table = np.array(edges, np.float64).reshape(-1, 3)
+    except (TypeError, ValueError):
+        raise TypeError("an edge's 'weight' is no number; correct it, or remove it") from None
+    labels = Labels.of_modes(("from", "to"), [list(nodes)] * 2)
+    cells = Cells(table[:, :2].astype(np.int64), table[:, 2], (len(nodes),) * 2, labels)
+    return from_cells(cells, "zero", "sum", "")
+
+
+def undirected(data: Labelled) -> Labelled:
+    """A list of cells, with each standing for all its mirror images. Other data is left alone."""
+    if labels_of(data).misaligned:
+        data = data.share_labels()
+    if not data._is_list or len(set(data.shape)) > 1:
+        return data
+    cells, order = cells_of(data), len(data.shape)
+    keys = cell_keys(torch.from_numpy(np.sort(cells.indices)), data.shape).numpy()
+    _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
+    twins = cells.values[first[groups]]
+    differs = ~np.isclose(cells.values, twins, rtol=1e-6, atol=0, equal_nan=True)
+    repeats = len(keys) - len(first)
+    is_table = data.absent == "missing" or (2 * differs.sum() > repeats > len(first) / 2)
+    if differs.sum() >= _MANY_PAIRS and is_table:
+        return _noted(data, "mirror cells differ, and were kept as separate observations")
+    if differs.any():
+        rows = first[groups[differs.argmax()]], differs.argmax()
+        one, other = (
+            f"{cells.labels.describe(cells.indices[n].tolist())} is {cells.values[n]:g}"
+            for n in rows
+        )
+        raise ValueError(
+            f"the cell {one}, but its mirror image {other}; make the two agree, list only one, or "
+            "leave out symmetric (--symmetric) if direction matters"
+        )
+    needed = 32 * order * math.factorial(order) * len(first)
+    check_memory(needed, CPU, "mirroring the listed cells", "leave out symmetric (--symmetric)")
+    images = np.concatenate(
+        [cells.indices[first][:, p] for p in itertools.permutations(range(order))]
+    )
+    # The listed cells go first, so that they keep their own weights.
+    images = np.concatenate([cells.indices, images])
+    sources = np.concatenate([np.arange(len(keys)), np.tile(first, math.factorial(order))])
+    kept = np.unique(cell_keys(torch.from_numpy(images), data.shape).numpy(), return_index=True)[1]
+    if len(kept) == len(keys):
+        return data
+    weights = None if cells.weights is None else cells.weights[sources[kept]]
+    mirrored = Cells(
+        images[kept], cells.values[sources[kept]], data.shape, cells.labels, weights=weights
+    )
+    full = from_cells(mirrored, data.absent, None, "")
+    data = dataclasses.replace(data, values=full.values, weights=full.weights)
+    return _noted(
+        data, f"{len(kept) - len(keys):,} cells were added as mirror images of listed ones"
+    )
+
+
+def _noted(data: Labelled, note: str) -> Labelled:
+    return data if note in data.notes else dataclasses.replace(data, notes=(*data.notes, note))

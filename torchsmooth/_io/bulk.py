@@ -1,0 +1,82 @@
+"""Parse a large long table with pyarrow, once its plan is known.
+
+It is only ever a shortcut: at anything unusual it gives up, and the careful reader starts over.
+"""
+
+import csv
+import importlib.util
+from pathlib import Path
+
+import numpy as np
+
+from torchsmooth._extras import require
+from torchsmooth._inputs.fields import MISSING_WORDS
+from torchsmooth._inputs.modes import Array
+from torchsmooth._io.limits import open_bytes
+from torchsmooth._io.options import Options
+from torchsmooth._io.plan import Plan
+
+Parsed = tuple[Array, list[list[str]], list[Array]]  # (n, order) codes, their fields, the numbers
+_SMALLEST_FILE = 1 << 20  # bytes; on less, importing pyarrow would take longer than it saves
+
+
+def parse_in_bulk(
+    path: Path,
+    encoding: str,
+    delimiter: str,
+    mark: str,
+    plan: Plan,
+    first: list[str],
+    options: Options,
+) -> Parsed | None:
+    """`mark` is the decimal one, and `first` the first row of data."""
+    is_plain = (
+        delimiter not in (" ", "::") and plan.used[-1] + 1 == len(plan.header) and plan.columns
+    )
+    if not (
+        is_plain and path.stat().st_size >= _SMALLEST_FILE and importlib.util.find_spec("pyarrow")
+    ):
+        return None
+    assert plan.columns is not None
+    arrow, reader = require("pyarrow", "tables"), require("pyarrow.csv", "tables")
+    modes, numbers = plan.columns.modes, [n for n in plan.columns[1:] if n is not None]
+    types = {str(n): arrow.dictionary(arrow.int32(), arrow.string()) for n in modes}
+    types |= {str(n): arrow.float64() for n in numbers}
+    words = [*MISSING_WORDS, *options.missing]
+    try:
+        with open_bytes(path) as file:
+            table = reader.read_csv(
+                file,
+                reader.ReadOptions(
+                    skip_rows=plan.first_line - 1,
+                    column_names=[str(n) for n in range(len(plan.header))],
+                    encoding=encoding.replace("utf-8-sig", "utf8"),
+                ),
+                reader.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+                reader.ConvertOptions(
+                    column_types=types,
+                    include_columns=list(types),
+                    null_values=[
+                        case(word) for word in words for case in (str, str.upper, str.title)
+                    ],
+                    decimal_point=mark,
+                ),
+            )
+    except arrow.ArrowException:
+        return None
+    codes, fields = np.empty((len(modes), len(table)), np.int64), []
+    for row, column in zip(codes, modes, strict=True):
+        coded = table[str(column)].combine_chunks()
+        row[:] = coded.indices.to_numpy()
+        fields.append(coded.dictionary.to_pylist())
+    values = [table[str(column)].to_numpy() for column in numbers]
+    # After a space, pyarrow takes a quote as text.
+    is_odd = any(
+        text.strip()[:1] in ('"', "") or len(text) > csv.field_size_limit()
+        for texts in fields
+        for text in texts
+    )
+    starts_right = [texts[0].strip() for texts in fields] == [first[n].strip() for n in modes]
+    if is_odd or not starts_right or any(np.isinf(column).any() for column in values):
+        return None
+    return codes.T, fields, values

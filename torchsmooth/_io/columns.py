@@ -1,0 +1,106 @@
+"""Which columns of a long table hold the labels, the value and the weights."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from torchsmooth._io.limits import check_order
+from torchsmooth._io.options import Options, find_name, folded
+
+_NO_VALUE = re.compile(r"timestamp|datetime|unixtime|epoch|date|(crea|upda)tedat|(uu|gu|row)?id")
+_IDENTIFIER = re.compile(r".*([ _.-](id|ID)|[a-z](Id|ID))")
+_EPOCH_SECONDS = (3e8, 4.2e9)  # the years 1979 to 2103
+
+
+class Columns(NamedTuple):
+    modes: list[int]
+    value: int | None  # None: the rows are counted
+    weights: int | None
+
+
+def find_columns(
+    header: Sequence[str],
+    usable: Sequence[int],
+    sample: Mapping[int, Sequence[str]],
+    options: Options,
+) -> Columns:
+    """As named, or else the last is the value. `sample` has the first fields of each column."""
+    modes = [find_column(name, header) for name in options.modes or ()]
+    value = None if options.value is None else find_column(options.value, header)
+    weights = find_column(options.weights, header) if isinstance(options.weights, str) else None
+    rest = [column for column in usable if column not in (*modes, value, weights)]
+    is_guessed = value is None and not options.count
+    if is_guessed:
+        if not rest:
+            raise ValueError(
+                "no column is left for the value; to count rows, use count=True (--count)"
+            )
+        value = rest.pop()
+    modes = modes or rest
+    named = [column for column in (*modes, value, weights) if column is not None]
+    if len(set(named)) < len(named):
+        raise ValueError("a column is named twice in modes, value and weights; name each once")
+    if len(modes) < 2:
+        raise ValueError(
+            f"a tensor needs two or more mode columns, and it has {_names(header, usable)}; "
+            "if rows are edges or events with no value, use count=True (--count)"
+        )
+    check_order(len(modes), "name the mode columns with modes= (--modes), or use layout='wide'")
+    if is_guessed and value is not None:
+        others = [column for column in usable if column != value]
+        if doubt := _doubt(
+            header[value], sample.get(value, ()), [sample.get(n, ()) for n in others]
+        ):
+            raise ValueError(
+                f"the last column, {_names(header, [value])}, looks like {doubt}, not like values; "
+                f"name the value with value= (--value) and the modes with modes= (--modes), from "
+                f"{_names(header, usable)}"
+            )
+    options.decide(
+        "modes", _names(header, modes), "as named" if options.modes else "the other columns"
+    )
+    reason = "the last column" if is_guessed else "as asked"
+    options.decide(
+        "value", "the number of rows" if value is None else _names(header, [value]), reason
+    )
+    return Columns(modes, value, weights)
+
+
+def find_column(wanted: str, header: Sequence[str]) -> int:
+    """By its name, or else by its number from 1."""
+    is_name = folded(wanted) in map(folded, header)
+    if not is_name and wanted.isdecimal() and 1 <= int(wanted) <= len(header):
+        return int(wanted) - 1
+    if not any(header):
+        raise ValueError(
+            f"it has no header, and so no column {wanted!r}; give a number from 1 to {len(header)}"
+        )
+    return find_name(wanted, header, "column")
+
+
+def _names(header: Sequence[str], columns: Sequence[int]) -> str:
+    return ", ".join(header[column] or f"column {column + 1}" for column in columns[:40])
+
+
+def _doubt(name: str, fields: Sequence[str], others: Sequence[Sequence[str]]) -> str | None:
+    """What a column looks like, if not like values."""
+    if _NO_VALUE.fullmatch(folded(name)) or _IDENTIFIER.fullmatch(name):
+        return "a timestamp or an identifier"
+    if not fields or not all(re.fullmatch(r"[0-9]{1,19}(\.0*)?", field) for field in fields):
+        return None
+    numbers = [float(field) for field in fields]
+    low, high = min(numbers), max(numbers)
+    # A column before it that is not needed to tell the rows apart is more likely the value.
+    is_spare = len(others) > 2 and len(set(others[-1])) > 1
+    is_spare = is_spare and len({*zip(*others[:-1], strict=True)}) == len(fields)
+    is_epoch = any(
+        _EPOCH_SECONDS[0] * unit < low and high < min(_EPOCH_SECONDS[1] * unit, 2 * low)
+        for unit in (1, 1e3, 1e6, 1e9)
+    )
+    is_time = folded(name) in ("time", "ts", "t", "year")
+    if (is_epoch and (is_time or not name or len(others) > 2)) or (is_time and is_spare):
+        return "a timestamp"
+    counts_rows = len(set(numbers)) == len(numbers) > 3 and (
+        high - low < len(numbers) or numbers == sorted(numbers)
+    )
+    return "an identifier or a timestamp" if counts_rows and is_spare else None
