@@ -113,11 +113,12 @@ def digits(device: str) -> None:
 
 
 def fiedler(y: np.ndarray) -> list[np.ndarray]:
-    """The first mode's order, from inner products and from a Gaussian kernel."""
+    """The first mode's order, from inner products, raw and centred, and from a Gaussian kernel."""
     rows = (y - y.mean()).reshape(len(y), -1)
     gram = rows @ rows.T
     squares = gram.diagonal()[:, None] + gram.diagonal() - 2 * gram
-    likenesses = gram - gram.min(), np.exp(-squares / np.median(squares))
+    raw = y.reshape(len(y), -1) @ y.reshape(len(y), -1).T
+    likenesses = raw - raw.min(), gram - gram.min(), np.exp(-squares / np.median(squares))
     return [np.linalg.eigh(np.diag(s.sum(1)) - s)[1][:, 1].argsort() for s in likenesses]
 
 
@@ -125,7 +126,7 @@ def orders(device: str) -> None:
     def agreement(order: np.ndarray, places: np.ndarray) -> float:
         return abs(spearmanr(range(len(order)), places[np.asarray(order.tolist())])[0])
 
-    header("data", "seriate, rank correlation", "the better Fiedler vector")
+    header("data", "seriate, rank correlation", "the best Fiedler vector")
     shuffle, x = np.random.default_rng(0).permutation(59), np.random.default_rng(0).random(150)
     cases = {"Münsingen": (ts.datasets.munsingen().values[shuffle], shuffle)}
     cases["noiseless similarities"] = np.exp(-100 * (x[:, None] - x) ** 2), x

@@ -17,6 +17,8 @@ ESTIMATORS = {
     "low_rank": ts.low_rank,
     "denoise": ts.denoise,
     "spectral": ts.baselines.spectral,
+    "isotonic": ts.baselines.isotonic,
+    "nearest_neighbours": ts.baselines.nearest_neighbours,
     "hsc": lambda y, **options: ts.baselines.block_model(y, _two_or_one(y), **options),
     "kmeans": lambda y, **options: ts.baselines.block_model(y, _two_or_one(y), "kmeans", **options),
     "cluster_poly": lambda y, **options: ts.baselines.cluster_poly(y, _two_or_one(y), 1, **options),

@@ -1,5 +1,6 @@
-"""The rivals of Borda count in Lee and Wang's experiments. All take missing cells."""
+"""The rivals of Borda count in Lee and Wang's paper. All take missing cells."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -11,20 +12,25 @@ from torchsmooth._core.contraction import mode_product, unfold
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU, plain_arithmetic
 from torchsmooth._core.spectrum import spectrum
-from torchsmooth._core.terms import Term, Tucker
+from torchsmooth._core.terms import Term, Tucker, table_term
+from torchsmooth._core.tiles import along
 from torchsmooth._estimate import Estimate
 from torchsmooth._estimators import results
 from torchsmooth._inputs import settings
+from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._likelihoods.bernoulli import Bernoulli
 from torchsmooth._models.blocks import regression
 from torchsmooth._models.blocks.clustering import cluster
+from torchsmooth._models.isotonic import isotonic_fit
+from torchsmooth._models.nearest_rows import NearestRows
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.source import Source
 
-__all__ = ["block_model", "cluster_poly", "spectral"]
+__all__ = ["block_model", "cluster_poly", "isotonic", "nearest_neighbours", "spectral"]
 
+_MOST_ROWS = 1000
 _IMPUTATIONS = 50  # a cap; the rounds end once the filled cells stand still
 
 
@@ -136,6 +142,83 @@ def cluster_poly(
     """
     source, degree = as_source(y, mask, device), settings.check_integer(degree, "degree")
     return _fit("cluster_poly", source, blocks, degree, "hsc", symmetric, seed)
+
+
+@plain_arithmetic()
+def isotonic(
+    y: Data, *, mask: Data = None, symmetric: bool = False, device: settings.Device = None
+) -> Estimate:
+    """Sort each mode by its scores, then fit a tensor that rises along every mode.
+
+    This is Pananjady and Samworth's (2022) Borda count estimator for isotonic tensors. Ours takes
+    missing cells, does not clip to a known range, and leaves out the pairwise comparisons and the
+    pooling of near ties by which their Mirsky partition estimator adapts to blocks.
+
+    Example:
+        >>> import torchsmooth as ts
+        >>> ts.baselines.isotonic([[1, 0], [4, 5.5]]).to_tensor().round(decimals=2)
+        tensor([[0.5000, 0.5000],
+                [4.0000, 5.5000]])
+    """
+    source = as_source(y, mask, device)
+    symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
+    data, orders = source.grid("isotonic"), source.totals.orders(symmetric, (), source.dtype)
+    results.warn_of_empty_slices(data)
+    cells = [along(order, mode, len(orders)) for mode, order in enumerate(orders)]
+    fit, converged = isotonic_fit(data.values[*cells], data.cell_weights[*cells])
+    estimate = _of_cells("isotonic", data, torch.empty_like(fit).index_put_(tuple(cells), fit))
+    return dataclasses.replace(estimate, order=tuple(orders), converged=converged)
+
+
+@plain_arithmetic()
+def nearest_neighbours(
+    y: Data,
+    neighbours: int | None = None,
+    mode: int | str | None = None,
+    *,
+    mask: Data = None,
+    device: settings.Device = None,
+) -> Estimate:
+    """Average each row's nearest rows, shifted to its level (Li, Shah, Song and Yu, 2019).
+
+    Rows are near if their difference varies little. A higher order is unfolded. Unlike the paper,
+    ours gives the rows a single mode, lets any two common columns make a neighbour, and counts an
+    observed cell as its own nearest.
+
+    Args:
+        neighbours: How many to average. By default chosen, like `mode`, by leave-one-out error.
+        mode: The mode whose indices become the rows.
+
+    Example:
+        >>> import torchsmooth as ts
+        >>> y = [[1, 2, 3], [11, 12, float("nan")]]
+        >>> ts.baselines.nearest_neighbours(y, 1, mode=0).to_tensor()[1].round()
+        tensor([11., 12., 13.])
+    """
+    source = as_source(y, mask, device)
+    count = None if neighbours is None else settings.check_integer(neighbours, "neighbours", 1)
+    # Every pair of rows is compared, so by default a long mode is left to the columns.
+    modes = [a for a, n in enumerate(source.shape) if n <= max(_MOST_ROWS, min(source.shape))]
+    modes = modes if mode is None else [settings.check_mode(mode, "mode", source.labels.names)]
+    needed = 64 * max(source.shape[a] for a in modes) ** 2
+    check_memory(needed, source.device, "comparing all rows", "choose a shorter mode")
+    data, trials = source.grid("nearest_neighbours"), []
+    results.warn_of_empty_slices(data)
+    for axis in modes:
+        rows = NearestRows(unfold(data.values, axis), unfold(data.cell_weights, axis).sign())
+        counts = [count] if count else [2**n for n in range(data.shape[axis].bit_length() + 1)]
+        # Rounding keeps the last digits from choosing among equally good settings.
+        errors = (round(error, 5) for error in rows.errors(counts))
+        trials += [(error, axis, k, rows) for error, k in zip(errors, counts, strict=True)]
+    _, axis, count, rows = min(trials, key=lambda trial: trial[0])
+    fit = rows.estimates(count).view(data.values.movedim(axis, 0).shape).movedim(0, axis)
+    return _of_cells(f"nearest_neighbours, {count} along {data.labels.names[axis]}", data, fit)
+
+
+def _of_cells(method: str, data: Resident, fit: Tensor) -> Estimate:
+    """With no count of parameters to correct it by, the noise is the plain residual's size."""
+    noise = float((data.weigh((fit - data.values).square_()).sum() / data.count).sqrt())
+    return results.unordered_estimate(method, data, [table_term(fit, None, data.shape)], noise)
 
 
 def _fit(

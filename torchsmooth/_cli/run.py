@@ -56,6 +56,10 @@ def _report(config: Config, folder: Folder) -> None:
     best = reports.best(summary)
     for name, rows in (("results", results), ("summary", summary), ("best", best)):
         reports.write_table(folder.path / f"{name}.csv", rows)
+    if rates := reports.rates(best):
+        reports.write_table(folder.path / "rates.csv", rates)
+    else:
+        (folder.path / "rates.csv").unlink(missing_ok=True)
     for figure in config.figures:
         figures.draw(figure, config, summary, folder.path / f"{figure.name}.png")
 

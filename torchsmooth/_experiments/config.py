@@ -89,7 +89,7 @@ def _cases(table: Table, folder: Path) -> Iterator[tuple[Case, str]]:
             function, source = import_model(case.model, folder)
             find_model(function, len(case.shape), case.symmetric)
         else:  # a trial shows, for one, whether the signal can be a probability
-            simulate(case.model, [2] * len(case.shape), **case.options)
+            simulate(case.model, [2] * len(case.shape), **replace(case, clique=None).options)
         yield case, source
 
 
@@ -104,7 +104,7 @@ def _simulated(given: Table) -> Case:
     case = Case(str(given["model"]), settings.check_sizes(shape), **options)
     settings.check_choice(case.normalize, "normalize", (False, True, "gaussian"))
     case = replace(case, normalize=options.get("normalize") in (True, case.noise))
-    check_simulation(case.shape, **case.options)
+    check_simulation(case.model, case.shape, **case.options)
     if case.normalize and case.noise == "bernoulli":
         raise ValueError("a normalised signal is no probability; use normalize = 'gaussian'")
     return replace(case, sigma=float(case.sigma), missing=float(case.missing))
@@ -138,6 +138,7 @@ def _figure(table: Table, jobs: list[Job]) -> Figure:
     for key in ("x", "curves", "rows", "columns"):
         if key in table or (key == "x" and kind == "curves"):
             settings.check_choice(table.get(key), f"{key} of the figure {name!r}", sorted(known))
+    settings.check_choice(table.get("y", "error"), "a figure's y", ("error", "recovered"))
     if "smoothness" in table and (table.get("x") != "size" or table["smoothness"] != math.inf):
         settings.check_choice(table.get("x"), "x of a figure with a smoothness", ("size",))
         settings.check_number(table["smoothness"], "smoothness")

@@ -60,7 +60,10 @@ def _curves(figure: Figure, rows: Sequence[Table], path: Path) -> None:
             name = points[0].get(curve)
             ax.set_prop_cycle(color=[colours[lines.index(name) % len(colours)]])
             bars = [point["standard_error"] or 0.0 for point in points]
-            plot.errors([p[x] for p in points], [p["error"] for p in points], bars, ax=ax)
+            places, heights = [p[x] for p in points], [p.get(figure.y, np.nan) for p in points]
+            plot.errors(places, heights, bars if figure.y == "error" else None, ax=ax)
+            if figure.y != "error":
+                ax.set(yscale="linear", ylim=(0, 1.03), ylabel="share of the clique found")
             handles[str(name) if curve == "label" else f"{curve} {name}"] = ax.containers[-1]
             if figure.smoothness is not None:
                 handles["theory, scaled"] = _rate_line(ax, points, figure.smoothness)

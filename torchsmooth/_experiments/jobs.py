@@ -16,11 +16,12 @@ import torch
 from torch import Tensor
 
 from torchsmooth import datasets
+from torchsmooth._core.contraction import unfold
 from torchsmooth._core.hashing import derive_seed
 from torchsmooth._core.runtime import CPU, plain_arithmetic, widest_float
 from torchsmooth._estimate import Estimate
 from torchsmooth._experiments.methods import METHODS
-from torchsmooth._experiments.models import import_model, is_importable
+from torchsmooth._experiments.models import PLANTED_CLIQUE, clique_size, import_model, is_importable
 from torchsmooth._experiments.numerical_rank import numerical_rank
 from torchsmooth._experiments.simulation import simulate, simulate_slabs
 from torchsmooth._experiments.specs import Case, Table
@@ -33,6 +34,13 @@ from torchsmooth._sources.grid import fold_labels
 from torchsmooth._warnings import UnderdeterminedWarning
 
 _IN_MEMORY_CELLS = 1 << 26  # half a gigabyte in float64; larger tensors are drawn in slabs
+
+
+def _recovered(fit: Estimate, order: Tensor, clique: int | None) -> float:
+    """The share of the clique among as many vertices with the highest estimates."""
+    size, peaks = clique_size(len(order), clique), unfold(fit.to_tensor(), 0).amax(1)
+    found = peaks.argsort(descending=True, stable=True)[:size]
+    return float(torch.isin(found, order[len(order) - size :]).sum()) / max(size, 1)
 
 
 @dataclass(frozen=True)
@@ -85,15 +93,16 @@ class Job:
     @plain_arithmetic()
     def run(self, folder: Path, device: torch.device = CPU) -> list[Table]:
         """One row per setting, in the order of `grid`."""
-        y, truth, _ = self.draw(folder, device)
+        y, truth, order = self.draw(folder, device)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UnderdeterminedWarning)  # a grid tries poor settings
             explicit = all({"blocks", "degree"} <= set(setting) for setting in self.grid)
+            explicit = explicit and self.data.model != PLANTED_CLIQUE
             if self.method == "borda" and explicit and isinstance(y, Tensor):
                 return self._borda_grid(y, truth)
-            return list(self._each(y, truth))
+            return list(self._each(y, truth, order))
 
-    def _each(self, y: Any, truth: Any) -> Iterator[Table]:
+    def _each(self, y: Any, truth: Any, order: Any) -> Iterator[Table]:
         for setting in self.grid:
             start = time.perf_counter()
             if self.method == "numerical_rank":
@@ -102,7 +111,10 @@ class Job:
                 continue
             fit = METHODS[self.method].fit(y, setting, self.data.symmetric, self.seed)
             seconds = time.perf_counter() - start
-            yield {"error": fit.error(truth), "seconds": seconds} | self._chosen(fit, setting)
+            row = {"error": fit.error(truth), "seconds": seconds} | self._chosen(fit, setting)
+            if self.data.model == PLANTED_CLIQUE:
+                row["recovered"] = _recovered(fit, order[0], self.data.clique)
+            yield row
 
     def _chosen(self, fit: Estimate, setting: Table) -> Table:
         """The settings that the method picked for itself."""

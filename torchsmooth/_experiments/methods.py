@@ -30,6 +30,7 @@ class Method(NamedTuple):
             "blocks": lambda value: settings.block_sizes(value, shape),
             "degree": lambda value: settings.check_integer(value, "degree"),
             "rank": lambda value: settings.check_integer(value, "rank", 1),
+            "neighbours": lambda value: settings.check_integer(value, "neighbours", 1),
             "soft": lambda value: settings.check_choice(value, "soft", (False, True)),
             "symmetric": lambda value: settings.check_symmetric(value, shape),
             "likelihood": lambda value: settings.check_choice(
@@ -68,5 +69,9 @@ METHODS = {
         variants=("hsc", "kmeans", "bal"),
     ),
     "cluster_poly": Method(baselines.cluster_poly, _SMOOTH, ("blocks", "degree")),
+    "isotonic": Method(baselines.isotonic, ("symmetric",), seeded=False),
+    "nearest_neighbours": Method(
+        baselines.nearest_neighbours, ("neighbours", "mode"), seeded=False
+    ),
     "numerical_rank": Method(None, ("variant",), ("variant",), variants=("cp", "tucker")),
 }

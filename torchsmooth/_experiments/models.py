@@ -62,6 +62,19 @@ def on_sorted_coordinates(function: Function) -> Function:
     return exact
 
 
+PLANTED_CLIQUE = "planted_clique"
+
+
+def clique_size(vertices: int, given: int | None) -> int:
+    return round(vertices**0.5) if given is None else given
+
+
+def planted_clique(vertices: int, size: int | None) -> Function:
+    """On the grid i / vertices, the clique has the highest coordinates."""
+    edge = 1 - (clique_size(vertices, size) - 0.5) / vertices
+    return lambda *x: 0.5 + 0.5 * functools.reduce(torch.mul, (each > edge for each in x))
+
+
 def find_model(model: int | str | Function, order: int, symmetric: bool) -> Function:
     if callable(model):
         try:
@@ -76,7 +89,7 @@ def find_model(model: int | str | Function, order: int, symmetric: bool) -> Func
     if str(model) not in table:
         raise ValueError(
             f"model {model!r} is unknown with symmetric={symmetric}; "
-            f"use one of {', '.join(table)}, or a function of one coordinate per mode"
+            f"use one of {', '.join(table)}, {PLANTED_CLIQUE}, or a function of the coordinates"
         )
     if not symmetric and order != 3:
         raise ValueError(

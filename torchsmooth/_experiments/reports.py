@@ -13,7 +13,7 @@ from torchsmooth._io.write import write_rows
 
 _CASE_AND_METHOD = (*keys_of(Case), "label")
 _CHOSEN = ("chosen_blocks", "chosen_degree", "chosen_rank", "chosen_likelihood")
-_MEASURED = ("repetition", "error", "found_rank", "seconds", *_CHOSEN)
+_MEASURED = ("repetition", "error", "found_rank", "recovered", "seconds", *_CHOSEN)
 
 
 def describe(job: Job, setting: Table) -> Table:
@@ -56,6 +56,10 @@ def summary(rows: Iterable[Table]) -> list[Table]:
                 for key in _CHOSEN
                 if key in runs[0]
             }
+            | {
+                key: statistics.fmean(run[key] for run in runs)
+                for key in {"recovered"} & set(runs[0])
+            }
             | {"error": statistics.fmean(errors) if errors else None, "standard_error": spread}
             | {"seconds": statistics.fmean(run["seconds"] for run in runs), "runs": len(runs)}
         )
@@ -70,6 +74,19 @@ def best(rows: Iterable[Table], keys: Sequence[str] = _CASE_AND_METHOD) -> list[
     ]
 
 
+def rates(best_rows: Iterable[Table]) -> list[Table]:
+    """Where three or more sizes ran, the r for which the error is most like size^-r."""
+    keys = [key for key in (*_CASE_AND_METHOD, "order") if key != "shape"]
+    sized = (row for row in best_rows if row.get("size") and row["error"])
+    found = []
+    for rows in grouped(sized, lambda row: [row.get(key) for key in keys]):
+        if len(rows) > 2:
+            logs = ([math.log(row[name]) for row in rows] for name in ("size", "error"))
+            rate = -statistics.linear_regression(*logs).slope
+            found.append({key: rows[0][key] for key in keys if key in rows[0]} | {"rate": rate})
+    return found
+
+
 def grouped(rows: Iterable[Table], key: Callable[[Table], Any]) -> list[list[Table]]:
     groups: dict[str, list[Table]] = {}
     for row in rows:
@@ -79,7 +96,16 @@ def grouped(rows: Iterable[Table], key: Callable[[Table], Any]) -> list[list[Tab
 
 def columns_of(rows: Iterable[Table]) -> list[str]:
     """Settings first, then what was measured."""
-    last = ("repetition", "runs", *_CHOSEN, "found_rank", "error", "standard_error", "seconds")
+    last = (
+        "repetition",
+        "runs",
+        *_CHOSEN,
+        "found_rank",
+        "recovered",
+        "error",
+        "standard_error",
+        "seconds",
+    )
     names = dict.fromkeys(name for row in rows for name in row)
     return [name for name in names if name not in last] + [name for name in last if name in names]
 

@@ -9,7 +9,13 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import CPU, plain_arithmetic
 from torchsmooth._experiments.drawing import Drawn, Noise, Signal
-from torchsmooth._experiments.models import Function, find_model, on_sorted_coordinates
+from torchsmooth._experiments.models import (
+    PLANTED_CLIQUE,
+    Function,
+    find_model,
+    on_sorted_coordinates,
+    planted_clique,
+)
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.settings import (
     Device,
@@ -21,7 +27,16 @@ from torchsmooth._inputs.settings import (
     check_symmetric,
 )
 
-OPTIONS = ("symmetric", "noise", "sigma", "symmetric_noise", "design", "missing", "normalize")
+OPTIONS = (
+    "symmetric",
+    "noise",
+    "sigma",
+    "symmetric_noise",
+    "design",
+    "missing",
+    "normalize",
+    "clique",
+)
 
 
 class Simulation(NamedTuple):
@@ -44,6 +59,7 @@ def simulate(
     design: str = "grid",
     missing: float = 0.0,
     normalize: bool = False,
+    clique: int | None = None,
     seed: int = 0,
     dtype: torch.dtype = torch.float32,
     device: Device = None,
@@ -52,7 +68,7 @@ def simulate(
 
     Args:
         model: 1 to 5 for the paper's models (the symmetric ones if `symmetric`), "5-min",
-            "example3", or a function of one coordinate tensor per mode; these broadcast.
+            "example3", "planted_clique", or a function of one broadcasting coordinate per mode.
         shape: The size of each mode.
         symmetric: All modes share their coordinates and their permutation.
         noise: "gaussian", or "bernoulli" with the signal as the probability of a 1.
@@ -61,6 +77,9 @@ def simulate(
         design: "grid" for coordinates i / d, or "random" for uniform ones.
         missing: The probability that a cell of y is NaN.
         normalize: Scale the signal to root mean square 1.
+        clique: For "planted_clique", its size; by default the root of the number of vertices. Its
+            cells have the mean 1 and all others 1/2, its vertices are the last of `order`, and the
+            noise is always symmetric.
         seed: Fixes the draw, whatever the device and the global generators' state.
         dtype: torch.float32 or torch.float64.
         device: Where to build the tensors; the CPU by default.
@@ -85,6 +104,7 @@ def simulate(
         design=design,
         missing=missing,
         normalize=normalize,
+        clique=clique,
         seed=seed,
         dtype=dtype,
         device=device,
@@ -104,6 +124,7 @@ def simulate_slabs(
     design: str = "grid",
     missing: float = 0.0,
     normalize: bool = False,
+    clique: int | None = None,
     seed: int = 0,
     dtype: torch.dtype = torch.float32,
     device: Device = None,
@@ -119,9 +140,13 @@ def simulate_slabs(
         True
     """
     sizes = check_sizes(shape)
-    check_simulation(sizes, symmetric, noise, sigma, symmetric_noise, design, missing, normalize)
+    check_simulation(
+        model, sizes, symmetric, noise, sigma, symmetric_noise, design, missing, normalize, clique
+    )
     check_choice(dtype, "dtype", (torch.float32, torch.float64))
     seed = check_integer(seed, "seed", None)
+    if model == PLANTED_CLIQUE:
+        model, symmetric_noise, design = planted_clique(sizes[0], clique), True, "grid"
     function = find_model(model, len(sizes), symmetric)
     if symmetric_noise and not callable(model):
         function = on_sorted_coordinates(function)
@@ -133,6 +158,7 @@ def simulate_slabs(
 
 
 def check_simulation(
+    model: object,
     shape: Sequence[int],
     symmetric: bool,
     noise: str,
@@ -141,7 +167,14 @@ def check_simulation(
     design: str,
     missing: float,
     normalize: bool,
+    clique: int | None = None,
 ) -> None:
+    if model == PLANTED_CLIQUE and not symmetric:
+        raise ValueError("a planted clique is in a hypergraph; pass symmetric=True")
+    if clique is not None and model != PLANTED_CLIQUE:
+        raise ValueError("clique is for the model 'planted_clique'; leave it out")
+    if clique is not None and check_integer(clique, "clique") > shape[0]:
+        raise ValueError(f"clique is {clique}, and there are {shape[0]} vertices; lower it")
     check_symmetric(symmetric, shape)
     check_choice(noise, "noise", ("gaussian", "bernoulli"))
     check_choice(design, "design", ("grid", "random"))

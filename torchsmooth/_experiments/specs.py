@@ -19,6 +19,7 @@ class Case:
     design: str = "grid"
     missing: float = 0.0
     normalize: bool = False
+    clique: int | None = None
     folds: int = 5
 
     @property
@@ -28,7 +29,8 @@ class Case:
     @property
     def options(self) -> Table:
         """The keyword arguments of `simulate`."""
-        return {k: v for k, v in asdict(self).items() if k not in ("model", "shape", "folds")}
+        given = {key: value for key, value in asdict(self).items() if value is not None}
+        return {key: given[key] for key in given if key not in ("model", "shape", "folds")}
 
     @property
     def changed(self) -> Table:
@@ -43,6 +45,7 @@ class Figure:
     name: str
     kind: str = "curves"
     x: str = ""
+    y: str = "error"
     curves: str = "label"
     rows: str = ""
     columns: str = ""

@@ -52,7 +52,7 @@ def parse_in_bulk(
                     column_names=[str(n) for n in range(len(plan.header))],
                     encoding=encoding.replace("utf-8-sig", "utf8"),
                 ),
-                reader.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+                reader.ParseOptions(delimiter=delimiter),
                 reader.ConvertOptions(
                     column_types=types,
                     include_columns=list(types),
@@ -70,9 +70,9 @@ def parse_in_bulk(
         row[:] = coded.indices.to_numpy()
         fields.append(coded.dictionary.to_pylist())
     values = [table[str(column)].to_numpy() for column in numbers]
-    # After a space, pyarrow takes a quote as text.
+    # After a space, pyarrow takes a quote as text, and its threads may split a quoted line break.
     is_odd = any(
-        text.strip()[:1] in ('"', "") or len(text) > csv.field_size_limit()
+        text.strip()[:1] in ('"', "") or "\n" in text or len(text) > csv.field_size_limit()
         for texts in fields
         for text in texts
     )

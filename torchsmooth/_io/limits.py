@@ -16,7 +16,7 @@ from torchsmooth._inputs.memory import check_memory
 HIGHEST_ORDER = 16  # CUDA's kernels take 25 dimensions, and batches need some
 LONGEST_LINE = 1 << 24  # characters; a matrix row of a million values fits
 _FREE_BYTES, _HIGHEST_RATIO = 1 << 28, 200  # real tables shrink by a factor of 3 to 30
-_CHUNK_BYTES = 1 << 20
+_CHUNK_BYTES, _CHECKED_BYTES = 1 << 20, 1 << 23  # read at once, and between checks of the memory
 _REMEDY = "split it, or save it as .npy, which is read in slabs"
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 
@@ -70,6 +70,6 @@ def _within_limits(content: Iterable[bytes], stored: int, growth: int) -> Iterat
                 f"it unpacks to more than {size / 1e6:.0f} MB, over {_HIGHEST_RATIO} times "
                 "its size; if that is right, decompress it first"
             )
-        if size // _CHUNK_BYTES > (size - len(chunk)) // _CHUNK_BYTES:
+        if size // _CHECKED_BYTES > (size - len(chunk)) // _CHECKED_BYTES:
             check_memory(growth * size, CPU, "reading it", _REMEDY)
         yield chunk

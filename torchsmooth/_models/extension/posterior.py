@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchsmooth._core.contraction import multiply
 from torchsmooth._core.runtime import widest_float
+from torchsmooth._core.tiles import tile_cells
 from torchsmooth._models.extension.prior import SlicePrior
 
-_CHUNK_VALUES = 1 << 23  # bounds each temporary
 _SOLVES = 20  # steps of conjugate gradients for the novel part; more gained under 1%
 
 
@@ -19,35 +19,36 @@ def extended(prior: SlicePrior, y: Tensor) -> tuple[Tensor, Tensor]:
     """The estimates of (n, *shape) slices in which NaN is missing, and their points."""
     wide = widest_float(y.device)
     prior = SlicePrior._make(tensor.to(wide) for tensor in prior)
-    size = max(1, _CHUNK_VALUES // max(prior.basis.numel(), prior.roots.numel()))
-    estimates, points = zip(*(_chunk(prior, part.to(wide)) for part in y.split(size)), strict=True)
+    inverses = torch.linalg.inv_ex(prior.roots).inverse
+    gaussians = inverses.mT @ inverses, prior.log_shares - prior.roots.slogdet().logabsdet
+    size = max(1, tile_cells(y.device) // 4 // max(prior.basis.numel(), prior.roots.numel()))
+    parts = [_chunk(prior, gaussians, part.to(wide)) for part in y.split(size)]
+    estimates, points = zip(*parts, strict=True)
     return torch.cat(estimates), torch.cat(points)
 
 
-def _chunk(prior: SlicePrior, y: Tensor) -> tuple[Tensor, Tensor]:
+def _chunk(prior: SlicePrior, gaussians: tuple[Tensor, Tensor], y: Tensor) -> tuple[Tensor, Tensor]:
     seen = ~y.isnan()
     departures = (y.where(seen, prior.mean) - prior.mean) / prior.noise
     weights = seen.to(y.dtype)
-    points = _points(prior, departures.flatten(1), weights.flatten(1))
+    points = _points(prior, *gaussians, departures.flatten(1), weights.flatten(1))
     fitted = (points @ prior.basis.T).view(y.shape)
     if prior.novelty.numel():
         fitted = fitted + _novel_part(prior, (departures - fitted) * weights, weights)
     return (prior.mean + prior.noise * fitted).clamp(*prior.limits), points
 
 
-def _points(prior: SlicePrior, departures: Tensor, weights: Tensor) -> Tensor:
+def _points(
+    prior: SlicePrior, precisions: Tensor, log_odds: Tensor, departures: Tensor, weights: Tensor
+) -> Tensor:
     """Each Gaussian's posterior mean, averaged by how likely it makes the observed cells."""
-    gram = ((prior.basis.T * weights[:, None]) @ prior.basis)[:, None]
-    moments = (departures @ prior.basis)[:, None, :, None]
-    centres, roots = prior.centres[..., None], prior.roots
-    left = moments - gram @ centres
-    system = roots.mT @ gram @ roots + torch.eye(gram.shape[-1], device=gram.device)
-    root = torch.linalg.cholesky_ex(system).L
-    whitened = torch.linalg.solve_triangular(root, roots.mT @ left, upper=False)
-    fit = whitened.square().sum((2, 3)) + (centres * (moments + left)).sum((2, 3))
-    evidence = fit / 2 - root.diagonal(dim1=2, dim2=3).log().sum(2) + prior.log_shares
-    means = centres + roots @ torch.linalg.solve_triangular(root.mT, whitened, upper=True)
-    return (evidence.softmax(1)[:, None] @ means[..., 0])[:, 0]
+    gram, moments = (prior.basis.T * weights[:, None]) @ prior.basis, departures @ prior.basis
+    left = moments[:, None] - prior.centres @ gram
+    root = torch.linalg.cholesky_ex(gram[:, None] + precisions).L
+    moves = torch.cholesky_solve(left[..., None], root)[..., 0]
+    fit = (left * moves + prior.centres * (moments[:, None] + left)).sum(2)
+    evidence = fit / 2 - root.diagonal(dim1=2, dim2=3).log().sum(2) + log_odds
+    return (evidence.softmax(1)[:, None] @ (prior.centres + moves))[:, 0]
 
 
 def _novel_part(prior: SlicePrior, residuals: Tensor, weights: Tensor) -> Tensor:
