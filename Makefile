@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # The stamps are named after TORCH, so that another choice installs again.
 STAMP := $(VENV)/.installed-$(firstword $(shell echo '$(TORCH)' | cksum))
 
-.PHONY: demo test test-oldest lint bench
+.PHONY: demo test test-oldest lint docs notebooks bench
 
 demo: $(STAMP)
 	$(BIN)/torchsmooth demo --picture demo.png
@@ -26,6 +26,13 @@ lint: $(STAMP)-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(STAMP)-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# Runs the notebooks, and stores their pictures in them.
+notebooks: $(STAMP)-dev
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 BENCH ?= borda
 bench: $(STAMP)-dev

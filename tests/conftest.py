@@ -18,7 +18,7 @@ def device(request):
 def data_folder():
     folder = os.environ.get("TORCHSMOOTH_DATA")
     if not folder:
-        pytest.skip("set TORCHSMOOTH_DATA to the folder that holds the Chicago files")
+        pytest.skip("set TORCHSMOOTH_DATA to the folder that holds the data sets")
     return Path(folder)
 
 

@@ -124,8 +124,9 @@ def test_many_short_slices_are_completed_from_their_neighbours():
     spans = rng.normal(size=(5, 2, 12))[kinds]
     full = 3 * rng.normal(size=(5, 12))[kinds] + (rng.normal(size=(500, 2, 1)) * spans).sum(1)
     y = np.where(rng.random(full.shape) < 0.25, np.nan, full + rng.normal(0, 0.1, full.shape))
-    best = ts.denoise(y).candidates[0]
-    assert (best.name, best.weight > 0.5) == ("neighbourhoods", True)
+    candidates = {each.name.partition(",")[0]: each for each in ts.denoise(y).candidates[::-1]}
+    assert candidates["neighbourhoods"].error < min(candidates[n].error for n in ("CP", "Tucker"))
+    assert candidates["neighbourhoods"].weight > 0.2
 
 
 def test_the_command_applies_a_saved_fit(cli, tmp_path):

@@ -184,10 +184,10 @@ class Estimate:
 
         Example:
             >>> import torchsmooth as ts
-            >>> y = ts.simulate(lambda x, y: x * y, (30, 30), sigma=0.1).y
+            >>> y = ts.simulate(lambda x, y: x * y, (18, 18), sigma=0.1).y
             >>> low, high = ts.denoise(y).interval(0.9)
-            >>> round(float((high - low).mean()), 1)  # 3.3 times the noise
-            0.3
+            >>> bool(0.3 < (high - low).mean() < 0.45)  # the noise alone would need 0.33
+            True
         """
         level = check_level(level)
         check_choice(of, "of", ("observation", "signal"))

@@ -156,9 +156,8 @@ def isotonic(
 
     Example:
         >>> import torchsmooth as ts
-        >>> ts.baselines.isotonic([[1, 0], [4, 5.5]]).to_tensor().round(decimals=2)
-        tensor([[0.5000, 0.5000],
-                [4.0000, 5.5000]])
+        >>> ts.baselines.isotonic([[1, 3], [5, 4]]).to_numpy().round(2).tolist()
+        [[1.0, 3.0], [4.5, 4.5]]
     """
     source = as_source(y, mask, device)
     symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
@@ -192,8 +191,8 @@ def nearest_neighbours(
     Example:
         >>> import torchsmooth as ts
         >>> y = [[1, 2, 3], [11, 12, float("nan")]]
-        >>> ts.baselines.nearest_neighbours(y, 1, mode=0).to_tensor()[1].round()
-        tensor([11., 12., 13.])
+        >>> ts.baselines.nearest_neighbours(y, 1, mode=0).to_numpy()[1].round()
+        array([11., 12., 13.])
     """
     source = as_source(y, mask, device)
     count = None if neighbours is None else settings.check_integer(neighbours, "neighbours", 1)

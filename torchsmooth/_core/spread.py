@@ -74,7 +74,7 @@ class Spread:
             return means * (1 - means)
         sizes = self._sizes(on_scale(means, self.scale), indices, indices[0].new_zeros(()))
         total, signal = self.deviations[0].square()
-        squares = sizes.square() * (total - signal).maximum(_LEAST_NOISE * total)
+        squares = sizes.to(means.dtype).square() * (total - signal).maximum(_LEAST_NOISE * total)
         return squares * (4 * means + squares) if self.scale == "root" else squares
 
     def _sizes(self, centres: Tensor, indices: Sequence[Tensor], regions: Tensor) -> Tensor:

@@ -23,7 +23,8 @@ def smoother_order(rows: Tensor, order: Tensor) -> Tensor | None:
     """A path through a mode's slices, on the CPU, if one is clearly smoother than `order`."""
     if not 3 < len(order) <= _LONGEST_MODE:
         return None
-    points, order = principal_points(rows), order.cpu()
+    largest = rows.abs().max() + torch.finfo(rows.dtype).tiny  # or the squares might overflow
+    points, order = principal_points(rows / largest), order.cpu()
     paths = Paths(points)
     guesses = torch.stack([order, *guessed_orders(points)])
     roughness = paths.roughness(guesses)
