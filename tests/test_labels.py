@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
+import torch
 import xarray as xr
 from estimators import ESTIMATORS
 from numpy.testing import assert_allclose, assert_array_equal
@@ -89,6 +90,14 @@ def test_version_1_files_open(name):
     assert_allclose(fit.to_numpy(), np.load(DATA / "values_v1.npz")[name], atol=1e-12)
     assert (fit.modes, fit.labels[1][0]) == (("hour", "item", "day"), "007")
     assert (bool(fit.candidates), bool(fit.soft_order)) == (name == "blend", name == "soft")
+
+
+def test_version_2_files_and_frozen_layers_open():
+    fit, stored = ts.load(DATA / "counts_v2.npz"), np.load(DATA / "values_v2.npz")
+    assert_allclose([fit.to_tensor(), *fit.interval()], [stored[n] for n in ("estimate", "low", "high")])
+    layer = ts.nn.FrozenDenoiser()
+    layer.load_state_dict(torch.load(DATA / "frozen_v1.pt"))
+    assert_allclose(layer(torch.ones(7, 8).double()), stored["frozen"], 1e-6)
 
 
 def test_newer_and_damaged_files_are_refused(tmp_path):

@@ -12,6 +12,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.tiles import at_cells
 
 SCALES = ("plain", "root", "binary")
@@ -74,7 +75,8 @@ class Spread:
             return means * (1 - means)
         sizes = self._sizes(on_scale(means, self.scale), indices, indices[0].new_zeros(()))
         total, signal = self.deviations[0].square()
-        squares = sizes.to(means.dtype).square() * (total - signal).maximum(_LEAST_NOISE * total)
+        sizes = sizes.to(widest_float(means.device))  # or the squares might overflow
+        squares = sizes.square() * (total - signal).maximum(_LEAST_NOISE * total)
         return squares * (4 * means + squares) if self.scale == "root" else squares
 
     def _sizes(self, centres: Tensor, indices: Sequence[Tensor], regions: Tensor) -> Tensor:

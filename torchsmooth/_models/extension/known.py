@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.spread import Spread
 from torchsmooth._core.surface import Surface
 from torchsmooth._core.tiles import tile_indices, whole
@@ -50,8 +49,7 @@ def known_slices(
     else:
         some = (*[slice(None)] * mode, slice(None, None, math.ceil(count / _NOISE_SLICES)))
         indices[mode] = indices[mode][some]
-        deviations = spread.variances(values[some].to(widest_float(order.device)), indices)
-        deviations = deviations.mean(mode).sqrt().to(slices.dtype)
+        deviations = spread.variances(values[some], indices).mean(mode).sqrt().to(slices.dtype)
     least = _LEAST_NOISE[slices.dtype] * (slices - slices.mean(0)).abs().amax(0)
     least = least + 8 * torch.finfo(slices.dtype).eps * slices.abs().amax(0)
     deviations = deviations.maximum(least)
