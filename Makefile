@@ -32,7 +32,8 @@ docs: $(STAMP)-dev
 
 # Runs the notebooks, and stores their pictures in them.
 notebooks: $(STAMP)-dev
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	TQDM_DISABLE=1 PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace \
+		--NotebookClient.record_timing=False notebooks/*.ipynb
 
 BENCH ?= borda
 bench: $(STAMP)-dev

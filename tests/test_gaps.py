@@ -45,7 +45,7 @@ def random_case(seed):
     return full, gaps.PATTERNS[seed % len(gaps.PATTERNS)](shape, rng)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 38, 75])  # the last two tempt models to run away
 def test_no_blend_loses_to_the_means(seed):
     full, hidden = random_case(seed)
     y = np.where(hidden, np.nan, full)

@@ -94,7 +94,9 @@ def test_version_1_files_open(name):
 
 def test_version_2_files_and_frozen_layers_open():
     fit, stored = ts.load(DATA / "counts_v2.npz"), np.load(DATA / "values_v2.npz")
-    assert_allclose([fit.to_tensor(), *fit.interval()], [stored[n] for n in ("estimate", "low", "high")])
+    assert_allclose(
+        [fit.to_tensor(), *fit.interval()], [stored[n] for n in ("estimate", "low", "high")]
+    )
     layer = ts.nn.FrozenDenoiser()
     layer.load_state_dict(torch.load(DATA / "frozen_v1.pt"))
     assert_allclose(layer(torch.ones(7, 8).double()), stored["frozen"], 1e-6)

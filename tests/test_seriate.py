@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from matplotlib.figure import Figure
 from numpy.testing import assert_array_equal
 from scipy.stats import spearmanr
@@ -85,3 +86,12 @@ def test_the_command_writes_labels_and_a_picture(cli, tmp_path):
     assert (tmp_path / "o.png").stat().st_size > 5000
     axes = ts.plot.orders(GAPS, [X.argsort()] * 2, axes=Figure().subplots(1, 2))
     assert_array_equal(axes[1].images[0].get_array(), GAPS[X.argsort()][:, X.argsort()])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("unit", [0.1, 7e5, 1e25])
+def test_equal_slices_get_an_order_although_rounding_keeps_them_off_their_mean(dtype, unit):
+    y = (torch.tensor([1.0624, 0.418, 0.9194, 0.7, 0.31, 0.2], dtype=dtype) * unit).expand(7, 6)
+    for orders in (ts.seriate(y), ts.lse(y, 2, 1).order, ts.denoise(y, effort="quick").order):
+        assert sorted(orders[0].tolist()) == list(range(7))
+        assert orders[1].tolist() in ([5, 4, 1, 3, 2, 0], [0, 2, 3, 1, 4, 5])

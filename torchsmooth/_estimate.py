@@ -382,7 +382,7 @@ def learned_coordinates(fit: Estimate) -> tuple[Tensor, ...]:
     if fit.coordinates is None:
         raise ValueError(
             "this fit has no learned coordinates; ts.denoise gives them, for a tensor of at least "
-            "400 observed cells that are not all equal"
+            "400 observed cells that are not all equal, and at any effort but 'quick'"
         )
     return fit.coordinates
 

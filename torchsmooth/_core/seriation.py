@@ -41,9 +41,10 @@ def embed_slices(
     return {mode: _denoised_points(grams[mode], rank) for mode in modes}
 
 
-def principal_points(rows: Tensor) -> Tensor:
-    """The rows' leading principal coordinates, on the CPU."""
-    rows = rows - rows.mean(0)
+def principal_points(rows: Tensor, unit: Tensor | float = 1.0) -> Tensor:
+    """The rows' leading principal coordinates in that unit, on the CPU."""
+    rows = rows / unit
+    rows -= rows.mean(0)
     if rows.shape[1] <= rows.shape[0]:
         return rows.cpu().double() @ leading((rows.T @ rows).cpu().double())[1][:, :_RANK]
     energies, vectors = leading((rows @ rows.T).cpu().double())
@@ -65,8 +66,7 @@ def seriate(points: Tensor, basis: Tensor) -> Tensor:
 def guessed_orders(points: Tensor) -> list[Tensor]:
     """By the first coordinate, by graphs of near neighbours, and by a tree of clusters."""
     size, guesses = len(points), [points[:, 0].argsort(stable=True)]
-    if size > 3 and points.any():
-        distances = torch.cdist(points, points).square()
+    if size > 3 and (distances := torch.cdist(points, points).square()).any():
         neighbours = sorted({min(n, size - 1) for n in (3, 2 + size // 25, 2 + size // 8)})
         guesses += _graph_orders(distances, neighbours)
         if size <= _LONGEST_PATH:

@@ -170,8 +170,11 @@ def converted(term: Term, dtype: torch.dtype) -> Term:
 
 def total(terms: Sequence[Term], tile: Tile | None = None) -> Tensor:
     """The sum of the terms, over all cells or over one tile."""
-    parts = ((term if tile is None else term.restricted(tile)).to_tensor() for term in terms)
-    return functools.reduce(Tensor.add_, parts)
+    first, *others = (term if tile is None else term.restricted(tile) for term in terms)
+    result = first.to_tensor()
+    for term in others:  # `reduce` would hold on to the last part while the next is made
+        result += term.to_tensor()
+    return result
 
 
 def predict(terms: Sequence[Term], indices: Tensor) -> Tensor:

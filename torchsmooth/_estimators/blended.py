@@ -18,9 +18,10 @@ from torchsmooth._selection.view import View
 
 
 def needed_models(contest: Contest, mix: Blend) -> set[str]:
-    """Those with any weight, and the one that the orders come from."""
+    """Those with any weight, plain means, and the one that the orders come from."""
     weighted = (name for n, name in enumerate(contest.models) if any(w[n] for w in mix.weights))
-    return {*_best_with(contest, lambda model: model.layout), *weighted}
+    plain = list(contest.models)[contest.kinds.index("means")]
+    return {plain, *_best_with(contest, lambda model: model.layout), *weighted}
 
 
 def blended_estimate(

@@ -14,6 +14,7 @@ from torchsmooth._progress import progress
 from torchsmooth._selection.blend import blend
 from torchsmooth._selection.contest import hold_contest
 from torchsmooth._selection.gaps import find_gaps
+from torchsmooth._selection.guard import guarded
 from torchsmooth._selection.preparation import prepare
 from torchsmooth._sources.boundary import as_source, in_leanest_form
 
@@ -74,4 +75,5 @@ def denoise(
         contest = hold_contest(data, FAMILIES, gaps, task)
         mix = blend(contest, view, len(gaps.shares))
         models = contest.refit(data, needed_models(contest, mix))
+        mix = guarded(mix, contest, models, data, gaps)
     return blended_estimate(view, gaps, contest, mix, models)

@@ -1,5 +1,7 @@
 """The range that the data says its values cannot leave."""
 
+import math
+
 from torchsmooth._core.surface import Bounds
 from torchsmooth._sources.resident import Resident
 
@@ -12,14 +14,17 @@ _MOST_GRADES = 21  # a rating scale, such as 0 to 10 in halves
 def evident_bounds(data: Resident, has_ceiling: bool) -> Bounds:
     """A floor or a ceiling where cells pile up, and both ends of a rating scale."""
     values = data.own_values()
-    values = values if data.weights is None else values[data.weights > 0]
-    low, high = (float(end) for end in values.aminmax()) if values.numel() else (0.0, 0.0)
+    if data.weights is not None:  # picking the observed cells out would take far more memory
+        values = values.masked_fill(data.weights == 0, math.nan)
+    low = float(values.nan_to_num(math.inf).min()) if values.numel() else 0.0
+    high = float(values.nan_to_num(-math.inf).max()) if values.numel() else 0.0
     if not data.holds_every_cell:
         return 0.0 if low >= 0 else None, 0.0 if high <= 0 else None
-    at_low, at_high = int((values == low).sum()), int((values == high).sum())
+    at_low, at_high = (int((values == end).count_nonzero()) for end in (low, high))
     fewest = _FEWEST_CELLS * data.copies
     is_floor = at_low >= max(fewest, _LEAST_SHARE * data.count)
     is_ceiling = has_ceiling and at_high >= max(fewest, _CROWDED_TOP * data.count)
-    if has_ceiling and is_floor != is_ceiling and len(values.unique()) <= _MOST_GRADES:
-        is_floor = is_ceiling = True
+    if has_ceiling and is_floor != is_ceiling:
+        is_graded = len(values.nan_to_num(low).unique()) <= _MOST_GRADES
+        is_floor, is_ceiling = is_floor or is_graded, is_ceiling or is_graded
     return low if is_floor else None, high if is_ceiling else None

@@ -12,6 +12,7 @@ from torchsmooth._core.links import LINKS
 from torchsmooth._core.spectrum import looks_like_noise
 from torchsmooth._core.terms import symmetrised
 from torchsmooth._models.blocks.ordering import TINY
+from torchsmooth._models.blocks.tuning import smooths
 from torchsmooth._models.empty_slices import with_slices_filled
 from torchsmooth._models.family import Family, Model, Models, Recipe, Split, Task
 from torchsmooth._selection.folds import Fold, draw_folds
@@ -177,7 +178,8 @@ def _tuned(families: Sequence[Family], split: Split, task: Task) -> list[_Entran
 def _leaves_only_noise(models: Models, split: Split, task: Task) -> bool:
     """Whether a block-wise fit with few parameters has taken all the structure that shows."""
     data, test = split.train, split.test
-    fits = [m for m in models.values() if m.layout and m.parameters < _FEW_PARAMETERS * data.count]
+    fits = [m for m in models.values() if m.layout and smooths(m.layout.sizes, m.layout.degree)]
+    fits = [fit for fit in fits if fit.parameters < _FEW_PARAMETERS * data.count]
     # Along an ordered mode and under a link, there is structure that no spectrum shows.
     is_telling = data.is_grid and data.stored > TINY and not task.positions
     if not (fits and test and is_telling and task.link == "identity"):

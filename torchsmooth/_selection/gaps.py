@@ -18,6 +18,7 @@ from torchsmooth._core.surface import Region, region_numbers
 from torchsmooth._sources.resident import Resident
 
 _PROBES = 1 << 16  # random cells, which find any shape that covers a ten-thousandth of the tensor
+_EXAMPLES = 1 << 13  # enough to show a model that runs away in one gap in a thousand
 _MOST_SHAPES = 4  # each takes training cells away
 _THIN = 1 / 8  # a slice is thin if it has less than this share of the median slice's cells
 _RUN_SHARE, _RUN_DEVIATIONS = 0.2, 2.5  # runs must be this much of the gaps, and no accident
@@ -40,13 +41,14 @@ class Gap:
         return self.region.modes[0] if len(self.region.modes) == 1 else -1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Gaps:
     """`shares` splits the missing cells, and `coverage` all cells: scattered, then by shape."""
 
     shapes: tuple[Gap, ...] = ()
     shares: tuple[float, ...] = (1.0,)
     coverage: tuple[float, ...] = (1.0,)
+    examples: tuple[Tensor, Tensor] | None = None  # some missing cells, and their shapes' numbers
 
     @property
     def regions(self) -> tuple[Region, ...]:
@@ -78,7 +80,13 @@ def find_gaps(data: Resident) -> Gaps:
     shares = tally(finder.gaps, missing)[1:]
     largest = sorted(range(len(shares)), key=lambda n: -shares[n])[:_MOST_SHAPES]
     gaps = [finder.gaps[n] for n in sorted(largest)]
-    return Gaps(tuple(gaps), tally(gaps, missing), tally(gaps, torch.ones_like(missing)))
+    cells = torch.stack(finder.probes, 1)[missing][:_EXAMPLES]
+    kinds = region_numbers([gap.region for gap in gaps], cells.unbind(1)).expand(len(cells))
+    coverage, examples = (
+        tally(gaps, torch.ones_like(missing)),
+        (cells, kinds) if len(cells) else None,
+    )
+    return Gaps(tuple(gaps), tally(gaps, missing), coverage, examples)
 
 
 def _unit_modes(shape: Sequence[int]) -> Iterator[tuple[int, ...]]:

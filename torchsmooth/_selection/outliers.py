@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsmooth._core.tiles import tile_cells
 from torchsmooth._inputs.entries import cell_keys
 from torchsmooth._likelihoods.likelihood import Likelihood
 from torchsmooth._models.means import index_means
@@ -56,7 +57,7 @@ class Screen:
             residuals = self._pilot.residuals(data, found)
             found = found & (self._scores(data, residuals).abs() > _TAIL) if found.any() else found
         rest = tail & ~found
-        count, high = torch.stack([rest.sum(), (rest & (scores > 0)).sum()]).tolist()
+        count, high = (int(each.count_nonzero()) for each in (rest, rest & (scores > 0)))
         is_heavy = count > _HEAVY_SHARE * data.count and min(high, count - high) > _BALANCE * count
         is_wanted = self._likelihood.trims_tails
         if not (is_wanted or (is_heavy and self._likelihood.has_units)):
@@ -99,7 +100,7 @@ def _telling_cells(data: Resident) -> Tensor | None:
     seen = None if data.weights is None else data.weights.sign()
     values = data.values if seen is None else data.values.masked_fill(seen == 0, math.inf)
     on_floor = values == values.min()
-    if _CROWDED_FLOOR * data.count < on_floor.sum() < data.count:
+    if _CROWDED_FLOOR * data.count < on_floor.count_nonzero() < data.count:
         return data.cell_weights.sign().masked_fill_(on_floor, 0)
     return seen
 
@@ -110,10 +111,10 @@ def _beyond_the_tail(scores: Tensor, count: float, copies: int) -> Tensor:
     This compares Hill's estimates of the tail's weight above and below each possible cut.
     """
     sizes = scores.abs()
-    far = int((sizes > _NEAREST_CUT).sum())
+    far = int((sizes > _NEAREST_CUT).count_nonzero())
     cuts = min(far, math.ceil(_MOST_OUTLIERS * count)) // copies
     wanted = min(copies * (2 * cuts + _NEIGHBOURS + 1), int(count) * 2 // 3)
-    top = sizes.flatten().topk(wanted).values[::copies].clamp(min=1e-9)
+    top = _largest(sizes, wanted)[::copies].clamp(min=1e-9)
     if (cuts := min(cuts, len(top) - 4)) < 1:
         return torch.zeros_like(sizes, dtype=torch.bool)
     ranks = torch.arange(1, len(top), device=top.device)
@@ -128,6 +129,13 @@ def _beyond_the_tail(scores: Tensor, count: float, copies: int) -> Tensor:
     steps = (top[:cuts] / top[1 : cuts + 1]).log() * above * is_cut
     is_cut &= (above <= steps.argmax() + 1) | (steps.max() < _CLEAN_BREAK * below)
     return sizes >= top[:cuts].where(is_cut, math.inf).min().clamp(min=_NEAREST_OUTLIER)
+
+
+def _largest(sizes: Tensor, count: int) -> Tensor:
+    """In falling order. `topk` takes four times its input's memory, so it is given parts."""
+    parts = sizes.flatten().split(max(tile_cells(sizes.device) // 8, 8 * count))
+    tops = [part.topk(min(count, len(part)), sorted=False).values for part in parts]
+    return torch.cat(tops).topk(count).values
 
 
 def _isolated(data: Resident, scores: Tensor, suspects: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -92,7 +92,7 @@ class Grid(Resident):
     def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
         labels = self.fold_labels(folds, seed)
         seen = labels if self.weights is None else labels.masked_fill(self.weights == 0, folds)
-        counts = torch.stack([(seen == fold).sum() for fold in range(folds)]).tolist()
+        counts = torch.stack([(seen == fold).count_nonzero() for fold in range(folds)]).tolist()
         for fold, count in enumerate(counts):
             yield (
                 _Subset(self, labels != fold, sum(counts) - count),
@@ -121,7 +121,9 @@ class Grid(Resident):
         return table.flatten().nonzero()[:, 0]
 
     def predict(self, terms: Sequence[Term], cells: Tensor) -> Tensor:
-        return total(terms)[cells.unbind(1)]
+        if math.prod(self.shape) <= tile_cells(self.device):
+            return total(terms)[cells.unbind(1)]
+        return reduce(Tensor.add_, (term.to_tensor()[cells.unbind(1)] for term in terms))
 
     def evaluate(self, terms: Sequence[Term]) -> Tensor:
         return total(terms)

@@ -15,7 +15,7 @@ from torchsmooth._models.blocks.objective import Arrangement, Objective
 from torchsmooth._models.blocks.ordering import LONGEST_MODE, TINY, OrderSearch
 from torchsmooth._models.blocks.regression import Regression, regress
 from torchsmooth._models.blocks.scoring import Fold, Scorer, Setting, parameters
-from torchsmooth._models.blocks.tuning import central_setting, explore, rigid_setting
+from torchsmooth._models.blocks.tuning import central_setting, explore, rigid_setting, smooths
 from torchsmooth._models.family import Layout, Model, Models, Recipe, Split, Task
 from torchsmooth._sources.resident import Resident
 
@@ -23,6 +23,7 @@ _FACTOR_BYTES = 1 << 27  # soft permutations need dense factors, which must stay
 _LONGEST_SOFT_MODE = 320  # Sinkhorn takes cubic time
 _FROM_BORDA = 2  # settings at most, beside those from seriation, which wins more often
 _ROUNDS, _LONG_MODE_ROUNDS = 8, 2  # of refinement after seriation, which has done most already
+_WEIGHTED_CARE, _CAREFUL_CELLS = 2, 1 << 15  # times the starts and rounds, while they cost little
 
 
 class _Variant(NamedTuple):
@@ -93,7 +94,8 @@ def tune(split: Split, task: Task) -> tuple[Recipe, Models]:
 
 
 def _borda_suffices(data: Resident, task: Task, space: BlockSpace) -> bool:
-    if data.stored <= TINY or not _affordable([Setting(space.sizes, space.degree)]):
+    setting = Setting(space.sizes, space.degree)
+    if data.stored <= TINY or not (smooths(*setting) and _affordable([setting])):
         return False
     objective = _objective(data, task, space, LONGEST_MODE)
     return objective.leaves_only_noise(objective.arrange(_borda(data, task)))
@@ -141,9 +143,13 @@ def _seriated(data: Resident, task: Task, space: BlockSpace) -> Arrangement:
     objective = _objective(data, task, space, LONGEST_MODE)
     longest = max((data.shape[team[0]] for team in objective.teams), default=0)
     rounds = _ROUNDS if longest <= _LONGEST_SOFT_MODE else _LONG_MODE_ROUNDS
-    start = objective.arrange(_borda(data, task))
-    found = OrderSearch(objective, start, task.seed, False, rounds, task.on_step, is_hasty=True)
-    for orders in found.spectral_starts(1):
+    # A slice of low weight can stand in the wrong place and hardly show in the residual.
+    care = _WEIGHTED_CARE if data.is_weighted and data.stored <= _CAREFUL_CELLS else 1
+    start, rounds = objective.arrange(_borda(data, task)), rounds * care
+    found = OrderSearch(
+        objective, start, task.seed, False, rounds, task.on_step, is_hasty=care == 1
+    )
+    for orders in found.spectral_starts(care):
         found.descend(orders)
     return found.best
 

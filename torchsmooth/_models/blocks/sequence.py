@@ -4,6 +4,7 @@ A block's polynomial fits as well backwards, and wherever the block stands. So l
 both open.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -17,14 +18,18 @@ from torchsmooth._models.family import Layout, Task
 
 _LONGEST_MODE = 600  # guessing at a path takes cubic time
 _SMOOTHER = 0.1  # in log likelihood per number; a smaller gain may only follow the noise
+_ROUNDING = 8  # units in the last place; slices that differ by less are equal, and have no order
 
 
 def smoother_order(rows: Tensor, order: Tensor) -> Tensor | None:
     """A path through a mode's slices, on the CPU, if one is clearly smoother than `order`."""
     if not 3 < len(order) <= _LONGEST_MODE:
         return None
-    largest = rows.abs().max() + torch.finfo(rows.dtype).tiny  # or the squares might overflow
-    points, order = principal_points(rows / largest), order.cpu()
+    # Without this scale, the squares might overflow.
+    largest = torch.linalg.vector_norm(rows, math.inf) + torch.finfo(rows.dtype).tiny
+    points, order = principal_points(rows, largest), order.cpu()
+    if points.abs().max() < _ROUNDING * torch.finfo(rows.dtype).eps * rows.shape[1] ** 0.5:
+        return None
     paths = Paths(points)
     guesses = torch.stack([order, *guessed_orders(points)])
     roughness = paths.roughness(guesses)

@@ -16,10 +16,11 @@ from torchsmooth._core.adam import Ascent, differentiable
 from torchsmooth._core.hashing import normal_source
 from torchsmooth._core.scores import slice_sums
 from torchsmooth._core.spectrum import principal_axes
-from torchsmooth._core.terms import Tucker
+from torchsmooth._core.terms import Term, Tucker
 from torchsmooth._models.coordinates import kernels
 from torchsmooth._models.coordinates.kernels import Parameters
 from torchsmooth._models.coordinates.posterior import Posterior, Unknowns, outer
+from torchsmooth._models.empty_slices import with_slices_filled
 from torchsmooth._models.family import Model, Models, Recipe, Split, Task
 from torchsmooth._models.means import fibre_means, index_means
 from torchsmooth._sources.resident import Resident
@@ -103,9 +104,15 @@ class _Fit:
             principal_axes(points[a % len(counts), :size, : counts[a % len(counts)]]).to(data.dtype)
             for a, size in enumerate(data.shape)
         ]
+        terms: list[Term] = [Tucker(core, tuple(b.to(data.dtype) for b in bases))]
+        if data.has_empty_slices:  # only a position can place such a slice; its coordinates cannot
+            counts_seen = (
+                n + (a in self._task.positions) for a, n in enumerate(data.totals.counts)
+            )
+            terms = with_slices_filled(terms, list(counts_seen), {})
         return Model(
             NAME,
-            [Tucker(core, tuple(b.to(data.dtype) for b in bases)), data.constant(self._level)],
+            [*terms, data.constant(self._level)],
             sum(point.numel() for point in coordinates),
             coordinates=tuple(coordinates),
             fills_slices=True,

@@ -25,7 +25,7 @@ _FEWEST_NEIGHBOURS, _GROWTH = 6, 3  # of the smallest neighbourhoods, and from o
 _MOST_ANCHORS = 24  # neighbourhoods of one size
 _LEEWAY = 0.03  # in every direction, so that no neighbourhood rules a direction out
 # A fit shrinks what is peculiar to one slice, so a new slice has more of it than the fitted ones
-# show. Chosen on days of the Hangzhou metro and of the Birmingham car parks.
+# show. Chosen on days of the Hangzhou metro.
 _NOVELTY = 2.0
 _LEAST_NOVELTY = 0.003  # per cell; less would not repay its solve
 _LONGEST_NOVEL_MODE = 2048  # its covariance is decomposed
