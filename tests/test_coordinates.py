@@ -12,7 +12,10 @@ import torchsmooth as ts
 from torchsmooth._core import scattered
 from torchsmooth._core.contraction import multiply
 from torchsmooth._core.terms import CP
+from torchsmooth._models.coordinates import process
 from torchsmooth._models.coordinates.posterior import Posterior, Unknowns
+from torchsmooth._models.family import Split, Task
+from torchsmooth._sources.boundary import as_source
 
 SHAPE = (4, 5, 3)
 
@@ -122,3 +125,16 @@ def test_the_data_sets(data_folder):
         assert getattr(ts.datasets, name)().shape == shape
     for name, edges in {"usair": 2126, "celegans": 2148, "kinships": 10686 / 2}.items():
         assert np.nansum(getattr(ts.datasets, name)(data_folder).values) == 2 * edges
+
+
+@pytest.mark.parametrize("seed", [2, 7])
+def test_the_kernels_do_not_run_away_with_their_own_draws(seed):
+    """Short, smooth rows leave much freedom in the missing cells."""
+    rng = np.random.default_rng(seed)
+    slopes = 1.5 + 0.12 * rng.standard_t(2, (140, 12)).cumsum(1)
+    y = 55 + 12 * rng.normal(size=(140, 1)) + slopes.cumsum(1)
+    hidden = rng.random(y.shape) < 0.36
+    data = as_source(np.where(hidden, np.nan, y), None, None).resident("denoise").standardised()
+    _, models = process.tune(Split(data, data, None), Task(False, {}, 0))
+    estimate = data.unit.restore(data.evaluate(models[process.NAME].terms)).numpy()
+    assert np.mean((estimate - y)[hidden] ** 2) < 0.015 * y.var()

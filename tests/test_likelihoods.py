@@ -183,3 +183,21 @@ def test_the_command_writes_outliers_and_coordinates_by_label(cli, tmp_path, mon
     assert (len(at), at[10][:2]) == (25, ["b", "0"])
     assert "default method" in cli("denoise", "y.csv", "-o", "o.npy", "--degree", "1", *flags)[2]
     assert "site==0s" in cli("denoise", "y.csv", "-o", "o.npy", "--likelihood", "count")[2]
+
+
+def test_counts_that_vary_far_less_than_poisson_get_no_bias():
+    rng = np.random.default_rng(0)
+    signal = 100 + 60 * np.outer(rng.random(16), rng.random(18))
+    fit = ts.denoise(signal.round(), likelihood="count")
+    assert abs((fit.to_numpy() - signal).mean()) < 0.1
+
+
+def test_a_pattern_in_nearly_exact_data_is_not_taken_for_uneven_noise():
+    rng = np.random.default_rng(0)
+    rows, columns = (rng.normal(size=(n, 14)) for n in (70, 60))
+    rows[:, 4:] *= rng.lognormal(0, 1, (70, 1))
+    signal = 5 + (rows * 0.45 ** np.arange(14)) @ columns.T
+    hidden = rng.random(signal.shape) < 0.1
+    fit = ts.denoise(np.where(hidden, np.nan, signal), effort="quick")
+    assert "noise level" not in str(fit)
+    assert np.mean((fit.to_numpy() - signal)[hidden] ** 2) < 1e-6

@@ -17,6 +17,8 @@ _FIRMNESS = (10.0, 0.3, 0.3)
 _DISPERSIONS = (1e-4, 1e-3, 0.01, 0.04, 0.15, 0.5, 1.5, 5.0)  # variance = mean + this * mean^2
 _CROWDED_TOP = 0.01  # counts thin out; if this share has the largest value, it ends a scale
 _LEAST_RATE = 0.05  # of the average; a rough fit's zero is not to be taken at its word
+_ROOT_VARIANCE, _CLEAR_OF_ZERO = 0.25, 1.5  # of a Poisson count's root, once its mean passes this
+_FEWEST_ROOTS = 30  # fewer cannot show that they vary less
 
 
 class Count(Likelihood):
@@ -51,7 +53,8 @@ class Count(Likelihood):
         # The curve's bend at zero has to be small beside the typical count.
         typical = float(values @ weights / weights.sum()) if len(values) else 1.0
         width = _START.parameters[2] * min(max(typical, 1e-9), 1.0)
-        start = _START._replace(parameters=(*_START.parameters[:2], width))
+        gain, spread, _ = _START.parameters
+        start = _START._replace(parameters=(gain, spread * _steadiness(blend, values), width))
         return calibrated(start, _FIRMNESS, _deviance, trials, blend, values, weights)
 
     def score(self, mean: Tensor, values: Tensor) -> Tensor:
@@ -66,6 +69,14 @@ class Count(Likelihood):
             rounded_normal_score(mean, values, mean),
             key=lambda x: float(x.sum()),
         )
+
+
+def _steadiness(blend: Tensor, values: Tensor) -> float:
+    """The roots' variance over a Poisson count's, if less: a stock varies less than a flow."""
+    squares = (values.sqrt() - blend).square()[blend > _CLEAR_OF_ZERO]
+    if len(squares) < _FEWEST_ROOTS:
+        return 1.0
+    return min(1.0, max(round(float(squares.mean()) / _ROOT_VARIANCE, 3), 1e-3))
 
 
 def _deviance(mean: Tensor, values: Tensor) -> Tensor:

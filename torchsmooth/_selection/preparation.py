@@ -48,7 +48,7 @@ def prepare(
         data = data.without(dropped)
         typical = float(median_of(residuals.abs(), data.weights))
         is_noisy = typical**2 > _NOISY * float(data.totals.variance)
-        data, noise = (data, None) if is_graded else evened(data, residuals, pilot)
+        data, noise = (data, None) if is_graded else evened(data, residuals, pilot, is_noisy)
     if dropped.any() and likelihood is LIKELIHOODS["gaussian"]:
         likelihood = LIKELIHOODS["robust"]
     bounds = bounds or evident_bounds(given.without(dropped), likelihood.has_units)

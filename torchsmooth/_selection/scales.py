@@ -60,7 +60,9 @@ def looks_even(data: Resident) -> bool:
     return not any(len(each) > 1 and each.log().std() > 2 * _LEAST_SPREAD for each in slices)
 
 
-def evened(data: Resident, residuals: Tensor, pilot: Pilot) -> tuple[Resident, list[Tensor] | None]:
+def evened(
+    data: Resident, residuals: Tensor, pilot: Pilot, is_noisy: bool
+) -> tuple[Resident, list[Tensor] | None]:
     """Weigh the slices by their noise, if the pilot then does better on held-out cells."""
     after = residuals
     for _ in range(_NOISE_ROUNDS):
@@ -69,7 +71,12 @@ def evened(data: Resident, residuals: Tensor, pilot: Pilot) -> tuple[Resident, l
         weighted = data.reweighted(at_cells(noise, data.indices) ** -2)
         after = pilot.residuals(weighted)
     losses = (weighted.weigh(each.square()) for each in (residuals, after))
-    return (weighted, noise) if pilot.evidence(data, *losses) > CLEARLY / 2 else (data, None)
+    helps = pilot.evidence(data, *losses) > CLEARLY / 2
+    if helps and not is_noisy:
+        # What the pilot leaves of nearly exact data is often a pattern. Discounting true noise
+        # helps the noisy slices too, while discounting a pattern gives them up.
+        helps = pilot.evidence(data, residuals.square(), after.square()) > 0
+    return (weighted, noise) if helps else (data, None)
 
 
 def _noise_scales(data: Resident, residuals: Tensor) -> list[Tensor] | None:

@@ -33,8 +33,12 @@ _EXACT_CELLS = 1 << 14  # beyond this, float32 is twice as fast, and its roundin
 # Adam's steps from nothing, and when the kernels' shapes are known. Twice as many gained under 2%.
 _FIRST_STEPS, _LATER_STEPS = 50, 25
 _RATE, _MOMENTUM = 0.08, 0.8
+# Adam's first steps move everything by the rate, which would undo a fit to nearly exact data.
+_SETTLED_RATE = 0.04
 _SOLVES_PER_STEP, _FULL_SOLVES = 4, 30  # of conjugate gradients; each step starts from the last
-_LUCK_KEPT = 0.7  # between steps, so that the last draw is a good start for the next
+# Where most cells are missing, a draw keeps up to this much of the last one's luck, or the few
+# solves would not reach it. Elsewhere the model would learn to explain a draw that stays.
+_MOST_LUCK_KEPT = 0.7
 _START_NOISE = 0.3  # of the variance that means leave unexplained
 
 
@@ -80,17 +84,19 @@ class _Fit:
         self._noise = (_START_NOISE * misfit / self._scale**2).sqrt().clamp(min=1e-3)
         completed = torch.where(data.cell_weights > 0, data.values, guess)
         self._values = completed.sub_(self._level).div_(self._scale).to(dtype)
+        self._missing = 1 - data.count / completed.numel()
         weights, self._known_noises = _factored(data, dtype, task.symmetric)
         self._unknowns = None if weights is None else Unknowns.of(weights, data.is_weighted)
 
     def run(self, counts: Sequence[int], known: Parameters, steps: int) -> Model:
         # Drawn cells agree with the last step's model, so the more there are, the slower it moves.
-        slowness = 1 + (1 - self._data.count / self._values.numel()) ** 4
+        slowness = 1 + self._missing**4
         steps = round(steps * slowness * self._task.effort.steps)
         with differentiable():
             start = kernels.starting_parameters(self._values, counts, self._noise) | known
             self._gaps = kernels.position_gaps(self._task.positions, start["noises"])
-            ascent = Ascent(start, kernels.PER_INDEX, _RATE, steps, _MOMENTUM)
+            rate = _SETTLED_RATE if "points" in known else _RATE
+            ascent = Ascent(start, kernels.PER_INDEX, rate, steps, _MOMENTUM)
             self._climb(ascent, steps)
         parameters = ascent.result()
         posterior, noises = self._posterior(*self._covariances(parameters))
@@ -124,7 +130,7 @@ class _Fit:
         unknowns, drawn = self._unknowns, self._values
         draw = normal_source(self._values, self._task.seed, NAME)
         shape = (1 + self._data.is_weighted, *self._values.shape)
-        luck = draw(shape) if unknowns else None
+        luck, kept = draw(shape) if unknowns else None, _MOST_LUCK_KEPT * self._missing**2
         for step in range(steps):
             outputs = self._covariances(ascent.current())
             with torch.no_grad():
@@ -132,9 +138,7 @@ class _Fit:
                 noise = outer(noises)
                 x, seen = drawn / noise, self._values / noise
                 if unknowns and luck is not None:
-                    luck = luck.mul_(_LUCK_KEPT).add_(
-                        draw(shape), alpha=math.sqrt(1 - _LUCK_KEPT**2)
-                    )
+                    luck = luck.mul_(kept).add_(draw(shape), alpha=math.sqrt(1 - kept**2))
                     solves = _SOLVES_PER_STEP if step else _FULL_SOLVES // 2
                     x = posterior.complete(x, seen, unknowns, solves, luck)
                     drawn = x * noise
