@@ -139,7 +139,8 @@ def test_scores_are_log_probabilities():
 def test_floors_and_rating_scales_are_kept_and_bounds_override_them():
     y = np.outer(np.linspace(-1, 2, 16), np.linspace(0.5, 2, 14)) + 0.2 * NOISE[..., 0]
     assert ts.denoise(y.clip(0)).to_numpy().min() >= 0
-    assert ts.denoise(y.clip(0), bounds=(None, None)).to_numpy().min() < 0
+    assert "at least 0" in str(ts.denoise(y.clip(0)))
+    assert "bounds" not in str(ts.denoise(y.clip(0), bounds=(None, None)))
     ratings = (2 + 2 * y).round().clip(1, 5)
     for fit, ends in ((ts.denoise(ratings), (1, 5)), (ts.denoise(y, bounds=(-0.5, 1)), (-0.5, 1))):
         values = fit.predict(np.argwhere(y))
@@ -201,3 +202,14 @@ def test_a_pattern_in_nearly_exact_data_is_not_taken_for_uneven_noise():
     fit = ts.denoise(np.where(hidden, np.nan, signal), effort="quick")
     assert "noise level" not in str(fit)
     assert np.mean((fit.to_numpy() - signal)[hidden] ** 2) < 1e-6
+
+
+@pytest.mark.parametrize("shape", [(150, 6), (60, 4), (200, 10)])
+def test_a_clean_narrow_table_has_no_outliers(shape):
+    """A low-rank fit can pass through a column's own cells, and then misses all the others."""
+    for seed in range(12):
+        rng, size = np.random.default_rng(seed), shape[1]
+        y, own = rng.normal(size=shape), rng.choice([0.2, 1]) * np.eye(size)
+        y = y @ (own + np.outer(*rng.normal(size=(2, size))) / 2) * 10 ** rng.normal(size=size)
+        data = as_source(np.where(rng.random(shape) < 0.2, np.nan, y), None, None).resident("")
+        assert not len(prepare(data, find_gaps(data), "auto", None, 0).outliers)

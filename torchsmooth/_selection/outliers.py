@@ -50,7 +50,7 @@ class Screen:
 
     def verdict(self, data: Resident, suspects: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
         """The cells to leave out, and the residuals of a fit without them."""
-        scores = self._scores(data, residuals)
+        scores = self._fair_scores(data, residuals)
         tail, found = _isolated(data, scores, scores.abs() > _TAIL), _outliers(data, scores)
         if not torch.equal(found, suspects):
             # A suspect that is back in the fit may explain another.
@@ -67,6 +67,18 @@ class Screen:
         helps = self._pilot.evidence(kept, residuals.abs(), after.abs()) > CLEARLY
         helps = helps and self._pilot.evidence(kept, residuals.square(), after.square()) > -1
         return (tail | found, after) if helps or is_wanted else (found, residuals)
+
+    def _fair_scores(self, data: Resident, residuals: Tensor) -> Tensor:
+        """The pilot may pass through its own cells of a slice, and make all the others seem far.
+
+        So if most far cells are held-out ones, these must also be far among themselves.
+        """
+        scores, held = self._scores(data, residuals), self._pilot.held
+        far = (scores.abs() > _TAIL).logical_and_(data.cell_weights)
+        if 2 * (far & held).count_nonzero() <= far.count_nonzero():
+            return scores
+        among = self._scores(data.without(~held), residuals)
+        return among.where(held & (among.abs() < scores.abs()), scores)
 
     def _scores(self, data: Resident, residuals: Tensor) -> Tensor:
         return _deviations(data, residuals, (self._likelihood.least_noise or 0.0) / data.unit.scale)
