@@ -223,3 +223,11 @@ def test_a_new_family_needs_only_the_interface(monkeypatch):
     assert fit.candidates[0].name == "toy"
     assert fit.candidates[0].weight > 0.5
     assert "% toys" in repr(fit)
+
+
+def test_one_lively_missing_cell_costs_the_others_nothing():
+    rng = np.random.default_rng(0)
+    signal = np.outer(rng.normal(size=16), rng.normal(size=14))
+    y = rng.normal(signal, 0.05)
+    y.flat[np.argsort(signal, None)[-2]] = np.nan
+    assert mse(ts.denoise(y), signal) < 0.05**2

@@ -152,7 +152,8 @@ def _tidy(
         )
     labels = [distinct[position] for position in natural_order(distinct)]
     index = {label: position for position, label in enumerate(labels)}
-    codes[:] = np.array([index[text] for text in texts])[codes]
+    if labels != texts:
+        codes[:] = np.array([index[text] for text in texts])[codes]
     return labels
 
 

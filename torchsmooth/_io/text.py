@@ -5,6 +5,8 @@ import io
 import re
 from pathlib import Path
 
+import numpy as np
+
 from torchsmooth._io import limits
 
 _MARKS = (
@@ -50,6 +52,12 @@ def _marked_encoding(path: Path) -> str:
     return "utf-8-sig"
 
 
+def _line_ends(text: str) -> int:
+    """Several times as fast as `str.count`."""
+    codes = np.frombuffer(text.encode(errors="replace"), np.uint8)
+    return int(np.count_nonzero(codes == ord("\n")))
+
+
 def _first_bad_line(path: Path, encoding: str) -> int:
     """0 if all of it decodes."""
     try:
@@ -70,7 +78,7 @@ def _first_bad_line(path: Path, encoding: str) -> int:
                     f"line {line} has over {run:,} characters where {limits.LONGEST_LINE:,} is "
                     "the limit; write one cell per line"
                 )
-            line += text.count("\n")
+            line += _line_ends(text)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError as error:
         return line + error.object.count(b"\n", 0, error.start)

@@ -1,7 +1,7 @@
 """Take the weight off a model that runs away in the gaps.
 
 Held-out cells cannot show every danger: a polynomial may be tame in them and wild in a missing
-corner. But a sound model cannot depart from plain means by much more than the data itself does.
+corner. But a sound model does not leave the range of the observed values by far.
 """
 
 import torch
@@ -12,7 +12,7 @@ from torchsmooth._selection.contest import Contest, predictions_of
 from torchsmooth._selection.gaps import Gaps
 from torchsmooth._sources.resident import Resident
 
-_LEEWAY = 3.0  # times the means' squared error, since the missing cells may be livelier than most
+_LEEWAY = 3.0  # times the means' squared error, which leaves room for a trend to carry on
 
 
 def guarded(mix: Blend, contest: Contest, models: Models, data: Resident, gaps: Gaps) -> Blend:
@@ -23,7 +23,7 @@ def guarded(mix: Blend, contest: Contest, models: Models, data: Resident, gaps: 
     (cells, kinds), plain = gaps.examples, contest.kinds.index("means")
     models = {name: models[name] for name in names if name in models}
     rows = predictions_of(list(models.values()), data, cells)
-    squares = (rows - rows[list(models).index(names[plain])]).square_()
+    squares = (rows - rows.clamp(*data.values.aminmax())).square_()
     weights = [list(shares) for shares in mix.weights]
     for kind, shares in enumerate(weights):
         tested, is_inside = held_out.where(held_out.kinds == kind), (kinds == kind).to(rows.dtype)
