@@ -30,10 +30,8 @@ lint: $(STAMP)-dev
 docs: $(STAMP)-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
-# Runs the notebooks, and stores their pictures in them.
 notebooks: $(STAMP)-dev
-	TQDM_DISABLE=1 PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace \
-		--NotebookClient.record_timing=False notebooks/*.ipynb
+	TQDM_DISABLE=1 $(BIN)/python notebooks/refresh.py
 
 BENCH ?= borda
 bench: $(STAMP)-dev

@@ -14,8 +14,10 @@ from scipy.stats import multivariate_normal
 from sklearn.utils.estimator_checks import check_estimator
 
 import torchsmooth as ts
+from torchsmooth._models.coordinates import features
 from torchsmooth._models.extension.posterior import extended
 from torchsmooth._models.extension.prior import SlicePrior
+from torchsmooth._models.families import FAMILIES
 from torchsmooth.sklearn import Denoiser
 
 Y, SIGNAL, _ = ts.simulate(4, (12, 40, 10), sigma=0.2, missing=0.2, dtype=torch.float64)
@@ -125,7 +127,10 @@ def test_the_transformer_passes_the_estimator_checks():
     assert [result["check_name"] for result in results if result["status"] == "failed"] == []
 
 
-def test_many_short_slices_are_completed_from_their_neighbours():
+def test_many_short_slices_are_completed_from_their_neighbours(monkeypatch):
+    # Learned coordinates find the same five kinds, so either family could take the weight.
+    others = [family for family in FAMILIES if family.tune is not features.tune]
+    monkeypatch.setattr("torchsmooth._estimators.denoise.FAMILIES", others)
     rng = np.random.default_rng(0)
     kinds = rng.integers(5, size=500)
     spans = rng.normal(size=(5, 2, 12))[kinds]

@@ -29,7 +29,8 @@ def _inputs():
         "holed": holed,
         "order 4": reference.noisy((4, 5, 3, 4), 4, missing=0.1) * 1e6 + 3e7,
         "symmetric": square + square.T,
-        "binary": (reference.noisy((12, 13), 5) > 2.2).astype(float),
+        # In some 0/1 draws two orders fit equally well, and rounding would choose between them.
+        "binary": (reference.noisy((12, 13), 6) > 2.2).astype(float),
         "entries": ts.Entries(listed, holed[tuple(listed.T)], holed.shape),
     }
 
