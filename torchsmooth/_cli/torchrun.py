@@ -4,12 +4,15 @@ import datetime
 import os
 import signal
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 import torch.distributed as dist
+
+_SETTLING_SECONDS = 0.2  # far longer than a thread waits for its turn, even on a busy machine
 
 
 def is_one_of_many() -> bool:
@@ -42,4 +45,7 @@ def joined(device: torch.device | None, seconds: float) -> Iterator[Any]:
         ) from error
     finally:
         if dist.is_initialized():
+            # Gloo's threads need Python's lock to free the last exchange's tensors. Torch 2.6 holds
+            # that lock while it waits for them to end, and hangs unless they have had it first.
+            time.sleep(_SETTLING_SECONDS)
             dist.destroy_process_group()
