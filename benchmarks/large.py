@@ -97,14 +97,20 @@ def streaming(device: str) -> None:
 def _simulated(size: int, device: str) -> tuple[int, float, float, float]:
     y, signal, _ = ts.simulate_slabs(3, (size,) * 3, symmetric=True, device=device)
     blocks = ts.theory.borda(size, 3, math.inf).blocks
-    seconds, error = timed(lambda: ts.borda(y, blocks, 2, symmetric=True).error(signal))
-    return blocks, error, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    runs = []
+
+    def run() -> None:
+        runs.append(timed(lambda: ts.borda(y, blocks, 2, symmetric=True).error(signal)))
+
+    peak = peak_bytes(run, device)
+    seconds, error = runs[0]
+    return blocks, error, seconds, peak / 1e9
 
 
 def simulation(device: str) -> None:
     sizes, errors = [63, 125, 250, 500, 1000, 2000], []
     rates = np.array([ts.theory.rate(size, 3, math.inf) for size in sizes])
-    header("size", "blocks", "MSE", "MSE / rate", "seconds", "peak GB of the process")
+    header("size", "blocks", "MSE", "MSE / rate", "seconds", "peak GB")
     for size, rate in zip(sizes, rates, strict=True):
         blocks, error, seconds, peak = in_fresh_process(_simulated, size, device)
         row(size, blocks, error, float(error / rate), seconds, peak)
