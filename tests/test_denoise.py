@@ -121,3 +121,32 @@ def test_a_symmetric_tensor_is_noticed():
     assert_allclose(estimate, estimate.transpose(1, 2, 0), atol=1e-5)
     assert fit.noise == pytest.approx(0.5, rel=0.07)
     assert error(fit, signal) < 0.012
+
+
+def test_a_poor_start_in_one_fold_does_not_spoil_the_low_rank_fit():
+    rng = np.random.default_rng(20)
+    signal = np.einsum("i,j,k->ijk", *(rng.normal(0.5, 1, n) for n in (20, 12, 8)))
+    noisy = np.random.default_rng(1020).normal(signal, 0.3)
+    y = np.where(np.random.default_rng(20).random(signal.shape) < 0.5, np.nan, noisy)
+    assert ts.denoise(y).error(signal) < 0.01
+
+
+@pytest.mark.parametrize("form", ["mask", "weights", "entries"])
+def test_one_side_of_the_diagonal_stands_for_both(form):
+    rng = np.random.default_rng(0)
+    x, upper = rng.random(16), np.tri(16, dtype=bool).T
+    signal = abs(x[:, None] - x)
+    y = rng.normal(signal, 0.02)
+    data, options = {
+        "mask": (y, {"mask": upper}),
+        "weights": (y, {"weights": upper * rng.uniform(1, 2, y.shape)}),
+        "entries": (ts.Entries(np.argwhere(upper), y[upper], y.shape), {}),
+    }[form]
+    estimate = ts.denoise(data, symmetric=True, effort="quick", **options).to_numpy()
+    assert abs(estimate - estimate.T).max() < 1e-6
+    assert np.mean((estimate - signal) ** 2) < 0.1 * signal.var()
+
+
+def test_bounds_in_another_unit_are_pointed_out():
+    with pytest.warns(UserWarning, match="100% of the observed values are outside"):
+        ts.denoise(np.random.default_rng(0).normal(20, 1, (4, 5)), bounds=(0, 1))

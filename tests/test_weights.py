@@ -135,3 +135,14 @@ def test_tables_give_weights_and_counts(cli, tmp_path):
         ts.read(path, weights="w")
     with pytest.raises(ValueError, match="add repeated='mean'"):
         ts.read(path, weights=True)
+
+
+@pytest.mark.parametrize("heavy", [1e3, 1e8])
+def test_a_few_very_precise_cells_do_no_harm(heavy):
+    rng = np.random.default_rng(0)
+    signal = np.einsum("ir,jr,kr->ijk", *(rng.normal(0.5, 1, (n, 2)) for n in (14, 10, 8)))
+    weights = np.where(rng.random(signal.shape) < 0.02, heavy, 1.0)
+    y = rng.normal(signal, 0.3 / weights**0.5)
+    fit = ts.denoise(y, weights=weights, effort="quick")
+    assert fit.error(signal) < 1.1 * ts.denoise(y, effort="quick").error(signal)
+    assert len(fit.outliers) == 0

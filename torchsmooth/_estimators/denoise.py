@@ -17,6 +17,7 @@ from torchsmooth._selection.gaps import find_gaps
 from torchsmooth._selection.guard import guarded
 from torchsmooth._selection.preparation import prepare
 from torchsmooth._sources.boundary import as_source, in_leanest_form
+from torchsmooth._sources.mirror import mirrored
 
 
 @plain_arithmetic()
@@ -62,7 +63,8 @@ def denoise(
     settings.check_choice(likelihood, "likelihood", LIKELIHOOD_NAMES)
     settings.check_choice(effort, "effort", EFFORTS)
     limits = None if bounds is None else settings.check_bounds(bounds)
-    data = in_leanest_form(source.resident("denoise"), bool(fixed))
+    data = source.resident("denoise")
+    data = in_leanest_form(mirrored(data) if symmetric else data, bool(fixed))
     symmetric = symmetric or (data.is_symmetric and len(fixed) in (0, len(data.shape)))
     positions = ordered_positions(data.labels, data.shape, fixed, data.device)
     warn_of_empty_slices(data, fixed)

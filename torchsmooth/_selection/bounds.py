@@ -4,11 +4,25 @@ import math
 
 from torchsmooth._core.surface import Bounds
 from torchsmooth._sources.resident import Resident
+from torchsmooth._warnings import warn
 
 # Noise never puts several cells on exactly the extreme value, so this many there mark a limit.
 _FEWEST_CELLS, _LEAST_SHARE = 3, 0.001
 _CROWDED_TOP = 0.01  # counts can tie at their largest value by chance, so the top needs more
 _MOST_GRADES = 21  # a rating scale, such as 0 to 10 in halves
+
+
+def warn_if_mostly_outside(data: Resident, bounds: Bounds) -> None:
+    """Noise may carry values past a bound, but hardly nine in ten."""
+    values, (low, high) = data.own_values(), bounds
+    is_inside = (values >= (-math.inf if low is None else low)).logical_and_(data.cell_weights)
+    is_inside &= values <= (math.inf if high is None else high)
+    if data.holds_every_cell and (share := int(is_inside.count_nonzero()) / data.count) < 0.1:
+        warn(
+            f"{1 - share:.0%} of the observed values are outside bounds={bounds}, and the estimate "
+            "will be cut off there; give the bounds in the data's own unit",
+            UserWarning,
+        )
 
 
 def evident_bounds(data: Resident, has_ceiling: bool) -> Bounds:

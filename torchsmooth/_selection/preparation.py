@@ -4,12 +4,13 @@ import torch
 
 from torchsmooth._core.surface import Bounds
 from torchsmooth._likelihoods.likelihoods import LIKELIHOODS
-from torchsmooth._selection.bounds import evident_bounds
+from torchsmooth._selection.bounds import evident_bounds, warn_if_mostly_outside
 from torchsmooth._selection.choice import chosen_likelihood, working_cells
 from torchsmooth._selection.gaps import Gaps
 from torchsmooth._selection.outliers import Screen
 from torchsmooth._selection.pilot import FEWEST_CELLS, Pilot
 from torchsmooth._selection.scales import SliceUnit, evened, looks_even, median_of, slice_units
+from torchsmooth._selection.tempering import tempered
 from torchsmooth._selection.view import View
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.unit import Unit
@@ -21,6 +22,9 @@ _NOISY, _MANY_CELLS = 3e-4, 1 << 14
 def prepare(
     given: Resident, gaps: Gaps, name: str, bounds: Bounds | None, seed: int, is_quick: bool = False
 ) -> View:
+    if bounds:
+        warn_if_mostly_outside(given, bounds)
+    given = tempered(given)
     pilot = Pilot(given, seed)
     likelihood = chosen_likelihood(given, name, pilot)
     data = working_cells(given, likelihood)

@@ -9,6 +9,8 @@ from torchsmooth._models.factorised.cp import Factorisation
 from torchsmooth._sources.resident import Resident
 
 _CHEAP_RANK = 10  # up to this rank a second fit, to the centred data, costs little
+_STUCK = 1.5  # times the first fold's noise; sound folds differ by far less
+_RESTARTS = 6  # with half of the cells missing, every other start can end in a poor optimum
 _HIGHEST_RANK = 40  # a sweep's cost is cubic in the rank
 _SOLVE_OPERATIONS = 2e7  # for one sweep's systems, which keeps it to milliseconds
 
@@ -42,11 +44,19 @@ def factorise(
 
 
 def at_rank(
-    data: Resident, rank: int, level: float, seed: int, on_step: Callable[[], object]
+    data: Resident, rank: int, level: float, noise: float, seed: int, on_step: Callable[[], object]
 ) -> Factorisation:
-    """With the rank known, all components start at once; but a nearly exact fit needs growing."""
+    """With the rank known, all components start at once; but a nearly exact fit needs growing.
+
+    A start that leaves far more than the `noise` that this rank left before is given up.
+    """
     empty, generator = Factorisation(data, level, on_step), seeded_generator(seed, "CP")
     model = empty.extended(rank, generator).continued(data) if rank else empty
+    for _ in range(_RESTARTS):
+        if not rank or model.noise < _STUCK * noise or model.is_quiet:
+            break
+        again = empty.extended(rank, generator).continued(data)
+        model = max(model, again, key=lambda each: each.evidence)
     if model.rank < rank / 2 or (model.is_quiet and rank <= _CHEAP_RANK):
         grown = _grow(empty, data, None, rank, generator).continued(data)
         return max(model, grown, key=lambda each: each.evidence)

@@ -20,6 +20,7 @@ class _Factorised:
     task: Task
     rank: int
     level: float
+    noise: float
     penalty: float | None  # None if Tucker fits are out of reach
 
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
@@ -27,7 +28,8 @@ class _Factorised:
         if isinstance(earlier, Factorisation):
             pilot = earlier.continued(data)
         else:
-            pilot = at_rank(data, self.rank, self.level, self.task.seed, self.task.on_step)
+            seed, on_step = self.task.seed, self.task.on_step
+            pilot = at_rank(data, self.rank, self.level, self.noise, seed, on_step)
         return self.from_pilot(data, wanted, pilot)
 
     def from_pilot(self, data: Resident, wanted: Collection[str], pilot: Factorisation) -> Models:
@@ -59,7 +61,7 @@ def tune(split: Split, task: Task) -> tuple[Recipe, Models] | None:
     pilot = factorise(train, test, rank, task.seed, task.on_step, tries_centring)
     has_tucker = train.is_grid and tucker.is_affordable(train.shape) and not is_idle
     penalty = _best_penalty(train, test, pilot, task) if has_tucker else None
-    recipe = _Factorised(task, pilot.rank, pilot.level, penalty)
+    recipe = _Factorised(task, pilot.rank, pilot.level, pilot.noise, penalty)
     return recipe, recipe.from_pilot(train, (_TRUNCATED, _SHRUNK), pilot)
 
 
