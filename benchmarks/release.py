@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 from common import header, in_first_release, in_fresh_process, peak_bytes, row, run_parts, timed
-from rivals import hold_out, real_tables, real_tensors
+from rivals import real_tables, real_tensors
 
 import torchsmooth as ts
 
@@ -15,11 +15,14 @@ def _errors(device: str) -> dict[str, tuple[float, float, float]]:
     warnings.simplefilter("ignore", ts.UnderdeterminedWarning)
     results = {}
     for name, y in (real_tensors() | real_tables()).items():
-        train, test = hold_out(y, 0.8)
-        seconds, fit = timed(partial(ts.denoise, train, device=device))
-        # A table's columns have units of their own, and should count alike.
-        scaled = (fit.to_numpy() - test) / (y.std(0) if y.ndim == 2 else np.nanstd(y))
-        results[name] = np.nanmean(scaled**2), fit.smooth_share, seconds
+        # Every cell is hidden once, since a few cells decide the error on any one fifth.
+        fifths, runs = (5 * np.random.default_rng(0).random(y.shape)).astype(int), []
+        for hidden in (fifths == fifth for fifth in range(5)):
+            seconds, fit = timed(partial(ts.denoise, np.where(hidden, np.nan, y), device=device))
+            # A table's columns have units of their own, and should count alike.
+            scaled = (fit.to_numpy() - y) / (y.std(0) if y.ndim == 2 else np.nanstd(y))
+            runs.append((np.nanmean(scaled[hidden] ** 2), fit.smooth_share, seconds))
+        results[name] = tuple(np.mean(runs, 0).tolist())
     return results
 
 
