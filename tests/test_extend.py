@@ -150,3 +150,35 @@ def test_the_command_applies_a_saved_fit(cli, tmp_path):
     assert "8 slices of day" in cli("apply", fit, tmp_path / "new.csv", "-o", out)[1]
     assert_allclose(pd.read_csv(out).estimate, FIT.extend(NEW, 1).to_numpy().ravel(), atol=1e-8)
     assert "has no label" in cli("apply", fit, tmp_path / "new.csv", "-o", out, "--mode", "a")[2]
+
+
+@pytest.mark.parametrize(("gain", "shift"), [(1, 5), (1, -40), (3, 0)])
+def test_a_slice_of_another_level_keeps_it(gain, shift):
+    rng = np.random.default_rng(0)
+    usual = 10 + np.outer(rng.normal(size=9), rng.normal(size=8))
+    fit = ts.low_rank(rng.normal(usual, 0.3, (20, 9, 8)))
+    signal = gain * usual[None] + shift
+    new = np.where(rng.random(signal.shape) < 0.3, np.nan, rng.normal(signal, 0.3))
+    assert fit.extend(new).error(signal) < 0.3**2
+
+
+def test_counted_rows_that_lack_a_label_have_zeros_there():
+    rng = np.random.default_rng(0)
+    rates = np.where(np.arange(20)[:, None] % 2, [20, 20, 20, 20], [20, 20, 0, 0])
+    fit = ts.low_rank(pd.DataFrame(rng.poisson(rates), columns=list("abcd")).stack())
+    log = ts.read(pd.DataFrame({"day": 20, "item": list("ab") * 20}), count=True)
+    assert_allclose(fit.extend(log).to_numpy(), [[20, 20, 0, 0]], atol=3)
+    assert fit.extend(log).observed == 1
+
+
+def test_the_command_recalls_logarithms_and_matches_dates_across_formats(cli, tmp_path):
+    labels = {"site": range(12), "day": pd.date_range("2024-01-01", periods=40), "c": range(10)}
+    table = xr.DataArray((Y + 3).exp(), labels, name="value").to_series().dropna().reset_index()
+    table[table.site < 10].to_csv(tmp_path / "old.csv", index=False)
+    table[table.site >= 10].to_parquet(tmp_path / "new.parquet")
+    fit, out = tmp_path / "fit.npz", tmp_path / "out.csv"
+    cli("denoise", tmp_path / "old.csv", "-o", out, "--degree", 2, "--log1p", "--save", fit)
+    printed = cli("apply", fit, tmp_path / "new.parquet", "-o", out)[1]
+    assert "2 slices of site" in printed
+    assert "values are log(1 + value)" in printed
+    assert_allclose(pd.read_csv(out).estimate, (SIGNAL[10:] + 3).exp().log1p().ravel(), atol=0.5)

@@ -201,6 +201,10 @@ def test_limits(read):
         ["Jan", "February", "mar"],
         ["t2", "t10", "t11"],
         ["-1", "2", "10"],
+        ["Q3 2022", "Q4 2022", "Q1 2023"],
+        ["week 52/2023", "week 1/2024", "week 2/2024"],
+        ["0.25 mg", "0.5 mg", "1.125 mg"],
+        ["v1.2", "v1.10", "v2.1"],
     ],
 )
 def test_labels_with_an_evident_order_are_sorted(read, labels):
@@ -224,3 +228,17 @@ def test_numpy_text_with_a_comment(tmp_path, header):
 def test_excel_with_merged_labels(tmp_path):
     FRAME.set_index(["user id", "item", "context"]).to_excel(tmp_path / "book.xlsx")
     assert_clean(ts.read(tmp_path / "book.xlsx"))
+
+
+@pytest.mark.parametrize("labels", [["Jan", "Feb", "Mar"], ["t1", "t2", "t10"]])
+def test_an_ordered_mode_that_pandas_has_sorted_alphabetically_warns(labels):
+    table = pd.DataFrame({"t": labels * 2, "site": list("aaabbb"), "value": np.arange(6) / 7})
+    with pytest.warns(UserWarning, match=f"not as {', '.join(labels)}"):
+        ts.borda(ts.read(table), 1, 0, ordered="t")
+    table["t"] = pd.Categorical(table.t, labels)
+    assert ts.borda(ts.read(table), 1, 0, ordered="t").labels[0].tolist() == labels
+
+
+def test_a_wide_triangle_is_mirrored(read):
+    data = read(",a,b,c\na,0,1.5,2.5\nb,,0,3.5\nc,,,0\n", symmetric=True)
+    assert data.values.tolist() == [[0, 1.5, 2.5], [1.5, 0, 3.5], [2.5, 3.5, 0]]

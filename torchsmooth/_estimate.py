@@ -21,6 +21,7 @@ from torchsmooth._display import field_list, html_table, text_table
 from torchsmooth._extras import require
 from torchsmooth._inputs.entries import is_sparse
 from torchsmooth._inputs.frames import as_labelled
+from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Array, Labels
 from torchsmooth._inputs.settings import (
@@ -92,6 +93,7 @@ class Estimate:
     coordinates: tuple[Tensor, ...] | None = None
     _report: Report | None = None
     _spread: Spread | None = None
+    _is_log1p: bool = False  # whether the command fitted log(1 + value)
     _known: dict[int, KnownSlices] = field(default_factory=dict, init=False)  # by mode
 
     @property
@@ -220,9 +222,9 @@ class Estimate:
             True
         """
         axis = check_mode(mode, "mode", self.modes)
-        values, labels = matched(
-            *as_cells(y_new, mask, self.device), self._labels, self.shape, axis
-        )
+        absent = y_new.absent if isinstance(y_new, Labelled) else "missing"
+        values, labels = as_cells(y_new, mask, self.device)
+        values, labels = matched(values, labels, self._labels, self.shape, axis, absent)
         known = slices_known_to(self, axis)
         estimates, points = extended(known.prior, values.movedim(axis, 0))
         estimates, like = estimates.movedim(0, axis).to(self.dtype), known.nearest(points)
@@ -376,6 +378,14 @@ def slices_known_to(fit: Estimate, mode: int) -> KnownSlices:
     if mode not in fit._known:
         fit._known[mode] = known_slices(fit._surface, fit._spread, fit.noise, fit.order, mode)
     return fit._known[mode]
+
+
+def marked_as_log1p(fit: Estimate) -> Estimate:
+    return replace(fit, _is_log1p=True)
+
+
+def is_log1p(fit: Estimate) -> bool:
+    return fit._is_log1p
 
 
 def learned_coordinates(fit: Estimate) -> tuple[Tensor, ...]:

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from torchsmooth._cli.reading import add_input, mode_named, read_input
 from torchsmooth._cli.summary import print_summary
-from torchsmooth._estimate import Estimate, load
+from torchsmooth._estimate import Estimate, is_log1p, load
 from torchsmooth._inputs.labelled import Labelled, labels_of
+from torchsmooth._inputs.modes import label_meaning
 from torchsmooth._io.atomic import check_output
 from torchsmooth._io.write import check_format
 
@@ -19,7 +20,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--mode", help="the mode of the new slices (default: the one with new labels, or the first)"
     )
-    add("--log1p", action="store_true", help="if the fit was made with it")
+    add(
+        "--log1p",
+        action="store_true",
+        help="if the fit is of log(1 + value) and has not noted it",
+    )
     add("--device", help="cpu (default) or cuda")
 
 
@@ -28,9 +33,11 @@ def run(options: argparse.Namespace) -> None:
     check_output(options.output, options.input, options.fit)
     fit, data = load(options.fit, device=options.device), read_input(options)
     mode = mode_named(options.mode, "--mode", fit.modes) if options.mode else _new_mode(fit, data)
-    new = fit.extend(data.log1p() if options.log1p else data, mode)
+    takes_logs = options.log1p or is_log1p(fit)
+    new = fit.extend(data.log1p() if takes_logs else data, mode)
     new.write(options.output)
     rows = [("new", f"{new.shape[mode]:,} slices of {fit.modes[mode]}")]
+    rows += [("note", "values are log(1 + value)")] * takes_logs
     print_summary(new, [*rows, ("wrote", str(options.output))])
 
 
@@ -45,7 +52,8 @@ def _new_mode(fit: Estimate, data: Labelled) -> int:
         if labels is None:
             is_new = data.shape[axis] != fit.shape[mode]
         else:
-            is_new = not set(map(str, labels)) <= set(map(str, fit.labels[mode]))
+            known = {form(label) for label in fit.labels[mode] for form in (str, label_meaning)}
+            is_new = any(known.isdisjoint((str(label), label_meaning(label))) for label in labels)
         differing += [mode] * is_new
     if len(differing) > 1:
         raise ValueError(

@@ -10,7 +10,7 @@ from torchsmooth._cli import torchrun
 from torchsmooth._cli.listings import coordinate_rows, link_rows, outlier_rows
 from torchsmooth._cli.reading import add_input, mode_named, names, read_input
 from torchsmooth._cli.summary import print_summary
-from torchsmooth._estimate import Estimate, order_rows
+from torchsmooth._estimate import Estimate, marked_as_log1p, order_rows
 from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.lse import lse
@@ -130,7 +130,7 @@ def _load(options: argparse.Namespace) -> tuple[Labelled, Array | None]:
 
 def _write_extras(fit: Estimate, data: Labelled, options: argparse.Namespace) -> None:
     if options.save:
-        fit.save(options.save)
+        (marked_as_log1p(fit) if options.log1p else fit).save(options.save)
     if options.order_output:
         write_rows(options.order_output, order_rows(fit))
     if options.outliers:

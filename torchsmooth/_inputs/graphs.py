@@ -37,10 +37,10 @@ def from_networkx(graph: Any) -> Labelled:
 
 
 def undirected(data: Labelled) -> Labelled:
-    """A list of cells, with each standing for all its mirror images. Other data is left alone."""
+    """Let each cell of a list or a triangle stand for its mirror images. Others are left alone."""
     if labels_of(data).misaligned:
         data = data.share_labels()
-    if not data._is_list or len(set(data.shape)) > 1:
+    if len(set(data.shape)) > 1 or not (data._is_list or _is_triangle(data.values)):
         return data
     cells, order = cells_of(data), len(data.shape)
     keys = cell_keys(torch.from_numpy(np.sort(cells.indices)), data.shape).numpy()
@@ -81,6 +81,14 @@ def undirected(data: Labelled) -> Labelled:
     return _noted(
         data, f"{len(kept) - len(keys):,} cells were added as mirror images of listed ones"
     )
+
+
+def _is_triangle(values: Any) -> bool:
+    """Whether it is a matrix in memory, with no cell given on both sides of the diagonal."""
+    if type(values) is not np.ndarray or values.ndim != 2:
+        return False
+    given = values == values
+    return not np.triu(given & given.T, 1).any()
 
 
 def _noted(data: Labelled, note: str) -> Labelled:

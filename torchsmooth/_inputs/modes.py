@@ -22,6 +22,11 @@ _CALENDAR = [
         "monday tuesday wednesday thursday friday saturday sunday",
     )
 ]
+_AMOUNT = re.compile(r"([0-9]+[.,][0-9]+) ?[^0-9]+")  # 0.25 mg
+_PERIOD = re.compile(  # Q3 2022, week 52/2023, 3Q2022
+    r"(?:(?:[hmqstw]|[ck]?w|wk|week|quarter|month) ?[0-9]{1,2}[ ,./-]+|[1-4][hq] ?)[12][0-9]{3}",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -30,9 +35,7 @@ class Labels:
 
     names: tuple[str, ...]
     values: tuple[Array | None, ...]
-    doubtful: tuple[
-        int, ...
-    ] = ()  # modes of dates that could not be sorted, as day and month look alike
+    doubtful: tuple[int, ...] = ()  # modes of unsorted dates, in which day and month look alike
 
     @classmethod
     def plain(cls, order: int) -> "Labels":
@@ -83,7 +86,7 @@ class Labels:
         if len(index) < size:
             raise ValueError(f"mode {self.names[mode]!r} repeats a label; use predict(indices)")
         alike: dict[Any, int] = {}
-        for position, meaning in enumerate(map(_meaning, known)):
+        for position, meaning in enumerate(map(label_meaning, known)):
             alike[meaning] = -1 if meaning in alike else position
 
         def position_of(label: Any) -> int:
@@ -91,7 +94,7 @@ class Labels:
                 return index.get(
                     label, index.get(tidied(label), -1) if isinstance(label, str) else -1
                 )
-            return index.get(str(label), alike.get(_meaning(label), -1))
+            return index.get(str(label), alike.get(label_meaning(label), -1))
 
         # An element of a tensor is itself a tensor, which equals no label.
         plain = (label.item() if isinstance(label, Tensor) else label for label in wanted)
@@ -122,7 +125,8 @@ class Labels:
         return require("xarray", "tables").DataArray(values, coords, self.names, name)
 
 
-def _meaning(label: Any) -> Any:
+def label_meaning(label: Any) -> Any:
+    """The same for a number or a time, however it is spelled."""
     text = str(label)
     with contextlib.suppress(ValueError):
         return float(text)
@@ -147,6 +151,11 @@ def natural_order(labels: Sequence[str]) -> list[int]:
     # The same text around numbers: 09:30, 2024-01-31, t10; but not what is left of broken dates.
     parts = [re.split(r"([0-9]{1,18})", label) for label in labels]
     same_text = all(split[::2] == parts[0][::2] for split in parts)
+    if same_text and all(amounts := [_AMOUNT.fullmatch(label) for label in labels]):
+        sizes = [float(amount[1].replace(",", ".")) for amount in amounts if amount]
+        return sorted(positions, key=lambda n: (sizes[n], labels[n]))
+    if same_text and all(map(_PERIOD.fullmatch, labels)):
+        return sorted(positions, key=lambda n: [*map(int, parts[n][-2::-2])])
     if same_text and not any(re.match(r"\d\d?([./-])\d\d?\1\d|\d\d?[./-]\d{4}", x) for x in labels):
         return sorted(positions, key=lambda n: ([*map(int, parts[n][1::2])], labels[n]))
     return list(positions)

@@ -12,7 +12,8 @@ import torch
 from torchsmooth._core.basis import balanced_sizes
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.space import Sizes
-from torchsmooth._inputs.modes import Labels
+from torchsmooth._inputs.modes import Labels, natural_order
+from torchsmooth._warnings import warn
 
 Blocks = int | Sequence[int | Sequence[int]]
 Device = torch.device | str | int | None
@@ -180,6 +181,19 @@ def check_mode(mode: Any, name: str, names: Sequence[str]) -> int:
     return number % len(names)
 
 
+def _warn_if_alphabetical(labels: Labels, mode: int) -> None:
+    """pandas and xarray put t10 before t2, and April before January."""
+    values = labels.values[mode]
+    texts = [] if values is None or values.dtype != object else [*map(str, values)]
+    if texts and texts == sorted(texts) != (natural := [texts[n] for n in natural_order(texts)]):
+        warn(
+            f"mode {labels.names[mode]!r} is ordered, but its labels stand alphabetically, as "
+            f"{', '.join(texts[:12])}, and not as {', '.join(natural[:12])}; make them numbers, "
+            "dates or a pandas Categorical in the right order",
+            UserWarning,
+        )
+
+
 def check_ordered(ordered: Any, labels: Labels, symmetric: bool) -> tuple[int, ...]:
     names = labels.names
     listed = list(ordered) if is_sequence(ordered) else [ordered]
@@ -189,6 +203,8 @@ def check_ordered(ordered: Any, labels: Labels, symmetric: bool) -> tuple[int, .
             f"mode {names[mode]!r} is ordered, but in dates such as {labels.of(mode, 1)[0]!r} "
             "day and month cannot be told apart; write them as YYYY-MM-DD, or spell the month"
         )
+    for mode in modes:
+        _warn_if_alphabetical(labels, mode)
     if symmetric and 0 < len(modes) < len(names):
         raise ValueError(
             "symmetric=True gives all modes one order, so ordered cannot list only some of "

@@ -10,11 +10,11 @@ from torchsmooth._inputs.modes import Labels
 
 
 def matched(
-    values: Tensor, own: Labels, labels: Labels, shape: Sequence[int], mode: int
+    values: Tensor, own: Labels, labels: Labels, shape: Sequence[int], mode: int, absent: str
 ) -> tuple[Tensor, Labels]:
     """The new cells in the fit's order of modes and of labels, and the result's labels.
 
-    A label that the new slices lack is a missing cell. Unlabelled modes are matched by position.
+    A label that the new slices lack is `absent`. Unlabelled modes are matched by position.
     """
     wanted = ", ".join("n" if a == mode else str(size) for a, size in enumerate(shape))
     complaint = (
@@ -36,7 +36,8 @@ def matched(
         places = labels.find(a, size, names)
         if len(set(places)) < len(places):
             raise ValueError(f"y_new repeats a label of {labels.names[a]!r}; combine the repeats")
-        full = values.new_full((*values.shape[:a], size, *values.shape[a + 1 :]), math.nan)
+        lacking = 0 if absent == "zero" else math.nan
+        full = values.new_full((*values.shape[:a], size, *values.shape[a + 1 :]), lacking)
         values = full.index_copy_(a, torch.tensor(places, device=values.device), values)
     kept = [given[a] if a == mode else old for a, old in enumerate(labels.values)]
     return values, Labels(labels.names, tuple(kept))

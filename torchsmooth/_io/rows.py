@@ -144,7 +144,10 @@ def _tidy(
     texts = [unguarded(tidied(field)) for field in fields]
     if "" in texts and lines is not None:
         line = lines[(codes == texts.index("")).argmax()]
-        raise ValueError(f"line {line} has no label in column {name!r}; give every row its labels")
+        raise ValueError(
+            f"line {line} has no label in column {name!r}; give every row its labels. If that "
+            "column holds values, put all values in one column, or leave it out of modes (--modes)"
+        )
     distinct = list(dict.fromkeys(texts))
     if len(distinct) < len(texts):
         options.notes.append(

@@ -75,6 +75,7 @@ def write_saved(path: Path, fields: Mapping[str, Any]) -> None:
         tensors |= {f"outliers_{a}": x for a, x in enumerate(fields["outliers"].T)}
     header = {name: fields[name] for name in (*_PLAIN_FIELDS, *_TUPLE_FIELDS)}
     header |= {"version": VERSION, "soft": fields["soft_order"] is not None}
+    header |= {"log1p": fields["_is_log1p"]}
     header |= {"report": fields["_report"] and fields["_report"]._asdict()}
     header |= _pack_surface(fields["_surface"], tensors)
     header |= {"spread": fields["_spread"] and _pack_spread(fields["_spread"], tensors)}
@@ -175,6 +176,7 @@ class _Reader:
             "_surface": self._surface(),
             "_spread": header["spread"] and self._spread(**header["spread"]),
             "_labels": unpack_labels(header, self._arrays, shape),
+            "_is_log1p": bool(header.get("log1p")),
             "_report": header["report"] and Report(**header["report"]),
         }
 

@@ -12,6 +12,7 @@ from torchsmooth._core.surface import Surface
 from torchsmooth._core.tiles import tile_indices, whole
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._models.extension.prior import SlicePrior, slice_prior
+from torchsmooth._models.extension.strangers import open_to_strangers
 
 # Of a long mode, only so many slices are used: at most the second number, and no more cells than
 # the third unless that leaves fewer than the first.
@@ -54,7 +55,8 @@ def known_slices(
     least = least + 8 * torch.finfo(slices.dtype).eps * slices.abs().amax(0)
     deviations = deviations.maximum(least)
     deviations = deviations.where(deviations > 0, 1.0)
-    prior, points = slice_prior(slices, deviations, _limits(surface, spread, slices))
+    limits = _limits(surface, spread, slices)
+    prior, points = open_to_strangers(*slice_prior(slices, deviations, limits))
     return KnownSlices(prior, used, points)
 
 
