@@ -6,6 +6,7 @@ from scipy.optimize import minimize
 
 import torchsmooth as ts
 from torchsmooth._core.khatri_rao import row_sums
+from torchsmooth._models.factorised.growth import factorise, regrown
 from torchsmooth._models.factorised.tucker import Kriging
 from torchsmooth._selection.blend import stack
 from torchsmooth._sources.boundary import as_source
@@ -150,3 +151,11 @@ def test_one_side_of_the_diagonal_stands_for_both(form):
 def test_bounds_in_another_unit_are_pointed_out():
     with pytest.warns(UserWarning, match="100% of the observed values are outside"):
         ts.denoise(np.random.default_rng(0).normal(20, 1, (4, 5)), bounds=(0, 1))
+
+
+def test_the_final_low_rank_fit_can_add_a_component():
+    rng = np.random.default_rng(0)
+    signal = np.einsum("ir,jr,kr->ijk", *(rng.normal(size=(n, 2)) for n in (9, 8, 7)))
+    data = as_source(rng.normal(signal, 0.3)).resident("denoise").standardised()
+    too_small = factorise(data, None, 1, 0, lambda: None)
+    assert (too_small.rank, regrown(too_small, data, 0).rank) == (1, 2)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torchsmooth._models.factorised import tucker
 from torchsmooth._models.factorised.cp import Factorisation
-from torchsmooth._models.factorised.growth import affordable_rank, at_rank, factorise
+from torchsmooth._models.factorised.growth import affordable_rank, at_rank, factorise, regrown
 from torchsmooth._models.family import Model, Models, Recipe, Split, Task
 from torchsmooth._sources.resident import Resident
 
@@ -26,7 +26,7 @@ class _Factorised:
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
         earlier = start[_CP].state if start else None
         if isinstance(earlier, Factorisation):
-            pilot = earlier.continued(data)
+            pilot = regrown(earlier, data, self.task.seed)
         else:
             seed, on_step = self.task.seed, self.task.on_step
             pilot = at_rank(data, self.rank, self.level, self.noise, seed, on_step)
