@@ -184,7 +184,7 @@ class Estimate:
         width is calibrated on cells that were held out in the shape of each gap. `of="signal"` is
         for the cell's mean, which no held-out cell shows; its level is therefore approximate.
 
-        Example:
+        Examples:
             >>> import torchsmooth as ts
             >>> y = ts.simulate(lambda x, y: x * y, (18, 18), sigma=0.1).y
             >>> low, high = ts.denoise(y).interval(0.9)
@@ -215,7 +215,7 @@ class Estimate:
         is fitted again, and no slice's result depends on the others. In the result, a new slice
         has the group and the coordinates of the fitted slice that is most like it.
 
-        Example:
+        Examples:
             >>> import torchsmooth as ts
             >>> y, signal, _ = ts.simulate(1, (40, 20, 20))
             >>> ts.borda(y[:35], 1, 2).extend(y[35:]).error(signal[35:]) < 0.005

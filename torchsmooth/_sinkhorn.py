@@ -32,7 +32,7 @@ def sinkhorn(
             and 1e-6 otherwise. A `ConvergenceWarning` says when it was not met.
         max_iterations: The most steps to take at the final temperature.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> ts.sinkhorn([[0, 1], [1, 0]], temperature=0.5)
         tensor([[0.1192, 0.8808],

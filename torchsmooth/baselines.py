@@ -52,7 +52,7 @@ def spectral(
         threshold: In the data's unit. By default Gavish and Donoho's (2014) optimal one, with
             the noise read off the median singular value.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> ts.baselines.spectral([[3, 0], [0, 1]], threshold=2).to_tensor().round().abs()
         tensor([[3., 0.],
@@ -108,7 +108,7 @@ def block_model(
             for 0/1 data, then moves indices by Bernoulli likelihood (Balasubramanian, 2021).
         seed: Fixes the starts of k-means. See `borda` for the other arguments.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> ts.baselines.block_model([[9, 9], [0, 1], [8, 9]], (2, 1)).groups[0]
         tensor([1, 0, 1])
@@ -135,7 +135,7 @@ def cluster_poly(
 
     The paper's appendix A.1 uses it to show that polynomials gain nothing without sorting.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> ts.baselines.cluster_poly(ts.simulate(1, (20, 20, 20)).y, 2, degree=1).blocks
         (2, 2, 2)
@@ -154,7 +154,7 @@ def isotonic(
     missing cells, does not clip to a known range, and leaves out the pairwise comparisons and the
     pooling of near ties by which their Mirsky partition estimator adapts to blocks.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> ts.baselines.isotonic([[1, 3], [5, 4]]).to_numpy().round(2).tolist()
         [[1.0, 3.0], [4.5, 4.5]]
@@ -188,7 +188,7 @@ def nearest_neighbours(
         neighbours: How many to average. By default chosen, like `mode`, by leave-one-out error.
         mode: The mode whose indices become the rows.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> y = [[1, 2, 3], [11, 12, float("nan")]]
         >>> ts.baselines.nearest_neighbours(y, 1, mode=0).to_numpy()[1].round()

@@ -65,7 +65,7 @@ class SmoothDenoiser(_BlockLayer):
     the standardised scores and t a standardised ramp, and gradients pass through that too.
     The layer has no parameters. The other arguments are `borda`'s.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> layer = ts.nn.SmoothDenoiser((2, 2), degree=1, temperature=0.05)
         >>> layer(torch.rand(8, 3, 10, 12)).shape
@@ -114,7 +114,7 @@ class LearnedOrderDenoiser(_BlockLayer):
         start: The order of each mode to start from, like `Estimate.order`; by default the
             order as given. The other arguments are `borda`'s.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> layer = ts.nn.LearnedOrderDenoiser((3, 4), (1, 1), 1, start=([2, 0, 1], range(4)))
         >>> layer(torch.rand(8, 3, 4)).square().sum().backward()
@@ -214,7 +214,7 @@ class FrozenDenoiser(torch.nn.Module):
     Args:
         fit: Any `Estimate`; or None, for a layer that `load_state_dict` is going to fill.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> y = ts.simulate(1, (40, 10, 12)).y
         >>> layer = ts.nn.FrozenDenoiser(ts.borda(y[:32], 1, 2))

@@ -35,7 +35,7 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
     Attributes:
         estimate_: The `Estimate` of the X given to `fit`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from torchsmooth.sklearn import Denoiser
         >>> X = np.array([[1, 2, 3], [2, np.nan, 4], [3, 4, 5]])

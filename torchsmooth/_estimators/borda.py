@@ -59,7 +59,7 @@ def borda(
         group: A torch.distributed process group whose ranks all hold y and share the work.
             With NCCL, each must have called `torch.cuda.set_device`.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> y, signal, _ = ts.simulate(1, (30, 40, 50))
         >>> fit = ts.borda(y, blocks=2, degree=2)
@@ -85,7 +85,7 @@ def borda_scores(
     A slice with no observed cell scores the overall mean. With `symmetric`, every mode gets
     the scores pooled over the modes.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> ts.borda_scores([[1, 3], [5, 7]])
         (tensor([2., 6.]), tensor([3., 5.]))

@@ -90,7 +90,7 @@ def cross_validate(
         folds: How many parts to split the observed cells into.
         seed: Fixes the split.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> y = ts.simulate(lambda x, y: x + y, (40, 40), sigma=0.1).y
         >>> ts.cross_validate(y, candidates=[(1, 0), (1, 1), ((4, 2), 0)]).best[:2]

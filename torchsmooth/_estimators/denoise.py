@@ -49,7 +49,7 @@ def denoise(
         effort: "quick" holds cells out once and searches less. "thorough" takes no shortcut.
         seed: Fixes the folds and the starts. See `borda` for the other arguments.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> y, signal, _ = ts.simulate(4, (20, 20, 20), missing=0.3)
         >>> fit = ts.denoise(y)

@@ -35,7 +35,7 @@ def low_rank(
         rank: The most components to use. By default up to 40, and fewer for very long modes.
         seed: Fixes the random start. See `borda` for the other arguments.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> y, signal, _ = ts.simulate(lambda x, y, z: x * y + z, (10, 12, 14), sigma=0.001)
         >>> bool((ts.low_rank(y).to_tensor() - signal).abs().max() < 0.002)

@@ -61,7 +61,7 @@ def lse(
         relax: Anneal a Sinkhorn relaxation from each start.
         refine: Finish each start with assignment sweeps, swaps and segment moves.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> y, signal, _ = ts.simulate(lambda x, y: (6.28 * (x - y)).cos(), (80, 80), sigma=0.2)
         >>> fit = ts.lse(y, blocks=3, degree=3)

@@ -28,7 +28,7 @@ def seriate(
         symmetric: Give all modes one order. A symmetric tensor gets that anyway.
         seed: Fixes the moves that are tried. See `borda` for the other arguments.
 
-    Example:
+    Examples:
         >>> import torch, torchsmooth as ts
         >>> x = torch.tensor([0.5, 0.0, 0.9, 0.2, 1.0, 0.7])
         >>> order = ts.seriate((x[:, None] - x).abs())[0]

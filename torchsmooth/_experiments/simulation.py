@@ -84,7 +84,7 @@ def simulate(
         dtype: torch.float32 or torch.float64.
         device: Where to build the tensors; the CPU by default.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> y, signal, order = ts.simulate(lambda x, y: x * y, (4, 5), sigma=0.1)
         >>> signal[order[0]][:, order[1]][-1]
@@ -133,7 +133,7 @@ def simulate_slabs(
 
     A cell's value depends only on the seed and its indices, whatever the slabs or the ranks.
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> y, signal, _ = ts.simulate_slabs(1, (100, 100, 100))
         >>> ts.borda(y, blocks=1, degree=2, memory="8MB").error(signal) < 1e-4

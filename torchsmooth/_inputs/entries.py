@@ -23,7 +23,7 @@ class Entries:
         shape: The size of each mode.
         absent: What the cells that are not listed are: "missing" or "zero".
 
-    Example:
+    Examples:
         >>> import torchsmooth as ts
         >>> ratings = ts.Entries([[0, 0], [0, 1], [1, 0], [2, 1]], [1, 2, 2, 3], (3, 2))
         >>> ts.borda(ratings, blocks=1, degree=0).predict([[1, 1]])

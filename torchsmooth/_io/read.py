@@ -81,7 +81,7 @@ def read(
         symmetric: Give all modes the same labels, and let each listed cell stand for its mirror
             images too, as in a list of undirected edges.
 
-    Example:
+    Examples:
         >>> import pandas as pd, torchsmooth as ts
         >>> log = pd.DataFrame({"user": ["ann", "ann", "bo"], "page": ["a", "a", "b"]})
         >>> ts.read(log, count=True).values
