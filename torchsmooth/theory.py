@@ -3,9 +3,10 @@
 Throughout, `size` is d, `order` is m, and `smoothness` is the Hoelder exponent alpha, which may
 be `math.inf`.
 
->>> import torchsmooth as ts
->>> ts.theory.least_squares(size=1000, order=3, smoothness=3)[:2]
-(2, 10)
+Examples:
+    >>> import torchsmooth as ts
+    >>> ts.theory.least_squares(size=1000, order=3, smoothness=3)[:2]
+    (2, 10)
 """
 
 import math

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import torch
+
 from torchsmooth._core.runtime import CPU
 from torchsmooth._experiments.jobs import Job
 from torchsmooth._experiments.specs import Table
@@ -86,7 +88,8 @@ class Folder:
 
 @functools.cache
 def versions() -> dict[str, str]:
-    packages = {name: importlib.metadata.version(name) for name in ("torch", "numpy", "scipy")}
+    packages = {name: importlib.metadata.version(name) for name in ("numpy", "scipy")}
+    packages["torch"] = str(torch.__version__)  # its metadata can lack the build, such as +cu124
     return {"torchsmooth": __version__, "python": platform.python_version(), **packages}
 
 
