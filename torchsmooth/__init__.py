@@ -4,7 +4,6 @@ The names in `__all__` are the public API. Modules whose names begin with `_` ar
 """
 
 from torchsmooth import baselines, datasets, nn, plot, theory
-from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda, borda_scores
 from torchsmooth._estimators.cross_validation import CrossValidation, cross_validate
 from torchsmooth._estimators.denoise import denoise
@@ -18,6 +17,7 @@ from torchsmooth._inputs.entries import Entries
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._io.read import read
 from torchsmooth._load import load
+from torchsmooth._result.estimate import Estimate
 from torchsmooth._sinkhorn import sinkhorn
 from torchsmooth._version import __version__
 from torchsmooth._warnings import ConvergenceWarning, UnderdeterminedWarning

@@ -2,16 +2,16 @@
 
 from pathlib import Path
 
-from torchsmooth import _estimate
 from torchsmooth._core.runtime import CPU
 from torchsmooth._graphon.function import Graphon
 from torchsmooth._graphon.saved import holds_graphon, read_graphon
 from torchsmooth._inputs.settings import Device, check_device
 from torchsmooth._io.atomic import PathLike
+from torchsmooth._result import estimate
 
 
-def load(path: PathLike, *, device: Device = None) -> _estimate.Estimate | Graphon:
+def load(path: PathLike, *, device: Device = None) -> estimate.Estimate | Graphon:
     """Open what `Estimate.save` or `Graphon.save` wrote, on the CPU unless `device` is given."""
     if holds_graphon(file := Path(path).expanduser()):
         return Graphon(*read_graphon(file, check_device(device) or CPU))
-    return _estimate.load(path, device=device)
+    return estimate.load(path, device=device)

@@ -13,7 +13,6 @@ from torchsmooth._core.runtime import CPU, plain_arithmetic
 from torchsmooth._core.spectrum import spectrum
 from torchsmooth._core.terms import Term, Tucker, identity_factor, table_term
 from torchsmooth._core.tiles import along
-from torchsmooth._estimate import Estimate
 from torchsmooth._estimators import results
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.memory import check_memory
@@ -23,6 +22,7 @@ from torchsmooth._models.blocks import regression
 from torchsmooth._models.blocks.clustering import cluster
 from torchsmooth._models.isotonic import isotonic_fit
 from torchsmooth._models.nearest_rows import NearestRows
+from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from torchsmooth import theory
-from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda_scores
 from torchsmooth._estimators.cross_validation import CrossValidation
 from torchsmooth._extras import require
@@ -20,8 +19,9 @@ from torchsmooth._inputs.modes import Array
 from torchsmooth._inputs.series import as_column, is_series
 from torchsmooth._inputs.settings import check_integer, check_mode, check_orders
 from torchsmooth._inputs.tensors import Data, is_sliced
+from torchsmooth._result.estimate import Estimate
+from torchsmooth._result.views import learned_coordinates
 from torchsmooth._sources.boundary import as_cells, as_dense, as_source
-from torchsmooth._views import learned_coordinates
 
 __all__ = [
     "coordinates",

@@ -13,11 +13,11 @@ from torchsmooth._cli.reading import (
     read_input,
 )
 from torchsmooth._cli.summary import print_summary
-from torchsmooth._estimate import Estimate, load
 from torchsmooth._inputs.labelled import Labelled, labels_of
 from torchsmooth._inputs.modes import label_meaning
 from torchsmooth._io.atomic import check_output
 from torchsmooth._io.write import check_format
+from torchsmooth._result.estimate import Estimate, load
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

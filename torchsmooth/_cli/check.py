@@ -11,13 +11,13 @@ from torch import Tensor
 from torchsmooth import baselines
 from torchsmooth._core.runtime import CPU
 from torchsmooth._display import text_table
-from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.low_rank import low_rank
 from torchsmooth._estimators.lse import lse
 from torchsmooth._experiments.random_field import random_field
 from torchsmooth._inputs.settings import check_device
+from torchsmooth._result.estimate import Estimate
 
 # Searches take other turns after the last digit of a sum, and random draws differ by device. So
 # two results agree if they are nearer to each other than the CPU's is to the truth.

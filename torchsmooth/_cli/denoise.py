@@ -20,7 +20,6 @@ from torchsmooth._cli.reading import (
     read_input,
 )
 from torchsmooth._cli.summary import print_summary
-from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.lse import lse
@@ -38,8 +37,9 @@ from torchsmooth._io.read import read
 from torchsmooth._io.write import check_format, check_room, write_rows
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
 from torchsmooth._models.family import EFFORTS
+from torchsmooth._result.estimate import Estimate
+from torchsmooth._result.views import order_rows
 from torchsmooth._sources.ranks import together
-from torchsmooth._views import order_rows
 
 _BLEND_OPTIONS = (
     "likelihood",

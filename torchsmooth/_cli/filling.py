@@ -9,9 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.tiles import Tile
-from torchsmooth._estimate import Estimate
 from torchsmooth._extras import require
-from torchsmooth._fill_frames import filled_arrow
 from torchsmooth._inputs.entries import is_sparse
 from torchsmooth._inputs.labelled import Labelled, labels_of
 from torchsmooth._io.atomic import replacing
@@ -19,6 +17,8 @@ from torchsmooth._io.gaps import Fitted
 from torchsmooth._io.read import TEXT
 from torchsmooth._io.refill import refill_excel, refill_text
 from torchsmooth._io.write import Output, check_format, write
+from torchsmooth._result.estimate import Estimate
+from torchsmooth._result.fill_frames import filled_arrow
 
 _TABLES = {**dict.fromkeys(TEXT, "text"), ".xlsx": "xlsx", ".parquet": "parquet", ".pq": "parquet"}
 _OTHER_VALUES = {"count": True, "repeated": "sum", "absent": "zero", "log1p": True}

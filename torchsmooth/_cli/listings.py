@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchsmooth._core.background import all_differ
 from torchsmooth._core.tiles import tile_cells, tile_indices, tiles
-from torchsmooth._estimate import Estimate
 from torchsmooth._inputs.entries import cell_keys
 from torchsmooth._inputs.labelled import Labelled, cells_of, values_at
 from torchsmooth._progress import progress
-from torchsmooth._views import learned_coordinates
+from torchsmooth._result.estimate import Estimate
+from torchsmooth._result.views import learned_coordinates
 
 # A rule is dear per cell. Beyond the first number of cells it names those that are worth scoring:
 # the second number per link asked for, and at least the third.

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 
 from torchsmooth._display import field_list
-from torchsmooth._estimate import Estimate
-from torchsmooth._views import summary_rows
+from torchsmooth._result.estimate import Estimate
+from torchsmooth._result.views import summary_rows
 
 _INNER_WORKINGS = ("method", "blocks", "degree", "blend")
 _FIRST = ("shape", "modes", "observed", "filled", "gaps", "error", "caution")

@@ -8,13 +8,13 @@ import torch
 
 from torchsmooth._core.surface import Surface
 from torchsmooth._core.tiles import tile_indices, whole
-from torchsmooth._estimate import Estimate
 from torchsmooth._models.blocks.recipe import borda_layout
 from torchsmooth._models.blocks.sequence import straightened
 from torchsmooth._models.family import Model
 from torchsmooth._models.neighbours.known import KnownRows
 from torchsmooth._models.neighbours.recipe import NAME as NEAREST
 from torchsmooth._report import Candidate, Report
+from torchsmooth._result.estimate import Estimate
 from torchsmooth._selection.blend import Blend
 from torchsmooth._selection.calibration import calibrate
 from torchsmooth._selection.expectation import like_missing

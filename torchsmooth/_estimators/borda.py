@@ -5,7 +5,6 @@ from typing import Any
 from torch import Tensor
 
 from torchsmooth._core.runtime import plain_arithmetic
-from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.cross_validation import choose
 from torchsmooth._estimators.results import smooth_estimate
 from torchsmooth._inputs.settings import (
@@ -18,6 +17,7 @@ from torchsmooth._inputs.settings import (
 )
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._models.blocks.regression import block_space, regress
+from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.ranks import together
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from torchsmooth._core.runtime import plain_arithmetic
-from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.blended import blended_estimate
 from torchsmooth._estimators.results import series_estimate, warn_of_empty_slices
 from torchsmooth._inputs import settings
@@ -18,6 +17,7 @@ from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
 from torchsmooth._models.families import FAMILIES
 from torchsmooth._models.family import EFFORTS, Task
 from torchsmooth._progress import Stages, progress
+from torchsmooth._result.estimate import Estimate
 from torchsmooth._selection.gaps import find_gaps
 from torchsmooth._selection.preparation import prepare
 from torchsmooth._selection.rescoring import settled_blend

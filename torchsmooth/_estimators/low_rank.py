@@ -3,7 +3,6 @@
 import math
 
 from torchsmooth._core.runtime import plain_arithmetic
-from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.cross_validation import splits
 from torchsmooth._estimators.results import unordered_estimate, warn_of_empty_slices
 from torchsmooth._inputs.memory import check_memory
@@ -12,6 +11,7 @@ from torchsmooth._inputs.tensors import Data
 from torchsmooth._models.factorised.growth import affordable_rank, factorise
 from torchsmooth._models.family import Split
 from torchsmooth._progress import progress
+from torchsmooth._result.estimate import Estimate
 from torchsmooth._selection.folds import FOLDS
 from torchsmooth._sources.boundary import as_source
 

@@ -6,7 +6,6 @@ from typing import Any
 
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._core.surface import Surface
-from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.cross_validation import choose
 from torchsmooth._estimators.results import smooth_estimate
 from torchsmooth._inputs.settings import (
@@ -24,6 +23,7 @@ from torchsmooth._models.blocks.objective import Objective
 from torchsmooth._models.blocks.ordering import ROUNDS, OrderSearch, check_lengths
 from torchsmooth._models.blocks.regression import block_space, regress
 from torchsmooth._progress import progress
+from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
 
 

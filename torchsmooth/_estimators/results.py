@@ -12,9 +12,9 @@ from torchsmooth._core.runtime import has_values
 from torchsmooth._core.space import BlockSpace
 from torchsmooth._core.surface import Surface
 from torchsmooth._core.terms import Term
-from torchsmooth._estimate import Estimate
 from torchsmooth._inputs.series import series_labels
 from torchsmooth._models.blocks.regression import Regression, block_groups
+from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.source import Source
 from torchsmooth._warnings import UnderdeterminedWarning, warn
 

@@ -19,7 +19,6 @@ from torchsmooth import datasets
 from torchsmooth._core.contraction import unfold
 from torchsmooth._core.hashing import derive_seed
 from torchsmooth._core.runtime import CPU, plain_arithmetic, widest_float
-from torchsmooth._estimate import Estimate
 from torchsmooth._experiments.methods import METHODS
 from torchsmooth._experiments.models import PLANTED_CLIQUE, clique_size, import_model, is_importable
 from torchsmooth._experiments.numerical_rank import numerical_rank
@@ -28,6 +27,7 @@ from torchsmooth._experiments.specs import Case, Table
 from torchsmooth._inputs import settings
 from torchsmooth._models.blocks.regression import check_solve
 from torchsmooth._models.blocks.scoring import Fold, Scorer, Setting
+from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.dense import Dense
 from torchsmooth._sources.grid import fold_labels

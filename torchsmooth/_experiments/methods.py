@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torchsmooth import baselines
-from torchsmooth._estimate import Estimate
 from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.low_rank import low_rank
@@ -13,6 +12,7 @@ from torchsmooth._experiments.specs import Case, Table
 from torchsmooth._inputs import settings
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
 from torchsmooth._models.family import EFFORTS
+from torchsmooth._result.estimate import Estimate
 
 
 class Method(NamedTuple):

@@ -1,10 +1,8 @@
 """The estimate of new slices, from a finished fit."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -19,13 +17,13 @@ from torchsmooth._inputs.slices import matched
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._models.extension.posterior import extended
 from torchsmooth._models.kriging import kriged
+from torchsmooth._result.fit import Fit
 from torchsmooth._sources.boundary import as_cells
 
-if TYPE_CHECKING:
-    from torchsmooth._estimate import Estimate
+Kind = TypeVar("Kind", bound=Fit)
 
 
-def extension(fit: Estimate, y_new: Data, axis: int, mask: Data, covariates: Any) -> Estimate:
+def extension(fit: Kind, y_new: Data, axis: int, mask: Data, covariates: Any) -> Kind:
     if len(fit.shape) == 1:
         raise ValueError(
             "a single series has no slices to extend; append the new steps to it, with NaN where "
@@ -71,7 +69,7 @@ def extension(fit: Estimate, y_new: Data, axis: int, mask: Data, covariates: Any
     )
 
 
-def _new_covariates(fit: Estimate, given: Any, labels: Labels, axis: int, count: int) -> Tensor:
+def _new_covariates(fit: Fit, given: Any, labels: Labels, axis: int, count: int) -> Tensor:
     name = fit.modes[axis]
     if isinstance(given, Mapping):
         if axis not in (tables := by_mode(given, labels)):
@@ -85,7 +83,7 @@ def _new_covariates(fit: Estimate, given: Any, labels: Labels, axis: int, count:
     return encoded_like(fit._covariates[axis], given, labels, axis, count)
 
 
-def _placed(fit: Estimate, axis: int, used: Tensor, new: Tensor) -> Tensor:
+def _placed(fit: Fit, axis: int, used: Tensor, new: Tensor) -> Tensor:
     """A row of cells for each new row of covariates, kriged from the `used` fitted slices."""
     indices = tile_indices(
         whole([*fit.shape[:axis], len(used), *fit.shape[axis + 1 :]]), fit.device

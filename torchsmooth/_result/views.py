@@ -1,10 +1,8 @@
 """An estimate as rows and tables, for its own summary and for the command."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -17,31 +15,10 @@ from torchsmooth._inputs.modes import Array
 from torchsmooth._inputs.settings import is_sequence
 from torchsmooth._inputs.spacing import spans_of
 from torchsmooth._report import report_rows
-
-if TYPE_CHECKING:
-    from torchsmooth._estimate import Estimate
+from torchsmooth._result.fit import Fit
 
 
-class ByMode(dict[int, Any]):
-    """Keyed by the modes' numbers. Their names find the same items."""
-
-    def __init__(self, items: dict[int, Any], names: Sequence[str]) -> None:
-        super().__init__(items)
-        self._numbers: dict[object, int] = {name: mode for mode, name in enumerate(names)}
-
-    def __missing__(self, key: object) -> Any:
-        if key not in self:
-            raise KeyError(key)
-        return self[self._numbers[key]]
-
-    def __contains__(self, key: object) -> bool:
-        return super().__contains__(self._numbers.get(key, key))
-
-    def get(self, key: Any, default: Any = None) -> Any:
-        return super().get(self._numbers.get(key, key), default)
-
-
-def summary_rows(fit: Estimate) -> list[tuple[str, str]]:
+def summary_rows(fit: Fit) -> list[tuple[str, str]]:
     rows = [
         ("method", fit.method),
         ("shape", " x ".join(map(str, fit.shape))),
@@ -75,7 +52,7 @@ def summary_rows(fit: Estimate) -> list[tuple[str, str]]:
     return rows
 
 
-def learned_coordinates(fit: Estimate) -> tuple[Tensor, ...]:
+def learned_coordinates(fit: Fit) -> tuple[Tensor, ...]:
     if fit.coordinates is None:
         raise ValueError(
             "this fit has no learned coordinates; ts.denoise gives them, for a tensor of at least "
@@ -84,7 +61,7 @@ def learned_coordinates(fit: Estimate) -> tuple[Tensor, ...]:
     return fit.coordinates
 
 
-def order_rows(fit: Estimate) -> Iterator[tuple[Any, ...]]:
+def order_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:
     """A header, then every index of every mode in the fitted order."""
     yield "mode", "position", "label", "group"
     for mode, labels, order, groups in zip(
@@ -95,7 +72,7 @@ def order_rows(fit: Estimate) -> Iterator[tuple[Any, ...]]:
             yield mode, position, labels[index], group
 
 
-def long_frame(fit: Estimate) -> Any:
+def long_frame(fit: Fit) -> Any:
     pandas, cells = require("pandas", "tables"), math.prod(fit.shape)
     remedy = "use predict_labels for the cells that you need"
     check_memory(16 * cells * (len(fit.shape) + 1), CPU, f"a table of {cells:,} rows", remedy)
@@ -105,13 +82,13 @@ def long_frame(fit: Estimate) -> Any:
     return pandas.DataFrame(frame | {fit._labels.value_name(): fit.to_numpy().ravel()})
 
 
-def coordinates_frame(fit: Estimate, mode: int) -> Any:
+def coordinates_frame(fit: Fit, mode: int) -> Any:
     pandas, points = require("pandas", "tables"), learned_coordinates(fit)[mode].cpu().numpy()
     columns = [f"coordinate_{n + 1}" for n in range(points.shape[1])]
     return pandas.DataFrame(points, pandas.Index(fit.labels[mode], name=fit.modes[mode]), columns)
 
 
-def labelled_cells(fit: Estimate, cells: Any, strict: bool = True) -> Array:
+def labelled_cells(fit: Fit, cells: Any, strict: bool = True) -> Array:
     """The (n, order) indices of rows of labels, or of a table with a column per mode."""
     cells = cells.tolist() if isinstance(cells, Tensor) else as_pandas(cells)
     if len(fit.shape) == 1 and not hasattr(cells, "keys"):

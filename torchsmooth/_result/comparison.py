@@ -1,9 +1,7 @@
 """The error of an estimate against other values of its cells."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,16 +12,14 @@ from torchsmooth._inputs.frames import as_labelled
 from torchsmooth._inputs.labelled import Labelled, labels_of
 from torchsmooth._inputs.series import as_column, column_labels, is_series
 from torchsmooth._inputs.tensors import Data
-from torchsmooth._lookup import averaged, indices_in
 from torchsmooth._progress import progress
+from torchsmooth._result.fit import Fit
+from torchsmooth._result.lookup import averaged, indices_in
 from torchsmooth._sources.boundary import as_slabs
 from torchsmooth._sources.ranks import add_up, together
 
-if TYPE_CHECKING:
-    from torchsmooth._estimate import Estimate
 
-
-def _error_by_label(fit: Estimate, truth: Labelled) -> float:
+def _error_by_label(fit: Fit, truth: Labelled) -> float:
     """With the mean over a mode for each label that the fit has not seen."""
     indices, values, absent = truth._cells(every_cell=True)
     if absent == "zero":
@@ -33,7 +29,7 @@ def _error_by_label(fit: Estimate, truth: Labelled) -> float:
     return float(errors.square().nanmean())
 
 
-def mean_squared_error(fit: Estimate, truth: Data, group: Any, strict: bool = True) -> float:
+def mean_squared_error(fit: Fit, truth: Data, group: Any, strict: bool = True) -> float:
     if isinstance(truth, type(fit)):
         raise TypeError("truth must hold values; pass the other estimate's to_tensor()")
     if len(fit.shape) == 1 and is_series(truth):

@@ -1,27 +1,23 @@
 """The user's own data, with an estimate's values in its gaps."""
 
-from __future__ import annotations
-
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchsmooth._fill_frames import filled_frame, filled_polars, with_values
 from torchsmooth._inputs.entries import is_sparse
 from torchsmooth._inputs.frames import is_instance, is_polars
 from torchsmooth._inputs.labelled import Labelled, labels_of
 from torchsmooth._inputs.modes import Array, Labels
 from torchsmooth._inputs.rounding import as_kind
 from torchsmooth._inputs.tensors import Data
-from torchsmooth._lookup import estimates_at
+from torchsmooth._result.fill_frames import filled_frame, filled_polars, with_values
+from torchsmooth._result.fit import Fit
+from torchsmooth._result.lookup import estimates_at
 
-if TYPE_CHECKING:
-    from torchsmooth._estimate import Estimate
 
-
-def filled(fit: Estimate, y: Data, mark: bool = False) -> Any:
+def filled(fit: Fit, y: Data, mark: bool = False) -> Any:
     if is_instance(y, "pandas", "DataFrame"):
         return filled_frame(fit, y, mark)
     if is_instance(y, "polars", "DataFrame"):
@@ -53,7 +49,7 @@ def filled(fit: Estimate, y: Data, mark: bool = False) -> Any:
     return _array(fit, y, Labels.plain(y.ndim))
 
 
-def _array(fit: Estimate, y: Array, labels: Labels) -> Array:
+def _array(fit: Fit, y: Array, labels: Labels) -> Array:
     if y.dtype.kind not in "biufO":
         raise TypeError(f"y must hold real numbers, not {y.dtype}; convert it")
     plain = np.ma.getdata(y)
@@ -66,7 +62,7 @@ def _array(fit: Estimate, y: Array, labels: Labels) -> Array:
     return result
 
 
-def _series(fit: Estimate, y: Any) -> Any:
+def _series(fit: Fit, y: Any) -> Any:
     rows, index = y.isna().to_numpy().nonzero()[0], y.index
     if index.nlevels == 1:
         values = estimates_at(fit, Labels.of_modes([index.name], [index]), y.shape, [rows])

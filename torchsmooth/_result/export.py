@@ -1,23 +1,19 @@
 """An estimate's cells, written to a file."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from torchsmooth._inputs.tensors import as_indices
 from torchsmooth._io.atomic import check_output
 from torchsmooth._io.write import Output, check_format, write, write_together
-
-if TYPE_CHECKING:
-    from torchsmooth._estimate import Estimate
+from torchsmooth._result.fit import Fit
 
 
-def export(fit: Estimate, target: Path, indices: Any, level: float | None, group: Any) -> None:
+def export(fit: Fit, target: Path, indices: Any, level: float | None, group: Any) -> None:
     output = Output(fit.shape, fit.dtype, fit._labels, fit.to_tensor)
     if level is not None:
         check_format(target, banded=True)

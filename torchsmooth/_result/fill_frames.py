@@ -1,9 +1,7 @@
 """A long or a wide table of pandas, polars or pyarrow, with an estimate's values in its gaps."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +12,8 @@ from torchsmooth._inputs.rounding import as_kind, like_observed, mark_name
 from torchsmooth._inputs.variables import frame_columns
 from torchsmooth._io.options import Options
 from torchsmooth._io.tabular import respelled
-from torchsmooth._lookup import estimates_at
-
-if TYPE_CHECKING:
-    from torchsmooth._estimate import Estimate
+from torchsmooth._result.fit import Fit
+from torchsmooth._result.lookup import estimates_at
 
 
 class Patch(NamedTuple):
@@ -31,7 +27,7 @@ class Patch(NamedTuple):
         return np.isin(np.arange(length), self.rows)
 
 
-def filled_frame(fit: Estimate, y: Any, mark: bool) -> Any:
+def filled_frame(fit: Fit, y: Any, mark: bool) -> Any:
     result = y.copy()
     for patch in _patches(fit, y):
         column = with_values(y.iloc[:, patch.column], patch.rows, patch.values)
@@ -41,14 +37,14 @@ def filled_frame(fit: Estimate, y: Any, mark: bool) -> Any:
     return result
 
 
-def filled_polars(fit: Estimate, y: Any, mark: bool) -> Any:
+def filled_polars(fit: Fit, y: Any, mark: bool) -> Any:
     narwhals = require("narwhals", "tables")
     frame = narwhals.from_native(y)
     table = filled_arrow(fit, frame.to_arrow(), mark)
     return narwhals.from_arrow(table, backend=frame.implementation).to_native()
 
 
-def filled_arrow(fit: Estimate, table: Any, mark: bool, options: Options | None = None) -> Any:
+def filled_arrow(fit: Fit, table: Any, mark: bool, options: Options | None = None) -> Any:
     """`options` has the file's own spellings of a missing value."""
     arrow, frame = require("pyarrow", "tables"), table.to_pandas()
     frame = respelled(frame, options) if options else frame
@@ -96,7 +92,7 @@ def _fitting(values: Array, kind: Any) -> Array:
     return np.array([f"{value:.15g}" for value in values])
 
 
-def _patches(fit: Estimate, frame: Any, options: Options | None = None) -> Iterator[Patch]:
+def _patches(fit: Fit, frame: Any, options: Options | None = None) -> Iterator[Patch]:
     """One for each column of values that has a gap to fill."""
     keys = _mode_columns(fit, frame)
     columns = [_value_column(fit, frame)] if keys else _matrix_columns(fit, frame)
@@ -130,7 +126,7 @@ def _named(frame: Any, name: str) -> Any:
     return frame.index.get_level_values(levels.index(name)) if name in levels else None
 
 
-def _mode_columns(fit: Estimate, frame: Any) -> Sequence[Any]:
+def _mode_columns(fit: Fit, frame: Any) -> Sequence[Any]:
     """Each mode's labels row by row; empty if the table is not long."""
     keys = [_named(frame, mode) for mode in fit.modes]
     if all(key is not None for key in keys):
@@ -142,7 +138,7 @@ def _mode_columns(fit: Estimate, frame: Any) -> Sequence[Any]:
     return []
 
 
-def _value_column(fit: Estimate, frame: Any) -> int:
+def _value_column(fit: Fit, frame: Any) -> int:
     names = [*map(str, frame.columns)]
     if fit._labels.value_column in names:
         return names.index(fit._labels.value_column)
@@ -156,7 +152,7 @@ def _value_column(fit: Estimate, frame: Any) -> int:
     return found[0]
 
 
-def _matrix_columns(fit: Estimate, frame: Any) -> list[int]:
+def _matrix_columns(fit: Fit, frame: Any) -> list[int]:
     """Those that the fit knows by name, and any other numbers, which it will have to refuse."""
     known = {*map(str, fit.labels[1])} if fit._labels.values[1] is not None else set()
     variables, carried = set(frame_roles(frame).values), {fit.modes[0], *fit._labels.carried}

@@ -1,10 +1,7 @@
 """An estimate's values at cells that are given by label."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,9 +9,7 @@ from torch import Tensor
 
 from torchsmooth._inputs.modes import Array, Labels
 from torchsmooth._inputs.settings import check_choice
-
-if TYPE_CHECKING:
-    from torchsmooth._estimate import Estimate
+from torchsmooth._result.fit import Fit
 
 _AVERAGED = 4096  # cells; a sample of so many errs by 1/64 of their standard deviation
 _BATCH = 1 << 18  # cells predicted at a time
@@ -25,7 +20,7 @@ def is_strict(unknown: str) -> bool:
     return unknown == "error"
 
 
-def averaged(fit: Estimate, cells: Array) -> Tensor:
+def averaged(fit: Fit, cells: Array) -> Tensor:
     """`predict`, where the index -1 stands for the mean over its mode."""
     result = fit.predict(cells.clip(0))
     is_unknown = cells < 0
@@ -47,15 +42,13 @@ def _cells_to_average(shape: Sequence[int]) -> Array:
     return np.random.default_rng(0).integers(0, shape, (_AVERAGED, len(shape)))
 
 
-def estimates_at(
-    fit: Estimate, labels: Labels, shape: Sequence[int], cells: Sequence[Array]
-) -> Array:
+def estimates_at(fit: Fit, labels: Labels, shape: Sequence[int], cells: Sequence[Array]) -> Array:
     """At some cells of a tensor that has these labels."""
     return fit.predict(indices_in(fit, labels, shape, cells)).cpu().numpy()
 
 
 def indices_in(
-    fit: Estimate, labels: Labels, shape: Sequence[int], cells: Sequence[Array], strict: bool = True
+    fit: Fit, labels: Labels, shape: Sequence[int], cells: Sequence[Array], strict: bool = True
 ) -> Array:
     """The fit's (n, order) indices of some cells of another tensor; -1 for an unknown label."""
     complaint = f"y has shape {tuple(shape)}; give one of the estimate's, {fit.shape}"

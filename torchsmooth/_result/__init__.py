@@ -1,0 +1,1 @@
+"""Private: `Estimate`, and what it can do."""

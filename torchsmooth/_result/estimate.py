@@ -1,0 +1,173 @@
+"""The result of every estimator."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchsmooth._core.runtime import CPU, plain_arithmetic
+from torchsmooth._display import field_list, html_table, text_table
+from torchsmooth._extras import require
+from torchsmooth._inputs.settings import (
+    Device,
+    check_device,
+    check_mode,
+)
+from torchsmooth._inputs.tensors import Data
+from torchsmooth._io.atomic import PathLike
+from torchsmooth._io.saved import read_saved, write_saved
+from torchsmooth._report import CANDIDATE_HEADER, candidate_rows
+from torchsmooth._result.comparison import mean_squared_error
+from torchsmooth._result.export import export
+from torchsmooth._result.extension import extension
+from torchsmooth._result.fill import filled
+from torchsmooth._result.fit import Fit
+from torchsmooth._result.lookup import averaged, is_strict
+from torchsmooth._result.views import (
+    coordinates_frame,
+    labelled_cells,
+    long_frame,
+    order_rows,
+    summary_rows,
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Estimate(Fit):
+    """A denoised, completed tensor in compact form. Estimators return it; do not build one.
+
+    Attributes:
+        method: The estimator that made it.
+        shape: The tensor's shape.
+        order: `order[a][p]` is the index of mode a that stands at position p.
+        groups: `groups[a][i]` is the block of index i of mode a.
+        blocks: The number of blocks of each mode.
+        degree: The total degree of the polynomials.
+        noise: The estimated standard deviation of the noise, in the data's unit.
+        observed: The share of the cells that were observed.
+        history: For `lse`, the mean squared residual of the best fit so far, step by step.
+        converged: False if an iterative method ran out of steps, or one of its fits failed.
+        soft_order: For `lse(soft=True)`, `soft_order[a][i, p]` is the probability that index i
+            of mode a stands at position p; None for a mode whose order was given.
+        candidates: For `denoise`, the fits that it weighed, best first.
+        expected_error: For `denoise`, the mean squared error to expect against an unseen
+            observation of a missing cell; None if no cell could be held out.
+        likelihood: For `denoise`, the one that it used.
+        outliers: For `denoise`, the (n, order) indices of the cells that it left out as outliers.
+        coordinates: For `denoise`, `coordinates[a]` holds a row of learned hidden coordinates for
+            each index of mode a, the most relevant first; None if the tensor is tiny.
+    """
+
+    @plain_arithmetic()
+    def error(self, truth: Data, *, group: Any = None, unknown: str = "error") -> float:
+        """The mean squared difference from `truth`, over its cells that are not NaN.
+
+        `truth` is `Entries`, or a dense array of any kind, which is read slab by slab and shared
+        among the ranks of `group`. Labelled data is matched by label; for `unknown`, see
+        `predict_labels`.
+        """
+        return mean_squared_error(self, truth, group, is_strict(unknown))
+
+    @plain_arithmetic()
+    def extend(
+        self, y_new: Data, mode: int | str = 0, mask: Data = None, covariates: Any = None
+    ) -> "Estimate":
+        """Denoise and complete new slices of one mode, from what this fit has learned.
+
+        `y_new` has this fit's shape but for that mode; labelled data is matched by label. Nothing
+        is fitted again, and no slice's result depends on the others. In the result, a new slice
+        has the group and the coordinates of the fitted slice that is most like it.
+        If the fit had covariates of that mode, the new slices' `covariates` place those of them
+        that have no observed cell.
+
+        Examples:
+            >>> import torchsmooth as ts
+            >>> y, signal, _ = ts.simulate(1, (40, 20, 20))
+            >>> ts.borda(y[:35], 1, 2).extend(y[35:]).error(signal[35:]) < 0.005
+            True
+        """
+        return extension(self, y_new, check_mode(mode, "mode", self.modes), mask, covariates)
+
+    def fill(self, y: Data, *, mark: bool = False) -> Any:
+        """A copy of y, of the same type and layout, with the estimate in its missing cells.
+
+        Labelled data is matched by label. Where y's type, or a table's column, holds only whole
+        numbers, they are rounded. A pandas or polars DataFrame may be long or wide, and its other
+        columns stay as they are. With `mark`, each column that had gaps gets one of booleans,
+        named like `age_filled`.
+
+        Examples:
+            >>> import numpy as np, torchsmooth as ts
+            >>> y = np.array([[1.0, 2.0], [3.0, np.nan]])
+            >>> ts.borda(y, 1, 0).fill(y).round(3)
+            array([[1., 2.],
+                   [3., 2.]])
+        """
+        return filled(self, y, mark)
+
+    def predict_labels(self, cells: Any, unknown: str = "error") -> Tensor:
+        """`predict` by label: rows of one label per mode, or a table with a column per mode.
+
+        With `unknown="average"`, a label that the fit has not seen gets the estimate's mean over
+        that mode: an unseen user gets the film's mean rating.
+        """
+        return averaged(self, labelled_cells(self, cells, is_strict(unknown)))
+
+    def to_xarray(self) -> Any:
+        """The estimate as an xarray DataArray with the input's mode names and labels."""
+        return self._labels.to_xarray(self.to_numpy(), self._labels.value_name())
+
+    def to_frame(self) -> Any:
+        """A long pandas DataFrame: a column per mode, and the column `estimate`."""
+        return long_frame(self)
+
+    def order_frame(self) -> Any:
+        """`order` and `groups` by label: a DataFrame of mode, position, label and group."""
+        header, *rows = order_rows(self)
+        return require("pandas", "tables").DataFrame(rows, columns=header)
+
+    def coordinates_frame(self, mode: int | str) -> Any:
+        """One mode's `coordinates` as a pandas DataFrame, with a row per label."""
+        return coordinates_frame(self, check_mode(mode, "mode", self.modes))
+
+    def write(
+        self,
+        path: PathLike,
+        indices: Any = None,
+        *,
+        interval: float | None = None,
+        group: Any = None,
+    ) -> None:
+        """Write every cell, or those at `indices`, without building a large tensor in memory.
+
+        The extension names the format: .npy, .npz, .pt, .nc, and the lists .csv, .tsv, .parquet
+        and .tns, which alone can take `indices`. The file appears whole or not at all.
+        An `interval`'s level adds `low` and `high`, in all but .npy, .pt and .tns.
+        The ranks of a process `group` all call this, and each writes its share of one .npy file.
+        """
+        export(self, Path(path).expanduser(), indices, interval, group)
+
+    def save(self, path: PathLike) -> None:
+        """Store the estimate in its compact form, as an .npz that `load` opens."""
+        write_saved(Path(path).expanduser(), vars(self))
+
+    def _candidate_rows(self) -> list[tuple[object, ...]]:
+        return candidate_rows(self.candidates, self._report) if self._report else []
+
+    def __repr__(self) -> str:
+        text = field_list(summary_rows(self))
+        return (
+            f"{text}\n\n{text_table([CANDIDATE_HEADER, *self._candidate_rows()])}"
+            if self.candidates
+            else text
+        )
+
+    def _repr_html_(self) -> str:
+        table = html_table(self._candidate_rows(), CANDIDATE_HEADER) if self.candidates else ""
+        return html_table([*summary_rows(self), ("modes", ", ".join(self.modes))]) + table
+
+
+def load(path: PathLike, *, device: Device = None) -> Estimate:
+    """Open what `Estimate.save` wrote, on the CPU unless `device` says otherwise."""
+    return Estimate(**read_saved(Path(path).expanduser(), check_device(device) or CPU))
