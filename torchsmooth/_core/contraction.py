@@ -21,6 +21,7 @@ from torchsmooth._core.tiles import Tile, tile_cells, tiles
 _SMALL_MATRIX = 128  # a dense product beats a gather up to this many rows or columns
 _SMALL_TENSOR = 1 << 21  # and up to this many cells
 _SHORT_RUN = 16  # gathering fewer adjacent cells than this is slow
+_NARROW = 8  # a batch of products with fewer columns is ten times slower than a transpose
 _LONG_SUM = 2048  # float32 sums much longer than this lose digits
 
 
@@ -51,7 +52,12 @@ def plan(shape: tuple[int, ...], columns: tuple[int | None, ...]) -> tuple[int, 
 def mode_product(x: Tensor, mode: int, matrix: Tensor) -> Tensor:
     """Replace a mode of size d by the columns of a dense (d, n) matrix. Differentiable."""
     folded = _fold(x, mode)
-    product = folded[..., 0] @ matrix if folded.shape[2] == 1 else matrix.mT @ folded
+    if folded.shape[2] == 1:
+        product = folded[..., 0] @ matrix
+    elif folded.shape[2] < _NARROW:
+        product = (folded.mT.contiguous() @ matrix).mT.contiguous()
+    else:
+        product = matrix.mT @ folded
     return product.view(_resized(x.shape, mode, matrix.shape[1]))
 
 
