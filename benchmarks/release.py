@@ -1,43 +1,55 @@
-"""A check before a release: this version beside the commit that TORCHSMOOTH_BASELINE names."""
+"""A check before a release: this version beside the commit that TORCHSMOOTH_BASELINE names.
+
+TORCHSMOOTH_SEEDS lists the seeds of the panel, as in 0,1,2.
+"""
 
 import os
 import statistics
 import warnings
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from common import at_commit, header, in_fresh_process, row, run_parts, timed
-from rivals import real_tables, real_tensors
+import pandas as pd
+import torch
+from common import at_commit, cpu_timed, header, in_fresh_process, row, run_parts, timed
+from panel import Problem, problems
 
 import torchsmooth as ts
 
 BASELINE = os.environ.get("TORCHSMOOTH_BASELINE", "main")
+SEEDS = [int(seed) for seed in os.environ.get("TORCHSMOOTH_SEEDS", "0").split(",")]
 
 
-def _errors(device: str) -> dict[str, tuple[float, float, float]]:
-    warnings.simplefilter("ignore", ts.UnderdeterminedWarning)
-    results = {}
-    for name, y in (real_tensors() | real_tables()).items():
-        # Every cell is hidden once, since a few cells decide the error on any one fifth.
-        fifths, runs = (5 * np.random.default_rng(0).random(y.shape)).astype(int), []
-        for hidden in (fifths == fifth for fifth in range(5)):
-            seconds, fit = timed(partial(ts.denoise, np.where(hidden, np.nan, y), device=device))
-            # A table's columns have units of their own, and should count alike.
-            scaled = (fit.to_numpy() - y) / (y.std(0) if y.ndim == 2 else np.nanstd(y))
-            runs.append((np.nanmean(scaled[hidden] ** 2), fit.smooth_share, seconds))
-        results[name] = tuple(np.mean(runs, 0).tolist())
-    return results
+def scores(chosen: Sequence[Problem], device: str, effort: str = "normal") -> pd.DataFrame:
+    """The log RMSE and the log CPU seconds of one thread, by kind and name."""
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    ts.denoise(np.random.default_rng(0).random((12, 10)), device=device)  # pays for the imports
+    rows = []
+    for problem in chosen:
+        options = problem.options | {"device": device, "effort": effort}
+        seconds, estimate = cpu_timed(partial(_estimate, problem.y, **options))
+        rows.append((problem.kind, problem.name, np.log(problem.rmse(estimate)), np.log(seconds)))
+    table = pd.DataFrame(rows, columns=["kind", "name", "error", "time"])
+    return table.groupby(["kind", "name"], sort=False).mean()
 
 
-def real(device: str) -> None:
-    ours, theirs = in_fresh_process(_errors, device), at_commit(BASELINE, _errors, device)
-    header("data", "held-out MSE", "baseline", "ratio", "smooth", "s", "baseline, s")
-    for name, (error, share, seconds) in ours.items():
-        old, _, old_seconds = theirs[name]
-        row(name, error, old, error / old, f"{share:.0%}", seconds, old_seconds)
-    row(
-        "geometric mean", "", "", statistics.geometric_mean(ours[n][0] / theirs[n][0] for n in ours)
-    )
+def _estimate(y: np.ndarray, **options: object) -> np.ndarray:
+    return ts.denoise(y, **options).to_numpy()
+
+
+def panel(device: str) -> None:
+    """Ratios to the baseline's default effort."""
+    chosen = [problem for seed in SEEDS for problem in problems(seed)]
+    theirs = at_commit(BASELINE, scores, chosen, device)
+    ours = [in_fresh_process(scores, chosen, device, effort) for effort in ("normal", "quick")]
+    logs = pd.concat([each - theirs for each in ours], axis=1)
+    header("problem", "error", "time", "quick: error", "quick: time")
+    for table in (logs.droplevel("kind"), logs.groupby("kind", sort=False).mean()):
+        for name, ratios in np.exp(table).iterrows():
+            row(name, *ratios)
+    row("all", *np.exp(logs.mean()))
 
 
 def _borda(device: str) -> list[float]:
@@ -57,4 +69,4 @@ def borda(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, real, borda)
+    run_parts(__doc__, panel, borda)
