@@ -8,43 +8,115 @@ import pytest
 import reference
 import torch
 from stand_in import tree_leaves
+from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsmooth as ts
+from torchsmooth._core.terms import table_term, total
 from torchsmooth._experiments.random_field import random_field
+from torchsmooth._models.coordinates import process
+from torchsmooth._models.family import Task
+from torchsmooth._selection.folds import draw_folds
+from torchsmooth._selection.gaps import Gaps
+from torchsmooth._sources.boundary import as_source
 
 SHAPE = (24, 22, 20)
 Y, SIGNAL = random_field(SHAPE, coordinates=2)
 CELLS, OBSERVED = math.prod(SHAPE), int(Y.isfinite().sum())
 
 
+def _inputs():
+    """Name: y, its signal, and the options."""
+    rng = np.random.default_rng(0)
+    smooth, smooth_signal, _ = ts.simulate(4, (14, 12, 10), sigma=0.1, missing=0.2)
+    codes = rng.integers(4, size=(300, 2))
+    table = np.c_[codes, rng.normal(size=(4, 4, 2))[tuple(codes.T)]]
+    lost = (rng.random(table.shape) < 0.2) & [False, False, True, True]
+    loud = SIGNAL.numpy() + rng.normal(0, 0.3, SHAPE) * rng.lognormal(0, 0.5, (SHAPE[0], 1, 1))
+    rates = np.exp(2 + SIGNAL.numpy())
+    return {
+        "field": (Y.double(), SIGNAL, {"effort": "quick"}),
+        "small field": (Y[:12, :10, :8], SIGNAL[:12, :10, :8], {}),
+        "smooth": (smooth, smooth_signal, {}),
+        "table": (np.where(lost, np.nan, rng.normal(table, 0.2)), table, {}),
+        "uneven": (loud, SIGNAL, {}),
+        "counts": (rng.poisson(rates), rates, {"effort": "quick"}),
+    }
+
+
+INPUTS = _inputs()
+
+
 @functools.cache
-def usual_error():
-    return ts.denoise(Y, effort="quick").error(SIGNAL)
+def usual_fit(name):
+    y, _, options = INPUTS[name]
+    return ts.denoise(y, **options)
 
 
-# Each limit is moved to just below this tensor, which is what one more row does to a large one.
+# Each limit is moved to the other side of an input, which is what one more row does at the limit.
 THRESHOLDS = {
-    "_sources.grid.tile_cells": lambda _: 4 * (CELLS - 1),
-    "_models.coordinates.process._EXACT_CELLS": CELLS - 1,
-    "_models.coordinates.prior._MOST_INDUCING": SHAPE[0] - 1,
-    "_models.coordinates.prior._PADDED_LENGTH": SHAPE[0] - 1,
-    "_models.coordinates.posterior._SUMMARY_COLUMNS": SHAPE[0] * SHAPE[1] - 1,
-    "_models.subspaces._CORE_CELLS": CELLS - 1,
-    "_models.families._FEW_CELLS": 1,
-    "_models.blocks.recipe._LONGEST_SOFT_MODE": SHAPE[0] - 1,
-    "_selection.preparation._MANY_CELLS": OBSERVED - 1,
-    "_selection.reweighting._SAMPLED_CELLS": OBSERVED - 1,
-    "_selection.validation._PART_CELLS": OBSERVED // 4 - 1,
-    "_selection.folds._MOST_SCORED": OBSERVED // 6,
+    "_sources.grid.tile_cells": ("field", lambda _: 4 * (CELLS - 1)),
+    "_models.coordinates.process._EXACT_CELLS": ("field", CELLS - 1),
+    "_models.coordinates.process._BATCHED_CELLS": ("small field", 1),
+    "_models.coordinates.prior._MOST_INDUCING": ("field", SHAPE[0] - 1),
+    "_models.coordinates.posterior._SUMMARY_COLUMNS": ("field", 150),
+    "_models.subspaces._CORE_CELLS": ("field", CELLS // 2),
+    "_models.blocks.recipe._LONGEST_SOFT_MODE": ("smooth", 13),
+    "_models.neighbours.search._BUCKETS": ("table", 300),
+    "_selection.view._MANY_CELLS": ("field", OBSERVED - 1),
+    "_selection.noise_learning._SAMPLED_CELLS": ("uneven", CELLS * 9 // 10),
+    "_selection.validation._PART_CELLS": ("field", OBSERVED // 2 - 1),
+    "_selection.validation.LARGE": ("small field", 1),
+    "_selection.folds._MOST_SCORED": ("field", OBSERVED // 8),
 }
+
+
+def answers(fit):
+    return np.r_[fit.to_numpy().ravel(), [candidate.error for candidate in fit.candidates]]
 
 
 @pytest.mark.parametrize("name", THRESHOLDS)
 def test_the_error_does_not_jump_at_a_threshold_of_size(name, monkeypatch):
-    before = usual_error()
-    monkeypatch.setattr(f"torchsmooth.{name}", THRESHOLDS[name])
-    assert ts.denoise(Y, effort="quick").error(SIGNAL) == pytest.approx(before, rel=0.05)
+    case, limit = THRESHOLDS[name]
+    y, signal, options = INPUTS[case]
+    before = usual_fit(case)
+    monkeypatch.setattr(f"torchsmooth.{name}", limit)
+    after = ts.denoise(y, **options)
+    assert not np.array_equal(answers(after), answers(before)), "both fits took the same path"
+    assert after.error(signal) == pytest.approx(before.error(signal), rel=0.05)
+
+
+def test_padding_the_modes_to_one_length_changes_only_the_last_digits(monkeypatch):
+    y, signal = random_field((40, 12, 10), coordinates=2)
+    together = ts.denoise(y, effort="quick")
+    monkeypatch.setattr("torchsmooth._models.coordinates.prior._PADDED_LENGTH", 39)
+    apart = ts.denoise(y, effort="quick")
+    assert not np.array_equal(apart, together)
+    assert apart.error(signal) == pytest.approx(together.error(signal), rel=0.05)
+
+
+def test_a_part_of_the_cells_chooses_the_same_likelihood(monkeypatch):
+    y, _, options = INPUTS["counts"]
+    assert usual_fit("counts").likelihood == "count"
+    monkeypatch.setattr("torchsmooth._selection.preparation._COMPARED_CELLS", CELLS)
+    assert ts.denoise(y, **options).likelihood == "count"
+
+
+def test_a_long_mode_is_ordered_as_well_through_landmarks():
+    for rows in (128, 129):
+        y, _, order = ts.simulate(
+            lambda x, y: (3 * x * y).cos() * (y - 0.5), (rows, 40), sigma=0.01
+        )
+        found = ts.denoise(y, effort="quick").order[0]
+        assert abs(np.corrcoef(found.argsort(), order[0].argsort())[0, 1]) > 0.98
+
+
+def test_the_widest_table_with_nearest_rows_is_filled_like_the_next():
+    y, signal = random_field((140, 129), coordinates=2)
+    narrow, wide = (ts.denoise(y[:, :columns], effort="quick") for columns in (128, 129))
+    has_rows = ["nearest rows" in str(fit) for fit in (narrow, wide)]
+    assert has_rows == [True, False]
+    assert wide.error(signal) == pytest.approx(narrow.error(signal[:, :128]), rel=0.1)
 
 
 @pytest.mark.parametrize("rows", [160, 320, 400])
@@ -112,9 +184,7 @@ def test_a_solve_that_misses_its_tolerance_is_reported(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::torchsmooth.UnderdeterminedWarning", "ignore:invalid value")
 def test_a_process_that_diverges_is_stopped(monkeypatch):
-    from torchsmooth._models.coordinates import process
-
-    monkeypatch.setattr(process, "_RESIDENT", [process._Schedule(20, 5, 30.0)] * 2)
+    monkeypatch.setattr(process, "_RESIDENT", ([wild := process._Schedule(20, 5, 30.0)], wild))
     fit = ts.denoise(Y[:14, :12], effort="quick")
     assert fit.error(SIGNAL[:14, :12]) < 0.05
 
@@ -126,10 +196,40 @@ def test_a_gradient_that_is_not_finite_is_reported(monkeypatch):
 
     def spoiled(*arguments):
         calls.append(None)
-        return [x * (math.nan if len(calls) % 7 == 0 else 1) for x in gradients(*arguments)]
+        return [x * (math.nan if len(calls) % 3 == 0 else 1) for x in gradients(*arguments)]
 
     monkeypatch.setattr(Covariance, "gradients", spoiled)
     with pytest.warns(ts.ConvergenceWarning):
         fit = ts.denoise(Y[:14, :12], effort="quick")
     assert not fit.converged
     assert fit.to_tensor().isfinite().all()
+
+
+def test_a_cp_fit_that_runs_out_of_sweeps_is_reported(monkeypatch):
+    rng = np.random.default_rng(0)
+    signal = np.einsum("ir,jr,kr->ijk", *rng.normal(size=(3, 12, 3)))
+    y = np.where(rng.random(signal.shape) < 0.4, np.nan, rng.normal(signal, 0.3))
+    monkeypatch.setattr(
+        "torchsmooth._models.factorised.recipe.truncated",
+        lambda d, cp: (table_term(0 * cp.to_tensor(), None, d.shape), 0),
+    )
+    assert ts.denoise(y).converged
+    monkeypatch.setattr("torchsmooth._models.factorised.recipe._FINAL_SWEEPS", 1)
+    monkeypatch.setattr("torchsmooth._models.factorised.recipe._FINAL_ROUNDS", 1)
+    with pytest.warns(ts.ConvergenceWarning, match="CP, rank 3.*did not converge"):
+        assert not ts.denoise(y).converged
+
+
+def test_folds_in_one_batch_are_fitted_as_they_are_alone():
+    data, task = (
+        as_source(Y[:12, :10, :8].double()).resident("test").standardised(),
+        Task(False, {}, 0),
+    )
+    splits = [fold.split(data) for fold in draw_folds(data, Gaps(), 0)][:3]
+    recipe, _ = process.start(splits[0], task)
+    together = recipe.fit_folds([split.train for split in splits], ())
+    for split, models in zip(splits, together, strict=True):
+        alone = recipe.fit(split.train, (), {})
+        assert_close(
+            total(models[process.NAME].terms), total(alone[process.NAME].terms), atol=1e-5, rtol=0
+        )

@@ -9,7 +9,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchsmooth as ts
-from torchsmooth._models.neighbours.attention import Metric, Rows, predicted
+from torchsmooth._models.neighbours.attention import Attention, Metric, Rows, predicted
 from torchsmooth._models.neighbours.gaussian import learned_covariance, left_out_means
 
 RNG = np.random.default_rng(0)
@@ -40,17 +40,19 @@ def test_left_out_means_are_the_conditional_ones():
         solved = np.linalg.solve(covariance[np.ix_(given, given)], row[given])
         assert_allclose(actual[column], covariance[column, given] @ solved)
     draws, seen = rng.multivariate_normal([0] * 4, covariance, 4000), rng.random((4000, 4)) > 0.3
-    found = learned_covariance(torch.tensor(draws * seen), torch.tensor(1.0 * seen))
+    found = learned_covariance(
+        torch.eye(4).double(), *map(torch.tensor, (draws * seen, 1.0 * seen)), 8
+    )
     assert_allclose(found, covariance, atol=0.08 * covariance.max())
 
 
 def test_a_prediction_is_the_plain_softmax_average():
     rng = np.random.default_rng(0)
     (x, linear), seen = rng.normal(size=(2, 6, 3)), 1.0 * (rng.random((6, 3)) > 0.3)
-    w, (on_linear, shifts, aloof) = rng.random((4, 3, 3)), rng.random((3, 3))
+    w, (on_linear, shifts, fallback) = rng.random((4, 3, 3)), rng.random((3, 3))
     rows, expected = Rows(*map(torch.tensor, (x, seen, linear))), []
     for c in range(3):
-        shares, votes = [np.exp(-aloof[c])], [linear[0, c]]
+        shares, votes = [np.exp(-fallback[c])], [linear[0, c]]
         for j in (j for j in range(1, 6) if seen[j, c]):
             gaps, offset = abs(x[0] - x[j]), linear[0, c] - linear[j, c]
             known = w[0, :, c] * gaps + w[1, :, c] * gaps / (gaps + 0.1)
@@ -58,8 +60,39 @@ def test_a_prediction_is_the_plain_softmax_average():
             shares.append(np.exp(-terms @ seen[0] - on_linear[c] * abs(offset)))
             votes.append(x[j, c] + shifts[c] * offset)
         expected.append(np.average(votes, weights=shares))
-    metric = Metric(*map(torch.tensor, (w, on_linear, shifts, aloof)))
+    metric = Metric(*map(torch.tensor, (w, on_linear, shifts, fallback)))
     assert_allclose(predicted(metric, rows.at(slice(1)), rows.at(slice(1, 6)))[0], expected)
+
+
+def test_the_gradients_in_the_metric_are_autograds():
+    rng = np.random.default_rng(0)
+    rows = Rows(
+        *map(
+            torch.tensor,
+            (rng.normal(size=(7, 3)), 1.0 * (rng.random((7, 3)) > 0.3), rng.normal(size=(7, 3))),
+        )
+    )
+    metric = Metric(
+        *(torch.tensor(rng.random(shape), requires_grad=True) for shape in [(4, 3, 3), 3, 3, 3])
+    )
+    attention, slopes = (
+        Attention(metric, rows.at(slice(2)), rows.at(slice(2, 7))),
+        torch.tensor(rng.normal(size=(2, 3))),
+    )
+    expected = torch.autograd.grad((attention.estimates * slopes).sum(), metric)
+    for actual, each in zip(attention.gradients(slopes), expected, strict=True):
+        assert_allclose(actual.detach(), each, atol=1e-10)
+
+
+def test_a_cell_of_low_weight_is_one_with_more_noise():
+    rng = np.random.default_rng(0)
+    root, row, seen = rng.normal(size=(3, 3)), rng.normal(size=3), np.array([1, 0.2, 0.5])
+    covariance = root @ root.T
+    noisy = covariance + np.diag(1 / seen - 1)
+    actual = left_out_means(*map(torch.tensor, (covariance, row[None], seen[None])))[0]
+    for column, given in enumerate([[1, 2], [0, 2], [0, 1]]):
+        solved = np.linalg.solve(noisy[np.ix_(given, given)], row[given])
+        assert_allclose(actual[column], covariance[column, given] @ solved)
 
 
 def test_rows_with_the_same_settings_fill_each_other(fit):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 CANDIDATE_HEADER = ("candidate", "family", "held-out MSE", "weight")
-_SLIGHT = 0.97  # an error above this share of a simpler one's is not worth calling a gain
+_SLIGHT = 0.95  # an error above this share of a simpler one's is not worth calling a gain
 _NOTHING = "caution", "little or no structure was found beyond the mean of each index"
 _MOSTLY = 1 / 3  # of the gaps
 _SHARE_NAMES = {"smooth": "smooth model"}

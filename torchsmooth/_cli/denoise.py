@@ -50,6 +50,7 @@ _BLEND_OPTIONS = (
     "effort",
     "domain",
     "covariates",
+    "variables",
 )
 
 
@@ -84,6 +85,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--effort", choices=EFFORTS, help="default: normal")
     add("--symmetric", action="store_true", help="one order for all modes")
     add("--ordered", type=names, default=[], help="modes whose order is known, by name or number")
+    add(
+        "--variables",
+        metavar="MODE",
+        help="the mode whose slices each have their own unit (default: a table's columns)",
+    )
     add_covariates(add)
     add("--log1p", action="store_true", help="fit log(1 + value); the output is on that scale")
     add("--distinct", action="store_true", help="leave out the cells with a repeated index")
@@ -243,6 +249,8 @@ def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Esti
         shared |= {"likelihood": options.likelihood or "auto", "bounds": options.bounds}
         shared["domain"] = options.domain and _domain(options.domain, data)
         shared["covariates"] = given_covariates(options, data.modes)
+        if options.variables is not None:
+            shared["variables"] = mode_named(options.variables, "--variables", data.modes)
         return denoise(data, seed=options.seed, effort=options.effort or "normal", **shared)
     return borda(data, options.blocks, options.degree, **shared)
 

@@ -67,9 +67,7 @@ def multiply(x: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
     x and the (..., d, n) matrices may have leading batch axes, which broadcast.
     """
     order = len(matrices)
-    columns = tuple(None if matrix is None else matrix.shape[-1] for matrix in matrices)
-    compiling = torch.compiler.is_compiling()
-    for mode in range(order) if compiling else plan(tuple(x.shape[-order:]), columns):
+    for mode in range(order) if torch.compiler.is_compiling() else _cheapest_first(matrices):
         if (matrix := matrices[mode]) is None:
             continue
         batch, shape = x.shape[:-order], x.shape[-order:]
@@ -83,6 +81,12 @@ def multiply(x: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
             product = torch.einsum("...bda,...dn->...bna", folded, matrix).flatten(-2)
         x = product.reshape(*product.shape[:-2], *_resized(shape, mode, matrix.shape[-1]))
     return x
+
+
+def _cheapest_first(matrices: Sequence[Tensor | None]) -> list[int]:
+    """Exchanging two neighbours in this sequence of mode products never saves operations."""
+    savings = [0 if x is None else 1 / max(x.shape[-1], 1) - 1 / x.shape[-2] for x in matrices]
+    return sorted(range(len(matrices)), key=lambda mode: -savings[mode])
 
 
 def unfold(x: Tensor, mode: int) -> Tensor:

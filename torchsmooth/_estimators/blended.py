@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import torch
 
-from torchsmooth._core.surface import Surface
+from torchsmooth._core.surface import Bounds, Surface
 from torchsmooth._core.tiles import tile_indices, whole
 from torchsmooth._models.blocks.recipe import borda_layout
 from torchsmooth._models.blocks.sequence import straightened
@@ -21,36 +21,38 @@ from torchsmooth._selection.expectation import like_missing
 from torchsmooth._selection.gaps import Gaps
 from torchsmooth._selection.held_out import HeldOut
 from torchsmooth._selection.outcome import Outcome, assess, retransformation
-from torchsmooth._selection.residuals import SLICE_CELLS, unevenness
-from torchsmooth._selection.reweighting import UNEVEN
-from torchsmooth._selection.validation import Validation
+from torchsmooth._selection.race import Race
+from torchsmooth._selection.residuals import unevenness
 from torchsmooth._selection.view import View
 from torchsmooth._warnings import ConvergenceWarning, warn
 
 _SLIGHT_SHARE = 0.1  # of the blend; less does not repay comparing each new row with thousands
+_SLICE_CELLS = 12  # held-out ones; fewer say too little of a variable's error
 _UNLIKE = 25  # times the median column's variance, from which one column would decide an error
 
 
-def blended_estimate(view: View, gaps: Gaps, validation: Validation, mix: Blend) -> Estimate:
-    data, task, models = view.data, validation.task, validation.models
-    outcome, outliers = assess(view, gaps, validation, mix), view.scatter.outliers
+def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
+    view, gaps, task, models = race.view, race.gaps, race.task, race.models
+    data, outliers = view.data, view.noise.outliers
+    outcome = assess(race, mix, bounds)
     shares = dict(zip(models, zip(*mix.weights, strict=True), strict=True))
     used = [name for name in shares if any(shares[name])]
     parts = [view.part(models[name], shares[name]) for name in used]
     parts += retransformation(view, len(gaps.shares))
-    surface = Surface(tuple(parts), gaps.regions, view.bounds, outcome.responses).simplified()
-    ranked, candidates, families = _ranking(validation, shares, gaps, outcome)
+    surface = Surface(tuple(parts), gaps.regions, bounds, outcome.responses).simplified()
+    ranked, candidates, families = _ranking(race, shares, gaps, outcome)
     layout = next((model.layout for model in ranked if model.layout), None) or borda_layout(
         data, task
     )
     placed = next((model.coordinates for model in ranked if model.coordinates), None)
     uncertainty = next((model.uncertainty for model in ranked if model.uncertainty), None)
+    train_share = race.folds[0].split(data).train.count / data.count if race.folds else 1.0
     spread = outcome.held_out and calibrate(
-        view, gaps, outcome.held_out, surface, validation.train_share, uncertainty
+        view, gaps, outcome.held_out, surface, train_share, uncertainty
     )
     orders, groups = straightened(layout, surface if data.is_grid else None, task)
     observed = (data.count + len(outliers)) / math.prod(data.shape)
-    is_scored = validation.held_out is not None
+    is_scored = outcome.held_out is not None
     unsettled = [models[name].description for name in used if not models[name].converged]
     for description in unsettled:
         warn(
@@ -60,7 +62,7 @@ def blended_estimate(view: View, gaps: Gaps, validation: Validation, mix: Blend)
         )
     means = next(iter(models.values()))
     beat_the_means = itertools.takewhile(lambda model: model is not means, ranked)
-    has_failed = any(math.isinf(each.relative_error) for each in validation.dropped.values())
+    has_failed = any(math.isinf(each.relative_error) for each in race.dropped.values())
     return Estimate(
         method="denoise",
         shape=data.shape,
@@ -70,13 +72,13 @@ def blended_estimate(view: View, gaps: Gaps, validation: Validation, mix: Blend)
         degree=layout.degree,
         noise=outcome.noise,
         observed=observed,
-        dtype=view.dtype,
+        dtype=view.plain.dtype,
         candidates=candidates,
         expected_error=outcome.expected_error if is_scored else None,
-        likelihood=view.likelihood.name,
+        likelihood=view.likelihood_name,
         outliers=outliers,
         converged=not (unsettled or has_failed),
-        coordinates=placed and tuple(points.to(view.dtype) for points in placed),
+        coordinates=placed and tuple(points.to(view.plain.dtype) for points in placed),
         _surface=surface,
         _spread=spread or None,
         _neighbours=_known_rows(view, models, shares),
@@ -97,16 +99,14 @@ def blended_estimate(view: View, gaps: Gaps, validation: Validation, mix: Blend)
 
 
 def _ranking(
-    validation: Validation, shares: Mapping[str, Sequence[float]], gaps: Gaps, outcome: Outcome
+    race: Race, shares: Mapping[str, Sequence[float]], gaps: Gaps, outcome: Outcome
 ) -> tuple[list[Model], tuple[Candidate, ...], list[str]]:
     """All models, the best first, as candidates, and their kinds. Weights are means over cells."""
-    least, models = min(outcome.candidate_errors), validation.models
-    rows = list(
-        zip(models, validation.kinds, models.values(), outcome.candidate_errors, strict=True)
-    )
+    least, models = min(outcome.candidate_errors), race.models
+    rows = list(zip(models, race.kinds, models.values(), outcome.candidate_errors, strict=True))
     rows += [
-        (name, kind, model, ratio * least)
-        for name, (kind, model, ratio) in validation.dropped.items()
+        (name, family.kind, model, ratio * least)
+        for name, (family, model, ratio) in race.dropped.items()
         if math.isfinite(ratio)
     ]
     rows.sort(key=lambda row: row[3])
@@ -148,7 +148,7 @@ def _relative_errors(view: View, held_out: HeldOut) -> tuple[str, float, float, 
     rows = torch.stack([torch.ones_like(values), values, values.square(), squares])
     rows *= held_out.weights / held_out.weights.mean()
     sums = rows.new_zeros(4, shape[mode]).index_add_(1, held_out.cells[:, mode], rows).cpu()
-    _, means, squares, errors = sums[:, sums[0] >= SLICE_CELLS] / sums[0, sums[0] >= SLICE_CELLS]
+    _, means, squares, errors = sums[:, sums[0] >= _SLICE_CELLS] / sums[0, sums[0] >= _SLICE_CELLS]
     varies = (variances := squares - means.square()) > 1e-12 * squares
     if varies.sum() < 2 or not (
         view.unit or variances.max() > _UNLIKE * variances[varies].median()
@@ -164,8 +164,10 @@ def _relative_errors(view: View, held_out: HeldOut) -> tuple[str, float, float, 
 
 
 def _scales(view: View) -> list[str]:
-    names, scatter = view.data.labels.names, view.scatter
-    pairs = zip(names, unevenness(scatter.scales), strict=True)
-    uneven = [name for name, spread in pairs if scatter.is_uneven and spread > UNEVEN]
-    units = [f"a unit per {names[view.unit.mode]}"] if view.unit else []
-    return units + [f"a noise level per {' and per '.join(uneven)}"] * bool(uneven)
+    names, found = view.data.labels.names, []
+    if view.unit:
+        found.append(f"a unit per {names[view.unit.mode]}")
+    if view.noise.precisions:
+        pairs = zip(names, unevenness(view.noise.precisions), strict=True)
+        found.append(f"a noise level per {' and per '.join(name for name, x in pairs if x)}")
+    return found

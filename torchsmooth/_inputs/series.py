@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsmooth._inputs.entries import is_sparse
-from torchsmooth._inputs.frames import aligned, as_labelled, is_instance
+from torchsmooth._inputs.frames import as_labelled, is_instance
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.tensors import Data, as_mask, as_tensor, as_weights
@@ -23,7 +23,6 @@ def is_series(y: Data) -> bool:
 
 def as_column(y: Data, mask: Data = None, weights: Data = None) -> tuple[Labelled, Data, Data]:
     """The series, its mask and its weights, each with a second mode of one index."""
-    mask, weights = aligned(mask, y, "mask"), aligned(weights, y, "weights")
     series = as_labelled(y) or Labelled(y, Labels.plain(1))
     values: Any = series.values
     if not isinstance(values, Tensor | np.ma.MaskedArray):

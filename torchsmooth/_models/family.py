@@ -1,9 +1,9 @@
 """What a family of models has to offer in order to take part in `denoise`."""
 
-import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -12,9 +12,8 @@ from torchsmooth._core.surface import Rule
 from torchsmooth._core.terms import Term
 from torchsmooth._core.tiles import at_cells
 from torchsmooth._sources.batch import Batch
-from torchsmooth._sources.resident import Resident
+from torchsmooth._sources.resident import PerCell, Resident
 
-_FAR_BEHIND = 2.0  # times the best held-out error, of which most is often noise
 _MOST_LEVERAGE = 0.9  # a product of factors can pass 1, which no leverage does
 
 
@@ -41,6 +40,7 @@ class Task:
     on_stage: Callable[[str, float], object] = lambda *_: None  # and the share done at its end
     effort: Effort = EFFORTS["normal"]
     covariates: Mapping[int, Tensor] = field(default_factory=dict)  # (d, p), standardised
+    variables: int | None = None  # the mode whose slices were each standardised
 
 
 class Split(NamedTuple):
@@ -49,16 +49,10 @@ class Split(NamedTuple):
     whole: Resident
     train: Resident
     test: Resident | None
-    pilot: "Model | None" = None  # an earlier fit that has seen none of the test cells
-    best_error: float = math.inf  # on the test cells, of the earlier families' first models
 
     def error(self, terms: Sequence[Term]) -> float:
         """The mean square on the test cells; 0 if there are none."""
         return float(self.test.residual_products([terms])) / self.test.count if self.test else 0.0
-
-    def is_far_behind(self, error: float) -> bool:
-        """Whether a fit with this error is not worth refining as it stands."""
-        return error > _FAR_BEHIND * self.best_error
 
 
 class Layout(NamedTuple):
@@ -79,11 +73,11 @@ class Uncertainty(NamedTuple):
     fitted: tuple[Tensor, ...]
     missing: tuple[Tensor, ...]
 
-    def left_out(self, batch: Batch, residuals: Tensor) -> Tensor:
-        """What a fitted cell's residual would have been, had the fit not seen it."""
+    def inflation(self, batch: Batch) -> Tensor:
+        """See `Model`."""
         leverages = at_cells(self.leverages, batch.indices).clamp(max=_MOST_LEVERAGE)
         cavities = leverages / (1 - leverages) / at_cells(self.scales, batch.indices).square()
-        return residuals * batch.weigh(cavities * self.gain).add_(1)
+        return batch.weigh(cavities * self.gain)
 
 
 @dataclass(frozen=True)
@@ -103,8 +97,10 @@ class Model:
     periods: tuple[tuple[int, tuple[float, ...]], ...] = ()  # a mode, and its cycles in steps
     converged: bool = True  # False if a solve missed its tolerance, or a gradient was not finite
     is_symmetric: bool = False  # if the task is; otherwise it is averaged with its mirror images
+    is_baseline: bool = False  # whether a blend in doubt should keep to it, and not to plain means
     fills_slices: bool = False  # whether it has its own answer for a slice with no observation
-    keeps_noise: bool = False  # whether it can follow single cells at no cost on held-out ones
+    # The share by which a fitted cell's residual would grow had the fit not seen it: h / (1 - h).
+    inflation: PerCell | None = None
     rule: Rule | None = None  # added to the terms; it needs a link, and its own symmetry
     state: object = None  # whatever lets its recipe carry on from here
 
@@ -112,16 +108,33 @@ class Model:
 Models = dict[str, Model]
 
 
-class Recipe(Protocol):
-    """A family's tuned settings. It never changes, so it can be repeated on any cells."""
+class Recipe(ABC):
+    """A family's settings. They never change, so they can be repeated on any cells."""
 
+    @abstractmethod
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
         """At least the `wanted` models. Those in `start`, if any, have seen no cell but these."""
 
+    def fit_folds(self, folds: Sequence[Resident], wanted: Collection[str]) -> Iterable[Models]:
+        """A fresh fit to each fold's training cells. A family may make them as one batch."""
+        return (self.fit(data, wanted, {}) for data in folds)
+
+    def improved(self, split: Split, models: Models) -> "Entry | None":
+        """The next stage of the race after these models, or None if they were the last.
+
+        The cells are the same as before, but their weights and working values may have changed.
+        """
+        return None
+
+
+Entry = tuple[Recipe, Models]  # the models are of the split's training cells
+
 
 class Family(NamedTuple):
-    """`tune` gives a recipe and its models of the training cells, or None if it does not apply."""
+    """`start` makes the first and cheapest stage, or gives None if the family does not apply."""
 
+    name: str
     kind: str  # "smooth", "low-rank" or "means"
-    tune: Callable[[Split, Task], tuple[Recipe, Models] | None]
+    start: Callable[[Split, Task], Entry | None]
     streams: bool = False  # whether it does with a few passes, and a model far smaller than y
+    places_indices: bool = False  # whether `coordinates` need its first stage, even if it loses

@@ -7,35 +7,61 @@ more than chance, so a table that the data do not support is zero.
 import itertools
 import math
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchsmooth._core.terms import CP, table_term
-from torchsmooth._models.family import Model, Models, Recipe, Split, Task
+from torchsmooth._core.terms import CP, scaled_rows, table_term
+from torchsmooth._models.family import Entry, Model, Models, Recipe, Split, Task
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import Resident
 
-PER_INDEX, PER_FIBRE = "means", "means of fibres"
+PER_VARIABLE, PER_INDEX, PER_FIBRE = "means of variables", "means", "means of fibres"
 _ROUNDS = 8  # with gaps the tables depend on each other, and are fitted in turn
 _SETTLED = 1e-3  # of the squared error; a round that changes it less is the last
 _FIBRE_ROUNDS = 3  # fewer, as each of these passes over all cells several times
 _ALL_COMBINATIONS = 4  # beyond this order there are too many, and only fibres get a table
 
 
-class _Means:
+@dataclass(frozen=True)
+class _Means(Recipe):
+    variables: int | None = None
+    is_final: bool = False
+
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
-        data = data.sketch
-        per_index = index_means(data)
-        models = {PER_INDEX: per_index}
+        data, models = data.sketch, {}
+        if self.variables is not None:
+            models[PER_VARIABLE] = _variable_means(data, self.variables)
+        models[PER_INDEX] = index_means(data)
         if PER_FIBRE in wanted:
-            models[PER_FIBRE] = fibre_means(data, per_index)
+            models[PER_FIBRE] = fibre_means(data, models[PER_INDEX])
         return models
 
+    def improved(self, split: Split, models: Models) -> Entry | None:
+        """The same once more, now that the noise is known."""
+        return (
+            None
+            if self.is_final
+            else (_Means(self.variables, True), self.fit(split.train, models, {}))
+        )
 
-def tune(split: Split, task: Task) -> tuple[Recipe, Models]:
+
+def start(split: Split, task: Task) -> Entry:
+    """The first model is the safe one. Different variables need not rise together in a row."""
+    recipe = _Means(task.variables)
     wanted = [PER_FIBRE] if _combinations(split.whole.sketch) else []
-    return _Means(), _Means().fit(split.train, wanted, {})
+    return recipe, recipe.fit(split.train, wanted, {})
+
+
+def start_per_index(split: Split, task: Task) -> Entry:
+    return _Means(), _Means().fit(split.train, (), {})
+
+
+def _variable_means(data: Resident, mode: int) -> Model:
+    means = (data.totals.sums[mode] / data.totals.counts[mode]).nan_to_num(0.0).to(data.dtype)
+    term = scaled_rows(data.constant(1.0), mode, means)
+    return Model(PER_VARIABLE, [term], len(means), fills_slices=True)
 
 
 def index_means(data: Resident, rounds: int = _ROUNDS) -> Model:
@@ -97,7 +123,7 @@ def fibre_means(data: Resident, per_index: Model) -> Model:
             tables[modes] = new = (table + shift).to(data.dtype)
             squares = squares - ((2 * sums - weights * new) * new).sum()
     terms += [table_term(table, modes, data.shape) for modes, table in tables.items()]
-    parameters = sum(table.numel() for table in tables.values())
+    parameters = per_index.parameters + round(float(sum(used.values())))
     return Model(PER_FIBRE, terms, parameters, fills_slices=True)
 
 

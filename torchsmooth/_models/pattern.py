@@ -20,25 +20,26 @@ from torch.nn.functional import normalize
 from torchsmooth._core.conjugate_gradients import conjugate_gradients
 from torchsmooth._core.hashing import normal_source
 from torchsmooth._core.terms import CP
-from torchsmooth._models.family import Model, Models, Recipe, Split, Task
+from torchsmooth._models.family import Entry, Model, Models, Recipe, Split, Task
 from torchsmooth._models.means import index_means
 from torchsmooth._sources.resident import Resident
 
 NAME = "pattern of observation"
 _DIMENSIONS, _POWER_STEPS = 24, 6
-_FEWEST_CELLS, _MOST_OBSERVED = 2000, 0.25
+_MOST_OBSERVED = 0.25  # a fuller pattern hardly tells one index from another
+_STEP, _LEAST_GAIN = 3.0, 3e-4  # in the search for the priors
 _SOLVE = 60, 1e-4  # steps, and the error left per cell
 
 
 class _Priors(NamedTuple):
     """Variances, over the noise's."""
 
-    tastes: float = 0.015
+    own: float = 0.015
     shared: float = 0.004
 
 
 @dataclass(frozen=True)
-class _Pattern:
+class _Pattern(Recipe):
     task: Task
     priors: _Priors
 
@@ -46,25 +47,24 @@ class _Pattern:
         return {NAME: _solved(data, _points(data, self.task.seed), self.priors)}
 
 
-def tune(split: Split, task: Task) -> tuple[Recipe, Models] | None:
+def start(split: Split, task: Task) -> Entry | None:
+    """Each prior moves up or down for as long as the held-out error falls."""
     data = split.train
-    is_thin = _FEWEST_CELLS <= data.count <= _MOST_OBSERVED * math.prod(data.shape)
-    if (
-        not (len(data.shape) == 2 and data.holds_every_cell and is_thin and split.test)
-        or task.positions
-    ):
+    is_thin = len(data.shape) == 2 and data.count <= _MOST_OBSERVED * math.prod(data.shape)
+    if not (is_thin and data.holds_every_cell) or task.positions:
         return None
-    points, priors = _points(data, task.seed), _Priors()
+    priors = _Priors()
+    points = _points(data, task.seed)
     best = _solved(data, points, priors)
     least = split.error(best.terms)
-    for name in _Priors._fields if not split.is_far_behind(least) else ():
-        for factor in (3, 1 / 3):
+    for name in _Priors._fields:
+        for factor in (_STEP, 1 / _STEP):
             before = least
             while True:
                 trial = priors._replace(**{name: factor * getattr(priors, name)})
                 model = _solved(data, points, trial)
                 task.on_step()
-                if not (error := split.error(model.terms)) < least * (1 - 3e-4):
+                if not (error := split.error(model.terms)) < least * (1 - _LEAST_GAIN):
                     break
                 best, least, priors = model, error, trial
             if least < before:
@@ -95,7 +95,7 @@ def _solved(data: Resident, points: Sequence[Tensor], priors: _Priors) -> Model:
     width = p.shape[1]
     shared = torch.full_like(p[:width], math.sqrt(priors.shared))
     shared[0], shared[:, 0] = 3 * shared[1, 1], 3 * shared[1, 1]
-    scales = torch.cat([torch.full_like(torch.cat([p, q]), math.sqrt(priors.tastes)), shared])
+    scales = torch.cat([torch.full_like(torch.cat([p, q]), math.sqrt(priors.own)), shared])
 
     def term(x: Tensor) -> CP:
         a, b, m = (x * scales).split([len(p), len(q), width])

@@ -56,7 +56,7 @@ class Estimate(Fit):
         likelihood: For `denoise`, the one that it used.
         outliers: For `denoise`, the (n, order) indices of the cells that it left out as outliers.
         coordinates: For `denoise`, `coordinates[a]` holds a row of learned hidden coordinates for
-            each index of mode a, the most relevant first; None if the tensor is tiny.
+            each index of mode a, the most relevant first; None if all cells are equal.
     """
 
     @plain_arithmetic()

@@ -55,8 +55,8 @@ def summary_rows(fit: Fit) -> list[tuple[str, str]]:
 def learned_coordinates(fit: Fit) -> tuple[Tensor, ...]:
     if fit.coordinates is None:
         raise ValueError(
-            "this fit has no learned coordinates; ts.denoise gives them, for a tensor of at least "
-            "100 observed cells that are not all equal, or 400 if they are sparse"
+            "this fit has no learned coordinates; ts.denoise gives them, for a tensor whose "
+            "observed cells are not all equal"
         )
     return fit.coordinates
 

@@ -92,13 +92,13 @@ def calibrate(
     signal = signal if scale == "binary" else signal.minimum(total)
     return Spread(
         scale,
-        len(view.scatter.outliers) / (len(view.scatter.outliers) + view.data.count),
-        tuple(each.to(view.dtype) for each in slices),
-        tuple(each.to(view.dtype) for each in _leverages(view.data.slice_cells, uncertainty)),
-        knots.to(view.dtype),
-        curves.to(view.dtype),
-        torch.stack([*map(_quantiles, parts)]).to(view.dtype),
-        torch.stack([total, signal], 1).sqrt().to(view.dtype),
+        len(view.noise.outliers) / (len(view.noise.outliers) + view.data.count),
+        tuple(each.to(view.plain.dtype) for each in slices),
+        tuple(each.to(view.plain.dtype) for each in _leverages(view.data.slice_cells, uncertainty)),
+        knots.to(view.plain.dtype),
+        curves.to(view.plain.dtype),
+        torch.stack([*map(_quantiles, parts)]).to(view.plain.dtype),
+        torch.stack([total, signal], 1).sqrt().to(view.plain.dtype),
         _dependence(
             view,
             gaps,
@@ -222,12 +222,12 @@ def _dependence(
 
     `scored` has the scores as its values.
     """
-    ones = [torch.ones_like(each, dtype=view.dtype) for each in view.scatter.scales]
+    ones = [torch.ones_like(each, dtype=view.plain.dtype) for each in view.noise.scales]
     separate = [(), *([a for a, n in enumerate(gap.lengths) if n == 1] for gap in gaps.shapes)]
     found = Dependence.within_gaps(ones, separate, ())
     if uncertainty:
         fitted, missing = (
-            tuple(x.to(view.dtype) for x in each)
+            tuple(x.to(view.plain.dtype) for x in each)
             for each in (uncertainty.fitted, uncertainty.missing)
         )
         found = replace(found, fitted=fitted, missing=missing)

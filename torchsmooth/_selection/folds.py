@@ -29,26 +29,22 @@ _MOST_SCORED = 1 << 17  # held-out cells per fold; more would cost memory and de
 
 
 class Fold(NamedTuple):
-    split: Split
-    cells: HeldOut  # a sample of the test cells, with no prediction yet
+    is_held: PerCell
+    is_in_box: PerCell | None  # held out in the shape of a gap; None if there are no shapes
+    share: float  # of the cells that are held out one by one
+    cells: HeldOut  # a sample of the held-out cells, with no prediction yet
+
+    def split(self, data: Resident) -> Split:
+        train = data.subset(_complement(self.is_held), 1 - self.share)
+        return Split(data, train.cached(), data.subset(self.is_held, self.share))
 
 
-def complement(chosen: PerCell) -> PerCell:
+def _complement(chosen: PerCell) -> PerCell:
     return lambda batch: ~chosen(batch)
 
 
-def scattered_fold(data: Resident, seed: int, fold: int = 0, slots: int = FOLDS) -> PerCell:
-    """Which cells are held out one by one: by default, all those of the first fold."""
-    return lambda batch: cell_folds(batch.indices, data.shape, slots, seed) == fold
-
-
-def draw_folds(
-    data: Resident, given: Resident, gaps: Gaps, seed: int, used: int = FOLDS
-) -> Iterator[Fold]:
-    """Each fold that has both training and held-out cells, of which the caller takes `used`.
-
-    `given` has the same cells as `data`.
-    """
+def draw_folds(data: Resident, gaps: Gaps, seed: int, used: int = FOLDS) -> Iterator[Fold]:
+    """Each fold that has both training and held-out cells, of which the caller takes `used`."""
     too_many_images = data.is_symmetric and len(data.shape) > MIRRORED_ORDER
     shapes = () if too_many_images else gaps.shapes
     boxes = _Boxes(data, gaps, seed)
@@ -56,19 +52,22 @@ def draw_folds(
     slots = max(FOLDS, min(slots, int(used * data.count / _FEWEST_SCATTERED)))
     for fold in range(FOLDS):
 
-        def held(batch: Batch, fold: int = fold) -> Tensor:
+        def in_box(batch: Batch, fold: int = fold) -> Tensor:
             parts = (boxes.held(gap, batch.indices, fold)[0] for gap in shapes)
-            return functools.reduce(
-                torch.logical_or, parts, scattered_fold(data, seed, fold, slots)(batch)
-            )
+            return functools.reduce(torch.logical_or, parts)
 
-        train = data.subset(complement(held), 1 - 1 / slots)
-        test = data.subset(held, 1 / slots)
+        is_in_box = data.remembered(in_box) if shapes else None
+
+        def held(batch: Batch, fold: int = fold, in_box: PerCell | None = is_in_box) -> Tensor:
+            is_scattered = cell_folds(batch.indices, data.shape, slots, seed) == fold
+            return is_scattered | in_box(batch) if in_box else is_scattered
+
+        is_held = data.remembered(held)
+        train = data.subset(_complement(is_held), 1 - 1 / slots)
+        test = data.subset(is_held, 1 / slots)
         if not (train.count and test.count):
             continue
-        sample = own = test.sample(_MOST_SCORED, derive_seed(seed, fold))
-        if given is not data:
-            own = given.subset(held, 1 / slots).sample(_MOST_SCORED, derive_seed(seed, fold))
+        sample = test.sample(_MOST_SCORED, derive_seed(seed, fold))
         indices = sample.cells.unbind(1)
         kinds, numbers = torch.zeros_like(indices[0]), boxes.of_cells(indices)
         for kind in range(len(shapes), 0, -1):
@@ -76,8 +75,13 @@ def draw_folds(
             kinds, numbers = torch.where(inside, kind, kinds), torch.where(inside, box, numbers)
         outages = gaps.outages(train)
         depths = outages.depths(indices) if outages else torch.ones_like(numbers)
-        cells = HeldOut(*sample, *own[1:], kinds, numbers, depths, own.values[None][:0])
-        yield Fold(Split(data, train, test), cells)
+        cells = HeldOut(*sample, *sample[1:], kinds, numbers, depths, sample.values[None][:0])
+        yield Fold(is_held, is_in_box, 1 / slots, cells)
+
+
+def first_fold(data: Resident, gaps: Gaps, seed: int) -> list[Fold]:
+    """A list of one, or of none if no cell can be spared."""
+    return list(itertools.islice(draw_folds(data, gaps, seed), 1))
 
 
 class _Boxes:

@@ -20,6 +20,7 @@ from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
 
 _PROBES = 1 << 16  # random cells, which find any shape that covers a ten-thousandth of the tensor
+_PROBES_PER_CELL = 8  # of a small tensor, which then misses one cell in 3,000
 _EXAMPLES = 1 << 13  # enough to show a model that runs away in one gap in a thousand
 _MOST_SHAPES = 4  # each takes training cells away
 _THIN = 1 / 8  # a slice is thin if it has less than this share of the median slice's cells
@@ -54,7 +55,7 @@ class Gaps:
     shapes: tuple[Gap, ...] = ()
     shares: tuple[float, ...] = (1.0,)
     coverage: tuple[float, ...] = (1.0,)
-    examples: tuple[Tensor, Tensor] | None = None  # some missing cells, and their shapes' numbers
+    examples: Tensor | None = None  # some missing cells
     time: int | None = None  # the mode along which errors grow with the depth into a gap
 
     @property
@@ -75,7 +76,13 @@ class Gaps:
         return region if len(region.edges) else None
 
 
-def find_gaps(data: Resident, ordered: Collection[int] = (), domain: Tensor | None = None) -> Gaps:
+def find_gaps(
+    data: Resident,
+    ordered: Collection[int] = (),
+    domain: Tensor | None = None,
+    variables: int | None = None,
+) -> Gaps:
+    """A slice of the `variables` is no gap to imitate, since the others do not share its unit."""
     if data.count == math.prod(data.shape) or not data.holds_every_cell:
         return Gaps()
     finder = _Finder(data, domain)
@@ -83,9 +90,10 @@ def find_gaps(data: Resident, ordered: Collection[int] = (), domain: Tensor | No
     if (time := max(ordered, key=data.shape.__getitem__) if has_time else None) is not None:
         finder.add_ends(time)
     for modes in _unit_modes(data.shape):
-        finder.add_units(modes)
+        finder.add_units(modes, is_shape=modes != (variables,))
     for mode in range(len(data.shape)):
-        finder.add_thin_slices(mode)
+        if mode != variables:
+            finder.add_thin_slices(mode)
     inside = finder.exists(finder.probes)
     missing = finder.add_runs() & inside
 
@@ -103,12 +111,8 @@ def find_gaps(data: Resident, ordered: Collection[int] = (), domain: Tensor | No
     largest = sorted(found, key=lambda n: -shares[n])[:_MOST_SHAPES]
     gaps = [finder.gaps[n] for n in sorted(largest)]
     cells = torch.stack(finder.probes, 1)[missing][:_EXAMPLES]
-    kinds = region_numbers([gap.region for gap in gaps], cells.unbind(1)).expand(len(cells))
-    coverage, examples = (
-        tally(gaps, inside),
-        (cells, kinds) if len(cells) else None,
-    )
-    return Gaps(tuple(gaps), tally(gaps, missing), coverage, examples, time if gaps else None)
+    coverage = tally(gaps, inside)
+    return Gaps(tuple(gaps), tally(gaps, missing), coverage, cells, time if gaps else None)
 
 
 def _unit_modes(shape: Sequence[int]) -> Iterator[tuple[int, ...]]:
@@ -132,9 +136,10 @@ class _Finder:
         self._domain = domain
         self._data, self._shape, self._names = data, data.shape, data.labels.names
         self._generator = seeded_generator("gaps")
-        self.probes = [self._draw(size, _PROBES) for size in data.shape]
+        self._count = min(_PROBES, _PROBES_PER_CELL * math.prod(data.shape))
+        self.probes = [self._draw(size, self._count) for size in data.shape]
         self.gaps: list[Gap] = []
-        self._diagonals: list[Region] = []  # as in a hypergraph, where nobody asks for those cells
+        self._ignored: list[Region] = []  # such as a hypergraph's diagonals, which nobody asks for
 
     def exists(self, indices: Sequence[Tensor]) -> Tensor:
         if self._domain is None:
@@ -147,13 +152,14 @@ class _Finder:
             name = f"about {ends.length} steps at an end of {self._names[mode]}"
             self.gaps.append(Gap(name, ends.region, lengths, ends=ends))
 
-    def add_units(self, modes: tuple[int, ...]) -> None:
+    def add_units(self, modes: tuple[int, ...], is_shape: bool) -> None:
         region, is_open = self._data.unobserved(modes), self._is_open(self.probes)
         size, (starts, stops) = self._shape[modes[0]], region.edges.view(-1, 2).T
         occupied = math.prod(region.sizes) - int((stops - starts).sum())
         is_square = region.sizes == (size, size) and occupied == size * (size - 1)
-        if is_square and len(starts) == size and not (starts % (size + 1)).any():
-            self._diagonals.append(region)
+        is_diagonal = is_square and len(starts) == size and not (starts % (size + 1)).any()
+        if is_diagonal or not is_shape:
+            self._ignored.append(region)
             return
         if not len(region.edges) or not (
             len(modes) == 1 or self._beats_chance(occupied, region, is_open)
@@ -196,7 +202,7 @@ class _Finder:
 
     def _beats_chance(self, occupied: int, region: Region, is_open: Tensor) -> bool:
         """Whether far more units are empty, or far fewer occupied, than scattered gaps give."""
-        open_share = max(float(is_open.float().mean()), 1 / _PROBES)
+        open_share = max(float(is_open.float().mean()), 1 / self._count)
         units = math.prod(region.sizes) * open_share
         cells = math.prod(self._shape) / math.prod(region.sizes)
         chance = max(0.0, 1 - self._data.count / (units * cells)) ** cells
@@ -252,7 +258,7 @@ class _Finder:
         return max(2, 2 * half - 2)
 
     def _is_open(self, indices: Sequence[Tensor]) -> Tensor:
-        numbers = region_numbers([*self._diagonals, *(gap.region for gap in self.gaps)], indices)
+        numbers = region_numbers([*self._ignored, *(gap.region for gap in self.gaps)], indices)
         return (numbers == 0) & self.exists(indices)
 
     def _draw(self, size: int, count: int) -> Tensor:

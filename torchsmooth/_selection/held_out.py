@@ -1,12 +1,13 @@
 """Held-out cells, and what each candidate made of them."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-FEWEST_TRIALS = 4  # fewer give no standard error worth the name
+_FEWEST_BOXES = 4  # fewer give no standard error worth the name
 
 
 class HeldOut(NamedTuple):
@@ -31,17 +32,18 @@ class HeldOut(NamedTuple):
         step = math.ceil(len(self.values) / most)
         return HeldOut._make([*(x[::step] for x in self[:-1]), self.predictions[:, ::step]])
 
-    def joined(self, other: "HeldOut") -> "HeldOut":
-        *columns, predictions = zip(self, other, strict=True)
-        return HeldOut._make([*map(torch.cat, columns), torch.cat(predictions, 1)])
+    @classmethod
+    def joined(cls, parts: Sequence["HeldOut"]) -> "HeldOut":
+        *columns, predictions = zip(*parts, strict=True)
+        return cls._make([*map(torch.cat, columns), torch.cat(predictions, 1)])
 
-    def trials(self) -> tuple[Tensor, int]:
-        """A number for each cell's box, and how many there are. Too few are cut into pieces."""
+    def groups(self, count: int) -> Tensor:
+        """Deal the boxes out to so many groups. Too few boxes are cut into pieces."""
         distinct, numbers = self.boxes.unique(return_inverse=True)
-        if len(distinct) < FEWEST_TRIALS:  # pieces are not independent, but are all there is
-            pieces = torch.arange(len(numbers), device=numbers.device) * 2 * FEWEST_TRIALS
-            distinct, numbers = (pieces // len(numbers)).unique(return_inverse=True)
-        return numbers, len(distinct)
+        if len(distinct) < _FEWEST_BOXES:  # pieces are not independent, but are all there is
+            pieces = torch.arange(len(numbers), device=numbers.device) * 2 * _FEWEST_BOXES
+            numbers = pieces // max(len(numbers), 1)
+        return numbers % count
 
     def errors(self, predictions: Tensor) -> Tensor:
         """The weighted mean squared error of each row."""

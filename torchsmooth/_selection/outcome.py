@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.links import Response
-from torchsmooth._core.surface import Part, bounded, respond
+from torchsmooth._core.surface import Bounds, Part, bounded, respond
 from torchsmooth._core.terms import CP
 from torchsmooth._core.tiles import at_cells
 from torchsmooth._selection.blend import Blend
 from torchsmooth._selection.expectation import like_missing
-from torchsmooth._selection.gaps import Gaps
 from torchsmooth._selection.held_out import HeldOut
-from torchsmooth._selection.validation import Validation
+from torchsmooth._selection.race import Race
 from torchsmooth._selection.view import View
 
 
@@ -35,16 +34,17 @@ def retransformation(view: View, regions: int) -> list[Part]:
     """What the noise's variance adds to a blend of working values, before the response."""
     if not (gain := view.likelihood.variance_gain):
         return []
-    variances = CP(tuple(each.square()[:, None].to(view.dtype) for each in view.deviations()))
+    variances = CP(tuple(each.square()[:, None].to(view.plain.dtype) for each in view.deviations()))
     return [Part((variances,), shares=(gain,) * regions)]
 
 
-def assess(view: View, gaps: Gaps, validation: Validation, mix: Blend) -> Outcome:
-    held_out, likelihood = validation.held_out, view.likelihood
+def assess(race: Race, mix: Blend, bounds: Bounds) -> Outcome:
+    view, gaps = race.view, race.gaps
+    held_out, likelihood = race.held_out(), view.likelihood
     if held_out is None or mix.predictions is None:
         nothing, kinds = torch.empty(0, device=view.data.device), len(gaps.shares)
         responses = (likelihood.response(nothing, nothing, nothing, 0),) * kinds
-        return Outcome(responses, [None] * kinds, [math.nan] * len(validation.models))
+        return Outcome(responses, [None] * kinds, [math.nan] * len(race.models))
     cells = held_out.cells.unbind(1)
     values = likelihood.observed(view.working(held_out.given_values, cells))
     own = held_out._replace(values=values, weights=held_out.given_weights.to(values.dtype))
@@ -64,7 +64,7 @@ def assess(view: View, gaps: Gaps, validation: Validation, mix: Blend) -> Outcom
 
     def means_of(predictions: Tensor) -> Tensor:
         return bounded(
-            respond(responses, view.working(predictions, cells) + added, own.kinds), view.bounds
+            respond(responses, view.working(predictions, cells) + added, own.kinds), bounds
         )
 
     blended, overall = means_of(mix.predictions), values @ own.weights / own.weights.sum()

@@ -1,6 +1,8 @@
 """Tell wrong cells from a heavy tail, and from true peaks."""
 
 import math
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,28 +21,66 @@ _HEAVIER, _CHANCE = 2.5, 7.0
 _CLEAN_BREAK = 15.0  # times the usual step between neighbouring residuals
 _ACCIDENT = 1e-3  # the chance that any outlier is taken for part of a pattern
 _LISTED_CELLS = 1 << 18  # the tail is studied on at least so many
+_REACH = 2  # steps, so that the top of a peak may be missing
+_SIMILAR = 4.0  # the most by which one step of a peak's flank rises
 
 
-def far_cells(data: Resident, scores_of: PerCell, sampled: Tensor, is_strict: bool) -> Tensor:
-    """The (n, order) isolated cells that score over `NEAREST_OUTLIER` deviations.
+class FarCells(NamedTuple):
+    """Each is an (n, order) array of indices."""
 
-    If `is_strict`, they must also lie beyond the tail of the others. `sampled` are some scores.
+    outliers: Tensor
+    peaks: Tensor  # far out as well, but supported by their neighbours
+
+
+def far_cells(
+    data: Resident, scores_of: PerCell, ordered: Collection[int], sampled: Tensor | None = None
+) -> FarCells:
+    """An outlier scores over `NEAREST_OUTLIER` deviations, and no neighbour supports it.
+
+    Given some `sampled` scores, it must also lie beyond the tail of the others.
     """
-    least = NEAREST_OUTLIER
-    if is_strict:
-        far_share = float((sampled.abs() > least).float().mean())
+    least = _NEAREST_CUT
+    if sampled is not None and len(sampled):
+        far_share = float((sampled.abs() > NEAREST_OUTLIER).float().mean())
         share = min(2 / 3, max(_LISTED_CELLS / data.count, 3 * far_share))
         least = min(least, float(sampled.abs().quantile(1 - share)))
     parts = []
     for batch in data.batches():
         scores = scores_of(batch)
         is_far = (scores.abs() > least).logical_and_(batch.cell_weights)
-        parts.append((batch.cells_where(is_far), scores[is_far]))
-    cells, scores = data.joined(parts)
-    if is_strict:
-        beyond = scores.abs() >= _end_of_tail(scores.abs(), data.count, data.copies)
-        cells, scores = cells[beyond], scores[beyond]
-    return cells[_is_isolated(cells, scores, data.shape)] if len(cells) else cells
+        parts.append((batch.cells_where(is_far), scores[is_far], batch.values[is_far]))
+    cells, scores, values = data.joined(parts)
+    end = NEAREST_OUTLIER
+    if sampled is not None:
+        end = _end_of_tail(scores.abs(), data.count, data.copies)
+    is_far = scores.abs() > _NEAREST_CUT
+    cells, scores, values = cells[is_far], scores[is_far], values[is_far]
+    is_peak = _has_support_nearby(cells, scores, values, data.shape, ordered)
+    is_beyond = (scores.abs() >= end) & ~is_peak
+    if is_beyond.any():
+        is_peak[is_beyond] = ~_is_isolated(cells[is_beyond], scores[is_beyond], data.shape)
+    return FarCells(cells[is_beyond & ~is_peak], cells[is_peak])
+
+
+def _has_support_nearby(
+    cells: Tensor, scores: Tensor, values: Tensor, shape: tuple[int, ...], ordered: Collection[int]
+) -> Tensor:
+    """Whether a cell next to it along an ordered mode is off by a similar amount.
+
+    The very same value is no support, as that is how a code for "missing" repeats.
+    """
+    found = torch.zeros_like(scores, dtype=torch.bool)
+    for mode in ordered:
+        modes = [*range(mode), *range(mode + 1, len(shape)), mode]
+        sequence = cell_keys(cells[:, modes], [shape[a] for a in modes]).argsort(stable=True)
+        first, second = sequence[:-1], sequence[1:]
+        steps = (cells[second] - cells[first]).abs()
+        is_near = (steps.sum(1) == steps[:, mode]) & (steps[:, mode] <= _REACH)
+        is_alike = (scores[first] / scores[second]).log().abs() < math.log(_SIMILAR)
+        is_pair = is_near & is_alike & (values[first] != values[second])
+        found[first] |= is_pair
+        found[second] |= is_pair
+    return found
 
 
 def _end_of_tail(sizes: Tensor, count: float, copies: int) -> float:

@@ -1,48 +1,51 @@
-"""Choose the likelihood and the slices' units, and learn how the cells scatter."""
+"""Choose the likelihood and the variables' units, from rough fits of a part of the cells."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchsmooth._core.surface import Bounds
+from torchsmooth._core.runtime import CPU
 from torchsmooth._core.tiles import at_cells
 from torchsmooth._likelihoods.likelihood import Likelihood
 from torchsmooth._likelihoods.likelihoods import LIKELIHOODS
-from torchsmooth._models.family import Task
-from torchsmooth._selection.bounds import crowded_floor, evident_bounds, warn_if_mostly_outside
+from torchsmooth._models.families import ROUGH_FAMILIES
+from torchsmooth._models.family import EFFORTS, Task
+from torchsmooth._selection.bounds import crowded_floor, evident_bounds
+from torchsmooth._selection.folds import first_fold
 from torchsmooth._selection.gaps import Gaps
-from torchsmooth._selection.reweighting import Reweighting
-from torchsmooth._selection.scatter import Scatter
-from torchsmooth._selection.significance import CLEARLY, DOUBT, standard_errors
+from torchsmooth._selection.noise import NoiseModel
+from torchsmooth._selection.noise_learning import NoiseLearner
+from torchsmooth._selection.race import Race
 from torchsmooth._selection.subtensor import subtensor
-from torchsmooth._selection.units import SliceUnit, in_step, likeliest_unit
+from torchsmooth._selection.variables import SliceUnit, guessed_variables, in_varying_slices
 from torchsmooth._selection.view import View
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.unit import Unit
 
-_FEWEST_CELLS = 24  # fewer show neither a tail nor a scale
-# Float32 is twice as fast, and loses nothing once the noise has this share of the variance.
-_NOISY, _MANY_CELLS = 3e-4, 1 << 14
-_COMPARED_CELLS = 1 << 14  # they show a gain of 5% in the likelihood of a cell
+# The cells of a rough fit: at least, as a share that keeps its cost minor, and at most. The most
+# show a gain of 5% in the likelihood of a cell.
+_COMPARED_CELLS, _COMPARED_SHARE, _MOST_COMPARED = 1 << 12, 1 / 12, 1 << 14
+_SLICE_CELLS = 100  # they show a slice's noise to a tenth
 _WORST_SCORED = 0.98  # likelihoods are compared without the worst cells, which may be outliers
+_MOST_GAIN = 3.0  # in one cell's log density; more shows the fit's fault and not the noise's law
+_CLEARLY = 2.5  # standard errors
 
 
-def prepare(given: Resident, gaps: Gaps, name: str, bounds: Bounds | None, task: Task) -> View:
-    if bounds:
-        warn_if_mostly_outside(given, bounds)
+def prepare(given: Resident, name: str, variables: int | None, task: Task) -> View:
+    """The view under the named likelihood, or for "auto" under the likeliest."""
     allowed = _plausible(given) if name == "auto" else [_checked(given, LIKELIHOODS[name])]
-    trials = [_Trial(given, gaps, each, name == "auto" or each.is_robust, task) for each in allowed]
+    screens = name == "auto" or allowed[0].is_robust
+    trials = [_Trial(given, each, screens, variables, task) for each in allowed]
+    best = 0
     if len(trials) > 1:
-        part, its_task = subtensor(given, task, _COMPARED_CELLS)
-        small = (
-            trials
-            if part is given
-            else [_Trial(part, Gaps(), each, True, its_task) for each in allowed]
-        )
-        trials = [trials[_likeliest(small)]]
-    return trials[0].view(bounds)
+        cells = min(_MOST_COMPARED, max(_COMPARED_CELLS, round(_COMPARED_SHARE * given.count)))
+        part, its_task = subtensor(given, task, cells)
+        small = [_Trial(part, each, screens, variables, its_task) for each in allowed]
+        scores = [trial.held_out_scores() for trial in (trials if part is given else small)]
+        best = _likeliest(scores, given.copies)
+    return trials[best].confirmed_view
 
 
 def _plausible(data: Resident) -> list[Likelihood]:
@@ -53,10 +56,7 @@ def _plausible(data: Resident) -> list[Likelihood]:
         each for each in possible if each.is_plausible(values) and each.contradiction(data) is None
     ]
     certain = [each for each in allowed if each.is_certain(data)]
-    return (
-        certain[:1]
-        or allowed[: None if data.holds_every_cell and data.count >= _FEWEST_CELLS else 1]
-    )
+    return certain[:1] or (allowed if data.holds_every_cell else allowed[:1])
 
 
 def _checked(data: Resident, likelihood: Likelihood) -> Likelihood:
@@ -68,123 +68,127 @@ def _checked(data: Resident, likelihood: Likelihood) -> Likelihood:
     return likelihood
 
 
-def _likeliest(trials: list["_Trial"]) -> int:
-    """A later one must make held-out cells clearly likelier, at no clear cost in squared error."""
-    scores = torch.stack([trial.held_out_scores() for trial in trials])
-    densities = scores[:, 0].amax(0)
-    scores = (
-        scores[..., densities >= densities.quantile(1 - _WORST_SCORED)]
-        if len(densities)
-        else scores
-    )
-    best, copies = 0, trials[0].given.copies
-    for number in range(1, len(trials)):
-        likelier, nearer = standard_errors(scores[number] - scores[best], copies)
-        best = number if likelier > CLEARLY and nearer > -CLEARLY else best
-    return best
-
-
+@dataclass
 class _Trial:
-    """The data under one likelihood, as far as a first fit."""
+    """The data under one likelihood, as far as a rough fit."""
 
-    def __init__(
-        self, given: Resident, gaps: Gaps, likelihood: Likelihood, screens: bool, task: Task
-    ) -> None:
-        self.given, self.likelihood, self._gaps = given, likelihood, gaps
-        self._has_scatter = (
-            likelihood.least_noise is not None
-            and given.holds_every_cell
-            and given.count >= _FEWEST_CELLS
-        )
-        self._loop = Reweighting(likelihood, task, screens and self._has_scatter)
+    given: Resident
+    likelihood: Likelihood
+    screens: bool
+    variables: int | None
+    task: Task
 
     @cached_property
-    def _first(self) -> View:
-        given, likelihood, loop = self.given, self.likelihood, self._loop
+    def confirmed_view(self) -> View:
+        """The view, without a guess at the variables that the rough fit speaks against."""
+        view, unit = self._view, self._view.unit
+        if unit is None or self.variables is not None:
+            return view
+        kept, cells = view.plain.without(view.noise.outliers), _SLICE_CELLS * len(unit.scales)
+        part, task = subtensor(kept, self.task, max(cells, _COMPARED_CELLS), unit.mode)
+        small = replace(view, plain=part, noise=NoiseModel.even(part))
+        noise = (self._rough_fit if part is kept else _fitted_roughly(small, task)).view.noise
+        deviations = noise.scales[unit.mode] * noise.level
+        return view if unit.is_borne_out(deviations) else self._in_one_unit
+
+    def held_out_scores(self) -> Tensor:
+        """Each held-out cell's log density, and minus its squared error, on the CPU."""
+        view, likelihood = self.confirmed_view, self.likelihood
+        race = self._rough_fit if view is self._view else _fitted_roughly(view, self.task)
+        if (held_out := race.held_out()) is None:
+            return torch.zeros(2, 0, dtype=torch.float64, device=CPU)
+        best = list(race.models)[int(held_out.errors(held_out.predictions).argmin())]
+        cells = race.folds[0].cells
+        indices = cells.cells.unbind(1)
+        values = likelihood.observed(view.working(cells.given_values, indices).cpu().double())
+        fitted = view.working(race.predictions[best], indices).cpu().double()
+        deviations = at_cells(race.view.deviations(), indices).cpu().double().clamp(min=1e-300)
+        densities = likelihood.log_density(values, fitted, deviations)
+        if torch.allclose(values, values.round()):  # the density then stands for a probability
+            densities = densities.clamp(max=0)
+        return torch.stack([densities, -(values - likelihood.mean(fitted, deviations)).square()])
+
+    @cached_property
+    def _in_one_unit(self) -> View:
+        """Standardised on the working scale, without the cells that are far from the means."""
+        given, likelihood, task = self.given, self.likelihood, self.task
         data = given
         if likelihood.scale in ("root", "log"):
             data = given.mapped(
                 lambda b: b._replace(values=likelihood.working(given.unit.restore(b.values))),
                 Unit(),
             )
-        scatter = (
-            replace(loop, floor=crowded_floor(data)).from_means(data)
-            if given.holds_every_cell
-            else Scatter.plain(data)
-        )
-        scatter = replace(scatter, student=None)
-        data = data.standardised(data.without(scatter.outliers))
-        view = View(data, data, given.dtype, likelihood, (None, None), scatter, Unit(), None, None)
-        if not self._has_scatter:
+        has_noise = likelihood.least_noise is not None and given.holds_every_cell
+        learner = NoiseLearner(likelihood, self.screens and has_noise, task.positions, task.seed)
+        if not has_noise:
+            noise = learner.screened(data) if given.holds_every_cell else NoiseModel.even(data)
+            return View(data.standardised(), learner, noise, Unit())
+        noise = _above_floor(learner, data).screened(data)
+        data = data.standardised(data.without(noise.outliers))
+        bounds = evident_bounds(given.without(noise.outliers), likelihood.has_units)
+        learner = replace(_above_floor(learner, data), is_graded=None not in bounds)
+        return View(data, learner, replace(noise, level=1.0), Unit())
+
+    @cached_property
+    def _view(self) -> View:
+        view, task, mode = self._in_one_unit, self.task, self.variables
+        data = view.plain
+        has_noise = self.likelihood.least_noise is not None and data.holds_every_cell
+        if not has_noise or data.is_symmetric:
             return view
-        # Ratings and pixels share one scale, on which the noise follows the mean, not the slice.
-        is_graded = None not in evident_bounds(
-            given.without(scatter.outliers), likelihood.has_units
-        )
-        floor = crowded_floor(data)
-        self._loop = loop = replace(loop, weighs_slices=not is_graded, floor=floor)
-        unit = (
-            None if is_graded else likeliest_unit(data.without(scatter.outliers), self._gaps, floor)
-        )
-        return (unit and self._in_units(view, unit)) or replace(view, pilot=loop.fit(data, scatter))
+        if mode is None and not view.learner.is_graded:
+            # A slice that is predicted from its position or its covariates must share their unit.
+            placed = [
+                *task.positions,
+                *(a for a in task.covariates if not data.slice_cells[a].all()),
+            ]
+            kept = data.without(view.noise.outliers)
+            mode = guessed_variables(kept, placed, view.learner.is_measured)
+        return view if mode is None else _in_own_units(view, mode)
 
-    def _in_units(self, view: View, unit: SliceUnit) -> View | None:
-        """If the noise follows the unit: in that unit, or else with a weight per slice."""
-        data, scatter, loop = view.plain, view.scatter, replace(self._loop, unit=unit)
-        standard = data.mapped(unit.standardised, Unit())
-        pilot = loop.fit(standard, scatter)
-        found = loop.learned(standard, scatter, pilot, may_be_heavy=False)
-        noise_follows, signal_follows = in_step(unit, found)
-        if not noise_follows:
-            return None
-        scales = [x * unit.scales if a == unit.mode else x for a, x in enumerate(found.scales)]
-        weighted = replace(scatter, scales=scales, is_uneven=True)
-        rival = self._loop.fit(data, weighted)
-        cells, values, _ = loop.held_out(data.without(found.outliers))
-        indices = cells.unbind(1)
-        ours = unit.restored(standard.predict(pilot.model.terms, cells), indices)
-        gains = (values - data.predict(rival.model.terms, cells)).abs() - (values - ours).abs()
-        (gain,) = standard_errors((gains / at_cells(scales, indices))[None], data.copies)
-        if gain <= (-CLEARLY if signal_follows else DOUBT):
-            return replace(view, scatter=weighted, pilot=rival)
-        self._loop = loop
-        return replace(view, plain=standard, outer=data.unit, unit=unit, pilot=pilot)
+    @cached_property
+    def _rough_fit(self) -> Race:
+        return _fitted_roughly(self._view, self.task)
 
-    def held_out_scores(self) -> Tensor:
-        """Each cell's log density, and minus its squared miss, on the CPU."""
-        view, likelihood = self._first, self.likelihood
-        assert view.pilot is not None
-        scatter = self._loop.learned(view.plain, view.scatter, view.pilot, may_be_heavy=False)
-        cells, values, _ = self._loop.held_out(self.given)
-        indices, values = cells.unbind(1), self.given.unit.restore(values.cpu().double())
-        fitted = view.working(view.plain.predict(view.pilot.model.terms, cells), indices)
-        deviations = at_cells(replace(view, scatter=scatter).deviations(), indices)
-        fitted, deviations = fitted.cpu().double(), deviations.cpu().double().clamp(min=1e-300)
-        misses = values - likelihood.mean(fitted, deviations)
-        densities = likelihood.log_density(values, fitted, deviations)
-        if torch.equal(values, values.round()):  # it then stands for a probability
-            densities = densities.clamp(max=0)
-        return torch.stack([densities, -misses.square()])
 
-    def view(self, bounds: Bounds | None) -> View:
-        view, likelihood = self._first, self.likelihood
-        scatter, pilot = view.scatter, view.pilot
-        if pilot is not None:
-            scatter, pilot = self._loop.settled(view.plain, scatter, pilot)
-        if (len(scatter.outliers) or scatter.student) and likelihood is LIKELIHOODS["gaussian"]:
-            likelihood = LIKELIHOODS["robust"]
-        bounds = bounds or evident_bounds(
-            self.given.without(scatter.outliers), likelihood.has_units
-        )
-        data, plain = scatter.applied(view.plain), view.plain.without(scatter.outliers)
-        if scatter.level**2 > _NOISY and data.stored > _MANY_CELLS:
-            data = data.in_float32()
-        return replace(
-            view,
-            data=data,
-            plain=plain,
-            likelihood=likelihood,
-            bounds=bounds,
-            scatter=scatter,
-            pilot=pilot,
-        )
+def _fitted_roughly(view: View, task: Task) -> Race:
+    cells, task = view.plain.sketch, replace(task, effort=EFFORTS["quick"])
+    race = Race(replace(view, plain=cells), Gaps(), task, first_fold(cells, Gaps(), task.seed))
+    race.start(ROUGH_FAMILIES)
+    return race
+
+
+def _above_floor(learner: NoiseLearner, data: Resident) -> NoiseLearner:
+    floor = crowded_floor(data)
+    return learner if floor is None else replace(learner, is_measured=lambda b: b.values > floor)
+
+
+def _in_own_units(shared: View, mode: int) -> View:
+    """A wrong cell in a small unit shows only once the variables are standardised."""
+    data = shared.plain
+    outliers = in_varying_slices(shared.noise.outliers, data, mode)
+    for _ in range(2):
+        unit = SliceUnit.of(data.without(outliers), mode)
+        standard, learner = data.mapped(unit.standardised, Unit()), shared.learner.in_unit(unit)
+        noise = learner.screened(standard)
+        if torch.equal(noise.outliers, outliers):
+            break
+        outliers = noise.outliers
+    return View(standard, learner, replace(noise, level=1.0), data.unit, unit)
+
+
+def _likeliest(each_scores: list[Tensor], copies: int) -> int:
+    """A later one must make held-out cells clearly likelier, at no clear cost in squared error."""
+    scores = torch.stack(each_scores)
+    if scores.shape[2] < 2:
+        return 0
+    densities = scores[:, 0].amax(0)
+    scores = scores[..., densities >= densities.quantile(1 - _WORST_SCORED, interpolation="lower")]
+    best = 0
+    for number in range(1, len(scores)):
+        gains = scores[number] - scores[best]
+        gains[0].clamp_(-_MOST_GAIN, _MOST_GAIN)
+        errors = gains.std(1) * (copies / gains.shape[1]) ** 0.5
+        likelier, nearer = (gains.mean(1) / errors).nan_to_num_(0.0).tolist()
+        best = number if likelier > _CLEARLY and nearer > -_CLEARLY else best
+    return best

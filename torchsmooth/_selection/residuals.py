@@ -12,43 +12,43 @@ from torchsmooth._core.tiles import at_cells
 from torchsmooth._models.means import shrunk_means
 from torchsmooth._sources.resident import Resident, Sample
 
-SLICE_CELLS = 12  # fewer say too little about a slice's scale
-ROBUST = 0.5  # the power of a residual whose mean outliers hardly move
+# The residuals of a short slice share the error of its few parameters, which passes for a scale.
+_FEW_CELLS = 8  # per slice; with so many, half of a scale is believed
+_POWER = 0.5  # the power of a residual whose mean outliers hardly move
 _QUIETEST = 0.1  # of the median slice's deviation; a constant slice must not get endless weight
 _FAR_QUANTILE = 0.975  # of the residuals' sizes, whose ratio to their median shows the tail
 _FREEDOMS = np.geomspace(1, 30, 24)
 
 
-def slice_scales(sample: Sample, data: Resident, power: float) -> tuple[list[Tensor], float]:
+def slice_scales(sample: Sample, data: Resident) -> tuple[list[Tensor], float]:
     """A factor per slice, and a level, whose product is the deviation of a cell of weight 1.
 
-    Each is matched to the mean of |residual|^power, and shrunk by as much as it is uncertain.
+    Each is matched to the mean of sqrt(|residual|), and shrunk by as much as it is uncertain.
     """
     cells, residuals, weights = sample
-    sizes = (residuals * weights.sqrt()).abs_().pow_(power)
+    sizes = (residuals * weights.sqrt()).abs_().pow_(_POWER)
     scales, pairs = (
         [sizes.new_ones(size) for size in data.shape],
         torch.ones(2, len(sizes), dtype=sizes.dtype, device=sizes.device),
     )
     for mode in sorted(range(len(scales)), key=data.shape.__getitem__):
-        if len(sizes) < SLICE_CELLS * data.shape[mode]:
-            continue
         pairs[0], index = sizes, cells[:, mode]
         sums, counts = pairs.new_zeros(2, data.shape[mode]).index_add_(1, index, pairs)
         means = sums / counts  # NaN in an empty slice
         typical = means.nanmedian().clamp(min=1e-30)
-        ratios = (means / typical).nan_to_num_(1.0).clamp_(min=_QUIETEST**power)
+        ratios = (means / typical).nan_to_num_(1.0).clamp_(min=_QUIETEST**_POWER)
         # The logarithm of a mean is as uncertain as the sizes are spread within their slices.
         logs, within = ratios.log(), (sizes / (typical * ratios[index]) - 1).square_().sum()
         shrunk = shrunk_means(
             counts * logs, counts, within + counts @ logs.square(), counts.sum(), data.copies
         )[1]
-        scales[mode], sizes = (shrunk / power).exp(), sizes / shrunk.exp()[index]
+        shrunk = shrunk / (1 + (_FEW_CELLS * data.shape[mode] / max(len(sizes), 1)) ** 2)
+        scales[mode], sizes = (shrunk / _POWER).exp(), sizes / shrunk.exp()[index]
     if data.is_symmetric:
         scales = [torch.stack(scales).log().mean(0).exp()] * len(scales)
-        sizes = (residuals * weights.sqrt() / at_cells(scales, cells.unbind(1))).abs_().pow_(power)
-    of_normal = 2 ** (power / 2) * math.gamma((power + 1) / 2) / math.sqrt(math.pi)
-    return scales, float(sizes.mean().nan_to_num() / of_normal) ** (1 / power)
+        sizes = (residuals * weights.sqrt() / at_cells(scales, cells.unbind(1))).abs_().pow_(_POWER)
+    of_normal = 2 ** (_POWER / 2) * math.gamma((_POWER + 1) / 2) / math.sqrt(math.pi)
+    return scales, float(sizes.mean().nan_to_num() / of_normal) ** (1 / _POWER)
 
 
 def unevenness(scales: Sequence[Tensor]) -> list[float]:
@@ -67,9 +67,9 @@ def variance_floor(sample: Sample) -> float:
         torch.logspace(-4, 1, 11, dtype=weights.dtype, device=weights.device) / weights.median()
     )
     deviations = (1 / weights + floors[:, None]).sqrt_()
-    losses = (residuals / deviations).abs_().pow_(ROBUST).mean(
+    losses = (residuals / deviations).abs_().pow_(_POWER).mean(
         1
-    ).log() / ROBUST + deviations.log().mean(1)
+    ).log() / _POWER + deviations.log().mean(1)
     return float(floors[losses.argmin()])
 
 

@@ -1,62 +1,87 @@
-"""Compare candidates on held-out cells, and find their best mix."""
+"""The mix of candidates that predicts held-out cells best (Breiman, 1996).
 
-import math
-from collections.abc import Sequence
+    minimise  a^T R a  over weights a >= 0 that sum to 1
 
+R holds the sums of products of the candidates' residuals. It is kept by groups of held-out boxes,
+so that resampling the groups shows how sure the weights are. All of this is small, and on the host.
+"""
+
+import numpy as np
 import torch
 from scipy.optimize import nnls
-from torch import Tensor
 
 from torchsmooth._core.runtime import CPU, widest_float
+from torchsmooth._inputs.modes import Array
 from torchsmooth._selection.held_out import HeldOut
-from torchsmooth._selection.significance import CLEARLY, advantages
 
+GROUPS = 16  # enough for a standard error to a fifth
+_RESAMPLINGS = 24
+_EVIDENT = 3.5  # standard errors of a slope, which the best of a dozen useless candidates nears
 _NEGLIGIBLE = 0.005  # a weight that is not worth a fit
-_CHUNK = 1 << 16  # cells whose residuals are held in float64 at once
+_CHUNK = 1 << 14  # cells whose products are held at once
 
 
-def residual_products(held_out: HeldOut) -> Tensor:
-    """For each pair of candidates, the weighted sum of their residuals' product; on the CPU."""
+def residual_products(held_out: HeldOut) -> Array:
+    """The (groups, candidates, candidates) weighted sums of the residuals' products."""
     wide, count = widest_float(held_out.values.device), len(held_out.predictions)
-    total = held_out.values.new_zeros(count, count, dtype=wide)
-    columns = (
-        x.split(_CHUNK, -1) for x in (held_out.predictions, held_out.values, held_out.weights)
-    )
-    for predictions, values, weights in zip(*columns, strict=True):
+    total = held_out.values.new_zeros(GROUPS, count * count, dtype=wide)
+    columns = held_out.predictions, held_out.values, held_out.weights, held_out.groups(GROUPS)
+    for predictions, values, weights, groups in zip(
+        *(x.split(_CHUNK, -1) for x in columns), strict=True
+    ):
         residuals = (predictions - values).to(wide)
-        total += (residuals * weights) @ residuals.T
-    return total.to(CPU, torch.float64)
+        members = (groups == torch.arange(GROUPS, device=groups.device)[:, None]) * weights
+        total.addmm_(members.to(wide), (residuals[:, None] * residuals).flatten(0, 1).T)
+    return total.to(CPU, torch.float64).view(GROUPS, count, count).numpy()
 
 
-def stack(products: Tensor) -> list[float]:
+def stack(products: Array) -> Array:
     """The non-negative weights w that sum to 1 and minimise w^T products w."""
-    least = float(products.diagonal().min())
-    if len(products) == 1 or least <= 0:
-        return [float(n == products.diagonal().argmin()) for n in range(len(products))]
+    errors = products.diagonal()
+    if errors.min() <= 0:
+        return np.eye(len(errors))[errors.argmin()]
     # Scaling a non-negative least-squares solution to sum to 1 solves the constrained problem.
-    energies, vectors = torch.linalg.eigh(products / least)
-    root = (vectors * (energies.clamp(min=0) + 1e-9).sqrt()).T
-    system = torch.cat([root, torch.ones_like(root[:1])]).numpy()
-    weights = nnls(system, [0.0] * len(root) + [1.0], maxiter=100 * len(root))[0]
-    weights[weights < _NEGLIGIBLE * weights.sum()] = 0
-    return (weights / weights.sum()).tolist()
+    sizes = np.sqrt(errors)
+    energies, vectors = np.linalg.eigh(products / sizes / sizes[:, None])
+    root = (vectors * np.sqrt(energies.clip(0) + 1e-12)).T
+    system = np.vstack([root, sizes.min() / sizes])
+    weights = nnls(system, [0.0] * len(root) + [1.0], maxiter=100 * len(root))[0] / sizes
+    return np.asarray(weights / weights.sum())
 
 
-def beaten(held_out: HeldOut, gap_shares: Sequence[float], minor_weight: float) -> list[bool]:
-    """Whether each is minor in the best mix of every shape of gap, and clearly behind in one.
+def expected_weights(products: Array) -> Array:
+    """The mean of the best weights over a Bayesian bootstrap of the groups (Rubin, 1981)."""
+    draws = np.random.default_rng(0).exponential(size=(_RESAMPLINGS, GROUPS))
+    draws /= draws.mean(0)
+    return np.asarray(np.mean([stack(each) for each in np.tensordot(draws, products, 1)], 0))
 
-    A lost weight costs its square, in the cells of that shape. The first also serves observed ones.
+
+def shrunk_stack(
+    products: Array, anchor: Array, is_mixed: Array, most_trust: float
+) -> tuple[Array, Array]:
+    """The weights for all cells, and for each group those that were found without it.
+
+    They move from the `anchor` towards the best mix of the `is_mixed` candidates, by the
+    share that held-out groups bear out. That is the slope of the anchor's residuals on the move,
+    and it fades to 0 as the gain falls to the size of chance.
     """
-    is_minor, is_behind = [True] * len(held_out.predictions), [False] * len(held_out.predictions)
-    for kind in held_out.kinds.unique().tolist():
-        part = held_out.where(held_out.kinds == kind)
-        shares = stack(residual_products(part))
-        gains = advantages(
-            part, part.values.new_tensor(shares) @ part.predictions, part.predictions
-        )
-        stake = math.sqrt(gap_shares[kind]) if kind else 1.0
-        is_minor = [
-            old and stake * w < minor_weight for old, w in zip(is_minor, shares, strict=True)
-        ]
-        is_behind = [old or gain > CLEARLY for old, gain in zip(is_behind, gains, strict=True)]
-    return [minor and behind for minor, behind in zip(is_minor, is_behind, strict=True)]
+
+    def move(products: Array) -> Array:
+        if not is_mixed.any():
+            return np.zeros_like(anchor)
+        weights = np.zeros_like(anchor)
+        weights[is_mixed] = stack(products[np.ix_(is_mixed, is_mixed)])
+        return np.asarray(weights - anchor)
+
+    whole = products.sum(0)
+    moves = np.array([move(whole - own) for own in products])
+    agreements = -np.einsum("gi,gij,j->g", moves, products, anchor)
+    sizes = np.einsum("gi,gij,gj->g", moves, products, moves)
+    trust = 0.0
+    if agreements.sum() > 0:
+        slope = agreements.sum() / sizes.sum()
+        error = np.linalg.norm(agreements - slope * sizes) / sizes.sum()
+        trust = min(most_trust, slope + error) * max(0.0, 1 - (_EVIDENT * error / slope) ** 6)
+    weights = anchor + trust * move(whole)
+    weights[weights < _NEGLIGIBLE] = 0
+    return weights / weights.sum(), anchor + trust * moves

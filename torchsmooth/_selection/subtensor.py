@@ -7,19 +7,24 @@ from torchsmooth._models.family import Task
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
 
-_LEAST_SAVING = 4  # a part that is not so many times smaller would only add to the work
+_LEAST_SAVING = 2  # a part that is not so many times smaller would only add to the work
 
 
-def subtensor(data: Resident, task: Task, observed: int) -> tuple[Resident, Task]:
+def subtensor(
+    data: Resident, task: Task, observed: int, whole_mode: int | None = None
+) -> tuple[Resident, Task]:
     """With about so many `observed` cells: long modes are thinned, an ordered one to its middle."""
     if not isinstance(data, Grid) or data.count <= _LEAST_SAVING * observed:
         return data, task
     longest, cells = max(data.shape), observed * math.prod(data.shape) / data.count
-    while math.prod(min(size, longest) for size in data.shape) > cells and longest > 2:
+
+    def counts() -> list[int]:
+        return [n if a == whole_mode else min(n, longest) for a, n in enumerate(data.shape)]
+
+    while math.prod(counts()) > cells and longest > 2:
         longest = longest * 19 // 20
     chosen = []
-    for mode, size in enumerate(data.shape):
-        count = min(size, longest)
+    for mode, (size, count) in enumerate(zip(data.shape, counts(), strict=True)):
         step = 1 if mode in task.positions else size // count
         start = (size - step * count) // 2
         chosen.append(range(start, start + step * count, step))

@@ -1,39 +1,69 @@
 """How the data is shown to the families, and how their fits are taken back."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import widest_float
-from torchsmooth._core.surface import Bounds, Part
+from torchsmooth._core.surface import Part
 from torchsmooth._core.terms import converted
 from torchsmooth._likelihoods.likelihood import Likelihood
 from torchsmooth._models.family import Model
-from torchsmooth._selection.reweighting import Pilot
-from torchsmooth._selection.scatter import Scatter
-from torchsmooth._selection.units import SliceUnit
+from torchsmooth._selection.noise import NoiseModel
+from torchsmooth._selection.noise_learning import NoiseLearner, Residuals
+from torchsmooth._selection.variables import SliceUnit
+from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.unit import Unit
+
+# Float32 is twice as fast, and loses nothing once the noise has this share of the variance.
+_NOISY, _MANY_CELLS = 3e-4, 1 << 14
 
 
 @dataclass(frozen=True)
 class View:
-    """The likelihood's working values, without the outliers.
+    """The cells on the likelihood's working scale.
 
-    They were standardised by `outer`, then by the slices' `unit`, then by `plain.unit`.
+    They were standardised by `outer`, then by the variables' `unit`, then by `plain.unit`.
     """
 
-    data: Resident  # as the scatter has it, for least squares
-    plain: Resident  # the same cells, with their own values and the user's weights
-    dtype: torch.dtype  # of the result; `data` may be narrower
-    likelihood: Likelihood
-    bounds: Bounds
-    scatter: Scatter
+    plain: Resident  # with the outliers, and the user's own weights
+    learner: NoiseLearner
+    noise: NoiseModel
     outer: Unit
-    unit: SliceUnit | None
-    pilot: Pilot | None
+    unit: SliceUnit | None = None
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.learner.likelihood
+
+    @property
+    def likelihood_name(self) -> str:
+        """Gaussian noise with outliers or a heavy tail is called robust."""
+        is_robust = len(self.noise.outliers) or self.noise.student
+        return (
+            "robust" if is_robust and self.likelihood.name == "gaussian" else self.likelihood.name
+        )
+
+    @cached_property
+    def for_least_squares(self) -> Callable[[Batch], Batch]:
+        """The map from cells of `plain` to those of `data`."""
+        return self.noise.working(self.plain)
+
+    @cached_property
+    def data(self) -> Resident:
+        """The values and weights that the families fit."""
+        data = self.plain.mapped(self.for_least_squares)
+        data.is_weighted = self.plain.is_weighted or self.noise.precisions is not None
+        is_noisy = self.noise.level**2 > _NOISY
+        return data.in_float32() if is_noisy and self.plain.stored > _MANY_CELLS else data
+
+    def updated(self, residuals: Residuals) -> "View":
+        """The view with the noise that these residuals of `plain` show."""
+        noise = self.learner.updated(self.plain, self.noise, residuals)
+        return self if noise is self.noise else replace(self, noise=noise)
 
     @property
     def link(self) -> str:
@@ -47,15 +77,15 @@ class View:
 
     def deviations(self) -> list[Tensor]:
         """Per mode; their product is the deviation of an unseen cell, in the working unit."""
-        scales = [each.to(widest_float(each.device)) for each in self.scatter.scales]
-        scales[0] = scales[0] * (self.scatter.level * self.plain.unit.scale * self.outer.scale)
+        scales = [each.to(widest_float(each.device)) for each in self.noise.scales]
+        scales[0] = scales[0] * (self.noise.level * self.plain.unit.scale * self.outer.scale)
         if unit := self.unit:
             scales[unit.mode] = scales[unit.mode] * unit.scales
         return scales
 
     def part(self, model: Model, shares: Sequence[float]) -> Part:
         """A model in the working unit."""
-        terms = [converted(term, self.dtype) for term in model.terms]
+        terms = [converted(term, self.plain.dtype) for term in model.terms]
         if model.link != "identity":
             return Part(tuple(terms), model.link, tuple(shares), model.rule)
         terms = self.plain.unit.restore_terms(terms)

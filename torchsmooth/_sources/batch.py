@@ -41,7 +41,8 @@ class Batch(NamedTuple):
     def fitted(self, terms: Sequence[Term]) -> Tensor:
         if self.tile is None:
             return predict(terms, torch.stack([*self.indices], 1))
-        return total(terms, self.tile)
+        is_whole = self.values.shape == tuple(factor.shape[0] for factor in terms[0].factors)
+        return total(terms, None if is_whole else self.tile)
 
     def residuals(self, terms: Sequence[Term]) -> Tensor:
         return self.values - self.fitted(terms)
@@ -57,15 +58,18 @@ class Batch(NamedTuple):
         places = chosen.nonzero().unbind(1)
         return torch.stack([index.expand(chosen.shape)[places] for index in self.indices], 1)
 
+    def is_among(self, cells: Tensor, shape: Sequence[int]) -> Tensor:
+        """Which of its cells are among the (n, order) ones."""
+        if self.tile is None:
+            keys = cell_keys(torch.cat([cells, torch.stack([*self.indices], 1)]), shape)
+            return torch.isin(keys[len(cells) :], keys[: len(cells)])
+        found = torch.zeros_like(self.values, dtype=torch.bool)
+        return found.index_put_(in_tile(cells, self.tile)[1], found.new_ones(()))
+
     def without(self, cells: Tensor, shape: Sequence[int]) -> "Batch":
         """With those of the (n, order) cells missing that it has."""
         if not len(cells):
             return self
-        if self.tile is None:
-            keys = cell_keys(torch.cat([cells, torch.stack([*self.indices], 1)]), shape)
-            kept = torch.isin(keys[len(cells) :], keys[: len(cells)], invert=True)
-        else:
-            kept = torch.ones_like(self.values, dtype=torch.bool)
-            kept.index_put_(in_tile(cells, self.tile)[1], kept.new_zeros(()))
+        kept = ~self.is_among(cells, shape)
         # An outlier's square may overflow, and no weight would mend that.
         return self.reweighted(kept)._replace(values=self.values * kept)

@@ -5,18 +5,18 @@ import torch
 from torch import Tensor
 
 from torchsmooth._inputs.entries import Entries, is_sparse
-from torchsmooth._inputs.frames import aligned, as_labelled
+from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.tensors import Data, as_tensor
 
 
 def within_domain(y: Data, weights: Data, domain: Data) -> tuple[Tensor, Tensor]:
     """The weights, with 0 outside; and the domain, with one index along a mode that it ignores."""
-    labelled = as_labelled(y)
+    labelled = y if isinstance(y, Labelled) else None
     values = labelled.values if labelled else y
     shape = tuple(values.shape if hasattr(values, "shape") else np.shape(values))
     if is_sparse(values) and getattr(values, "absent", "zero") == "zero":
         raise ValueError("domain is for tensors whose absent cells are missing; list the zeros too")
-    inside = as_tensor(aligned(domain, y, "mask"), "domain")
+    inside = as_tensor(domain, "domain")
     if inside.ndim > len(shape) or any(
         have not in (1, want) for have, want in zip(inside.shape[::-1], shape[::-1], strict=False)
     ):
@@ -30,7 +30,7 @@ def within_domain(y: Data, weights: Data, domain: Data) -> tuple[Tensor, Tensor]
     for mode in range(len(shape)):
         if (inside == (first := inside.narrow(mode, 0, 1))).all():
             inside = first
-    weights = aligned(labelled.weights if labelled and weights is None else weights, y, "weights")
+    weights = labelled.weights if labelled and weights is None else weights
     if weights is None:
         return inside, inside.contiguous()
     weights = as_tensor(weights, "weights")

@@ -98,6 +98,12 @@ class Grid(Resident):
     def cached(self) -> "Grid":
         return self.grid("") if len(self.tiles) * self.dtype.itemsize <= 4 * _CACHED_TILES else self
 
+    def remembered(self, x: PerCell) -> PerCell:
+        if not self.is_one_tile:
+            return x
+        table = x(self._whole).expand(self.shape)
+        return lambda batch: table[batch.tile] if batch.tile else table[*batch.indices]
+
     def grid(self, method: str) -> "Grid":
         if "_whole" in vars(self) or self.is_one_tile:
             return self

@@ -17,6 +17,7 @@ from torchsmooth._sources.unit import Unit
 
 PerCell = Callable[[Batch], Tensor]
 _OVERVIEW_CELLS = 1 << 13
+NEGLIGIBLE_WEIGHT = 0.01  # of the usual one; such a cell has ten times the usual noise
 
 
 class Sample(NamedTuple):
@@ -25,6 +26,10 @@ class Sample(NamedTuple):
     cells: Tensor
     values: Tensor
     weights: Tensor
+
+    @property
+    def batch(self) -> Batch:
+        return Batch(self.cells.unbind(1), self.values, self.weights)
 
 
 class Resident(Source):
@@ -89,6 +94,10 @@ class Resident(Source):
         """The same cells, for many passes: computed once if that takes little memory."""
         return self
 
+    def remembered(self, x: PerCell) -> PerCell:
+        """The same function of a cell's indices, computed once if that takes little memory."""
+        return x
+
     @property
     def sketch(self) -> "Resident":
         """For figures that need not be exact: all cells, or a sample if passes must be few."""
@@ -136,6 +145,13 @@ class Resident(Source):
     def without(self, cells: Tensor) -> Self:
         """With the (n, order) cells missing."""
         return self.mapped(lambda batch: batch.without(cells, self.shape)) if len(cells) else self
+
+    def reliable(self) -> Self:
+        """For a method that cannot weigh its cells: without those of negligible weight."""
+        if not self.is_weighted:
+            return self
+        least = NEGLIGIBLE_WEIGHT * float(self.overview.weights.median())
+        return self.subset(lambda batch: batch.cell_weights > least, 1)
 
     def standardised(self, by: "Resident | None" = None) -> Self:
         """With mean 0 and variance 1 in its own cells, or in `by`'s. Absent zeros stay zero."""

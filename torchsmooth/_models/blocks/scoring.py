@@ -1,5 +1,6 @@
 """The errors of block-wise polynomials, with all folds and degrees in the same operations."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -154,6 +155,7 @@ class _Cells:
         ) if grams else None
 
 
+@functools.lru_cache(maxsize=1024)
 def parameters(setting: Setting) -> int:
     by_degree = [1]
     for sizes in setting.sizes:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsmooth._core.contraction import unfold
 from torchsmooth._core.paths import Paths, rising
+from torchsmooth._core.runtime import CPU
 from torchsmooth._core.scores import invert
 from torchsmooth._core.seriation import guessed_orders, principal_points
 from torchsmooth._core.surface import Surface
@@ -19,6 +20,7 @@ from torchsmooth._core.tiles import spread_fibres
 from torchsmooth._models.family import Layout, Task
 
 _LONGEST_MODE = 600  # guessing at a path takes cubic time
+_LANDMARKS = 128  # slices through which an estimate's path is sought
 _COMPARED_CELLS = 1 << 19  # of an estimate, which has no noise to average out
 _SMOOTHER = 0.1  # in log likelihood per number; a smaller gain may only follow the noise
 _ROUNDING = 8  # units in the last place; slices that differ by less are equal, and have no order
@@ -41,6 +43,19 @@ def smoother_order(rows: Tensor, order: Tensor) -> Tensor | None:
     return rising(paths.refined(guesses[roughness.argmin()]), order)
 
 
+def _by_landmarks(rows: Tensor, order: Tensor) -> Tensor | None:
+    """As `smoother_order`. The path is sought through some slices, and the others placed on it."""
+    if len(order) <= _LANDMARKS:
+        return smoother_order(rows, order)
+    steps = torch.arange(_LANDMARKS, device=CPU)
+    members = order.cpu()[steps * len(order) // _LANDMARKS]
+    if (path := smoother_order(rows[members.to(rows.device)], steps)) is None:
+        return None
+    points = principal_points(rows, rows.abs().max())
+    places = Paths(points[members]).places(path, points, members)
+    return order.cpu()[places[order.cpu()].argsort(stable=True)]
+
+
 def blocks_along(path: Tensor, order: Tensor, sizes: Sequence[int], is_free: bool) -> list[Tensor]:
     """The same blocks in the path's sequence, each turned its way, or if `is_free` sorted by it."""
     places, blocks = invert(path), order.cpu().split(list(sizes))
@@ -58,7 +73,7 @@ def straightened(
         order = layout.orders[mode]
         if estimate is not None and mode not in task.positions and len(order) <= _LONGEST_MODE:
             fibres = spread_fibres([*map(len, layout.orders)], mode, _COMPARED_CELLS // len(order))
-            path = smoother_order(unfold(estimate.on(fibres, order.device), mode), order)
+            path = _by_landmarks(unfold(estimate.on(fibres, order.device), mode), order)
             order = order if path is None else path.to(order.device)
         orders.append(order)
         sizes = order.new_tensor(layout.sizes[mode])

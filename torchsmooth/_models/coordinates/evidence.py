@@ -5,11 +5,14 @@ covariance is the sum of L_j (a_j a_j^T - S_j^-1) / 2, with a_j = S_j^-1 times t
 tensors have a leading axis for the modes, and are padded with zeros.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsmooth._core.eigenbasis import Eigenbasis
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.spectrum import eigen
 
@@ -34,6 +37,15 @@ class Covariance(NamedTuple):
     def eigenvalues(self) -> Tensor:
         """(modes, m + 1), as `Eigenbasis` takes them."""
         return pad(self.energies, (0, 1)) + self.own
+
+    def bases(self, sizes: Sequence[int]) -> list[Eigenbasis]:
+        """One for each mode, which has so many indices before its padding."""
+        bases = []
+        for size, columns, values in zip(sizes, self.columns, self.eigenvalues, strict=True):
+            width = min(size, columns.shape[1])
+            kept = torch.cat([values[:width], values[-1:]])
+            bases.append(Eigenbasis.of(columns[:size, :width], kept))
+        return bases
 
     def gradients(self, summaries: Tensor, variances: Tensor, sizes: Tensor) -> list[Tensor]:
         """In F and in `own`, for (modes, d, columns) summaries and (modes, 1, columns) L."""

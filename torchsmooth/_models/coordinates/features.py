@@ -22,7 +22,7 @@ from torchsmooth._core.runtime import CPU
 from torchsmooth._core.spectrum import principal_axes
 from torchsmooth._core.terms import CP
 from torchsmooth._inputs.entries import is_compact
-from torchsmooth._models.family import Model, Models, Recipe, Split, Task
+from torchsmooth._models.family import Entry, Model, Models, Recipe, Split, Task
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
 
@@ -30,14 +30,13 @@ NAME = "coordinates, by features"
 # On two graphs and a tensor of relations, twice as many of each gained little and cost double.
 _COORDINATES, _COMPONENTS, _WAVES = 10, 24, 32
 _POSITION_WAVES = 16  # cosines along an ordered mode
-_STEPS, _FURTHER_STEPS = 400, 150  # from nothing, and from a fit to most of the cells
-_RATE, _MOMENTUM = 0.06, 0.9
+# Adam's steps and rate: to enter the race, for a full fit, and from a fit to most of the cells.
+_TRIAL, _FULL, _FURTHER = (100, 0.08), (400, 0.06), (150, 0.03)
+_MOMENTUM = 0.9
 _WARM_UP = 0.3  # of the steps, over which the prior is phased in; at once it would erase the start
-_TRIAL_SHARE = 0.3  # of the steps, after which a first fit that is far behind is given up
 _START_SIZE, _START_LOG_SPREAD = 0.3, -1.5
 _BATCH, _BATCHES = 1 << 13, 32  # entries per step: at least so many, and this part of all
 _MOST_ENTRIES = 1 << 21  # the steps cannot pass over more often enough to gain from them
-_FEWEST_CELLS = 300  # fewer cannot place their indices
 _BENT_SHARE = 0.05  # of the cells, from which a link is worth a fit of its own
 _EXACT_CELLS = 1 << 12  # beyond this, float32 is twice as fast, and its rounding is far below noise
 
@@ -45,24 +44,33 @@ Parameters = dict[str, Tensor]
 
 
 @dataclass(frozen=True)
-class _Features:
+class _Features(Recipe):
     task: Task
+    is_trial: bool
+
+    def improved(self, split: Split, models: Models) -> Entry | None:
+        """It starts afresh, since the trial's haste has switched coordinates off for good."""
+        recipe = _Features(self.task, is_trial=False)
+        return (recipe, recipe.fit(split.train, (), {})) if self.is_trial else None
 
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
         known = start[NAME].state if start else None
         with differentiable():
-            return {NAME: _Fit(data, self.task).run(known if isinstance(known, dict) else None)}
+            fit = _Fit(data, self.task)
+            if isinstance(known, dict):
+                return {NAME: fit.run(known, *_FURTHER)}
+            return {NAME: fit.run(None, *(_TRIAL if self.is_trial else _FULL))}
 
 
-def tune(split: Split, task: Task) -> tuple[Recipe, Models] | None:
-    """It is used where the kernels cannot take the cells or the link, or have too few cells."""
+def start(split: Split, task: Task) -> Entry | None:
+    """It is used where the kernels cannot take the cells or the link, or have too few."""
     data = split.train
     is_thin = not is_compact(data.shape, data.count, math.inf)
-    is_needed = not data.is_grid or is_thin or len(data.shape) == 2 or _link_bends(data, task)
-    if not (is_needed and data.stored >= _FEWEST_CELLS and data.totals.variance > 0):
+    is_needed = not data.is_grid or is_thin or _link_bends(data, task)
+    if not (is_needed and data.totals.variance > 0):
         return None
-    with differentiable():
-        return _Features(task), {NAME: _Fit(data, task).run(None, split)}
+    recipe = _Features(task, is_trial=True)
+    return recipe, recipe.fit(data, (), {})
 
 
 def _link_bends(data: Resident, task: Task) -> bool:
@@ -99,8 +107,7 @@ class _Fit:
             min=1e-12
         )
 
-    def run(self, known: Parameters | None, split: Split | None = None) -> Model:
-        steps, rate = (_FURTHER_STEPS, _RATE / 2) if known else (_STEPS, _RATE)
+    def run(self, known: Parameters | None, steps: int, rate: float) -> Model:
         steps = round(steps * self._task.effort.steps)
         start = {name: x.to(self._like) for name, x in (known or self._start()).items()}
         priors = {name: 1.0 for name in start if name.startswith(("weights", "drift"))}
@@ -115,10 +122,6 @@ class _Fit:
                 gradients += [-prior * points, prior * (1 / spreads - spreads)]
             ascent.step([*factors, points, spreads], gradients)
             self._task.on_step()
-            if split and step == round(_TRIAL_SHARE * steps) and self._task.link == "identity":
-                model = self._model(*ascent.result())
-                if split.is_far_behind(split.error(model.terms)):
-                    return model
         return replace(self._model(*ascent.result()), converged=ascent.stayed_finite)
 
     def _model(self, parameters: Parameters) -> Model:

@@ -32,8 +32,9 @@ from torchsmooth._models.subspaces import core_cells, shrunk_to
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import PerCell
 
-# The most steps of conjugate gradients, and their tolerance: within a round, and at the end.
-ROUGH_SOLVE, FULL_SOLVE = (10, 4e-3), (200, 1e-5)
+# The most steps of conjugate gradients, and their tolerance: within a round, for a fit that only
+# predicts held-out cells, and at the end.
+ROUGH_SOLVE, HELD_OUT_SOLVE, FULL_SOLVE = (10, 4e-3), (100, 3e-4), (200, 3e-5)
 _NEGLIGIBLE = 0.3  # the squared error that a dropped eigenvector may add, in cells' noise
 _SUMMARY_COLUMNS = 2000  # the strongest say nearly all about a mode's covariance
 _CORRELATED = 32  # eigenvectors per mode that joint draws follow; the others count as white

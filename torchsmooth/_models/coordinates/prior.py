@@ -7,6 +7,7 @@ amplitude a per index. The inducing points z are those of some indices; in a sho
 Modes of similar length are padded and handled as one batch, which saves launches.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -38,21 +39,22 @@ _JITTER = 1e-5  # keeps float32's Cholesky factor finite
 
 
 class ModePriors:
-    """Those of some modes of similar length."""
+    """Those of some modes of similar length, in one or more folds."""
 
     def __init__(
         self,
         modes: Sequence[int],
-        scales: Sequence[Tensor],
+        scales: Sequence[Sequence[Tensor]],
         cells: float,
         room: int,
         task: Task,
     ) -> None:
-        """The covariances are of the values times `scales`, which has a vector for every mode."""
-        shape, like = [len(each) for each in scales], scales[0]
-        self.modes, self.sizes = modes, [shape[mode] for mode in modes]
+        """The covariances are of the values times `scales[fold][mode]`."""
+        self.rows = list(itertools.product(range(len(scales)), modes))  # (fold, mode)
+        modes, like = [mode for _, mode in self.rows], scales[0][0]
+        self.sizes = [len(each) for each in self.picked(scales)]
         self._length = length = max(self.sizes)
-        self._scales = self.padded([scales[mode][:, None] for mode in modes])
+        self._scales = self.padded([each[:, None] for each in self.picked(scales)])
         self.lengths = self._scales.count_nonzero((1, 2))
         allowed = (round(math.sqrt(cells / size / _CELLS_PER_PAIR)) for size in self.sizes)
         self.counts = [
@@ -87,6 +89,10 @@ class ModePriors:
             )
         self._identity = torch.eye(width, dtype=like.dtype, device=like.device)
 
+    def picked(self, tensors: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+        """Its rows' share of `tensors[fold][mode]`."""
+        return [tensors[fold][mode] for fold, mode in self.rows]
+
     def padded(self, matrices: Sequence[Tensor]) -> Tensor:
         """One matrix per mode, with a row per index."""
         columns = max(1, *(x.shape[1] for x in matrices))
@@ -108,7 +114,7 @@ class ModePriors:
             shares = ((energies / energies.sum()).log() / 4).clamp(min=-3)
             relevances.append((shares + math.log(_START_RELEVANCE))[None])
             amplitudes.append(sizes.log() - sizes.log().mean())
-        like, modes = summaries[0], len(self.modes)
+        like, modes = summaries[0], len(self.rows)
         known = (
             {}
             if self._known is None

@@ -5,10 +5,10 @@ coordinates and kernels then climb the marginal likelihood of those, with no pas
 """
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import astuple, dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from torchsmooth._core.terms import Term, converted
 from torchsmooth._core.tiles import outer
 from torchsmooth._models.coordinates.design import Design
 from torchsmooth._models.coordinates.evidence import Covariance
-from torchsmooth._models.coordinates.posterior import FULL_SOLVE, Noise, Posterior
+from torchsmooth._models.coordinates.posterior import FULL_SOLVE, HELD_OUT_SOLVE, Noise, Posterior
 from torchsmooth._models.coordinates.prior import (
     PRECISIONS,
     ModePriors,
@@ -27,7 +27,7 @@ from torchsmooth._models.coordinates.prior import (
     similar_lengths,
 )
 from torchsmooth._models.empty_slices import with_slices_filled
-from torchsmooth._models.family import Model, Models, Recipe, Split, Task
+from torchsmooth._models.family import Entry, Model, Models, Recipe, Split, Task
 from torchsmooth._models.means import index_means
 from torchsmooth._models.subspaces import leading_projections
 from torchsmooth._sources.batch import Batch
@@ -36,7 +36,6 @@ from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.unit import Unit
 
 NAME = "coordinates, by kernels"
-FEWEST_CELLS = 100  # fewer cannot place their indices
 _EXACT_CELLS = 1 << 14  # beyond this, float32 is twice as fast, and its rounding is far below noise
 _MOMENTUM = 0.8
 _STREAMED_SOLVE = (200, 1e-2)  # its tolerance adds a hundredth to the error, and saves passes
@@ -47,16 +46,22 @@ _START_WIDTH = 32  # singular vectors per mode, from which the coordinates start
 _LEAST_NOISE = 1e-7  # of the mean square; a solve in float32 has no more digits
 
 
+Item = TypeVar("Item")
+
+
 class _Schedule(NamedTuple):
     rounds: int
     steps: int  # of Adam, in a round
     rate: float
 
 
-# From nothing, and from a fit to most of the cells. Adam's first steps move every parameter by the
-# rate, which would undo a fit to nearly exact data. Where passes are dear, a round does more.
-_RESIDENT = _Schedule(9, 5, 0.1), _Schedule(4, 5, 0.045)
-_STREAMED = _Schedule(7, 8, 0.1), _Schedule(2, 10, 0.045)
+# The stages of the race, which together are a fresh fit; then from a fit to most of the cells.
+# Adam's first steps move every parameter by the rate, which would undo a fit to nearly exact data.
+# Where passes are costly, a round does more.
+_RESIDENT = [_Schedule(3, 4, 0.15), _Schedule(5, 3, 0.13)], _Schedule(5, 3, 0.07)
+_STREAMED = [_Schedule(3, 8, 0.1), _Schedule(4, 8, 0.08)], _Schedule(2, 10, 0.045)
+_FOLD = _Schedule(5, 4, 0.13)  # its kernels start where the race left them
+_BATCHED_CELLS = 1 << 18  # over the folds that are fitted together
 
 
 class _State(NamedTuple):
@@ -76,137 +81,185 @@ class _State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Process:
+class _Process(Recipe):
     task: Task
-    cells: float
-    shared: _State
+    cells: float  # distinct observed ones, which set the numbers of coordinates
+    shared: _State | None = None
+    stages: int = 0  # that have been run
+
+    def improved(self, split: Split, models: Models) -> Entry | None:
+        schedules, _ = _STREAMED if split.train.is_streamed else _RESIDENT
+        if self.stages == len(schedules):
+            return None
+        state = _state_of(models[NAME]) if models else None
+        (model,) = _Fit([split.train], self, state).run(schedules[self.stages], HELD_OUT_SOLVE)
+        return replace(self, shared=_state_of(model).shared(), stages=self.stages + 1), {
+            NAME: model
+        }
 
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
-        state = start[NAME].state if start else self.shared
-        assert isinstance(state, _State)
-        assert isinstance(data, Grid)
-        return {NAME: _Fit(data, self.task, self.cells, state).run()}
+        if not start:
+            return next(self.fit_folds([data], wanted))
+        _, schedule = _STREAMED if data.is_streamed else _RESIDENT
+        solve = _STREAMED_SOLVE if data.is_streamed else FULL_SOLVE
+        return {NAME: _Fit([data], self, _state_of(start[NAME])).run(schedule, solve)[0]}
+
+    def fit_folds(self, folds: Sequence[Resident], wanted: Collection[str]) -> Iterator[Models]:
+        size = max(1, _BATCHED_CELLS // math.prod(folds[0].shape))
+        for first in range(0, len(folds), size):
+            fit = _Fit(folds[first : first + size], self, self.shared)
+            yield from ({NAME: model} for model in fit.run(_FOLD, HELD_OUT_SOLVE))
 
 
-def fit(split: Split, task: Task) -> Model | None:
-    """Of the training cells, carrying on from the split's pilot if that is one of these."""
-    train, whole = split.train, split.whole
-    if not (isinstance(train, Grid) and train.count >= FEWEST_CELLS and train.totals.variance > 0):
+def start(split: Split, task: Task) -> Entry | None:
+    if not (isinstance(split.train, Grid) and split.train.totals.variance > 0):
         return None
-    state = split.pilot.state if split.pilot else None
-    state = state if isinstance(state, _State) else None
-    return _Fit(train, task, whole.count / whole.copies, state).run()
+    return _Process(task, split.whole.count / split.whole.copies).improved(split, {})
 
 
-def tune(split: Split, task: Task) -> tuple[Recipe, Models] | None:
-    if split.pilot and isinstance(split.pilot.state, _State):
-        model = replace(
-            split.pilot, terms=[converted(t, split.train.dtype) for t in split.pilot.terms]
-        )
-    elif (fitted := fit(split, task)) is not None:
-        model = fitted
-    else:
-        return None
+def _state_of(model: Model) -> _State:
     assert isinstance(model.state, _State)
-    cells = split.whole.count / split.whole.copies
-    return _Process(task, cells, model.state.shared()), {NAME: model}
+    return model.state
 
 
-class _Fit:
-    def __init__(self, given: Grid, task: Task, cells: float, state: _State | None) -> None:
-        self._given, self._task, shape = given, task, given.shape
+class _Fold:
+    """One grid's posterior, as the rounds move it."""
+
+    def __init__(self, given: Resident, task: Task, state: _State | None) -> None:
+        assert isinstance(given, Grid)
+        self.given, self._task = given, task
         level = state.level if state else given.natural_level
         squares = float(given.totals.variance + (given.totals.mean - level) ** 2)
-        scale = state.scale if state else math.sqrt(squares)
-        data = (given if math.prod(shape) <= _EXACT_CELLS else given.in_float32()).cached()
-        data = data.mapped(lambda b: b._replace(values=Unit(level, scale).standardise(b.values)))
-        self._design = Design(given, task.symmetric, data)
-        self._modes = 1 if task.symmetric else len(shape)
-        self._solves = not given.is_streamed or bool(self._design.missing_fibres)
-        self._least_variance, self._is_carried_over = math.inf, state is not None
-        with differentiable():  # gradients pass through their tensors
-            self._groups = [
-                ModePriors(modes, self._design.scales, cells, given.room, task)
-                for modes in similar_lengths(shape[: self._modes])
-            ]
-        first, further = _STREAMED if given.is_streamed else _RESIDENT
-        self._schedule = further if state and state.mean else first
-        self._state = state if state and state.mean else self._start(level, scale, state)
-
-    def _start(self, level: float, scale: float, shared: _State | None) -> _State:
-        data = self._design.data
-        means = index_means(data, 2).terms
-        rows = leading_projections(
-            data, partial(Batch.completed, terms=means), _START_WIDTH, self._task.seed
-        )
-        parameters = [group.start([rows[mode] for mode in group.modes]) for group in self._groups]
-        if shared:
-            pairs = zip(parameters, shared.parameters, strict=True)
-            return shared._replace(parameters=[own | known for own, known in pairs], mean=means)
-        unexplained = max(float(data.residual_products([means])) / data.count, 10 * _LEAST_NOISE)
-        noise = Noise(1, 1 / self._design.share).scaled(_START_NOISE * unexplained)
-        return _State(level, scale, parameters, noise, unexplained, means)
-
-    def run(self) -> Model:
-        level, scale, parameters, noise, unexplained, mean = self._state
-        rounds = max(2, round(self._schedule.rounds * self._task.effort.steps))
-        with differentiable():
-            steps, rate = rounds * self._schedule.steps, self._schedule.rate
-            ascent = Ascent(parameters, PRECISIONS, rate, steps, _MOMENTUM)
-            for number in range(rounds):
-                mean, noise = self._round(ascent, mean, noise)
-                if not number and self._is_carried_over:  # its figure was under other weights
-                    unexplained = max(unexplained, noise.variance)
-                if has_diverged := not noise.variance < _DIVERGED * unexplained:
-                    break
-        if has_diverged:  # as it can where a slice has few cells, and they are a tiny share of it
-            mean, noise = self._state.mean, Noise(unexplained, unexplained / self._design.share)
+        self._unit = unit = Unit(level, state.scale if state else math.sqrt(squares))
+        data = given if math.prod(given.shape) <= _EXACT_CELLS else given.in_float32()
+        data = data.cached().mapped(lambda b: b._replace(values=unit.standardise(b.values)))
+        self.design = Design(given, task.symmetric, data)
+        self._solves = not given.is_streamed or bool(self.design.missing_fibres)
+        self._least_variance = math.inf
+        self._first_mean = self._mean = (state and state.mean) or index_means(data, 2).terms
+        if state:
+            self.noise, self._unexplained = state.noise, state.unexplained
         else:
-            parameters = ascent.result()
-        posterior = self._posterior(self._covariances(parameters)[1], noise)
-        solve = _STREAMED_SOLVE if self._given.is_streamed else FULL_SOLVE
-        term, converged = posterior.mean(mean, *solve)
-        given, coordinates = self._given, dict[int, Tensor]()
-        for group, own in zip(self._groups, parameters, strict=True):
-            coordinates |= dict(zip(group.modes, group.coordinates(own), strict=True))
+            squares = float(data.residual_products([self._mean]))
+            self._unexplained = max(squares / data.count, 10 * _LEAST_NOISE)
+            self.noise = self._noise_of(_START_NOISE * self._unexplained)
+        self.ranks: list[int] = []
+
+    def _noise_of(self, variance: float) -> Noise:
+        return Noise(variance, variance / self.design.share)
+
+    def projections(self) -> list[Tensor]:
+        """A (d, columns) matrix per mode, from which its coordinates start."""
+        completed = partial(Batch.completed, terms=self._mean)
+        return leading_projections(self.design.data, completed, _START_WIDTH, self._task.seed)
+
+    def summaries(self, bases: Sequence[Eigenbasis]) -> list[Tensor]:
+        """Move the mean and the noise on, and give each mode's summary in units of the noise."""
+        posterior = Posterior(self.design, bases, self.noise)
+        modes = 1 if self._task.symmetric else len(bases)
+        term, rows, self.ranks, variance = posterior.summaries(self._mean, modes, self._solves)
+        if self._least_variance == math.inf:  # a figure that was carried over had other weights
+            self._unexplained = max(self._unexplained, variance)
+        self._solves |= variance > _UNSTABLE * self._least_variance
+        self._least_variance = min(variance, self._least_variance)
+        self._mean = [term]
+        self.noise = posterior.noise.scaled(max(variance, _LEAST_NOISE) / self.noise.variance)
+        return [each / self.noise.equivalent**0.5 for each in rows]
+
+    @property
+    def has_diverged(self) -> bool:
+        """It can where a slice has few cells, and they are a tiny share of it."""
+        return not self.noise.variance < _DIVERGED * self._unexplained
+
+    def restart(self) -> None:
+        self._mean, self.noise = self._first_mean, self._noise_of(self._unexplained)
+
+    def model(
+        self,
+        bases: Sequence[Eigenbasis],
+        coordinates: Sequence[Tensor],
+        parameters: Sequence[Parameters],
+        solve: tuple[int, float],
+    ) -> Model:
+        given, (level, scale) = self.given, astuple(self._unit)
+        posterior = Posterior(self.design, bases, self.noise)
+        term, converged = posterior.mean(self._mean, *solve)
         terms = [converted(posterior.without_noise(term).scaled(scale), given.dtype)]
         if given.has_empty_slices:  # only a position can place such a slice; its coordinates cannot
             counts = [n + (a in self._task.positions) for a, n in enumerate(given.totals.counts)]
             terms = with_slices_filled(terms, counts, {}, {})
+        placed = coordinates[:1] if self._task.symmetric else coordinates
+        uncertainty = posterior.uncertainty()
         return Model(
             NAME,
             [*terms, given.constant(level)],
-            round(posterior.freedom) + sum(points.numel() for points in coordinates.values()),
-            coordinates=tuple(coordinates[a % self._modes] for a in range(len(given.shape))),
-            uncertainty=posterior.uncertainty(),
+            round(posterior.freedom) + sum(points.numel() for points in placed),
+            coordinates=tuple(coordinates),
+            uncertainty=uncertainty,
+            inflation=uncertainty.inflation,
             fills_slices=True,
-            keeps_noise=True,
-            converged=converged and ascent.stayed_finite and not has_diverged,
-            state=_State(level, scale, parameters, posterior.noise, unexplained, [term]),
+            converged=converged,
+            state=_State(level, scale, parameters, posterior.noise, self._unexplained, [term]),
         )
 
-    def _round(
-        self, ascent: Ascent, mean: Sequence[Term], noise: Noise
-    ) -> tuple[list[Term], Noise]:
+
+class _Fit:
+    """Several folds at once. A group's tensors have a row for each fold and each of its modes."""
+
+    def __init__(self, grids: Sequence[Resident], recipe: _Process, state: _State | None) -> None:
+        self._task = task = recipe.task
+        self._folds = [_Fold(grid, task, state) for grid in grids]
+        self._shape = shape = grids[0].shape
+        scales, room = [fold.design.scales for fold in self._folds], self._folds[0].given.room
+        with differentiable():  # gradients pass through their tensors
+            self._groups = [
+                ModePriors(modes, scales, recipe.cells, room, task)
+                for modes in similar_lengths(shape[:1] if task.symmetric else shape)
+            ]
+        self._parameters = state.parameters if state and state.mean else self._start(state)
+
+    def _start(self, shared: _State | None) -> list[Parameters]:
+        rows = [fold.projections() for fold in self._folds]
+        parameters = [group.start(group.picked(rows)) for group in self._groups]
+        for own, known in zip(parameters, shared.parameters if shared else (), strict=False):
+            own |= {name: torch.cat([x] * len(self._folds)) for name, x in known.items()}
+        return parameters
+
+    def run(self, schedule: _Schedule, solve: tuple[int, float]) -> list[Model]:
+        rounds = max(2, round(schedule.rounds * self._task.effort.steps))
+        with differentiable():
+            steps = rounds * schedule.steps
+            ascent = Ascent(self._parameters, PRECISIONS, schedule.rate, steps, _MOMENTUM)
+            for _ in range(rounds):
+                self._round(ascent, schedule.steps)
+                if has_diverged := any(fold.has_diverged for fold in self._folds):
+                    break
+        parameters = self._parameters if has_diverged else ascent.result()
+        for fold in self._folds if has_diverged else ():
+            fold.restart()
+        pairs = zip(self._groups, parameters, strict=True)
+        coordinates = self._by_fold([group.coordinates(own) for group, own in pairs])
+        bases = self._bases(self._covariances(parameters)[1])
+        models = [
+            fold.model(own, points, parameters, solve)
+            for fold, own, points in zip(self._folds, bases, coordinates, strict=True)
+        ]
+        is_sound = ascent.stayed_finite and not has_diverged
+        return [replace(model, converged=model.converged and is_sound) for model in models]
+
+    def _round(self, ascent: Ascent, steps: int) -> None:
         outputs, covariances = self._covariances(ascent.current())
         with torch.no_grad():
-            posterior = self._posterior(covariances, noise)
-            term, rows, ranks, variance = posterior.summaries(mean, self._modes, self._solves)
-            self._solves |= variance > _UNSTABLE * self._least_variance
-            self._least_variance = min(variance, self._least_variance)
-            noise = posterior.noise.scaled(max(variance, _LEAST_NOISE) / noise.variance)
-            summaries = [
-                group.padded([rows[mode] for mode in group.modes]).div_(noise.equivalent**0.5)
-                for group in self._groups
-            ]
-        for step in range(self._schedule.steps):
+            pairs = zip(self._folds, self._bases(covariances), strict=True)
+            rows = [fold.summaries(bases) for fold, bases in pairs]
+            summaries = [group.padded(group.picked(rows)) for group in self._groups]
+        for step in range(steps):
             if step:
                 outputs, covariances = self._covariances(ascent.current())
             with torch.no_grad():
-                gradients = self._gradients(covariances, summaries, ranks, noise)
+                gradients = self._gradients(covariances, summaries)
             ascent.step(outputs, gradients)
         self._task.on_step()
-        return [term], noise
 
     def _covariances(
         self, parameters: Sequence[Parameters]
@@ -215,39 +268,34 @@ class _Fit:
         pairs = [
             group.covariances(own) for group, own in zip(self._groups, parameters, strict=True)
         ]
-        return [x for pair in pairs for x in pair], [
-            Covariance.of(*(x.detach() for x in pair)) for pair in pairs
-        ]
+        detached = [Covariance.of(features.detach(), own.detach()) for features, own in pairs]
+        return [x for pair in pairs for x in pair], detached
 
     def _gradients(
-        self,
-        covariances: Sequence[Covariance],
-        summaries: Sequence[Tensor],
-        ranks: Sequence[int],
-        noise: Noise,
+        self, covariances: Sequence[Covariance], summaries: Sequence[Tensor]
     ) -> list[Tensor]:
-        values: dict[int, Tensor] = {}
-        for group, covariance in zip(self._groups, covariances, strict=True):
-            values |= dict(zip(group.modes, covariance.eigenvalues, strict=True))
-        kept = [leading_values(values[a % self._modes], rank) for a, rank in enumerate(ranks)]
+        spectra = self._by_fold([covariance.eigenvalues.unbind() for covariance in covariances])
+        kept = [
+            list(map(leading_values, values, fold.ranks))
+            for fold, values in zip(self._folds, spectra, strict=True)
+        ]
         gradients = []
         for group, covariance, summary in zip(self._groups, covariances, summaries, strict=True):
             variances = summary.new_zeros(len(summary), 1, summary.shape[2])
-            for row, mode in zip(variances, group.modes, strict=True):
-                others = outer([*kept[:mode], *kept[mode + 1 :]]).flatten()
-                torch.div(others, noise.equivalent, out=row[0, : len(others)])
+            for row, (fold, mode) in zip(variances, group.rows, strict=True):
+                others = outer([*kept[fold][:mode], *kept[fold][mode + 1 :]]).flatten()
+                torch.div(others, self._folds[fold].noise.equivalent, out=row[0, : len(others)])
             gradients += covariance.gradients(summary, variances, group.lengths)
         return gradients
 
-    def _posterior(self, covariances: Sequence[Covariance], noise: Noise) -> Posterior:
-        bases = {}
-        for group, covariance in zip(self._groups, covariances, strict=True):
-            for mode, size, columns, values in zip(
-                group.modes, group.sizes, covariance.columns, covariance.eigenvalues, strict=True
-            ):
-                width = min(size, columns.shape[1])
-                bases[mode] = Eigenbasis.of(
-                    columns[:size, :width], torch.cat([values[:width], values[-1:]])
-                )
-        order = len(self._given.shape)
-        return Posterior(self._design, [bases[a % self._modes] for a in range(order)], noise)
+    def _bases(self, covariances: Sequence[Covariance]) -> list[list[Eigenbasis]]:
+        pairs = zip(self._groups, covariances, strict=True)
+        return self._by_fold([covariance.bases(group.sizes) for group, covariance in pairs])
+
+    def _by_fold(self, by_group: Sequence[Sequence[Item]]) -> list[list[Item]]:
+        """From an item for each row of each group to one for each mode of each fold."""
+        items: dict[tuple[int, int], Item] = {}
+        for group, own in zip(self._groups, by_group, strict=True):
+            items |= dict(zip(group.rows, own, strict=True))
+        modes = [0] * len(self._shape) if self._task.symmetric else range(len(self._shape))
+        return [[items[fold, mode] for mode in modes] for fold in range(len(self._folds))]

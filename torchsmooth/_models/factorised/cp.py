@@ -18,6 +18,7 @@ from torchsmooth._sources.resident import Resident
 
 # Residuals found from sums have no digits left below this share of the mean square.
 _ROUNDING = {torch.float32: 1e-6, torch.float64: 1e-13}
+_TOLERANCE = 5e-4  # the evidence per parameter that a sweep may still gain
 _OVERSHOOT = 1.5  # any factor below 2 still descends, and this one is quicker on collinear factors
 _WARM_UP = 4  # sweeps in which new components find the residual before they are judged
 # Caps on the sweeps: to judge a rank, to finish a fit, and while nearly exact data gains digits.
@@ -36,6 +37,7 @@ class Factorisation:
         self._sizes = self._means[0].new_tensor(data.shape)
         self._priors = self._sizes.new_zeros(len(data.shape), 0, 0)
         self.converged = True
+        self.gain = 0.0  # of evidence per parameter, in the last sweep
         self._score(self._squares, 0.0)
 
     @property
@@ -62,6 +64,7 @@ class Factorisation:
         """Carry on with other cells of the same tensor."""
         result = self._copy()
         result._attach(data)
+        result._seconds = [second.to(data.dtype) for second in self._seconds]
         result._settle(sweeps)
         return result
 
@@ -115,10 +118,20 @@ class Factorisation:
             self.noise = noise / 10
             self._sweep(bayesian=False)
 
-    def extended(self, count: int, generator: torch.Generator) -> "Factorisation":
+    def extended(
+        self, count: int, generator: torch.Generator, sweeps: int = _SWEEPS_PER_RANK
+    ) -> "Factorisation":
         result = self._copy()
         result._add(count, generator)
-        result._settle(_SWEEPS_PER_RANK)
+        result._settle(sweeps)
+        return result
+
+    def reduced(self, sweeps: int) -> "Factorisation":
+        """Without the weakest component."""
+        result = self._copy()
+        energies = torch.stack([mean.square().mean(0) for mean in self._means]).prod(0)
+        result._keep(sorted(energies.argsort(stable=True)[1:].tolist()))
+        result._settle(sweeps)
         return result
 
     def _settle(self, sweeps: int) -> None:
@@ -127,28 +140,31 @@ class Factorisation:
         self.converged = False
         while self.rank and not self.converged:
             gaining = len(noises) < _MOST_SWEEPS and self.is_quiet
-            if len(noises) >= sweeps and not (gaining and self.noise < 0.95 * noises[-10]):
+            if len(noises) >= sweeps and not (gaining and self.noise < 0.95 * noises[-10:][0]):
                 return
             before = self.evidence
             self._sweep(bayesian=True)
             noises.append(self.noise)
-            steady = abs(self.evidence - before) < 5e-4 * self.parameters
-            self.converged = not self._prune() and steady and len(noises) > 1
+            self.gain = abs(self.evidence - before) / self.parameters
+            self.converged = not self._prune() and self.gain < _TOLERANCE and len(noises) > 1
         if not self.rank:
-            self.converged = True
+            self.converged, self.gain = True, 0.0
             self._score(self._squares, 0.0)
 
     def _prune(self) -> bool:
         stays = [energy > 0.01 * self.noise / self._data.count for energy in self._energies]
         if all(stays):
             return False
-        keep = self._pairs.new_tensor([n for n, stay in enumerate(stays) if stay])
+        self._keep([n for n, stay in enumerate(stays) if stay])
+        return True
+
+    def _keep(self, components: list[int]) -> None:
+        keep = self._pairs.new_tensor(components)
         old_slots = self._slots[keep[:, None], keep]
         self._means = [mean[:, keep] for mean in self._means]
         self._priors = self._priors[:, keep[:, None], keep]
         self._index_pairs()
         self._seconds = [second[:, old_slots[*self._pairs]] for second in self._seconds]
-        return True
 
     def _sweep(self, bayesian: bool) -> None:
         """Update each factor in turn. If not `bayesian`, as plain ridge regression."""
@@ -158,6 +174,7 @@ class Factorisation:
         values, grams = data.row_sums(means), data.row_sums(self._seconds, of_weights=True)
         levels, moments, log_spreads = data.row_sums(means, of_weights=True), [], []
         precisions = torch.linalg.inv_ex(self._priors).inverse.mul_(noise)
+        identity = torch.eye(rank, dtype=precisions.dtype, device=data.device)
         for mode, old in enumerate(self._means):
             target, gram = next(values).to(old.dtype), next(grams).to(old.dtype)
             if self.level:
@@ -169,7 +186,8 @@ class Factorisation:
             system += precisions[mode]
             root = torch.linalg.cholesky_ex(system).L
             if bayesian:
-                inverse = torch.cholesky_inverse(root)
+                half = torch.linalg.solve_triangular(root, identity, upper=False)
+                inverse = half.mT @ half
                 mean = old.lerp(
                     torch.einsum("nij,nj->ni", inverse, target + proximal * old), _OVERSHOOT
                 )

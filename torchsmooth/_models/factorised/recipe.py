@@ -1,111 +1,120 @@
-"""CP, and the two Tucker fits that start from it, for `denoise`."""
+"""CP as a family. Each stage of the race allows it a higher rank."""
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from torchsmooth._core.terms import CP, Term
-from torchsmooth._models.coordinates.design import Design
-from torchsmooth._models.coordinates.posterior import FULL_SOLVE, ROUGH_SOLVE
-from torchsmooth._models.factorised import tucker
+from torchsmooth._core.hashing import seeded_generator
+from torchsmooth._core.terms import CP
 from torchsmooth._models.factorised.cp import Factorisation
-from torchsmooth._models.factorised.growth import affordable_rank, at_rank, factorise, regrown
-from torchsmooth._models.family import Model, Models, Recipe, Split, Task
+from torchsmooth._models.factorised.growth import affordable_rank, grow
+from torchsmooth._models.factorised.truncation import truncated
+from torchsmooth._models.family import Entry, Model, Models, Recipe, Split, Task
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.sparse import listed_if_thin
 
-_CP, _TRUNCATED, _SHRUNK = "CP", "Tucker", "Tucker, shrunk"
-_FIRST_PENALTY, _PENALTY_STEP, _PENALTIES = 64.0, 4.0, 8  # the first is over CP's noise variance
-_SMALL_RANK = 8  # enough to leave mostly noise in most tensors, in a tenth of a full search's time
+NAME, TUCKER = "CP", "Tucker"
+_FIRST_RANKS = (4, 12)  # the least and the most of the first stage; each later one doubles it
+_CELLS_PER_PARAMETER = 4  # that the first stage leaves
+_SWEEPS, _FOLD_SWEEPS = 8, 16  # in a stage, and afresh on another fold
+_FINAL_SWEEPS, _FINAL_ROUNDS = 12, 12
+_THIN = 8  # cells per parameter; with fewer, poor optima abound and growing is a second start
+_CHEAP = 2000  # cells, up to which that costs little
+_USED = 0.7  # of the components allowed; if fewer are kept, more would not be either
+_STUCK = 1.5  # times the first fold's noise; sound folds differ by far less
+_RESTARTS, _SPARE = 4, 2
+_STALLED = 0.9  # of the noise before a round of sweeps
+_TOLERANCE = 0.01  # of evidence per parameter; what is left to gain is a few percent of the error
 
 
 @dataclass(frozen=True)
-class _Factorised:
+class _CP(Recipe):
     task: Task
-    rank: int
     level: float
-    noise: float
-    penalty: float | None  # None on a list of cells, which gets no Tucker fits
+    limit: int | None  # of the rank in the next stage, if there is one
+    rank: int = 0
+    noise: float = math.inf
+
+    def improved(self, split: Split, models: Models) -> Entry | None:
+        if (limit := self.limit) is None:
+            return None
+        data = listed_if_thin(split.train)
+        split = Split(data, data, split.test and listed_if_thin(split.test))
+        generator = seeded_generator(self.task.seed, NAME, limit)
+        best = _factorisation(models).continued(data, 2) if models else self._empty(data)
+        if best.is_quiet:  # surplus components would not fade
+            best = grow(best, split, limit, generator)
+        elif best.rank < limit:
+            trial = best.extended(limit - best.rank, generator, _SWEEPS)
+            best = min(trial, best, key=lambda each: split.error([each.term()]))
+        best = _pruned(best) if models else best
+        if not best.rank or (models and data.stored < min(_THIN * best.parameters, _CHEAP)):
+            grown = grow(self._empty(data), split, limit, generator).continued(data)
+            best = min(best, grown, key=lambda each: split.error([each.term()]))
+        highest = affordable_rank(data.shape)
+        goes_on = not models or (_USED * limit <= best.rank and limit < highest)
+        limit = min(2 * best.rank + 1, highest) if goes_on else None
+        recipe = replace(self, limit=limit, rank=best.rank, noise=best.noise)
+        return recipe, _models(best, data, has_tucker=bool(models))
 
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
-        data = listed_if_thin(data) if self.penalty is None else data
-        earlier = start[_CP].state if start else None
-        if isinstance(earlier, Factorisation):
-            pilot = regrown(earlier, data, self.task.seed)
-        else:
-            seed, on_step = self.task.seed, self.task.on_step
-            pilot = at_rank(data, self.rank, self.level, self.noise, seed, on_step)
-        return self.from_pilot(data, wanted, pilot)
+        data = listed_if_thin(data)
+        if not start:
+            return _models(self._afresh(data), data, TUCKER in wanted)
+        best = _factorisation(start)
+        for _ in range(_FINAL_ROUNDS):
+            earlier, best = best, best.continued(data, _FINAL_SWEEPS)
+            # With next to no noise, the evidence goes on rising over digits that nobody needs.
+            is_exact = best.is_quiet and best.noise > _STALLED * earlier.noise
+            if converged := best.gain < _TOLERANCE or is_exact:
+                break
+        return _models(best, data, TUCKER in wanted, converged)
 
-    def from_pilot(self, data: Resident, wanted: Collection[str], pilot: Factorisation) -> Models:
-        description, level = f"CP, rank {pilot.rank}", data.constant(pilot.level)
-        models = {_CP: Model(description, [pilot.term()], pilot.parameters, state=pilot.detached())}
-        if self.penalty is None or not {_TRUNCATED, _SHRUNK}.intersection(wanted):
-            return models
-        grid, centred = _less_level(data, pilot)
-        if _TRUNCATED in wanted:
-            term, count = tucker.truncated(grid, centred)
-            description = f"Tucker, ranks {tuple(term.core.shape)}"
-            models[_TRUNCATED] = Model(description, [term, level], count)
-        if _SHRUNK in wanted:
-            design, fit = Design(grid, False), list[Term]([centred])
-            # Its own completion gives better covariances than the pilot's.
-            for solve in [ROUGH_SOLVE] * (not data.complete) + [FULL_SOLVE]:
-                posterior = tucker.Kriging(design, fit, self.task.seed).posterior(self.penalty)
-                term, converged = posterior.mean(fit, *solve)
-                fit = [term]
-            models[_SHRUNK] = Model(
-                _SHRUNK, [term, level], pilot.parameters, keeps_noise=True, converged=converged
-            )
-        self.task.on_step()
-        return models
+    def _afresh(self, data: Resident) -> Factorisation:
+        """All components start at once. Spare ones help a new start out of a poor optimum."""
+        empty, generator = self._empty(data), seeded_generator(self.task.seed, NAME)
+        best = empty.extended(self.rank, generator, _FOLD_SWEEPS) if self.rank else empty
+        for _ in range(_RESTARTS if self.rank else 0):
+            if best.noise < _STUCK * self.noise:
+                break
+            again = _pruned(empty.extended(self.rank + _SPARE, generator).continued(data))
+            best = max(best, again, key=lambda each: each.evidence)
+        return best
+
+    def _empty(self, data: Resident) -> Factorisation:
+        return Factorisation(data, self.level, self.task.on_step)
 
 
-def tune(split: Split, task: Task) -> tuple[Recipe, Models] | None:
-    split = _lean(split)
-    train, test = split.train, split.test
-    if test is None:
-        return None
-    rank, tries_centring = affordable_rank(train.shape), task.effort.settings > 1
-    pilot = factorise(split, rank, task.seed, task.on_step, tries_centring)
-    penalty = _best_penalty(train, test, pilot, task) if train.is_grid else None
-    recipe = _Factorised(task, pilot.rank, pilot.level, pilot.noise, penalty)
-    return recipe, recipe.from_pilot(train, (_TRUNCATED, _SHRUNK), pilot)
+def start(split: Split, task: Task) -> Entry | None:
+    data = split.train
+    supported = max(_FIRST_RANKS[0], round(data.stored / sum(data.shape) / _CELLS_PER_PARAMETER))
+    limit = min(supported, _FIRST_RANKS[1], affordable_rank(data.shape))
+    return _CP(task, data.natural_level, limit).improved(split, {})
 
 
-def small_fit(split: Split, task: Task) -> Model:
-    rank = min(_SMALL_RANK, affordable_rank(split.train.shape))
-    fit = factorise(_lean(split), rank, task.seed, task.on_step, tries_centring=False)
-    return Model(_CP, [fit.term()], fit.parameters)
+def _pruned(fit: Factorisation) -> Factorisation:
+    """A surplus component fits noise, and would take hundreds of sweeps to fade."""
+    while fit.rank and (smaller := fit.reduced(_SWEEPS // 2)).evidence > fit.evidence:
+        fit = smaller
+    return fit
 
 
-def _lean(split: Split) -> Split:
-    train = listed_if_thin(split.train)
-    if train is split.train or split.test is None:
-        return split._replace(train=train)
-    return split._replace(train=train, test=listed_if_thin(split.test))
+def _factorisation(models: Models) -> Factorisation:
+    state = next(iter(models.values())).state
+    assert isinstance(state, Factorisation)
+    return state
 
 
-def _less_level(data: Resident, pilot: Factorisation) -> tuple[Grid, CP]:
-    assert isinstance(data, Grid)
-    factors = [factor[:, : max(1, pilot.rank)] for factor in pilot.term().factors]
-    grid = data.mapped(lambda batch: batch._replace(values=batch.values - pilot.level))
-    return grid, CP(tuple(factors)).scaled(float(pilot.rank > 0))
-
-
-def _best_penalty(train: Resident, test: Resident, pilot: Factorisation, task: Task) -> float:
-    """From far more noise than CP leaves, downwards for as long as the held-out error falls."""
-    grid, centred = _less_level(train, pilot)
-    kriging, level = (
-        tucker.Kriging(Design(grid, False), [centred], task.seed),
-        train.constant(pilot.level),
-    )
-    fit, least, penalty = list[Term]([centred]), math.inf, _FIRST_PENALTY * pilot.noise
-    for _ in range(_PENALTIES):
-        fit = [kriging.posterior(penalty).mean(fit, *ROUGH_SOLVE)[0]]
-        task.on_step()
-        if not (error := float(test.residual_products([[*fit, level]]))) < least * (1 - 1e-4):
-            break
-        least, penalty = error, penalty / _PENALTY_STEP
-    return penalty * _PENALTY_STEP
+def _models(fit: Factorisation, data: Resident, has_tucker: bool, converged: bool = True) -> Models:
+    description, state = f"CP, rank {fit.rank}", fit.detached()
+    models = {
+        NAME: Model(description, [fit.term()], fit.parameters, converged=converged, state=state)
+    }
+    if has_tucker and isinstance(data, Grid):
+        centred = data.mapped(lambda batch: batch._replace(values=batch.values - fit.level))
+        factors = tuple(factor[:, : max(1, fit.rank)] for factor in fit.term().factors)
+        term, count = truncated(centred, CP(factors).scaled(float(fit.rank > 0)))
+        description = f"Tucker, ranks {tuple(term.core.shape)}"
+        models[TUCKER] = Model(description, [term, data.constant(fit.level)], count, state=state)
+    return models

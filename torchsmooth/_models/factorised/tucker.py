@@ -1,64 +1,101 @@
-"""Two Tucker fits that start from a pilot estimate of the missing cells."""
+"""A Tucker fit that keeps all directions, and shrinks each by its own amount."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsmooth._core.basis import dense
-from torchsmooth._core.contraction import mode_product, unfold
 from torchsmooth._core.eigenbasis import Eigenbasis
 from torchsmooth._core.spectrum import spectrum
-from torchsmooth._core.terms import CP, Term, Tucker
+from torchsmooth._core.terms import Term, Tucker, converted
 from torchsmooth._core.tiles import at_cells
+from torchsmooth._inputs.entries import is_compact
 from torchsmooth._models.coordinates.design import Design
-from torchsmooth._models.coordinates.posterior import Noise, Posterior
+from torchsmooth._models.coordinates.posterior import (
+    FULL_SOLVE,
+    HELD_OUT_SOLVE,
+    ROUGH_SOLVE,
+    Noise,
+    Posterior,
+)
+from torchsmooth._models.family import Entry, Model, Models, Recipe, Split, Task
+from torchsmooth._models.means import index_means
 from torchsmooth._models.subspaces import leading_projections
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.grid import Grid
+from torchsmooth._sources.resident import Resident
 
-_ROUNDS = 14  # at most, of filling the missing cells and finding the directions again
-_SETTLED = 0.01  # of the fit's own error; a round that gains less is the last
+NAME = "Tucker, shrunk"
+_STAGES, _FOLD_ROUNDS, _FURTHER_ROUNDS = 3, 3, 2
+_FIRST_PENALTY = 1.0  # times the variance that means leave
+_PENALTY_STEP, _MOST_PENALTIES = 4.0, 4
 _WIDTH = 256  # the most directions per mode that are shrunk
-_FLATTENING = 0.75  # measured spectra are steeper than the ones that predict best
+_FLATTENING = 0.9  # measured spectra are steeper than the ones that predict best
 
 
-def truncated(data: Grid, pilot: CP) -> tuple[Tucker, int]:
-    """Orthogonal iteration that keeps the directions that stand above noise.
+@dataclass(frozen=True)
+class _Shrunk(Recipe):
+    """Its own completion of the tensor gives the covariances for the next round."""
 
-    Returns the fit and its number of parameters.
-    """
-    share = data.count / math.prod(data.shape)
-    # Starting from the pilot's own directions keeps the iteration from chasing noise.
-    bases = [torch.linalg.qr(factor).Q for factor in pilot.factors]
-    fit: Term = pilot
-    parameters, before = min(bases[0].shape[1] * sum(data.shape), data.count / 2), math.inf
-    for done in range(_ROUNDS):
-        misfit = float(data.residual_products([[fit]]))
-        noise = max(misfit / (data.count - parameters), 25 * torch.finfo(data.dtype).eps ** 2)
-        if done > 1 and abs(before - misfit) < _SETTLED * share**2 * noise * parameters:
-            break
-        fit, before = _refreshed(data, fit, bases, noise / share), misfit
-        bases = [dense(factor) for factor in fit.factors]
-        parameters = min(_parameters(data.shape, fit.core.shape), data.count / 2)
-    assert isinstance(fit, Tucker)
-    return fit, round(parameters)
+    task: Task
+    level: float
+    penalty: float
+    stages: int = 0  # that have been run
+
+    def improved(self, split: Split, models: Models) -> Entry | None:
+        """One round, in which the penalty falls for as long as the held-out error does."""
+        if self.stages == _STAGES:
+            return None
+        design, fit = self._centred(split.train, models)
+        kriging, penalty = Kriging(design, fit, self.task.seed), self.penalty
+        best = self._model(kriging.posterior(penalty), fit, ROUGH_SOLVE, split.train)
+        least = split.error(best.terms)
+        for _ in range(_MOST_PENALTIES):
+            posterior = kriging.posterior(penalty / _PENALTY_STEP)
+            trial = self._model(posterior, best.terms[:1], ROUGH_SOLVE, split.train)
+            if not (error := split.error(trial.terms)) < least:
+                break
+            best, least, penalty = trial, error, penalty / _PENALTY_STEP
+        return replace(self, penalty=penalty, stages=self.stages + 1), {NAME: best}
+
+    def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
+        design, fit = self._centred(data, start)
+        solves = [ROUGH_SOLVE] * (_FURTHER_ROUNDS if start else _FOLD_ROUNDS)
+        solves[-1] = FULL_SOLVE if start else HELD_OUT_SOLVE
+        for solve in solves:
+            posterior = Kriging(design, fit, self.task.seed).posterior(self.penalty)
+            model = self._model(posterior, fit, solve, data)
+            fit = model.terms[:1]
+        return {NAME: model}
+
+    def _centred(self, data: Resident, start: Models) -> tuple[Design, Sequence[Term]]:
+        """The cells less the level, and a first completion of those."""
+        assert isinstance(data, Grid)
+        grid = data.mapped(lambda batch: batch._replace(values=batch.values - self.level))
+        fit = start[NAME].state if start else None
+        return Design(data, False, grid), [converted(fit, data.dtype)] if isinstance(
+            fit, Tucker
+        ) else index_means(grid, 2).terms
+
+    def _model(
+        self, posterior: Posterior, start: Sequence[Term], solve: tuple[int, float], data: Resident
+    ) -> Model:
+        self.task.on_step()
+        term, converged = posterior.mean(start, *solve)
+        terms: list[Term] = [term, data.constant(self.level)]
+        return Model(NAME, terms, round(data.count), converged=converged, state=term)
 
 
-def _refreshed(data: Grid, fit: Term, bases: list[Tensor], noise: float) -> Tucker:
-    completed = data.mapped(lambda b: b._replace(values=b.completed([fit]), weights=None))
-    for mode in range(len(bases)):
-        (x,) = completed.products(Batch.weighted, [[*bases[:mode], None, *bases[mode + 1 :]]])
-        energies, vectors = spectrum(rows := unfold(x, mode))
-        edge = noise * sum(map(math.sqrt, rows.shape)) ** 2  # Marchenko-Pastur
-        bases[mode] = vectors[:, : max(1, int((energies > 1.1 * edge).sum()))]
-    ranks = [basis.shape[1] for basis in bases]
-    while _parameters(data.shape, ranks) > data.count / 2 and max(ranks) > 1:
-        ranks[ranks.index(max(ranks))] -= 1
-    core = mode_product(x, mode, bases[mode])[tuple(map(slice, ranks))]
-    return Tucker(core.contiguous(), tuple(b[:, :n] for b, n in zip(bases, ranks, strict=True)))
+def start(split: Split, task: Task) -> Entry | None:
+    data = split.train
+    if not (data.is_grid and is_compact(data.shape, data.count, math.inf)):
+        return None
+    unexplained = float(data.residual_products([index_means(data, 2).terms])) / data.count
+    return _Shrunk(task, data.natural_level, _FIRST_PENALTY * max(unexplained, 1e-12)).improved(
+        split, {}
+    )
 
 
 class Kriging:
@@ -80,7 +117,3 @@ class Kriging:
 
     def posterior(self, noise: float) -> Posterior:
         return Posterior(self._design, self._bases, Noise(noise, noise / self._design.share))
-
-
-def _parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
-    return math.prod(ranks) + sum(r * (size - r) for size, r in zip(shape, ranks, strict=True))

@@ -1,32 +1,56 @@
-"""Rows as draws from one normal distribution. Tensors are (rows, columns); `seen` is 1 or 0."""
+"""Rows as draws from one normal distribution. Tensors are (rows, columns).
+
+`seen` is 1 for an observed cell and 0 for a gap. In between, the cell has the added noise variance
+1 / seen - 1. With the covariance C and the roots r of `seen`, all follows from the inverse of
+r C r + diag(1 - seen).
+"""
 
 import torch
 from torch import Tensor
+from torch.linalg import cholesky_ex, solve_triangular
 
-_ROUNDS = 8
+from torchsmooth._core.spectrum import eigen
+
 _RIDGE = 0.3  # rows' worth of belief, per column, that the columns are unrelated
+_LEAST_ROOT = 1e-6  # a gap's dual is 0, and must not be divided by 0
+_LEAST_EIGENVALUE = 0.02  # of the starting correlations
 
 
 def left_out_means(covariance: Tensor, values: Tensor, seen: Tensor) -> Tensor:
-    """Each cell's mean given the row's other observed cells. The values are 0 in the gaps."""
-    inverses = _inverses(covariance, seen)
-    duals = (inverses @ values[..., None])[..., 0]
-    return (duals @ covariance).lerp(values - duals / inverses.diagonal(dim1=1, dim2=2), seen)
+    """Each cell's mean given the row's other observed cells. The values are finite in the gaps."""
+    roots = seen.sqrt()
+    whiteners = _whiteners(covariance, roots)
+    duals = ((roots * values)[:, None] @ whiteners.mT @ whiteners)[:, 0]
+    diagonals = whiteners.square().sum(1)
+    own_pulls = (1 / diagonals - (1 - seen)) * duals / roots.clamp(min=_LEAST_ROOT)
+    return (duals * roots) @ covariance - own_pulls
 
 
-def learned_covariance(values: Tensor, seen: Tensor) -> Tensor:
-    """By expectation maximisation, for standardised columns."""
-    identity = covariance = torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
-    prior = _RIDGE * len(identity)
-    for _ in range(_ROUNDS):
-        inverses = _inverses(covariance, seen) * (seen[:, None] * seen[..., None])
-        filled = (inverses @ values[..., None])[..., 0] @ covariance
-        unknown = len(values) * covariance - covariance @ inverses.sum(0) @ covariance
-        covariance = (filled.T @ filled + unknown + prior * identity) / (len(values) + prior)
+def pairwise_covariance(values: Tensor, seen: Tensor) -> Tensor:
+    """From the rows that have both columns, made positive definite."""
+    weighted = values * seen
+    covariance = weighted.T @ weighted / (seen.T @ seen + _RIDGE * seen.shape[1])
+    energies, vectors = eigen(covariance.fill_diagonal_(1))
+    return (vectors * energies.abs().clamp(min=_LEAST_EIGENVALUE)) @ vectors.T
+
+
+def learned_covariance(covariance: Tensor, values: Tensor, seen: Tensor, rounds: int) -> Tensor:
+    """By expectation maximisation from a start, for standardised columns."""
+    roots, prior = seen.sqrt(), _RIDGE * len(covariance)
+    for _ in range(rounds):
+        whiteners = _whiteners(covariance, roots) * roots[:, None]
+        filled = (values[:, None] @ whiteners.mT @ whiteners)[:, 0] @ covariance
+        stacked = whiteners.flatten(0, 1)
+        unknown = len(values) * covariance - covariance @ (stacked.T @ stacked) @ covariance
+        covariance = filled.T @ filled + unknown
+        covariance.diagonal().add_(prior)
+        covariance /= len(values) + prior
     return covariance
 
 
-def _inverses(covariance: Tensor, seen: Tensor) -> Tensor:
-    """Of each row's observed block, which the identity pads."""
-    blocks = covariance * (seen[:, None] * seen[..., None]) + (1 - seen).diag_embed()
-    return torch.linalg.inv_ex(blocks).inverse
+def _whiteners(covariance: Tensor, roots: Tensor) -> Tensor:
+    """For each row the W for which W^T W is that inverse."""
+    blocks = (covariance * roots[:, None]).mul_(roots[..., None])
+    blocks.diagonal(dim1=1, dim2=2).add_(1 - roots.square())
+    identity = torch.eye(len(covariance), dtype=roots.dtype, device=roots.device)
+    return solve_triangular(cholesky_ex(blocks).L, identity, upper=False)

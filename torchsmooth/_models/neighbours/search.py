@@ -1,12 +1,16 @@
 """Find each row's neighbours, and predict all rows from theirs."""
 
+import math
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsmooth._models.neighbours.attention import Metric, Rows, predicted
 
-_KNOWN_ROWS, _SHORTLIST = 20_000, 128
-_BATCH_CELLS, _MOST_QUERIES = 1 << 18, 256  # they keep a step within the cache
+_KNOWN_ROWS, _SHORTLIST = 20_000, 64
+_BUCKETS = 256  # the nearest of each competes for the shortlist, which few near rows then miss
+_BATCH_CELLS, _MOST_QUERIES = 3 << 16, 256  # they keep a step within the cache
 
 
 def spread(count: int, most: int) -> slice:
@@ -18,14 +22,16 @@ class Search:
     """Among many rows, each is compared only with a shortlist."""
 
     def __init__(self, rows: Rows) -> None:
-        self._rows, self.variances = rows, ((rows.values - rows.linear).square() * rows.seen).sum(0)
-        self.variances /= rows.seen.sum(0).clamp(min=1)
-        self._numbers = torch.arange(len(rows.seen), device=rows.seen.device)
-        self._numbers = self._numbers[spread(len(rows.seen), _KNOWN_ROWS)]
+        self._rows = rows
+        self._columns = torch.cat(rows, 1).T.contiguous()
+        misses = ((rows.values - rows.linear).square() * rows.seen).sum(0)
+        self.variances = misses / rows.seen.sum(0).clamp(min=1)
+        numbers = torch.arange(len(rows.seen), device=rows.seen.device)
+        self._numbers = numbers[spread(len(numbers), _KNOWN_ROWS)]
         known = rows.at(self._numbers)
         squares = known.values.square().addcmul_(1 - known.seen, self.variances)
         self._table = torch.cat([-2 * known.values, squares], 1).T.contiguous()
-        self.count = _SHORTLIST if len(self._numbers) > 3 * _SHORTLIST else len(self._numbers)
+        self.count = min(_SHORTLIST, len(self._numbers))
         self.queries = min(_MOST_QUERIES, max(16, _BATCH_CELLS // self.count // rows.seen.shape[1]))
 
     def near(self, metric: Metric, chosen: Tensor, used: Tensor) -> tuple[Rows, Tensor]:
@@ -34,8 +40,20 @@ class Search:
         if self.count < len(numbers):
             used = used * (metric.weights[0] + metric.weights[1]).mean(1)
             distances = torch.cat([self._rows.values[chosen] * used, used], 1) @ self._table
-            numbers = numbers[distances.topk(self.count, largest=False, sorted=False).indices]
-        return self._rows.at(numbers), chosen[:, None] == numbers
+            numbers = numbers[_nearly_least(distances, self.count)]
+        picked = self._columns.index_select(1, numbers.flatten()).view(3, -1, *numbers.shape)
+        return Rows(*picked.movedim(1, -1)), chosen[:, None] == numbers
+
+
+def _nearly_least(distances: Tensor, count: int) -> Tensor:
+    """`topk` among the least of each bucket, in a fifth of the time."""
+    padded = pad(distances, (0, -distances.shape[1] % _BUCKETS), value=math.inf)
+    buckets = padded.unflatten(1, (-1, _BUCKETS))
+    least = buckets.amin(1, keepdim=True)
+    depths = torch.arange(buckets.shape[1], dtype=least.dtype, device=least.device)[:, None]
+    winners = torch.eq(buckets, least, out=buckets).mul_(depths).amax(1)
+    chosen = least[:, 0].topk(count, largest=False, sorted=False).indices
+    return winners.gather(1, chosen).long() * _BUCKETS + chosen
 
 
 def all_predicted(metric: Metric, rows: Rows) -> Tensor:

@@ -7,15 +7,16 @@ from torchsmooth._core.adam import Ascent, differentiable
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU
 from torchsmooth._models.family import Task
-from torchsmooth._models.neighbours.attention import Metric, Rows, predicted
+from torchsmooth._models.neighbours.attention import Attention, Metric, Rows
 from torchsmooth._models.neighbours.search import Search
 
 Parameters = dict[str, Tensor]
-FIRST_FIT, FURTHER_FIT = (100, 0.17), (60, 0.12)  # Adam's steps and rate
+# Adam's steps and rate: in the stages of the race, and from a fit to most of the cells.
+STAGES, FURTHER = [(10, 0.18), (35, 0.12)], (45, 0.08)
+_FULL_COLUMNS = 48  # wider rows get fewer steps, so that the cost stays bounded
 _MOMENTUM = 0.8
-_TARGET_SHARE = 0.35  # of a query's cells in a step; the shortlist must not have seen them
+_TARGET_SHARE = 0.3  # of a query's cells in a step; the shortlist must not have seen them
 _PRIORS = dict.fromkeys(("columns", "targets", "pairs", "own"), 0.5)  # precisions of logarithms
-_TRIAL_STEPS = 40  # by then the neighbours must have gained on the Gaussian, or training stops
 
 
 def starting_parameters(covariance: Tensor) -> Parameters:
@@ -32,38 +33,35 @@ def starting_parameters(covariance: Tensor) -> Parameters:
         "own": zeros(4, columns, columns),
         "linear": zeros(columns) - 1,
         "shifts": zeros(columns) + 0.7,
-        "aloof": zeros(columns) + 1.5,
+        "fallback": zeros(columns) + 1.5,
     }
 
 
 def metric_of(x: Parameters) -> Metric:
     logs = sum((x[name] for name in _PRIORS), start=x["correlations"].detach() + x["kinds"])
     others = 1 - torch.eye(logs.shape[1], dtype=logs.dtype, device=logs.device)
-    return Metric(logs.exp() * others, x["linear"].exp(), x["shifts"], x["aloof"].exp())
+    return Metric(logs.exp() * others, x["linear"].exp(), x["shifts"], x["fallback"].exp())
 
 
 @differentiable()
 def trained(start: Parameters, rows: Rows, task: Task, steps: int, rate: float) -> Parameters:
     rows = Rows(*(x.clone() for x in rows))  # autograd takes none from inference mode
     (count, columns), search, device = rows.seen.shape, Search(rows), rows.seen.device
-    steps, size = round(steps * task.effort.steps), min(count, search.queries)
+    steps = max(1, round(steps * task.effort.steps * min(1, _FULL_COLUMNS / columns)))
+    size = min(count, search.queries)
     draw = {"generator": seeded_generator(task.seed, "rows", steps), "device": CPU}
     batches = torch.randint(count, (steps, size), **draw).to(device)  # type: ignore[call-overload]
     chances = torch.rand(steps, size, columns, **draw).to(device)  # type: ignore[call-overload]
     share = _TARGET_SHARE if search.count < count else 1.0
-    ascent, losses = Ascent([start], _PRIORS, rate, steps, _MOMENTUM), rows.seen.new_zeros(2)
+    ascent = Ascent([start], _PRIORS, rate, steps, _MOMENTUM)
     gain = min(count / share, steps * size) / size / search.variances.mean().clamp(min=1e-6)
-    for step, (chosen, is_target) in enumerate(zip(batches, chances < share, strict=True)):
+    for chosen, is_target in zip(batches, chances < share, strict=True):
         metric, queries = metric_of(*ascent.current()), rows.at(chosen)
         with torch.no_grad():
             near = search.near(metric, chosen, queries.seen * ~is_target)
-        estimates = predicted(metric, queries, *near)
-        misses = (queries.values - estimates.detach()) * queries.seen * is_target
-        ascent.step([estimates], [misses * gain])
+            attention = Attention(metric, queries, *near)
+            misses = (queries.values - attention.estimates) * queries.seen * is_target
+            gradients = attention.gradients(misses * gain)
+        ascent.step(metric, gradients)
         task.on_step()
-        if _TRIAL_STEPS // 2 < step <= _TRIAL_STEPS:
-            plain = (queries.values - queries.linear) * queries.seen * is_target
-            losses += torch.stack([misses, plain]).square().sum((1, 2))
-        if step == _TRIAL_STEPS and losses[0] > losses[1]:
-            break
     return ascent.result()[0]

@@ -16,7 +16,8 @@ from torch import Tensor
 from torchsmooth._core.hashing import derive_seed
 from torchsmooth._core.terms import CP
 from torchsmooth._inputs.modes import Array
-from torchsmooth._models.family import Model, Models, Recipe, Split, Task
+from torchsmooth._models.family import Entry, Model, Models, Recipe, Split, Task
+from torchsmooth._models.means import index_means
 from torchsmooth._models.paths.graph import GROUPS, Graph
 from torchsmooth._models.paths.network import fit_network
 from torchsmooth._models.paths.rule import PathRule
@@ -25,7 +26,6 @@ from torchsmooth._sources.graphs import MOST_DENSITY, ones_of
 from torchsmooth._sources.resident import Resident
 
 PATHS = "paths"
-_FEWEST_ONES = 200  # fewer cannot teach a network
 _ENOUGH_EDGES = 12_000  # to learn from; the network has a few hundred weights
 # Non-edges drawn per edge. Uniform ones decide the ranking of most pairs, but in a large graph
 # they never include the likely ones, which hubs and common neighbours do.
@@ -33,22 +33,21 @@ _UNIFORM, _BY_DEGREE, _BY_WEDGE = 3, 1, 1
 _MOST_INDICES = 1 << 30  # SciPy's are 32 bits wide here
 
 
-def tune(split: Split, task: Task) -> tuple[Recipe, Models] | None:
+def start(split: Split, task: Task) -> Entry | None:
     whole = split.whole
     if task.link != "logit" or len(whole.shape) != 2 or min(whole.shape) < 2:
         return None
     density = float(whole.unit.restore(whole.totals.mean))
-    is_sparse = density * whole.count >= _FEWEST_ONES and density <= MOST_DENSITY
-    if not is_sparse or sum(whole.shape) > _MOST_INDICES:
+    if density > MOST_DENSITY or sum(whole.shape) > _MOST_INDICES:
         return None
     recipe = _Paths(task, whole.is_symmetric)
-    if len(recipe.graph(split.train)[0].keys) < _FEWEST_ONES / 2:  # the others are loops
+    if not len(recipe.graph(split.train)[0].keys):
         return None
     return recipe, recipe.fit(split.train, (), {})
 
 
 @dataclass(frozen=True)
-class _Paths:
+class _Paths(Recipe):
     task: Task
     is_undirected: bool
 
@@ -62,10 +61,15 @@ class _Paths:
         return Graph(np.unique(keys), (rows, columns), self.is_undirected), int((~is_kept).sum())
 
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
+        data = data.reliable()
         graph, loops = self.graph(data)
         random = np.random.default_rng(derive_seed(self.task.seed, PATHS))
-        examples = zip(*_examples(graph, data, random, self.task.on_step), strict=True)
-        features, labels, offsets = (np.concatenate(each, -1) for each in examples)
+        examples = list(_examples(graph, data, random, self.task.on_step))
+        if not examples:  # no edge can be taken out and leave another
+            return {PATHS: index_means(data)}
+        features, labels, offsets = (
+            np.concatenate(each, -1) for each in zip(*examples, strict=True)
+        )
         network = fit_network(features, labels, offsets, self.task.effort.steps, random)
         diagonal = graph.shape[0] * data.count / math.prod(graph.shape)
         chance = (loops + len(graph.keys) / data.count) / (max(diagonal, loops) + 1)
@@ -92,7 +96,7 @@ def _examples(
     copies = 2 if graph.is_undirected else 1
     edges = graph.keys[graph.keys < graph.mirrored(graph.keys)] if copies > 1 else graph.keys
     groups = graph.groups(edges)
-    for group in range(min(GROUPS, math.ceil(_ENOUGH_EDGES * GROUPS / len(edges)))):
+    for group in range(min(GROUPS, math.ceil(_ENOUGH_EDGES * GROUPS / max(len(edges), 1)))):
         rest, hidden = graph.without(group), random.permutation(edges[groups == group])
         hidden = hidden[:_ENOUGH_EDGES]
         if not (len(hidden) and len(rest.keys)):

@@ -17,9 +17,8 @@ _CHANCE = 5.0  # deviations of a correlation, of which there are thousands
 _CLEARER = 1.3  # times the correlation at no delay
 
 
-def grouped_order(series: Tensor) -> Tensor:
+def grouped_order(series: Tensor, groups: int) -> Tensor:
     """The (times, series) columns in equal groups. The last are repeats that fill a group up."""
-    groups = -(-series.shape[1] // GROUP)
     width, steps = -(-series.shape[1] // groups), normalize(series.diff(dim=0).T.float())
 
     def split(members: Tensor) -> Sequence[Tensor]:

@@ -1,0 +1,151 @@
+"""A unit for each slice of one mode, as the columns of a table have."""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.terms import Term, constant_like, scaled_rows
+from torchsmooth._sources.batch import Batch
+from torchsmooth._sources.resident import PerCell, Resident
+
+_UNIT_SPREAD = 0.3  # of the slices' log deviations, from which they may be different units
+_STANDS_OUT = 2.5  # times any other mode's spread; a random low-rank factor seldom does
+_NORMAL_KURTOSIS, _MOST_KURTOSIS = 3.0, 16.0
+
+
+_FAINTEST = 0.01  # the least share of a slice's variance that is taken to be signal
+_TOGETHER = 0.7  # the correlation of log noise and log signal that units give at least
+_FOLLOWS = 0.5  # a slope halfway between that of one shared unit, 0, and that of own units, 1
+
+
+class _Moments(NamedTuple):
+    """Of each slice of a mode."""
+
+    means: Tensor
+    deviations: Tensor
+    cells: Tensor
+    varies: Tensor
+
+
+def _moments(data: Resident, mode: int) -> _Moments:
+    totals = data.totals.counts[mode].to(data.dtype)
+    cells = data.slice_cells[mode].to(data.dtype)
+    means = (data.totals.sums[mode] / totals).nan_to_num(0.0).to(data.dtype)
+
+    def moment(power: int) -> Tensor:
+        def powers(batch: Batch) -> Tensor:
+            return batch.weigh((batch.values - means[batch.indices[mode]]).pow_(power))
+
+        return data.table(powers, [mode]) / totals
+
+    variances = moment(2)
+    # A variable that is nearly always the same must not have its rare values blown up.
+    variances = variances.maximum(moment(4) / variances / _MOST_KURTOSIS)
+    freedom = (cells - 1).clamp(min=0)
+    deviations = (variances * cells / freedom).sqrt()
+    varies = (deviations > 16 * torch.finfo(data.dtype).eps * means.abs()) & (freedom > 0)
+    return _Moments(means, deviations, cells, varies)
+
+
+class SliceUnit(NamedTuple):
+    """Along one mode, value = offset + scale * standard value."""
+
+    mode: int
+    offsets: Tensor
+    scales: Tensor
+
+    @classmethod
+    def of(cls, data: Resident, mode: int) -> "SliceUnit":
+        """Each slice's mean and deviation, shrunk to the others' by as much as it is uncertain.
+
+        The priors' widths are learned. So slices that are alike share a unit, and where they are
+        not, even a slice with one value stays at that value.
+        """
+        means, deviations, cells, varies = _moments(data, mode)
+        scales = _shrunk(deviations.log(), 2 * (cells - 1) * varies).exp()
+        # A slice that has shown no variation may be in the smallest unit of all.
+        scales = scales.where(varies | (cells == 0), scales.min())
+        return cls(mode, _shrunk(means, cells / scales.square()), scales)
+
+    @property
+    def spread(self) -> float:
+        """Of the log scales. The fourth moment also notices a single odd column among many."""
+        logs = self.scales.log()
+        return float((logs - logs.mean()).pow(4).mean() / _NORMAL_KURTOSIS) ** (1 / 4)
+
+    def standardised(self, batch: Batch) -> Batch:
+        index = batch.indices[self.mode]
+        return batch._replace(values=(batch.values - self.offsets[index]) / self.scales[index])
+
+    def restored(self, values: Tensor, indices: Sequence[Tensor]) -> Tensor:
+        return values * self.scales[indices[self.mode]] + self.offsets[indices[self.mode]]
+
+    def restored_terms(self, terms: Sequence[Term]) -> list[Term]:
+        ones = constant_like(1.0, terms[0])
+        scaled = [scaled_rows(term, self.mode, self.scales) for term in terms]
+        return [*scaled, scaled_rows(ones, self.mode, self.offsets)]
+
+    def is_borne_out(self, deviations: Tensor) -> bool:
+        """Whether noise and signal grow together from slice to slice, as they do with a unit.
+
+        If only the signal grows, the slices are of one smooth function. If the two grow apart,
+        some slices are noisier than others. `deviations` are the noise's in this unit.
+        """
+        logs = self.scales.log()
+        noise = logs + deviations.log()
+        signal = logs + (1 - deviations.square()).clamp(min=_FAINTEST).log() / 2
+        slope = torch.stack([logs, noise]).cov()[0, 1] / logs.var()
+        correlation = torch.stack([signal, noise]).corrcoef()[0, 1]
+        # Few slices cannot refute a unit, and lose little by one.
+        return bool((slope > _FOLLOWS) & (correlation > _TOGETHER - 2 / math.sqrt(len(logs))))
+
+
+def _shrunk(estimates: Tensor, precisions: Tensor) -> Tensor:
+    """Posterior means under a normal prior that is matched to the estimates' moments."""
+    is_known = precisions > 0
+    if not is_known.any():
+        return torch.zeros_like(estimates)
+    known = estimates[is_known]
+    errors = 1 / precisions[is_known]
+    variance = (known.var(correction=0) - errors.median()).clamp(min=0)
+    trust = 1 - 1 / (1 + precisions * variance)
+    centre = known.mean()
+    return centre.lerp(estimates.where(is_known, centre), trust)
+
+
+def in_varying_slices(outliers: Tensor, data: Resident, mode: int) -> Tensor:
+    """Without those that are all the variation their slice has, as the 1s of a rare trait are."""
+    if not len(outliers):
+        return outliers
+    return outliers[_moments(data.without(outliers), mode).varies[outliers[:, mode]]]
+
+
+def guessed_variables(
+    data: Resident, excluded: Collection[int], is_measured: PerCell | None
+) -> int | None:
+    """The mode whose slices differ much in their spread, and describe the cells best.
+
+    Structural zeros are left aside, since a slice of them has a small spread in any unit.
+    """
+    data = data.sketch.subset(is_measured, 1) if is_measured else data.sketch
+    units = [SliceUnit.of(data, mode) for mode in range(len(data.shape)) if mode not in excluded]
+
+    def chance(unit: SliceUnit) -> float:
+        """Variables are few beside their values, and short slices have many spreads by chance."""
+        return _UNIT_SPREAD * (1 + len(unit.scales) ** 2 / data.count)
+
+    def misfit(unit: SliceUnit) -> float:
+        logs = unit.scales.log()
+        return float(logs @ data.slice_cells[unit.mode].to(logs)) + len(logs)
+
+    best = min((unit for unit in units if unit.spread > chance(unit)), key=misfit, default=None)
+    if best is None:
+        return None
+    # Where the slices of another mode differ as much, it is the signal that grows and fades.
+    standard = data.mapped(best.standardised)
+    rivals = [SliceUnit.of(standard, unit.mode) for unit in units if unit is not best]
+    others = [rival.spread * _UNIT_SPREAD / chance(rival) for rival in rivals]
+    return best.mode if best.spread > chance(best) + _STANDS_OUT * max(others, default=0) else None
