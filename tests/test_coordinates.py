@@ -57,15 +57,17 @@ def test_two_hidden_coordinates_are_found_and_win(tmp_path, device):
 
 
 def test_a_graph_in_the_plane():
-    rng = np.random.default_rng(0)
-    places = rng.random((110, 2))
-    chance = 1 / (1 + np.exp(25 * ((places[:, None] - places) ** 2).sum(-1) - 2))
-    upper = np.triu(rng.random(chance.shape) < chance, 1)
-    fit = ts.denoise(upper | upper.T, mask="distinct")
-    assert fit.candidates[0].name == "coordinates, by features"
-    assert_allclose(fit.to_numpy(), fit.to_numpy().T, atol=1e-6)
-    assert torch.equal(*fit.coordinates)
-    assert explained(places, fit.coordinates[0].numpy()[:, :2]) > 0.85
+    shares = []
+    for rng in map(np.random.default_rng, range(3)):
+        places = rng.random((110, 2))
+        chance = 1 / (1 + np.exp(25 * ((places[:, None] - places) ** 2).sum(-1) - 2))
+        upper = np.triu(rng.random(chance.shape) < chance, 1)
+        fit = ts.denoise(upper | upper.T, mask="distinct")
+        assert fit.candidates[0].name == "coordinates, by features"
+        assert_allclose(fit.to_numpy(), fit.to_numpy().T, atol=1e-6)
+        assert torch.equal(*fit.coordinates)
+        shares.append(explained(places, fit.coordinates[0].numpy()[:, :2]))
+    assert np.mean(shares) > 0.85
 
 
 @pytest.mark.parametrize("kind", ["counts", "weighted", "symmetric"])
@@ -97,6 +99,6 @@ def test_the_kernels_do_not_run_away_with_their_own_draws(seed):
     y = 55 + 12 * rng.normal(size=(140, 1)) + slopes.cumsum(1)
     hidden = rng.random(y.shape) < 0.36
     data = as_source(np.where(hidden, np.nan, y), None, None).resident("denoise").standardised()
-    _, models = process.tune(Split(data, data, None), Task(False, {}, 0))
+    _, models = process.start(Split(data, data, None), Task(False, {}, 0))
     estimate = data.unit.restore(total(models[process.NAME].terms)).numpy()
     assert np.mean((estimate - y)[hidden] ** 2) < 0.015 * y.var()

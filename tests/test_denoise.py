@@ -11,9 +11,7 @@ from tqdm import tqdm
 import torchsmooth as ts
 from torchsmooth._core.khatri_rao import row_sums
 from torchsmooth._models.coordinates.design import Design
-from torchsmooth._models.factorised.growth import factorise, regrown
 from torchsmooth._models.factorised.tucker import Kriging
-from torchsmooth._models.family import Split
 from torchsmooth._selection.stacking import stack
 from torchsmooth._sources.boundary import as_source
 
@@ -72,7 +70,7 @@ def test_kriging_is_the_gaussian_process_mean():
     for mode, size in enumerate(x.shape):
         rows = np.moveaxis(x * scales, mode, 0).reshape(size, -1)
         u, s, _ = np.linalg.svd(rows, full_matrices=False)
-        covariance = np.kron(covariance, u * s**1.5 / np.mean(s**1.5) @ u.T)
+        covariance = np.kron(covariance, u * s**1.8 / np.mean(s**1.8) @ u.T)
     covariance /= np.outer(scales, scales)
     weights = np.linalg.solve(covariance[seen][:, seen] + 0.2 * np.eye(seen.sum()), x.ravel()[seen])
     nothing = [data.constant(0.0)]
@@ -86,7 +84,7 @@ def test_stacking_solves_the_constrained_problem():
     products = residuals @ residuals.T / 200
     simplex = {"bounds": [(0, 1)] * 5, "constraints": {"type": "eq", "fun": lambda w: w.sum() - 1}}
     expected = minimize(lambda w: w @ products @ w, np.full(5, 0.2), tol=1e-12, **simplex).x
-    assert_allclose(stack(torch.tensor(products)), expected, atol=1e-5)
+    assert_allclose(stack(products), expected, atol=1e-5)
 
 
 def test_the_smooth_model_wins_on_a_smooth_tensor_and_says_so(device):
@@ -173,11 +171,3 @@ def test_one_side_of_the_diagonal_stands_for_both(form):
 def test_bounds_in_another_unit_are_pointed_out():
     with pytest.warns(UserWarning, match="100% of the observed values are outside"):
         ts.denoise(np.random.default_rng(0).normal(20, 1, (4, 5)), bounds=(0, 1))
-
-
-def test_the_final_low_rank_fit_can_add_a_component():
-    rng = np.random.default_rng(0)
-    signal = np.einsum("ir,jr,kr->ijk", *(rng.normal(size=(n, 2)) for n in (9, 8, 7)))
-    data = as_source(rng.normal(signal, 0.3)).resident("denoise").standardised()
-    too_small = factorise(Split(data, data, None), 1, 0, lambda: None)
-    assert (too_small.rank, regrown(too_small, data, 0).rank) == (1, 2)

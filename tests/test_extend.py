@@ -14,7 +14,6 @@ from scipy.stats import multivariate_normal
 from sklearn.utils.estimator_checks import check_estimator
 
 import torchsmooth as ts
-from torchsmooth._models.coordinates import features, process
 from torchsmooth._models.extension.posterior import extended
 from torchsmooth._models.extension.prior import SlicePrior, _spread_out
 from torchsmooth._models.families import FAMILIES
@@ -130,7 +129,7 @@ def test_the_transformer_passes_the_estimator_checks(step):
 
 def test_many_short_slices_are_completed_from_their_neighbours(monkeypatch):
     # Learned coordinates find the same five kinds, so either family could take the weight.
-    others = [family for family in FAMILIES if family.tune not in (features.tune, process.tune)]
+    others = [family for family in FAMILIES if family.name not in ("features", "kernels")]
     monkeypatch.setattr("torchsmooth._estimators.denoise.FAMILIES", others)
     rng = np.random.default_rng(0)
     kinds = rng.integers(5, size=500)

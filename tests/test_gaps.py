@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import torchsmooth as ts
 from torchsmooth._core.terms import CP, total
 from torchsmooth._models import families, means
-from torchsmooth._models.family import Family, Model
-from torchsmooth._models.time.drift import smooth_fibres
+from torchsmooth._models.family import Family, Model, Recipe
+from torchsmooth._models.time.walk import Smoother, Walk
 from torchsmooth._selection.folds import draw_folds
 from torchsmooth._selection.gaps import find_gaps
 from torchsmooth._sources.boundary import as_source
@@ -106,7 +106,7 @@ def test_unrelated_series_are_bridged_from_their_own_past_and_future():
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 12])
-def test_the_drift_is_the_gaussian_process_mean(size):
+def test_the_walk_is_the_gaussian_process_mean(size):
     rng = np.random.default_rng(0)
     values, weights, at = (
         rng.normal(size=(3, size)),
@@ -119,7 +119,10 @@ def test_the_drift_is_the_gaussian_process_mean(size):
         kernel @ np.linalg.solve(w[:, None] * kernel + np.eye(size), w * row)
         for row, w in zip(values, weights, strict=True)
     ]
-    actual = smooth_fibres(*map(torch.tensor, (values, weights, at)), 1, 4.0, 2.0)
+    walk = Walk(*torch.tensor([[4.0], [2.0]], dtype=torch.float64))
+    actual = (
+        Smoother(walk, torch.tensor(weights.T), torch.tensor(at)).mean(torch.tensor(values.T)).T
+    )
     assert_allclose(actual, expected, atol=1e-9)
 
 
@@ -170,10 +173,10 @@ def test_cells_are_held_out_in_the_shape_of_the_gaps(pattern, lengths, sparse):
     data = as_source(listed(y)) if sparse else as_source(y).resident("test")
     found = find_gaps(data)
     assert len(found.shapes) == len(lengths)
-    fold = next(draw_folds(data, data, found, 0))
-    assert fold.split.train.count + len(fold.cells.kinds) == data.count
+    fold = next(draw_folds(data, found, 0))
+    assert fold.split(data).train.count + len(fold.cells.kinds) == data.count
     trained = np.zeros(shape, bool)
-    trained[fold.split.train.sample(10**6, 0).cells.unbind(1)] = True
+    trained[fold.split(data).train.sample(10**6, 0).cells.unbind(1)] = True
     for kind, (gap, expected) in enumerate(zip(found.shapes, lengths, strict=True), 1):
         assert_allclose(gap.lengths, expected, rtol=0.35)
         corners = fold.cells.cells[fold.cells.kinds == kind].numpy() // gap.lengths * gap.lengths
@@ -187,9 +190,11 @@ def test_mirror_images_are_held_out_together():
     y = y + y.T
     y[:4] = y[:, :4] = np.nan
     data = as_source(y).resident("test")
-    for fold in draw_folds(data, data, find_gaps(data), 0):
+    for fold in draw_folds(data, find_gaps(data), 0):
         assert fold.cells.kinds.any()
-        assert torch.equal(fold.split.train.cell_weights, fold.split.train.cell_weights.T)
+        assert torch.equal(
+            fold.split(data).train.cell_weights, fold.split(data).train.cell_weights.T
+        )
 
 
 def test_the_means_are_the_best_linear_predictions():
@@ -207,7 +212,7 @@ def test_a_new_family_needs_only_the_interface(monkeypatch):
     rng = np.random.default_rng(0)
     known = [torch.tensor(rng.normal(size=(size, 1))) for size in (12, 14)]
 
-    class Multiple:
+    class Multiple(Recipe):
         """The best multiple of a pattern that is known beforehand."""
 
         def fit(self, data, wanted, start):
@@ -216,7 +221,9 @@ def test_a_new_family_needs_only_the_interface(monkeypatch):
             weight = (pattern * batch.weighted()).sum() / batch.weigh(pattern**2).sum()
             return {"toy": Model("toy", [CP(tuple(known)).scaled(float(weight))], 1)}
 
-    toy = Family("toys", lambda split, task: (Multiple(), Multiple().fit(split.train, (), {})))
+    toy = Family(
+        "toy", "toys", lambda split, task: (Multiple(), Multiple().fit(split.train, (), {}))
+    )
     families.FAMILIES.append(toy)
     try:
         fit = ts.denoise((known[0] * known[1].T).numpy() + rng.normal(0, 0.5, (12, 14)))

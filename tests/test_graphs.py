@@ -6,7 +6,6 @@ from scipy.stats import mannwhitneyu
 import torchsmooth as ts
 from torchsmooth._cli import listings
 from torchsmooth._models.families import FAMILIES
-from torchsmooth._models.paths import recipe
 from torchsmooth._models.paths.graph import Graph
 from torchsmooth._models.paths.walks import Pairs, Walks, adjacency
 
@@ -34,7 +33,7 @@ def entries(y):
 @pytest.fixture(scope="module", autouse=True)
 def only_means_and_paths():
     every = list(FAMILIES)
-    FAMILIES[1:] = [family for family in every if family.tune is recipe.tune]
+    FAMILIES[1:] = [family for family in every if family.name == "paths"]
     yield
     FAMILIES[:] = every
 

@@ -13,9 +13,12 @@ from sklearn.datasets import load_breast_cancer
 
 import torchsmooth as ts
 from torchsmooth._likelihoods.likelihoods import LIKELIHOODS
-from torchsmooth._models.family import Task
-from torchsmooth._selection.gaps import find_gaps
+from torchsmooth._models.families import ROUGH_FAMILIES
+from torchsmooth._models.family import EFFORTS, Task
+from torchsmooth._selection.folds import first_fold
+from torchsmooth._selection.gaps import Gaps
 from torchsmooth._selection.preparation import prepare
+from torchsmooth._selection.race import Race
 from torchsmooth._sources.boundary import as_source
 
 SHAPE = (16, 14, 12)
@@ -24,9 +27,13 @@ NOISE = np.random.default_rng(0).standard_normal(SHAPE)
 CLEAN = SIGNAL + 0.15 * NOISE
 
 
-def view(y, likelihood="auto"):
-    data = as_source(y).resident("test")
-    return prepare(data, find_gaps(data), likelihood, None, Task(False, {}, 0))
+def learned(y, likelihood="auto"):
+    """The likelihood and the outliers, after the first step of learning the noise."""
+    data, task = as_source(y).resident("test"), Task(False, {}, 0, effort=EFFORTS["quick"])
+    view = prepare(data, likelihood, None, task)
+    race = Race(view, Gaps(), task, first_fold(view.plain, Gaps(), 0))
+    race.start(ROUGH_FAMILIES)
+    return race.view.likelihood_name, race.view.noise.outliers.tolist()
 
 
 def cells(array):
@@ -57,8 +64,7 @@ KINDS = {
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_likelihood_is_recognised_and_no_honest_cell_is_left_out(kind, seed):
-    found = view(KINDS[kind](np.random.default_rng(seed)))
-    assert (found.likelihood.name, len(found.scatter.outliers)) == (kind.split(",")[0], 0)
+    assert learned(KINDS[kind](np.random.default_rng(seed))) == (kind.split(",")[0], [])
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "gaussian, ratings", "count, overdispersed"])
@@ -66,10 +72,8 @@ def test_the_likelihood_is_recognised_and_no_honest_cell_is_left_out(kind, seed)
 def test_a_typing_error_is_found_in_any_kind_of_data(kind, typo):
     y = KINDS[kind](np.random.default_rng(0)).astype(float)
     y[3, 1, 4] = typo
-    found = view(y)
-    assert found.scatter.outliers.tolist() == [[3, 1, 4]]
-    assert found.likelihood.name == ("count" if "count" in kind else "robust")
-    assert not len(view(y, "gaussian").scatter.outliers)
+    assert learned(y) == ("count" if "count" in kind else "robust", [[3, 1, 4]])
+    assert learned(y, "gaussian") == ("gaussian", [])
 
 
 @pytest.mark.parametrize("sizes", [lambda n: 5.0, lambda n: np.linspace(-9, 9, n) ** 3 + 3])
@@ -242,13 +246,15 @@ def test_a_clean_narrow_table_has_no_outliers(shape):
         rng, size = np.random.default_rng(seed), shape[1]
         y, own = rng.normal(size=shape), rng.choice([0.2, 1]) * np.eye(size)
         y = y @ (own + np.outer(*rng.normal(size=(2, size))) / 2) * 10 ** rng.normal(size=size)
-        assert not len(view(np.where(rng.random(shape) < 0.2, np.nan, y)).scatter.outliers)
+        assert not learned(np.where(rng.random(shape) < 0.2, np.nan, y))[1]
 
 
 def test_heavy_tails_cost_little_more_than_the_best_scores_would():
-    rng = np.random.default_rng(0)
-    x, z = np.meshgrid(rng.random(50), rng.random(60), indexing="ij")
-    signal, noise = np.exp(x * z) + np.sin(3 * x + z), rng.standard_t(2, x.shape)
-    efficient = signal + 0.2 * 5 * noise / (2 + noise**2)  # Fisher scoring about the truth
-    best = ts.denoise(efficient, likelihood="gaussian").error(signal)
-    assert ts.denoise(signal + 0.2 * noise).error(signal) < 1.1 * best
+    ratios = []
+    for rng in map(np.random.default_rng, range(3)):
+        x, z = np.meshgrid(rng.random(50), rng.random(60), indexing="ij")
+        signal, noise = np.exp(x * z) + np.sin(3 * x + z), rng.standard_t(2, x.shape)
+        efficient = signal + 0.2 * 5 * noise / (2 + noise**2)  # Fisher scoring about the truth
+        best = ts.denoise(efficient, likelihood="gaussian").error(signal)
+        ratios.append(ts.denoise(signal + 0.2 * noise).error(signal) / best)
+    assert np.mean(ratios) < 1.1

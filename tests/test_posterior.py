@@ -60,7 +60,7 @@ def test_the_degrees_of_freedom_and_left_out_residuals_are_near_the_exact_ones(w
     leverages = np.diag(matrix[seen])
     assert posterior.freedom == pytest.approx(leverages.sum(), rel=0.03)
     (batch,) = data.batches()
-    factors = posterior.uncertainty().left_out(batch, torch.ones_like(batch.values))
+    factors = 1 + posterior.uncertainty().inflation(batch)
     assert np.median(factors.numpy().ravel()[seen] * (1 - leverages)) == pytest.approx(1, abs=0.2)
 
 

@@ -24,7 +24,6 @@ def test_few_passes_within_the_budget_give_the_error_of_the_fit_in_memory(monkey
     # As on a large tensor: the sketch is a part of the cells, and one fold is enough.
     monkeypatch.setattr("torchsmooth._sources.streamed._SKETCH_CELLS", 6000)
     monkeypatch.setattr("torchsmooth._selection.validation.LARGE", 1)
-    monkeypatch.setattr("torchsmooth._models.families._FEW_CELLS", 1)
     fit = ts.denoise(watched := Watched(Y), memory="160kB")
     assert fit.error(SIGNAL) < 1.1 * expected
     assert watched.reads.max() <= 30

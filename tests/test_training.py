@@ -169,6 +169,12 @@ def test_slices_with_the_same_gaps_share_their_factorisations(name, complete, mo
     monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda x: factorised.append(x) or cholesky(x))
     layer(y)
     assert sum(x.numel() for x in factorised) == layer.roots.numel()
+    factorised.clear()
+    monkeypatch.setattr(
+        "torchsmooth._models.neighbours.gaussian.cholesky_ex", torch.linalg.cholesky_ex
+    )
+    layer(y)
+    assert sum(x.numel() for x in factorised) <= layer.roots.numel() + y[0].numel() ** 2
 
 
 @pytest.mark.filterwarnings("ignore:There is a performance drop")  # of clamp_ under vmap
