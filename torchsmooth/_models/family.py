@@ -23,9 +23,15 @@ class Effort(NamedTuple):
     folds: int  # at most; fewer are used once they decide the blend
     settings: int  # that a family carries through the folds, where it has a choice
     steps: float  # of gradient methods, as a multiple of the usual number
+    stages: int  # of the race, at most
+    minor_weight: float  # a candidate with less is dropped; the blend's error grows by about 2 w^2
 
 
-EFFORTS = {"quick": Effort(1, 1, 0.4), "normal": Effort(5, 3, 1.0), "thorough": Effort(5, 5, 2.0)}
+EFFORTS = {
+    "quick": Effort(1, 1, 0.4, 2, 0.2),
+    "normal": Effort(5, 3, 1.0, 5, 0.11),
+    "thorough": Effort(5, 5, 2.0, 5, 0.04),
+}
 
 
 @dataclass(frozen=True)

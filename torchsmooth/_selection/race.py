@@ -29,7 +29,6 @@ from torchsmooth._sources.resident import Resident
 from torchsmooth._warnings import ConvergenceWarning, warn
 
 _NOISE_STEPS = 3
-_MINOR_WEIGHT = 0.11  # without the weight w, the blend's own error grows by about 2 w^2
 _FEW_CELLS = 20  # held out; so few say half as much of a candidate's weight
 _OPTIMISM = 0.3  # the next stage may lower the log error by this share of what the last did
 _FIRST_OPTIMISM = 0.05  # of what the first stage gained on plain means
@@ -90,9 +89,9 @@ class Race:
 
     def finish(self) -> None:
         """The further stages, until no family that is left has any."""
-        stage = 1
-        while any(each.is_improving for each in self.entrants):
-            stage += 1
+        for stage in range(2, self.task.effort.stages + 1):
+            if not any(each.is_improving for each in self.entrants):
+                break
             self.task.on_stage(f"stage {stage}", 0.7 * (1 - 0.6**stage))
             self._drop_hopeless()
             split = self._split()
@@ -141,7 +140,7 @@ class Race:
     @property
     def _minor_weight(self) -> float:
         cells = sum(len(fold.cells.values) for fold in self.folds)
-        return _MINOR_WEIGHT * (cells + 1) / (cells + _FEW_CELLS)
+        return self.task.effort.minor_weight * (cells + 1) / (cells + _FEW_CELLS)
 
     def _split(self) -> Split:
         data = self.view.data

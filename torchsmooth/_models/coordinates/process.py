@@ -59,8 +59,9 @@ class _Schedule(NamedTuple):
 # Adam's first steps move every parameter by the rate, which would undo a fit to nearly exact data.
 # Where passes are costly, a round does more.
 _RESIDENT = [_Schedule(3, 4, 0.15), _Schedule(5, 3, 0.13)], _Schedule(5, 3, 0.07)
-_STREAMED = [_Schedule(3, 8, 0.1), _Schedule(4, 8, 0.08)], _Schedule(2, 10, 0.045)
+_STREAMED = [_Schedule(3, 6, 0.1), _Schedule(4, 6, 0.08)], _Schedule(2, 7, 0.045)
 _FOLD = _Schedule(5, 4, 0.13)  # its kernels start where the race left them
+_CHEAP_PASS, _MOST_STEPS = 1 << 17, 2.5  # cells; beyond them a round takes up to so many times more
 _BATCHED_CELLS = 1 << 18  # over the folds that are fitted together
 
 
@@ -227,11 +228,12 @@ class _Fit:
 
     def run(self, schedule: _Schedule, solve: tuple[int, float]) -> list[Model]:
         rounds = max(2, round(schedule.rounds * self._task.effort.steps))
+        size = math.prod(self._shape) / _CHEAP_PASS
+        steps = round(schedule.steps * min(max(1, size ** (1 / 3)), _MOST_STEPS))
         with differentiable():
-            steps = rounds * schedule.steps
-            ascent = Ascent(self._parameters, PRECISIONS, schedule.rate, steps, _MOMENTUM)
+            ascent = Ascent(self._parameters, PRECISIONS, schedule.rate, rounds * steps, _MOMENTUM)
             for _ in range(rounds):
-                self._round(ascent, schedule.steps)
+                self._round(ascent, steps)
                 if has_diverged := any(fold.has_diverged for fold in self._folds):
                     break
         parameters = self._parameters if has_diverged else ascent.result()

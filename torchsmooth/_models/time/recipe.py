@@ -26,6 +26,7 @@ from torchsmooth._sources.resident import NEGLIGIBLE_WEIGHT, Resident
 STRUCTURE, LAGS = "trends and cycles", "lags between series"
 _STEPS_PER_SERIES = 4  # of a group, whose coherences they must show
 _USUAL_SHARE, _MOST_SLOWED = 0.3, 3.0  # observed; with less, up to so many times the rounds
+_FEW_STEPS = 4  # observed in a series; with so many, its noise is half the others'
 _LONGEST_LATTICE = 4  # times the steps given
 _PADDING = 0.03  # of missing steps, so that the two ends do not meet
 # Rounds of learning the lags: to enter the race, for a full fit, and from most of the cells.
@@ -88,7 +89,7 @@ class _Time(Recipe):
                 STRUCTURE,
                 structure.regular + structure.wandering,
                 data,
-                is_baseline=len(values) >= values.shape[1],  # a few long series
+                is_baseline=data.count >= values.shape[1] ** 2,  # a few long series
                 inflation=lambda batch: inflations[tuple(batch.indices)],
             )
         }
@@ -127,7 +128,12 @@ class _Time(Recipe):
         ends = ends * (-_PADDING * positions[-1] / self.walk.memory).exp()
         regular = structure.regular + ends[0].lerp(ends[1], (positions / positions[-1])[:, None])
         length = next_fast_len(math.ceil((1 + _PADDING) * int(rows[-1])) + 16, True)
-        scales, count = structure.variances.clamp(min=1e-20).sqrt(), values.shape[1]
+        # A series with hardly more values than coefficients would seem to have no noise.
+        doubts = 1 / (1 + (weights.sign().sum(0) / _FEW_STEPS) ** 4)
+        scales = (
+            structure.variances.lerp(structure.variances.mean(), doubts).clamp(min=1e-20).sqrt()
+        )
+        count = values.shape[1]
         if isinstance(known, _Lags):
             order, shifts, process, groups = known
         else:
@@ -177,7 +183,7 @@ def start(split: Split, task: Task) -> Entry | None:
 def start_roughly(split: Split, task: Task) -> Entry | None:
     """For a few long series, a plain walk."""
     longest = max((split.train.shape[mode] for mode in task.positions), default=0)
-    if longest**2 < math.prod(split.train.shape):
+    if split.train.count * longest**2 < math.prod(split.train.shape) ** 2:
         return None
     recipe = _recipe(split, task, has_cycles=False)
     return None if recipe is None else (recipe, recipe.fit(split.train, (), {}))
