@@ -7,6 +7,7 @@ from typing import NamedTuple
 CANDIDATE_HEADER = ("candidate", "family", "held-out MSE", "weight")
 _SLIGHT = 0.95  # an error above this share of a simpler one's is not worth calling a gain
 _NOTHING = "caution", "little or no structure was found beyond the mean of each index"
+_LISTED_VARIABLES = 40
 _MOSTLY = 1 / 3  # of the gaps
 _SHARE_NAMES = {"smooth": "smooth model"}
 
@@ -32,11 +33,19 @@ class Report(NamedTuple):
     periods: Sequence[tuple[int, Sequence[float]]] = ()  # a mode, and its cycles in steps
     # A mode whose slices have their own units, and their least, mean and most relative error.
     relative: tuple[str, float, float, float] | None = None
+    variable_errors: Sequence[tuple[str, float]] | None = None  # by label, in their own units
 
 
 def candidate_rows(candidates: Sequence[Candidate], report: Report) -> list[tuple[object, ...]]:
     pairs = zip(candidates, report.families, strict=True)
     return [(name, family, error, f"{weight:.2f}") for (name, _, error, weight), family in pairs]
+
+
+def _variable_rows(errors: Sequence[tuple[str, float]]) -> list[tuple[str, str]]:
+    texts = [f"{label}: {math.sqrt(error):.3g}" for label, error in errors[:_LISTED_VARIABLES]]
+    if len(errors) > _LISTED_VARIABLES:
+        texts.append(f"and {len(errors) - _LISTED_VARIABLES} more")
+    return [("RMSE of", "; ".join(texts))] if texts else []
 
 
 def report_rows(
@@ -71,9 +80,11 @@ def report_rows(
         return [
             *rows,
             ("error", f"{text}; {least:.2f} to {most:.2f} by {name}"),
+            *_variable_rows(report.variable_errors or ()),
             *[_NOTHING] * (mean**2 > _SLIGHT),
         ]
     rows.append(("error", f"RMSE {ours:.4g} expected on {cell}; plain means have {plain:.4g}"))
+    rows += _variable_rows(report.variable_errors or ())
     if error > _SLIGHT * report.constant_error:
         rows.append(("caution", "little or no structure was found: the overall mean does as well"))
     elif error > _SLIGHT * report.means_error:

@@ -31,6 +31,7 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
         ordered: Modes whose given order is already right.
         seed: As in `denoise`.
         fill: Leave the observed values as they are, and fill only the gaps.
+        effort: As in `denoise`.
 
     Attributes:
         estimate_: The `Estimate` of the X given to `fit`.
@@ -53,10 +54,12 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
         ordered: settings.Modes = (),
         seed: int = 0,
         fill: bool = False,
+        effort: str = "normal",
     ) -> None:
         self.method, self.blocks, self.degree = method, blocks, degree
         self.sample_shape, self.ordered, self.seed = sample_shape, ordered, seed
         self.fill = fill
+        self.effort = effort
 
     def fit(self, X: Any, y: Any = None) -> Self:
         settings.check_choice(self.method, "method", ("auto", "borda"))
@@ -64,7 +67,9 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
             raise ValueError("method='auto' chooses blocks and degree itself; use method='borda'")
         array = self._checked(X, reset=True)
         if self.method == "auto":
-            self.estimate_ = denoise(self._shaped(array), ordered=self.ordered, seed=self.seed)
+            self.estimate_ = denoise(
+                self._shaped(array), ordered=self.ordered, seed=self.seed, effort=self.effort
+            )
         else:
             self.estimate_ = borda(
                 self._shaped(array), self.blocks, self.degree, ordered=self.ordered
@@ -84,7 +89,9 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
         return np.where(np.isnan(array), estimate, array) if self.fill else estimate
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"fill": False} | state)  # which older pickles lack
+        super().__setstate__(
+            {"fill": False, "effort": "normal"} | state
+        )  # which older pickles lack
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

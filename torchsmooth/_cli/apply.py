@@ -35,13 +35,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_covariates(add)
     add_fill(add)
+    add("--interval", type=float, metavar="LEVEL", help="like 0.9; adds the columns low and high")
     add("--device", help="cpu (default) or cuda")
 
 
 def run(options: argparse.Namespace) -> None:
     check_fill(options)
     if not options.fill:
-        check_format(options.output)
+        check_format(options.output, banded=options.interval is not None)
     check_output(options.output, options.input, options.fit, *covariate_files(options))
     fit, data = load(options.fit, device=options.device), read_input(options)
     mode = mode_named(options.mode, "--mode", fit.modes) if options.mode else _new_mode(fit, data)
@@ -55,7 +56,7 @@ def run(options: argparse.Namespace) -> None:
     if options.fill:
         write_filled(new, data, options)
     else:
-        new.write(options.output)
+        new.write(options.output, interval=options.interval)
     rows = [("new", f"{new.shape[mode]:,} slices of {fit.modes[mode]}")]
     rows += [("note", "values are log(1 + value)")] * takes_logs
     print_summary(new, [*rows, ("wrote", str(options.output))])

@@ -38,6 +38,7 @@ from torchsmooth._io.write import check_format, check_room, write_rows
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
 from torchsmooth._models.family import EFFORTS
 from torchsmooth._result.estimate import Estimate
+from torchsmooth._result.fill import drawn_fits
 from torchsmooth._result.views import order_rows
 from torchsmooth._sources.ranks import together
 
@@ -51,6 +52,9 @@ _BLEND_OPTIONS = (
     "domain",
     "covariates",
     "variables",
+    "below",
+    "above",
+    "imputations",
 )
 
 
@@ -82,6 +86,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="an array that broadcasts to the input, with 0 where a cell does not exist",
     )
+    add("--below", type=float, metavar="LIMIT", help="every missing cell lies below this")
+    add("--above", type=float, metavar="LIMIT", help="every missing cell lies above this")
     add("--effort", choices=EFFORTS, help="default: normal")
     add("--symmetric", action="store_true", help="one order for all modes")
     add("--ordered", type=names, default=[], help="modes whose order is known, by name or number")
@@ -110,6 +116,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("writing").add_argument
     add_fill(add)
+    add(
+        "--imputations",
+        type=int,
+        metavar="N",
+        help="with --fill, also write N copies with draws in the gaps, as OUTPUT-1 and so on",
+    )
     add(
         "--cells",
         choices=("all", "listed"),
@@ -169,8 +181,23 @@ def _write(
 ) -> None:
     if options.fill:
         write_filled(fit, data, options)
+        paths = _imputation_paths(options)
+        draws = drawn_fits(fit, len(paths), options.seed) if paths else ()
+        for path, drawn in zip(paths, draws, strict=True):
+            write_filled(drawn, data, argparse.Namespace(**vars(options) | {"output": path}))
     else:
         fit.write(options.output, listed, interval=options.interval)
+
+
+def _imputation_paths(options: argparse.Namespace) -> list[Path]:
+    if options.imputations is None:
+        return []
+    if not options.fill:
+        raise ValueError("--imputations writes filled copies of the input; add --fill")
+    count, output = check_integer(options.imputations, "--imputations", 1), options.output
+    ending = "".join(output.suffixes[-2:]) if output.suffix.lower() == ".gz" else output.suffix
+    stem = output.name.removesuffix(ending)
+    return [output.with_name(f"{stem}-{number}{ending}") for number in range(1, count + 1)]
 
 
 def _write_extras(fit: Estimate, data: Labelled, options: argparse.Namespace) -> None:
@@ -227,6 +254,7 @@ def _check(options: argparse.Namespace) -> None:
     for path in tables:
         file_kind(path, (".csv", ".tsv"))
     outputs = [path for path in (options.output, options.save, *tables) if path]
+    outputs += _imputation_paths(options)
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise ValueError("two outputs have the same name; give each its own")
     for path in outputs:
@@ -247,6 +275,7 @@ def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Esti
     shared |= {"memory": options.memory, "group": group}
     if options.method == "auto":
         shared |= {"likelihood": options.likelihood or "auto", "bounds": options.bounds}
+        shared |= {"below": options.below, "above": options.above}
         shared["domain"] = options.domain and _domain(options.domain, data)
         shared["covariates"] = given_covariates(options, data.modes)
         if options.variables is not None:

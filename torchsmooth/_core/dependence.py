@@ -62,13 +62,17 @@ class Dependence:
         chosen: Sequence[Tensor],
         evaluate: Callable[[CP], Tensor],
         draw: Draw,
+        own_part: Tensor | None = None,
     ) -> Tensor:
-        """One joint draw of standard normal scores, at the cells that `evaluate` gives."""
+        """One joint draw of standard normal scores, at the cells that `evaluate` gives.
+
+        Standard normal scores in `own_part` stand for the white noise.
+        """
         scores = None
         for region, share in enumerate(self.shares):
             own = evaluate(self.field(region, chosen, draw)).mul_(math.sqrt(share))
             white = evaluate(self.variance(region, chosen)).mul_(-share).add_(1).clamp_(min=0)
-            own.addcmul_(white.sqrt_(), draw(own.shape))
+            own.addcmul_(white.sqrt_(), draw(own.shape) if own_part is None else own_part)
             scores = own if scores is None else own.where(regions == region, scores)
         assert scores is not None
         return scores

@@ -6,8 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchsmooth._core.censoring import normal_chances
 from torchsmooth._core.hashing import normal_source
-from torchsmooth._core.spread import Spread
+from torchsmooth._core.spread import Spread, off_scale
 from torchsmooth._core.surface import Surface, bounded, region_numbers
 from torchsmooth._core.terms import CP
 from torchsmooth._core.tiles import tile_indices, whole
@@ -27,7 +28,9 @@ class Predictive:
 
     def interval(self, level: float, of: str) -> tuple[Tensor, Tensor]:
         low, high = self._spread.interval(self._means, self._indices, self._regions, level, of)
-        return self._possible(low), self._possible(high)
+        low = self._within_limits(self._possible(low), (1 - level) / 2)
+        high = self._within_limits(self._possible(high), (1 + level) / 2)
+        return low.minimum(self._means), high.maximum(self._means)
 
     def sample(self, count: int, seed: int) -> Tensor:
         chosen, evaluate = [index.flatten() for index in self._indices], CP.to_tensor
@@ -43,13 +46,29 @@ class Predictive:
             normal_source(self._means, seed, "sample"),
             self._means.new_empty(count, *self._means.shape),
         )
+        law, ranges = self._spread.law, self._surface.ranges
         for each in draws:
-            each.copy_(
-                observe(self._spread.dependence.scores(self._regions, chosen, evaluate, draw))
-            )
-        return self._possible(draws)
+            own = law[0].scores(draw)[*self._indices].to(each.dtype) if law else None
+            scores = self._spread.dependence.scores(self._regions, chosen, evaluate, draw, own)
+            values, chances = observe(scores), normal_chances(scores)
+            if ranges:
+                values = ranges.on_scale(values, self._means, chances, self._indices)
+            each.copy_(self._within_limits(self._possible(values), chances))
+        return draws
 
     def _possible(self, values: Tensor) -> Tensor:
+        if self._surface.ranges:
+            values = self._surface.ranges.clamped(values, self._indices)
         if self._surface.domain is not None:
             values.masked_fill_(self._means.isnan(), torch.nan)
         return bounded(values, self._surface.bounds)
+
+    def _within_limits(self, values: Tensor, chances: Tensor | float) -> Tensor:
+        """With these quantiles of their own distributions in the censored cells."""
+        if (censored := self._surface.censored) is None:
+            return values
+
+        def quantiles(numbers: Tensor) -> Tensor:
+            return off_scale(censored.quantiles(numbers, chances), censored.scale)
+
+        return censored.replaced(values, self._indices, quantiles)

@@ -7,12 +7,14 @@ in the estimate. The scores' quantiles are those of held-out cells, for each sha
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torchsmooth._core.dependence import Dependence
+from torchsmooth._core.dependence import Dependence, Draw
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.surface import Region
 from torchsmooth._core.tiles import at_cells
@@ -43,6 +45,16 @@ def on_curves(curves: Tensor, knots: Tensor, x: Tensor, rows: Tensor) -> Tensor:
     return curves[rows, right - 1].lerp(curves[rows, right], along.clamp_(0, 1))
 
 
+class ErrorLaw(Protocol):
+    """A model of the errors in one pattern of gaps. Its results have the tensor's shape."""
+
+    def deviations(self) -> Tensor:
+        """Up to a factor per slice."""
+
+    def scores(self, draw: Draw) -> Tensor:
+        """One joint draw of standard normal errors."""
+
+
 @dataclass(frozen=True)
 class Spread:
     """Rows are by region number, as in `Surface`."""
@@ -58,6 +70,16 @@ class Spread:
     dependence: Dependence
     # Outages along time. Sizes grow as a power of the depth into them, one for each region.
     horizon: tuple[Region, tuple[float, ...]] | None = None
+    # Where a model knows the gaps, sizes grow as a power of its deviations instead.
+    law: tuple[ErrorLaw, tuple[float, ...]] | None = None
+    factors: Tensor | None = (
+        None  # a further one for each cell, in slices that a fit was extended to
+    )
+
+    @cached_property
+    def _law_deviations(self) -> Tensor:
+        assert self.law is not None
+        return self.law[0].deviations()
 
     def interval(
         self, means: Tensor, indices: Sequence[Tensor], regions: Tensor, level: float, of: str
@@ -110,6 +132,11 @@ class Spread:
     def _sizes(self, centres: Tensor, indices: Sequence[Tensor], regions: Tensor) -> Tensor:
         curve = on_curves(self.curves, self.knots, centres, regions)
         sizes = at_cells(self.slices, indices) * curve.exp()
+        if self.factors is not None:
+            sizes = sizes * self.factors[*indices]
+        if self.law:
+            exponents = sizes.new_tensor(self.law[1])[regions]
+            return sizes * self._law_deviations[*indices].to(sizes.dtype) ** exponents
         if self.horizon is None or not regions.ndim:  # which asks for the noise alone
             return sizes
         outages, powers = self.horizon

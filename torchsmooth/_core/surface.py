@@ -9,7 +9,9 @@ from typing import ClassVar, Protocol
 import torch
 from torch import Tensor
 
+from torchsmooth._core.censoring import Censored
 from torchsmooth._core.links import LINKS, Response
+from torchsmooth._core.ranges import Ranges
 from torchsmooth._core.terms import Term, merged, predict, slices_of, total
 from torchsmooth._core.tiles import Tile, tile_indices
 
@@ -120,6 +122,8 @@ class Surface:
     bounds: Bounds | None = None
     responses: tuple[Response, ...] = (Response(),)  # by region number
     domain: Tensor | None = None  # False where a cell does not exist, and so is NaN
+    ranges: Ranges | None = None
+    censored: Censored | None = None
 
     @classmethod
     def of(cls, terms: Sequence[Term]) -> "Surface":
@@ -142,11 +146,8 @@ class Surface:
 
     def on(self, tile: Tile, device: torch.device) -> Tensor:
         """The values of a box of cells."""
-        indices = (
-            tile_indices(tile, device)
-            if self.regions or self.rules or self.domain is not None
-            else ()
-        )
+        by_cell = self.regions or self.rules or self.ranges or self.censored
+        indices = tile_indices(tile, device) if by_cell or self.domain is not None else ()
         return self.combine(lambda terms: total(terms, tile), indices)
 
     def at(self, cells: Tensor) -> Tensor:
@@ -178,6 +179,9 @@ class Surface:
 
         blend = functools.reduce(Tensor.add_, map(weighted, self.parts))
         values = bounded(respond(self.responses, blend, numbers), self.bounds)
+        values = self.ranges.clamped(values, indices) if self.ranges else values
+        if censored := self.censored:
+            values = censored.replaced(values, indices, censored.means.__getitem__)
         return (
             values if self.domain is None else values.where(exists(self.domain, indices), math.nan)
         )

@@ -20,6 +20,7 @@ from torchsmooth._selection.calibration import calibrate
 from torchsmooth._selection.expectation import like_missing
 from torchsmooth._selection.gaps import Gaps
 from torchsmooth._selection.held_out import HeldOut
+from torchsmooth._selection.laws import error_law, held_out_deviations
 from torchsmooth._selection.outcome import Outcome, assess, retransformation
 from torchsmooth._selection.race import Race
 from torchsmooth._selection.residuals import unevenness
@@ -47,9 +48,11 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
     placed = next((model.coordinates for model in ranked if model.coordinates), None)
     uncertainty = next((model.uncertainty for model in ranked if model.uncertainty), None)
     train_share = race.folds[0].split(data).train.count / data.count if race.folds else 1.0
-    spread = outcome.held_out and calibrate(
-        view, gaps, outcome.held_out, surface, train_share, uncertainty
-    )
+    spread = None
+    if held_out := outcome.held_out:
+        if law := error_law(race):
+            held_out = held_out._replace(depths=held_out_deviations(law, race))
+        spread = calibrate(view, gaps, held_out, surface, train_share, uncertainty, law)
     orders, groups = straightened(layout, surface if data.is_grid else None, task)
     observed = (data.count + len(outliers)) / math.prod(data.shape)
     is_scored = outcome.held_out is not None
@@ -80,7 +83,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
         converged=not (unsettled or has_failed),
         coordinates=placed and tuple(points.to(view.plain.dtype) for points in placed),
         _surface=surface,
-        _spread=spread or None,
+        _spread=spread,
         _neighbours=_known_rows(view, models, shares),
         _labels=data.labels,
         _report=Report(
@@ -93,7 +96,9 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
             _scales(view),
             data.is_streamed,
             next((model.periods for model in beat_the_means if model.periods), ()),
-            outcome.held_out and _relative_errors(view, like_missing(outcome.held_out, data, gaps)),
+            outcome.held_out
+            and _relative_errors(view, like_missing(outcome.held_out, data, gaps, None)),
+            outcome.held_out and _variable_errors(view, outcome.held_out),
         ),
     )
 
@@ -161,6 +166,18 @@ def _relative_errors(view: View, held_out: HeldOut) -> tuple[str, float, float, 
         float(ratios.mean()),
         float(ratios.max()),
     )
+
+
+def _variable_errors(view: View, held_out: HeldOut) -> list[tuple[str, float]]:
+    """Each variable's label, and its mean squared error in its own unit."""
+    if view.unit is None:
+        return []
+    mode, size = view.unit.mode, len(view.unit.scales)
+    squares = (held_out.predictions[0] - held_out.values).square()
+    rows = torch.stack([squares, torch.ones_like(squares)]) * held_out.weights
+    sums = rows.new_zeros(2, size).index_add_(1, held_out.cells[:, mode], rows)
+    pairs = zip(view.plain.labels.of(mode, size), (sums[0] / sums[1]).tolist(), strict=True)
+    return [(str(label), error) for label, error in pairs if math.isfinite(error)]
 
 
 def _scales(view: View) -> list[str]:

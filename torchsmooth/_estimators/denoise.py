@@ -1,5 +1,6 @@
 """The estimator with nothing to tune: a blend of means, smooth fits and low-rank fits."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,8 +17,10 @@ from torchsmooth._models.family import EFFORTS, Task
 from torchsmooth._progress import Stages, progress
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._selection.blend import blend
-from torchsmooth._selection.bounds import evident_bounds, warn_if_mostly_outside
+from torchsmooth._selection.bounds import evident_bounds, evident_ranges, warn_if_mostly_outside
 from torchsmooth._selection.gaps import find_gaps
+from torchsmooth._selection.laws import column_mode
+from torchsmooth._selection.limits import imputed
 from torchsmooth._selection.preparation import prepare
 from torchsmooth._selection.problem import Cells, Problem
 from torchsmooth._selection.validation import cross_validated
@@ -37,6 +40,8 @@ def denoise(
     domain: Data = None,
     likelihood: str = "auto",
     bounds: tuple[float | None, float | None] | None = None,
+    below: Data = None,
+    above: Data = None,
     effort: str = "normal",
     seed: int = 0,
     device: settings.Device = None,
@@ -63,6 +68,8 @@ def denoise(
             "lognormal". "auto" chooses, and also leaves out plain outliers. See `fit.outliers`.
         bounds: (low, high) for the estimate; either may be None. By default, any floor or ceiling
             at which the values pile up, and the ends of a rating scale.
+        below: Broadcasts to y. A missing cell is known to lie below this; NaN says nothing.
+        above: Likewise. Limits that `read` found in a file, such as <0.5, are the default of both.
         effort: "quick" holds cells out once and searches less. "thorough" uses every fold,
             more settings and twice the steps.
         memory: As in `borda`. A larger y is read slab by slab, in about 25 passes, and so is one
@@ -80,9 +87,8 @@ def denoise(
     settings.check_choice(likelihood, "likelihood", LIKELIHOOD_NAMES)
     settings.check_choice(effort, "effort", EFFORTS)
     given_bounds = None if bounds is None else settings.check_bounds(bounds)
-    cells = Cells.of(
-        y, mask, weights, domain, device=device, memory=memory, group=group, symmetric=symmetric
-    )
+    options = {"device": device, "memory": memory, "group": group, "symmetric": symmetric}
+    cells = Cells.of(y, mask, weights, domain, (below, above), **options)
     with together(cells.source.group), progress("denoise") as bar:
         problem = Problem.of(cells, symmetric, ordered, covariates, variables)
         stages = Stages(bar)
@@ -106,15 +112,18 @@ def _fitted(problem: Problem, likelihood: str, bounds: Bounds | None, task: Task
         warn_if_mostly_outside(data, bounds)
     task.on_stage("learning the noise", 0.1)
     view = prepare(data, likelihood, problem.variables, task)
+    censored, observed = None, data.count / math.prod(data.shape)
+    if problem.limits:
+        data, censored = imputed(view, data, problem.limits, task)
+        view = prepare(data, likelihood, view.learner.variables, task)
     gaps = find_gaps(data, task.positions, domain, view.learner.variables)
     race = cross_validated(view, FAMILIES, gaps, task)
     task.on_stage("blending", 1)
-    bounds = bounds or evident_bounds(
-        data.without(race.view.noise.outliers), view.likelihood.has_units
-    )
+    kept, columns = data.without(race.view.noise.outliers), column_mode(view)
+    ranges = None if columns is None else evident_ranges(kept, columns, bounds is None)
+    bounds = bounds or evident_bounds(kept, view.likelihood.has_units)
     fit = blended_estimate(race, blend(race, gaps), bounds)
-    fit = replace(fit, _covariates=problem.covariates)
-    if domain is None:
-        return fit
-    observed = min(1.0, fit.observed / float(domain.float().mean()))
-    return replace(fit, observed=observed, _surface=replace(fit._surface, domain=domain))
+    if domain is not None:
+        observed = min(1.0, observed / float(domain.float().mean()))
+    surface = replace(fit._surface, domain=domain, ranges=ranges, censored=censored)
+    return replace(fit, observed=observed, _surface=surface, _covariates=problem.covariates)

@@ -19,6 +19,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' \xa0\u202f])\d{3}(\1\d{3})*([.,]\
 _ODD = re.compile(
     r"[<>≤≥~]=? *[\d.,]+|[<>]? *(lo[dq]|bdl)|[-\u2013\u2014.?*]+|n\.? ?[da]\.?|#[a-z/0]+[!?]", re.I
 )
+_LIMIT = re.compile(r"([<>≤≥])=?\s*([+\-\N{MINUS SIGN}]?[\d.,].*)")
 _SOME = 0.05  # of a batch of numbers; fewer could be codes or outliers
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 
@@ -75,6 +76,26 @@ class NumberReader:
         self._grouping: dict[str, str] = {}  # and where each first could only group thousands
         # Numbers like 1,234 are read as fractions, and mended if the mark turns out to group.
         self._doubtful: list[tuple[str, Array, list[int]]] = []
+        self._count = 0  # of the fields that might have been limits
+        self._limited: list[tuple[int, Array, list[int], list[int]]] = []
+        self.limits: Array | None = None  # (2, those fields): below and above, or NaN
+
+    def read_with_limits(self, texts: Sequence[str], lines: Sequence[int]) -> Array:
+        """As `read`. After `finish`, fields like <0.5 are NaN, and `limits` has them."""
+        first, self._count = self._count, self._count + len(texts)
+        if not re.search("[<>≤≥]", "".join(texts)):
+            return self.read(texts, lines)
+        numbers, places, are_above = list(texts), [], []
+        for place, text in enumerate(map(str.strip, texts)):
+            if (limit := _LIMIT.fullmatch(text)) and text.lower() not in self._words:
+                if not is_number(limit[2].replace("\N{MINUS SIGN}", "-")):
+                    continue
+                numbers[place] = limit[2]
+                places.append(place)
+                are_above.append(int(limit[1] in ">≥"))
+        values = self.read(numbers, lines)
+        self._limited.append((first, values, places, are_above))
+        return values
 
     def read(self, texts: Sequence[str], lines: Sequence[int]) -> Array:
         """`finish` may still change the result in place."""
@@ -130,6 +151,15 @@ class NumberReader:
                     f"{self._first[mark]} among much larger whole numbers, so {mark!r} could mark "
                     f"decimals or thousands; {remedy}"
                 )
+
+        for first, values, places, are_above in self._limited:
+            if places:
+                self.limits = (
+                    np.full((2, self._count), np.nan) if self.limits is None else self.limits
+                )
+                self.limits[are_above, np.add(places, first)] = values[places]
+                values[places] = np.nan
+        self._limited.clear()
 
     def _number(self, field: str, line: int) -> tuple[float, str]:
         """Also gives its mark, if that could as well group thousands."""

@@ -98,7 +98,13 @@ def frame_matrix(frame: Any, roles: Roles, name: str) -> Labelled:
 
 def aligned(other: Any, y: Any, name: str) -> Any:
     """A labelled mask or labelled weights in y's own order. Labels that it lacks are left out."""
-    lacking = False if name == "mask" else 0
+    lacking = {"mask": False, "limit": np.nan}.get(name, 0)
+    if (
+        name == "limit"
+        and is_instance(other, "pandas", "Series")
+        and is_instance(y, "pandas", "DataFrame")
+    ):
+        return other.reindex(y.columns[frame_roles(y).values]).to_numpy(float)  # one per column
     if is_polars(other):
         other, y = as_pandas(other), as_pandas(y)
     if type(other) is type(y) and is_instance(y, "pandas", "DataFrame"):

@@ -42,6 +42,7 @@ class Labelled:
     _is_list: bool = False  # whether it came as a list of cells
     _decisions: tuple[Decision, ...] = ()
     _form: Any = None  # where a table's file has its labels and values, to fill it
+    _limits: tuple[Array, Array] | None = None  # below and above, where a file has <0.5 or >100
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,13 +66,22 @@ class Labelled:
         else:
             values = mapped(self.values, log1p)
         labels = dataclasses.replace(self._labels, metadata=self._labels.metadata.without_unit())
-        return dataclasses.replace(self, values=values, _labels=labels)
+        limits = self._limits and (np.log1p(self._limits[0]), np.log1p(self._limits[1]))
+        return dataclasses.replace(self, values=values, _labels=labels, _limits=limits)
+
+    def _refuse_limits(self, what: str) -> None:
+        if self._limits:
+            raise ValueError(
+                f"y has limits such as <0.5, which {what} cannot respect; give it to denoise as it "
+                "is, or replace them"
+            )
 
     def share_labels(self) -> "Labelled":
         """Give every mode all modes' labels in one order, as `symmetric` and "distinct" need.
 
         An edge list needs it when some vertices appear on one side only.
         """
+        self._refuse_limits("sharing labels")
         known = {str(label): label for labels in self.labels for label in labels.tolist()}
         texts = list(known)
         texts = [texts[n] for n in natural_order(texts)]

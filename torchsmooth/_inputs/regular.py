@@ -97,11 +97,13 @@ def _moved(data: Labelled, mode: int, places: Array, labels: Array, note: str) -
         check_memory(16 * math.prod(shape), CPU, what, "leave out regular (--regular)")
         values = spread(np.asarray(data), 0.0 if is_zero else math.nan)
         weights = None if weights is None else spread(weights, is_zero)
+    limits = data._limits and (spread(data._limits[0], math.nan), spread(data._limits[1], math.nan))
     kept = tuple(labels if a == mode else old for a, old in enumerate(data._labels.values))
     return dataclasses.replace(
         data,
         values=values,
         weights=weights,
+        _limits=limits,
         _labels=dataclasses.replace(data._labels, values=kept),
         notes=(*data.notes, f"{data.modes[mode]!r} {note}"),
     )

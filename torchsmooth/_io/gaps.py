@@ -38,7 +38,7 @@ def filling(all_rows: Sequence[Row], form: Form, delimiter: str, fit: Fitted) ->
     columns = _value_columns(form)
     reader = NumberReader(options.decimal, delimiter, options.missing)
     texts = [[fields[column] for _, fields in rows] for column in columns]
-    parts = [reader.read(column, lines) for column in texts]
+    parts = [reader.read_with_limits(column, lines) for column in texts]
     reader.finish()
     given = options.without_codes(np.stack(parts))
     places, gaps = np.isnan(given).nonzero()

@@ -112,8 +112,9 @@ def _read_numbers(
 ) -> list[Array]:
     """The values and the weights, of those that the table has."""
     assert plan.columns is not None
-    present = (column for column in plan.columns[1:] if column is not None)
-    return [numbers.read([fields[column] for fields in rows], lines) for column in present]
+    _, value, weight = plan.columns
+    readers = [(numbers.read_with_limits, value), (numbers.read, weight)]
+    return [read([row[n] for row in rows], lines) for read, n in readers if n is not None]
 
 
 def _read_long(
@@ -136,7 +137,10 @@ def _read_long(
     indices, all_lines = np.concatenate(code_parts), np.concatenate(line_parts)
     del code_parts
     columns = [np.concatenate(parts) for parts in zip(*number_parts, strict=True)]
-    return _long_table(indices, [*map(list, coders)], columns, all_lines, plan, options)
+    table = _long_table(indices, [*map(list, coders)], columns, all_lines, plan, options)
+    return (
+        table if numbers.limits is None else _with_limits(table, numbers.limits, indices, options)
+    )
 
 
 def _long_table(
@@ -192,7 +196,7 @@ def _read_wide(
     parts, seen = [], dict[str, int]()
     for lines, rows in batches:
         texts = [fields[column] for fields in rows for column in columns]
-        parts.append(numbers.read(texts, [line for line in lines for _ in columns]))
+        parts.append(numbers.read_with_limits(texts, [line for line in lines for _ in columns]))
         for line, fields in () if labelling is None else zip(lines, rows, strict=True):
             label = unguarded(tidied(fields[labelling or 0]))
             if seen.setdefault(label, line) != line:
@@ -213,4 +217,20 @@ def _read_wide(
         [name or "row", "column"], [seen or None, header if any(header) else None]
     )
     note = f"read as a matrix, in which empty cells are {options.absent or 'missing'}"
-    return Labelled(options.without_codes(values), labels, (note, *options.notes))
+    table = Labelled(options.without_codes(values), labels, (note, *options.notes))
+    if numbers.limits is None:
+        return table
+    return _with_limits(table, numbers.limits, np.indices(values.shape).reshape(2, -1).T, options)
+
+
+def _with_limits(table: Labelled, limits: Array, cells: Array, options: Options) -> Labelled:
+    """`limits` has what is below and above for each of the (n, order) cells."""
+    if options.absent == "zero" or options.repeated or not isinstance(table.values, np.ndarray):
+        raise ValueError(
+            "it has limits such as <0.5, which need a dense table with one row a cell and no "
+            "implied zeros; replace them, or list them in missing= (--missing)"
+        )
+    below, above = np.full((2, *table.shape), np.nan)
+    below[*cells.T], above[*cells.T] = limits
+    note = f"{np.isfinite(limits).sum():,} cells are known only to lie below or above a limit"
+    return dataclasses.replace(table, _limits=(below, above), notes=(*table.notes, note))

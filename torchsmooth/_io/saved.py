@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.basis import BlockFactor, Factor
+from torchsmooth._core.censoring import Censored, Truncated
 from torchsmooth._core.dependence import Dependence
 from torchsmooth._core.links import LINKS, Response
-from torchsmooth._core.runtime import widest_float
+from torchsmooth._core.ranges import Ranges
+from torchsmooth._core.runtime import moved, widest_float
 from torchsmooth._core.spread import SCALES, STEPS, Spread
 from torchsmooth._core.surface import Part, Region, Rule, Surface
 from torchsmooth._core.terms import CP, Term, Tucker
@@ -24,11 +26,12 @@ from torchsmooth._inputs.modes import Array, Labels, label_array
 from torchsmooth._io.atomic import check_output, replacing
 from torchsmooth._io.limits import check_archive
 from torchsmooth._io.time_labels import restored_times, time_type
+from torchsmooth._models.error_laws import LAWS, RowLaw, WalkLaw
 from torchsmooth._models.neighbours.known import KnownRows
 from torchsmooth._models.paths.rule import PathRule
 from torchsmooth._report import Candidate, Report
 
-VERSION = 3
+VERSION = 4
 HEADER_KEY = "torchsmooth_estimate"
 _PLAIN_FIELDS = (
     "method",
@@ -122,7 +125,14 @@ def _pack_surface(surface: Surface, tensors: dict[str, Tensor]) -> Header:
     for number, part in enumerate(surface.parts):
         if part.rule:
             tensors |= {f"rule_{number}_{name}": x for name, x in part.rule.tensors().items()}
+    if ranges := surface.ranges:
+        tensors["ranges"] = torch.stack(ranges[1:])
+    if censored := surface.censored:
+        tensors["censored_keys"] = censored.keys
+        tensors["censored"] = torch.stack([censored.means, *censored.law])
     return {
+        "ranges": ranges and ranges.mode,
+        "censored": censored and censored.scale,
         "parts": [
             vars(part) | {"terms": len(part.terms), "rule": part.rule and part.rule.kind}
             for part in surface.parts
@@ -149,7 +159,15 @@ def _pack_spread(spread: Spread, tensors: dict[str, Tensor]) -> Header:
             {"modes": outages.modes, "powers": powers},
         )
     numbers = {"scale": spread.scale, "outlier_share": spread.outlier_share, "growth": growth}
-    return numbers | {"dependence": joint}
+    tensors |= {} if spread.factors is None else {"spread_factors": spread.factors}
+    law = None
+    if spread.law:
+        model, powers = spread.law
+        assert isinstance(model, RowLaw | WalkLaw)
+        kind = next(name for name, each in LAWS.items() if isinstance(model, each))
+        law = {"kind": kind, "mode": model.mode, "powers": powers}
+        tensors |= {f"law_{name}": getattr(model, name) for name in model._fields[1:]}
+    return numbers | {"dependence": joint, "law": law}
 
 
 def read_saved(path: Path, device: torch.device) -> dict[str, Any]:
@@ -253,7 +271,13 @@ class _Reader:
                 all(n in (1, d) for n, d in zip(domain.shape, self._shape, strict=True)), "domain"
             )
         return Surface(
-            tuple(parts), tuple(regions), bounds and (bounds[0], bounds[1]), responses, domain
+            tuple(parts),
+            tuple(regions),
+            bounds and (bounds[0], bounds[1]),
+            responses,
+            domain,
+            self._ranges(),
+            self._censored(),
         )
 
     def _region(self, name: str, modes: list[int]) -> Region:
@@ -270,6 +294,7 @@ class _Reader:
         outlier_share: float,
         dependence: Header | None = None,
         growth: Header | None = None,
+        law: Header | None = None,
     ) -> Spread:
         slices, leverages = map(self._per_mode, ("spread_slices", "spread_leverages"))
         tables = [self._floats(f"spread_{name}") for name in _SPREAD_TABLES]
@@ -307,7 +332,37 @@ class _Reader:
             deviations,
             joint,
             horizon,
+            None if law is None else (self._law(law, regions), tuple(law["powers"])),
+            self._table("spread_factors") if "spread_factors" in self._arrays else None,
         )
+
+    def _law(self, header: Header, regions: int) -> RowLaw | WalkLaw:
+        kind: Any = LAWS[header["kind"]]
+        # Times need more digits than the estimate has.
+        rest = (torch.from_numpy(self._arrays[f"law_{name}"]) for name in kind._fields[2:])
+        law = kind(header["mode"], self._table("law_seen"), *(moved(x, self._device) for x in rest))
+        _require(
+            len(header["powers"]) == regions and law.deviations().isfinite().all(), "intervals"
+        )
+        return law
+
+    def _table(self, name: str) -> Tensor:
+        _require(self._arrays[name].shape == self._shape, name)
+        return self._floats(name)
+
+    def _ranges(self) -> Ranges | None:
+        if (mode := self._header.get("ranges")) is None:
+            return None
+        _require(self._arrays["ranges"].shape == (3, self._shape[mode]), "ranges")
+        return Ranges(mode, *self._floats("ranges"))
+
+    def _censored(self) -> Censored | None:
+        if (scale := self._header.get("censored")) is None:
+            return None
+        keys = self._indices("censored_keys", None, math.prod(self._shape))
+        _require(self._arrays["censored"].shape == (5, len(keys)) and scale in SCALES, "limits")
+        means, *law = self._floats("censored")
+        return Censored(keys, self._shape, means, Truncated(*law), scale)
 
     def _per_mode(self, prefix: str) -> tuple[Tensor, ...]:
         return tuple(self._floats(f"{prefix}_{mode}", n) for mode, n in enumerate(self._shape))

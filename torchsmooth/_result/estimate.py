@@ -21,7 +21,7 @@ from torchsmooth._report import CANDIDATE_HEADER, candidate_rows
 from torchsmooth._result.comparison import mean_squared_error
 from torchsmooth._result.export import export
 from torchsmooth._result.extension import extension
-from torchsmooth._result.fill import filled
+from torchsmooth._result.fill import drawn_fits, filled
 from torchsmooth._result.fit import Fit
 from torchsmooth._result.lookup import averaged, is_strict
 from torchsmooth._result.views import (
@@ -105,6 +105,13 @@ class Estimate(Fit):
                    [3., 2.]])
         """
         return filled(self, y, mark)
+
+    def imputations(self, y: Data, n: int, seed: int = 0) -> list[Any]:
+        """n copies of y as `fill` gives them, each with a joint draw from `sample` in its gaps.
+
+        Analyse each, and pool the results by Rubin's rules.
+        """
+        return [filled(each, y) for each in drawn_fits(self, n, seed)]
 
     def predict_labels(self, cells: Any, unknown: str = "error") -> Tensor:
         """`predict` by label: rows of one label per mode, or a table with a column per mode.

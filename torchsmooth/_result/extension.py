@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchsmooth._core.dependence import Dependence
 from torchsmooth._core.scores import invert
+from torchsmooth._core.spread import Spread
 from torchsmooth._core.surface import Surface
 from torchsmooth._core.terms import table_term
 from torchsmooth._core.tiles import tile_indices, whole
@@ -15,12 +18,12 @@ from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.slices import matched
 from torchsmooth._inputs.tensors import Data
-from torchsmooth._models.extension.posterior import extended
+from torchsmooth._models.error_laws import RowLaw
+from torchsmooth._models.extension.posterior import error_factors, extended
+from torchsmooth._models.extension.prior import SlicePrior
 from torchsmooth._models.kriging import kriged
-from torchsmooth._result.fit import Fit
+from torchsmooth._result.fit import Fit, Kind
 from torchsmooth._sources.boundary import as_cells
-
-Kind = TypeVar("Kind", bound=Fit)
 
 
 def extension(fit: Kind, y_new: Data, axis: int, mask: Data, covariates: Any) -> Kind:
@@ -44,7 +47,7 @@ def extension(fit: Kind, y_new: Data, axis: int, mask: Data, covariates: Any) ->
             points[empty] = extended(known.prior, estimates[empty])[1]
     estimates, like = estimates.movedim(0, axis).to(fit.dtype), known.nearest(points)
 
-    domain = fit._surface.domain
+    domain, ranges = fit._surface.domain, fit._surface.ranges
 
     def with_new(per_mode: Sequence[Tensor], new: Tensor) -> tuple[Tensor, ...]:
         return (*per_mode[:axis], new, *per_mode[axis + 1 :])
@@ -64,8 +67,42 @@ def extension(fit: Kind, y_new: Data, axis: int, mask: Data, covariates: Any) ->
         _surface=replace(
             Surface.of([table_term(estimates, None, values.shape)]),
             domain=domain if domain is not None and domain.shape[axis] == 1 else None,
+            ranges=ranges if ranges and ranges.mode != axis else None,
+            bounds=fit._surface.bounds,
         ),
+        _spread=fit._spread and _new_spread(fit._spread, known.prior, ~values.isnan(), axis),
         _labels=labels,
+    )
+
+
+def _new_spread(spread: Spread, prior: SlicePrior, seen: Tensor, axis: int) -> Spread:
+    """That of scattered cells in a typical slice, widened by what each new one lacks."""
+    count, dtype = seen.shape[axis], spread.knots.dtype
+
+    def with_typical(per_mode: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        typical = per_mode[axis].square().mean().sqrt().expand(count)
+        return (*per_mode[:axis], typical, *per_mode[axis + 1 :])
+
+    law, factors = spread.law, None
+    if law and isinstance(law[0], RowLaw) and law[0].mode == axis:
+        law = law[0]._replace(seen=seen.to(dtype)), law[1][:1]
+    else:
+        factors = error_factors(prior, seen.movedim(axis, 0)).movedim(0, axis).to(dtype)
+        if law:  # the calibrated sizes are relative to its deviations
+            factors = factors * law[0].deviations().quantile(0.5, axis, keepdim=True)
+        law = None
+    slices = with_typical(spread.slices)
+    return replace(
+        spread,
+        slices=slices,
+        leverages=with_typical(spread.leverages),
+        curves=spread.curves[:1],
+        quantiles=spread.quantiles[:1],
+        deviations=spread.deviations[:1],
+        dependence=Dependence.within_gaps([*map(torch.ones_like, slices)], [()], [0.0]),
+        horizon=None,
+        law=law,
+        factors=factors,
     )
 
 

@@ -1,11 +1,14 @@
 """The user's own data, with an estimate's values in its gaps."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from torchsmooth._core.surface import Surface
+from torchsmooth._core.terms import table_term
 from torchsmooth._inputs.entries import is_sparse
 from torchsmooth._inputs.frames import is_instance, is_polars
 from torchsmooth._inputs.labelled import Labelled, labels_of
@@ -13,8 +16,18 @@ from torchsmooth._inputs.modes import Array, Labels
 from torchsmooth._inputs.rounding import as_kind
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._result.fill_frames import filled_frame, filled_polars, with_values
-from torchsmooth._result.fit import Fit
+from torchsmooth._result.fit import Fit, Kind
 from torchsmooth._result.lookup import estimates_at
+
+
+def drawn_fits(fit: Kind, count: int, seed: int) -> Iterator[Kind]:
+    """Fits that each have one draw as their values."""
+    for draw in fit.sample(count, seed=seed):
+        table = draw[:, None] if draw.ndim == 1 else draw
+        term, domain = table_term(table.nan_to_num(), None, table.shape), fit._surface.domain
+        yield dataclasses.replace(
+            fit, _surface=dataclasses.replace(Surface.of([term]), domain=domain)
+        )
 
 
 def filled(fit: Fit, y: Data, mark: bool = False) -> Any:

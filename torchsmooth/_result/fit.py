@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -203,7 +203,12 @@ class Fit:
 
     def _known_slices(self, mode: int) -> KnownSlices:
         if mode not in self._known:
+            scales = self._report.scales if self._report else ()
+            has_units = any(each.startswith("a unit per") for each in scales)
             self._known[mode] = known_slices(
-                self._surface, self._spread, self.noise, self.order, mode
+                self._surface, self._spread, self.noise, self.order, mode, has_units
             )
         return self._known[mode]
+
+
+Kind = TypeVar("Kind", bound=Fit)

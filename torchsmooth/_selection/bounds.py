@@ -3,7 +3,9 @@
 import math
 
 import torch
+from torch import Tensor
 
+from torchsmooth._core.ranges import Ranges
 from torchsmooth._core.surface import Bounds, bounded
 from torchsmooth._sources.resident import Resident
 from torchsmooth._warnings import warn
@@ -13,6 +15,7 @@ _FEWEST_CELLS, _LEAST_SHARE = 3, 0.001
 _CROWDED_TOP = 0.01  # counts can tie at their largest value by chance, so the top needs more
 _CROWDED_FLOOR = 0.2  # of the cells
 _MOST_GRADES = 21  # a rating scale, such as 0 to 10 in halves
+_RANGE_CELLS = 1 << 20
 _LEAST_INSIDE = 0.1  # of the values, for bounds that were given
 
 
@@ -38,6 +41,34 @@ def crowded_floor(data: Resident) -> float | None:
     if not _CROWDED_FLOOR < float(is_lowest.float().mean()) < 1:
         return None
     return float(lowest.lerp(values[~is_lowest].min(), 0.5))
+
+
+def evident_ranges(data: Resident, mode: int, has_bounds: bool) -> Ranges | None:
+    """Each variable's floor or ceiling where its cells pile up, and whether it is whole.
+
+    If not `has_bounds`, only the second. None if no variable has any of these.
+    """
+    cells, values, _ = data.sample(_RANGE_CELLS, 0)
+    values, index = data.unit.restore(values), cells[:, mode]
+
+    def reduced(x: Tensor, how: str) -> Tensor:
+        start = values.new_zeros(data.shape[mode])
+        return start.scatter_reduce_(0, index, x.to(values.dtype), how, include_self=False)
+
+    counts = reduced(torch.ones_like(values), "sum")
+    lows, highs = reduced(values, "amin"), reduced(values, "amax")
+    rounding = 8 * torch.finfo(values.dtype).eps * (values.abs() + abs(data.unit.centre))
+    is_whole = (reduced((values - values.round()).abs() > rounding, "amax") == 0) & (counts > 1)
+    lows, highs = (x.round().where(is_whole, x) for x in (lows, highs))
+    fewest = (_CROWDED_TOP * counts).clamp(min=_FEWEST_CELLS)
+    is_floor = reduced(values <= lows[index] + rounding, "sum") >= fewest
+    is_ceiling = reduced(values >= highs[index] - rounding, "sum") >= fewest
+    is_graded = is_whole & (highs - lows < _MOST_GRADES / 2) & (is_floor | is_ceiling)
+    is_floor, is_ceiling = ((is_end | is_graded) & has_bounds for is_end in (is_floor, is_ceiling))
+    if not (is_floor | is_ceiling | is_whole).any():
+        return None
+    lows, highs = lows.where(is_floor, -math.inf), highs.where(is_ceiling, math.inf)
+    return Ranges(mode, lows, highs, is_whole.to(values.dtype))
 
 
 def evident_bounds(data: Resident, has_ceiling: bool) -> Bounds:

@@ -11,12 +11,15 @@ from statistics import NormalDist
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsmooth._core.dependence import Dependence
 from torchsmooth._core.hashing import normal_source
 from torchsmooth._core.scores import invert
 from torchsmooth._core.spread import STEPS, WIDEST, Spread, on_curves, on_scale
 from torchsmooth._core.surface import Surface
+from torchsmooth._core.tiles import whole
+from torchsmooth._models.error_laws import RowLaw, WalkLaw
 from torchsmooth._models.family import Uncertainty
 from torchsmooth._selection.gaps import Gaps
 from torchsmooth._selection.held_out import HeldOut
@@ -33,6 +36,7 @@ _FIELD_DRAWS = 16  # from which the variance of the gaps' totals is found, to a 
 _FEWEST_SCORES = 10  # a shape of gap with fewer borrows the scores of all
 _END_GROWTH = 0.5, 0.1  # the power of the depth that is expected, a random walk's, and the least
 _PRIOR_BOXES = 4  # the weight of that expectation
+_SURE_BOXES = 10  # with so many, a shape of gap's own errors count as much as a law's
 _UNKNOWN_CELLS = 5.0  # an index with this few cells is about half unknown
 # The folds' disagreement shows the fit's variance and not its bias. On the paper's models and on
 # other smooth functions, the whole squared error was about this many times as large.
@@ -46,8 +50,12 @@ def calibrate(
     surface: Surface,
     train_share: float,
     uncertainty: Uncertainty | None,
+    law: RowLaw | WalkLaw | None,
 ) -> Spread:
-    """`held_out` is in the data's own unit, and its one row of predictions is the blend's."""
+    """`held_out` is in the data's own unit, and its one row of predictions is the blend's.
+
+    Given a `law`, the held-out cells' depths are their deviations under it.
+    """
     held_out = held_out.thinned(_MOST_CELLS)
     scale, kinds, indices = view.likelihood.scale, held_out.kinds, held_out.cells.unbind(1)
     centres = on_scale(held_out.predictions[0], scale)
@@ -59,33 +67,49 @@ def calibrate(
     sizes = math.prod(s[i] ** k for s, i, k in zip(slices, indices, known, strict=True))
     assert isinstance(sizes, Tensor)
 
-    horizon = None
-    if outages := gaps.outages(view.data):
-        horizon = outages, _growths(held_out._replace(values=misses / sizes), gaps)
-        sizes = sizes * held_out.depths.to(sizes.dtype) ** sizes.new_tensor(horizon[1])[kinds]
+    horizon, powers = None, None
+    scored = held_out._replace(values=misses / sizes)
+    if law:
+        powers = _law_powers(scored, len(gaps.shares), isinstance(law, RowLaw))
+    elif outages := gaps.outages(view.data):
+        powers = _growths(scored, gaps)
+        horizon = outages, powers
+    if powers:
+        sizes = sizes * held_out.depths.to(sizes.dtype) ** sizes.new_tensor(powers)[kinds]
 
     fitter, regions = _Factors(held_out, misses), len(gaps.shares)
     knots, bins = _bins(centres)
-    curves = fitter.levels(sizes, kinds, regions)[:, None].expand(-1, len(knots))
+    levels = fitter.levels(sizes, kinds, regions)
+    boxes = [len(held_out.boxes[kinds == kind].unique()) for kind in range(regions)]
+    if law and powers:  # a few boxes cannot overrule what the law makes of scattered cells' errors
+        logs = held_out.depths.log().to(levels.dtype)
+        usual = torch.stack([logs[kinds == n].mean().nan_to_num() for n in range(regions)])
+        expected = levels[0] + (1 - levels.new_tensor(powers)) * usual
+        levels = expected.lerp(levels, levels.new_tensor([n / (n + _SURE_BOXES) for n in boxes]))
+    curves = levels[:, None].expand(-1, len(knots))
 
     def with_curves() -> Tensor:
         return sizes * on_curves(curves, knots, centres, kinds).exp()
 
-    curves = curves + fitter.fit(with_curves(), bins, len(knots))[0].log()
+    # Those few boxes would also bend the curves and the quantiles to their own luck.
+    is_sure = kinds.new_tensor([not law or n >= _SURE_BOXES for n in boxes]).bool()
+    counted = (is_sure[kinds] | (kinds == 0)).to(sizes.dtype)
+    curves = curves + fitter.fit(with_curves(), bins, len(knots), counted)[0].log()
     for mode in sorted(range(len(indices)), key=view.data.shape.__getitem__):
         # The fewer cells an index has, the less is known of it.
         keys = view.data.slice_cells[mode].add(1).log2().long()
-        factors, own = fitter.fit(with_curves(), keys[indices[mode]], _OCTAVES, known[mode])
+        factors, own = fitter.fit(
+            with_curves(), keys[indices[mode]], _OCTAVES, known[mode] * counted
+        )
         slices[mode], sizes = slices[mode] * factors[keys], sizes * own ** known[mode]
-    by_region = fitter.fit(with_curves(), kinds * len(knots) + bins, curves.numel())[0]
+    by_region = fitter.fit(with_curves(), kinds * len(knots) + bins, curves.numel(), counted)[0]
     curves = curves + by_region.log().view(curves.shape)
 
     sizes = with_curves()
     scores = misses / sizes
-    chosen = [kinds == kind for kind in range(regions)]
-    counts = torch.stack(chosen).sum(1).tolist()
-    pairs = zip(chosen, counts, strict=True)
-    parts = [scores[cells] if count >= _FEWEST_SCORES else scores for cells, count in pairs]
+    parts = [scores[(kinds == kind) & (counted > 0)] for kind in range(regions)]
+    pooled = scores[counted > 0] if counted.any() else scores
+    parts = [part if len(part) >= _FEWEST_SCORES else pooled for part in parts]
     total = torch.stack([s.clamp(-_LARGEST_MISS, _LARGEST_MISS).square().mean() for s in parts])
     compared = held_out._replace(values=centres, weights=sizes).thinned(_COMPARED_CELLS)
     signal = _signal_variances(compared, surface, scale, regions, train_share)
@@ -99,7 +123,9 @@ def calibrate(
         curves.to(view.plain.dtype),
         torch.stack([*map(_quantiles, parts)]).to(view.plain.dtype),
         torch.stack([total, signal], 1).sqrt().to(view.plain.dtype),
-        _dependence(
+        _parameter_errors(law, surface, regions)
+        if law
+        else _dependence(
             view,
             gaps,
             held_out._replace(values=scores),
@@ -107,23 +133,47 @@ def calibrate(
             float((signal[0] / total[0]).nan_to_num()),
         ),
         horizon,
+        (law, powers) if law and powers else None,
     )
+
+
+def _law_powers(scored: HeldOut, regions: int, is_table: bool) -> tuple[float, ...]:
+    """Under 1 in a gap that other series help to fill, since a walk knows only its own."""
+    if is_table:
+        return (1.0,) * regions
+    return 1.0, *(_growth(scored.where(scored.kinds == n), 1.0, 0.0) for n in range(1, regions))
+
+
+def _parameter_errors(law: RowLaw | WalkLaw, surface: Surface, regions: int) -> Dependence:
+    """For a table, the errors that a regression of each column on the estimated rows would have.
+
+    Rubin's rules need draws to differ in their parameters too. A walk's law has all the errors.
+    """
+    roots = [law.seen.new_zeros(size, 1) for size in law.seen.shape]
+    if isinstance(law, RowLaw):
+        rows = surface.on(whole(law.seen.shape), law.seen.device).movedim(law.mode, 0)
+        basis = torch.linalg.qr(pad(rows - rows.mean(0), (1, 0), value=1.0)).Q
+        basis = basis / law.seen.mean().sqrt()
+        lengths = basis.norm(dim=1, keepdim=True)
+        roots[law.mode] = basis / (1 + lengths.square()).sqrt()
+        roots[1 - law.mode] = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
+    return Dependence(tuple(roots), tuple(roots), ((),) * regions, (1.0,) * regions)
 
 
 def _growths(scored: HeldOut, gaps: Gaps) -> tuple[float, ...]:
     """For each region. Short runs count as scattered, and lie between lone cells and long runs."""
     is_run = [True, *(gap.sliced_mode < 0 and not gap.ends for gap in gaps.shapes)]
     pooled = scored.where(scored.kinds.new_tensor(is_run).bool()[scored.kinds])
-    return _growth(pooled, is_end=False), *(
-        _growth(scored.where(scored.kinds == kind), is_end=gap.ends is not None)
+    return _growth(pooled, 0.0, 0.0), *(
+        _growth(scored.where(scored.kinds == kind), *(_END_GROWTH if gap.ends else (0.0, 0.0)))
         for kind, gap in enumerate(gaps.shapes, 1)
     )
 
 
-def _growth(scored: HeldOut, is_end: bool) -> float:
+def _growth(scored: HeldOut, prior: float, least: float) -> float:
     """The slope of log miss on log depth. `scored` has the misses as its values."""
     logs = scored.depths.log().to(scored.values.dtype)
-    logs, (prior, least) = logs - logs.mean(), _END_GROWTH if is_end else (0.0, 0.0)
+    logs = logs - logs.mean()
     # The added 1 keeps the slope at its expectation where all depths are alike.
     slope = (logs @ scored.values.abs().clamp(min=1e-30).log() + prior) / (logs @ logs + 1)
     trials = len(scored.boxes.unique())

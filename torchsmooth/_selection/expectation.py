@@ -10,13 +10,15 @@ from torchsmooth._selection.held_out import HeldOut
 from torchsmooth._sources.resident import Resident
 
 _PRIOR_CELLS = 5.0  # added to a slice's counts, so that a few gaps say little about its odds
+_FAINT = 1e-6
 _MOST_EMPHASIS = 5.0  # beyond this factor, a handful of cells would decide the figure
 
 
-def like_missing(held_out: HeldOut, data: Resident, gaps: Gaps) -> HeldOut:
+def like_missing(held_out: HeldOut, data: Resident, gaps: Gaps, columns: int | None) -> HeldOut:
     """Weigh the held-out cells so that they stand for the missing ones.
 
-    Each shape of gap gets its share of the missing cells, and within it, so does each slice.
+    Each shape of gap gets its share of the missing cells, and within it, so does each slice. The
+    slices of the mode of `columns` get theirs exactly, as their errors may be in any unit.
     """
     emphasis = _odds_of_missing(held_out.cells, data) * held_out.weights
     weights = torch.zeros_like(emphasis)
@@ -24,6 +26,14 @@ def like_missing(held_out: HeldOut, data: Resident, gaps: Gaps) -> HeldOut:
         is_slice = kind and gaps.shapes[kind - 1].sliced_mode >= 0
         own = (held_out.weights if is_slice else emphasis) * (held_out.kinds == kind)
         weights += share * own / own.sum().clamp(min=torch.finfo(own.dtype).tiny)
+    if columns is not None and data.count < math.prod(data.shape):
+        index, observed = held_out.cells[:, columns], data.slice_cells[columns]
+        missing = (math.prod(data.shape) / len(observed) - observed).to(weights.dtype)
+        weights += (
+            _FAINT * emphasis / emphasis.sum()
+        )  # a column may have no cell in its gaps' shape
+        totals = torch.zeros_like(missing).index_add_(0, index, weights)
+        weights = (weights * (missing / totals)[index]).nan_to_num_(0.0)
     return held_out._replace(weights=weights) if weights.any() else held_out
 
 

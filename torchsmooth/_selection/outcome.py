@@ -60,7 +60,7 @@ def assess(race: Race, mix: Blend, bounds: Bounds) -> Outcome:
         )
         for part in parts
     )
-    missing = like_missing(own, view.data, gaps)
+    missing = like_missing(own, view.data, gaps, view.learner.variables)
 
     def means_of(predictions: Tensor) -> Tensor:
         return bounded(

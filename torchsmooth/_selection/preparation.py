@@ -87,14 +87,14 @@ class _Trial:
         kept, cells = view.plain.without(view.noise.outliers), _SLICE_CELLS * len(unit.scales)
         part, task = subtensor(kept, self.task, max(cells, _COMPARED_CELLS), unit.mode)
         small = replace(view, plain=part, noise=NoiseModel.even(part))
-        noise = (self._rough_fit if part is kept else _fitted_roughly(small, task)).view.noise
+        noise = (self._rough_fit if part is kept else fitted_roughly(small, task)).view.noise
         deviations = noise.scales[unit.mode] * noise.level
         return view if unit.is_borne_out(deviations) else self._in_one_unit
 
     def held_out_scores(self) -> Tensor:
         """Each held-out cell's log density, and minus its squared error, on the CPU."""
         view, likelihood = self.confirmed_view, self.likelihood
-        race = self._rough_fit if view is self._view else _fitted_roughly(view, self.task)
+        race = self._rough_fit if view is self._view else fitted_roughly(view, self.task)
         if (held_out := race.held_out()) is None:
             return torch.zeros(2, 0, dtype=torch.float64, device=CPU)
         best = list(race.models)[int(held_out.errors(held_out.predictions).argmin())]
@@ -148,10 +148,10 @@ class _Trial:
 
     @cached_property
     def _rough_fit(self) -> Race:
-        return _fitted_roughly(self._view, self.task)
+        return fitted_roughly(self._view, self.task)
 
 
-def _fitted_roughly(view: View, task: Task) -> Race:
+def fitted_roughly(view: View, task: Task) -> Race:
     cells, task = view.plain.sketch, replace(task, effort=EFFORTS["quick"])
     race = Race(replace(view, plain=cells), Gaps(), task, first_fold(cells, Gaps(), task.seed))
     race.start(ROUGH_FAMILIES)

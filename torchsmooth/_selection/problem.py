@@ -1,7 +1,7 @@
 """Interpret the arguments of `denoise`, once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -9,11 +9,13 @@ from torch import Tensor
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.covariates import Covariates, encoded_covariates
 from torchsmooth._inputs.frames import aligned, as_labelled
+from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.positions import ordered_positions, warn_of_odd_times
 from torchsmooth._inputs.series import as_column, is_series, series_labels
-from torchsmooth._inputs.tensors import Data
+from torchsmooth._inputs.tensors import Data, as_tensor
+from torchsmooth._selection.limits import Limits
 from torchsmooth._sources.boundary import as_source, in_leanest_form
 from torchsmooth._sources.domain import within_domain
 from torchsmooth._sources.grid import Grid
@@ -33,21 +35,40 @@ class Cells(NamedTuple):
     source: Source
     domain: Tensor | None
     is_series: bool
+    limits: tuple[Data, Data]  # below and above
 
     @classmethod
-    def of(cls, y: Data, mask: Data, weights: Data, domain: Data, **options: Any) -> "Cells":
+    def of(
+        cls,
+        y: Data,
+        mask: Data,
+        weights: Data,
+        domain: Data,
+        limits: tuple[Data, Data],
+        **options: Any,
+    ) -> "Cells":
         """The options are those of `as_source`."""
         mask = aligned(mask, y, "mask")
         weights = aligned(weights, y, "weights")
         domain = aligned(domain, y, "mask")
+        below, above = (aligned(each, y, "limit") for each in limits)
         y = as_labelled(y) or y
+        if isinstance(y, Labelled) and y._limits:
+            below = y._limits[0] if below is None else below
+            above = y._limits[1] if above is None else above
+            y = replace(y, _limits=None)
         if domain is not None:
             weights, domain = within_domain(y, weights, domain)
         if is_single := is_series(y):
             domain = None if domain is None else domain[:, None]
+            below, above = (
+                x if x is None else as_tensor(x, "a limit").reshape(-1, 1) for x in (below, above)
+            )
             y, mask, weights = as_column(y, mask, weights)
         source = as_source(y, mask, weights=weights, **options)
-        return cls(source, None if domain is None else domain.to(source.device), is_single)
+        return cls(
+            source, None if domain is None else domain.to(source.device), is_single, (below, above)
+        )
 
 
 @dataclass(frozen=True)
@@ -60,6 +81,7 @@ class Problem:
     positions: Mapping[int, Tensor]
     covariates: Mapping[int, Covariates]
     variables: int | None  # None leaves it to a guess
+    limits: Limits | None
 
     @classmethod
     def of(
@@ -84,14 +106,17 @@ class Problem:
         check_memory(_needed_bytes(data), data.device, "denoise on this tensor", remedy)
         if mode is not None:
             _check_variables(data, symmetric, cells.is_series)
-        data = in_leanest_form(mirrored(data) if symmetric else data, bool(fixed))
+        data = mirrored(data) if symmetric else data
+        has_limits = any(each is not None for each in cells.limits)
+        limits = Limits.of(data, *cells.limits, cells.domain) if has_limits else None
+        data = data if limits else in_leanest_form(data, bool(fixed))
         is_mirrored = data.is_symmetric and len(fixed) in (0, len(data.shape))
         known = encoded_covariates(covariates, labels, data.shape, data.device)
         warn_of_odd_times(labels, fixed)
         if mode is None and _is_table(labels) and 1 not in (*fixed, *known):
             mode = 1
         positions = ordered_positions(data.labels, data.shape, fixed, data.device)
-        return cls(data, cells.domain, symmetric or is_mirrored, positions, known, mode)
+        return cls(data, cells.domain, symmetric or is_mirrored, positions, known, mode, limits)
 
     @property
     def features(self) -> dict[int, Tensor]:

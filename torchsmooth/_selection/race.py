@@ -22,6 +22,7 @@ from torchsmooth._selection.folds import Fold
 from torchsmooth._selection.gaps import Gaps
 from torchsmooth._selection.held_out import HeldOut
 from torchsmooth._selection.left_out import left_out_residuals, shows_noise
+from torchsmooth._selection.noise_learning import Residuals
 from torchsmooth._selection.stacking import expected_weights, residual_products
 from torchsmooth._selection.view import View
 from torchsmooth._sources.batch import Batch
@@ -62,6 +63,7 @@ class Race:
     entrants: list[Entrant] = field(default_factory=list)
     predictions: dict[str, Tensor] = field(default_factory=dict)  # of the folds' cells, joined
     dropped: dict[str, Dropped] = field(default_factory=dict)
+    residuals: Residuals | None = None  # from which the noise was last learned
     _noise_source: tuple[Model, Tensor] | None = None  # and its predictions
 
     @property
@@ -103,7 +105,7 @@ class Race:
                     self._record(entrant, entry[1], split.train)
             if stage <= _NOISE_STEPS:
                 self._learn_noise()
-        self._noise_source = None
+        self._noise_source = self.residuals = None
         self.drop_minor()
 
     def held_out(self) -> HeldOut | None:
@@ -186,7 +188,8 @@ class Race:
         self._noise_source = model, row
         rows = torch.stack([each.to(plain.dtype) for each in (row, *self.predictions.values())])
         held_out = cells._replace(predictions=rows)
-        self.view = self.view.updated(left_out_residuals(model, self.view, self.folds[0], held_out))
+        self.residuals = left_out_residuals(model, self.view, self.folds[0], held_out)
+        self.view = self.view.updated(self.residuals)
 
     def _weights(self) -> dict[str, float]:
         """What each candidate can expect in the blend, in the shape of gap where it matters most.

@@ -58,6 +58,7 @@ def _source(
     if isinstance(mask, str):
         check_choice(mask, "a mask given by name", ("distinct",))
     if labelled := as_labelled(y):
+        labelled._refuse_limits("this method")
         y, labels = labelled.values, labelled._labels
         weights = labelled.weights if weights is None else weights
         if isinstance(mask, str):
@@ -152,6 +153,7 @@ def as_cells(y: Data, mask: Data, device: torch.device | None) -> tuple[Tensor, 
     if isinstance(mask, str):
         check_choice(mask, "a mask given by name", ("distinct",))
     if labelled := as_labelled(y):
+        labelled._refuse_limits("this method")
         y, labels = labelled.values, labelled._labels
     if is_sparse(y) or is_sliced(y):
         what = f"a dense copy of a tensor of shape {tuple(y.shape)}"

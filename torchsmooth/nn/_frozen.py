@@ -27,6 +27,7 @@ class FrozenDenoiser(FullPrecisionModule):
 
     Args:
         fit: Any `Estimate`; or None, for a layer that `load_state_dict` is going to fill.
+        fill: Leave the observed values as they are, and fill only the gaps.
 
     Examples:
         >>> import torchsmooth as ts
@@ -36,8 +37,13 @@ class FrozenDenoiser(FullPrecisionModule):
         torch.Size([8, 10, 12])
     """
 
-    def __init__(self, fit: Estimate | None = None, mode: int | str = 0) -> None:
+    fill = False  # for pickles that lack it
+
+    def __init__(
+        self, fit: Estimate | None = None, mode: int | str = 0, *, fill: bool = False
+    ) -> None:
         super().__init__()
+        self.fill = fill
         if fit is not None and not isinstance(fit, Estimate):
             raise TypeError(f"fit must be an Estimate, not {type(fit).__name__}; use ts.denoise(y)")
         with plain_arithmetic():
@@ -69,7 +75,8 @@ class FrozenDenoiser(FullPrecisionModule):
             if hasattr(self, _NEAR[0]):
                 rows = KnownRows._make(getattr(self, name) for name in _NEAR)
                 estimates = rows.mixed_into(estimates, slices).clamp(*prior.limits)
-            return self._as_output(estimates.reshape(y.shape).to(y.dtype))
+            estimates = estimates.reshape(y.shape).to(y.dtype)
+            return self._as_output(estimates.where(y.isnan(), y) if self.fill else estimates)
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor([_STATE_VERSION], device=CPU)

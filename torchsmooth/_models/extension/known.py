@@ -33,7 +33,12 @@ class KnownSlices(NamedTuple):
 
 
 def known_slices(
-    surface: Surface, spread: Spread | None, noise: float, orders: Sequence[Tensor], mode: int
+    surface: Surface,
+    spread: Spread | None,
+    noise: float,
+    orders: Sequence[Tensor],
+    mode: int,
+    has_units: bool,
 ) -> KnownSlices:
     shape, order = [len(each) for each in orders], orders[mode]
     cells = math.prod(shape) // shape[mode]
@@ -57,7 +62,7 @@ def known_slices(
     deviations = deviations.maximum(least)
     deviations = deviations.where(deviations > 0, 1.0)
     limits = _limits(surface, spread, slices)
-    prior, points = widened_for_new_levels(*slice_prior(slices, deviations, limits))
+    prior, points = widened_for_new_levels(*slice_prior(slices, deviations, limits), has_units)
     return KnownSlices(prior, used, points)
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsmooth._core.chunks import in_chunks, shared_row
 from torchsmooth._core.conjugate_gradients import conjugate_gradients
 from torchsmooth._core.contraction import multiply
-from torchsmooth._core.runtime import is_eager, widest_float
+from torchsmooth._core.runtime import is_eager, result_dtype, widest_float
 from torchsmooth._models.extension.prior import SlicePrior
 
 _SOLVES = 20  # steps of conjugate gradients for the novel part; more gained under 1%
@@ -21,6 +21,9 @@ _SOLVES = 20  # steps of conjugate gradients for the novel part; more gained und
 def extended(prior: SlicePrior, y: Tensor) -> tuple[Tensor, Tensor]:
     """The estimates of (n, *shape) slices in which NaN is missing, and their points."""
     wide = widest_float(y.device)
+    # The small factorisations need all digits there are. The rest follows the input.
+    own = result_dtype(y.dtype)
+    given = prior._replace(novelty=prior.novelty.to(own), axes=prior.axes.to(own))
     prior = SlicePrior._make(tensor.to(wide) for tensor in prior)
     inverses = torch.linalg.inv_ex(prior.roots).inverse
     log_odds = prior.log_shares - prior.roots.slogdet().logabsdet
@@ -40,13 +43,31 @@ def extended(prior: SlicePrior, y: Tensor) -> tuple[Tensor, Tensor]:
         fitted = (points @ prior.basis.T).view(y.shape)
         if prior.novelty.numel():
             residuals = (departures(y, seen) - fitted) * seen
-            fitted = fitted + _novel_part(prior, residuals, seen.to(wide), complete)
+            fitted = fitted + _novel_part(given, residuals.to(own), seen.to(own), complete)
         return (prior.mean + prior.noise * fitted).clamp(*prior.limits)
 
     # Apart, since the factorisations allow far smaller chunks than conjugate gradients needs.
     largest = (prior.mean, prior.centres) if shared else (prior.basis, prior.roots)
     points = in_chunks(located, max(x.numel() for x in largest), y, seen)
     return in_chunks(estimated, prior.mean.numel(), y, seen, points), points
+
+
+def error_factors(prior: SlicePrior, seen: Tensor) -> Tensor:
+    """Each cell's deviation over its noise, under the Gaussian of all fitted slices."""
+    wide = widest_float(seen.device)
+    loadings = (prior.basis @ prior.roots[-2]).to(wide)
+    novel = prior.novelty.mean() if prior.novelty.numel() else 0.0
+
+    def variances(weights: Tensor) -> Tensor:
+        precisions = (loadings.T * weights[:, None]) @ loadings / (1 + novel)
+        precisions.diagonal(dim1=1, dim2=2).add_(1)
+        root = torch.linalg.cholesky_ex(precisions).L
+        return torch.linalg.solve_triangular(root, loadings.T, upper=False).square().sum(1)
+
+    weights = seen.flatten(1).to(wide)
+    unexplained = novel * (1 - weights.mean(1, keepdim=True))
+    found = in_chunks(variances, loadings.numel(), weights) + unexplained + 1
+    return found.sqrt().view(seen.shape)
 
 
 def _points(

@@ -26,6 +26,14 @@ def left_out_means(covariance: Tensor, values: Tensor, seen: Tensor) -> Tensor:
     return (duals * roots) @ covariance - own_pulls
 
 
+def left_out_variances(covariance: Tensor, seen: Tensor) -> Tensor:
+    """Each cell's variance given the row's other observed cells, where `seen` is 1 or 0."""
+    whiteners = _whiteners(covariance, seen)
+    explained = ((whiteners * seen[:, None]) @ covariance).square().sum(1)
+    in_gaps = (covariance.diagonal() - explained).clamp(min=_LEAST_ROOT)
+    return in_gaps.lerp(1 / whiteners.square().sum(1), seen)
+
+
 def pairwise_covariance(values: Tensor, seen: Tensor) -> Tensor:
     """From the rows that have both columns, made positive definite."""
     weighted = values * seen

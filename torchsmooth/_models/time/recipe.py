@@ -89,6 +89,7 @@ class _Time(Recipe):
                 STRUCTURE,
                 structure.regular + structure.wandering,
                 data,
+                state=(self.mode, self.walk),
                 is_baseline=data.count >= values.shape[1] ** 2,  # a few long series
                 inflation=lambda batch: inflations[tuple(batch.indices)],
             )

@@ -37,6 +37,7 @@ class Smoother:
         kept, links = (-fading).exp(), first / -(-2 * fading).expm1()
         prior = torch.cat([first.expand(1, links.shape[1]), links])
         self._log_prior, self.weights = prior.log().sum(0), weights
+        self._prior, self._kept = prior, kept
         diagonal = prior + pad(links * kept.square(), (0, 0, 0, 1)) + weights
         coupling = pad(-links * kept, (0, 0, 0, 1)).expand_as(diagonal)
         self._system = Tridiagonal(diagonal[..., None], coupling[..., None])
@@ -48,8 +49,21 @@ class Smoother:
     def mean(self, values: Tensor) -> Tensor:
         return self.solve_((values * self.weights)[..., None])[..., 0]
 
+    def variances(self) -> Tensor:
+        """Of the walk given the observations, over the noise's."""
+        return self._system.inverse_diagonal()[..., 0]
+
     def leverages(self) -> Tensor:
-        return self._system.inverse_diagonal()[..., 0] * self.weights
+        return self.variances() * self.weights
+
+    def error(self, steps: Tensor, noise: Tensor) -> Tensor:
+        """A draw of the walk less its posterior mean, from two standard normal tensors.
+
+        The right-hand side has the posterior's precision as its covariance.
+        """
+        shocks = steps * self._prior.sqrt()
+        pulls = shocks - pad(shocks[1:] * self._kept, (0, 0, 0, 1)) + noise * self.weights.sqrt()
+        return self.solve_(pulls[..., None])[..., 0]
 
     def whitened(self, columns: Tensor) -> Tensor:
         """The inverse covariance of the observations times (times, series or 1, columns)."""

@@ -1,0 +1,54 @@
+"""Choose the model of the errors in gaps, and find what it says of the held-out cells."""
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.tiles import whole
+from torchsmooth._models.error_laws import RowLaw, WalkLaw
+from torchsmooth._models.time.recipe import STRUCTURE
+from torchsmooth._selection.race import Race
+from torchsmooth._selection.view import View
+from torchsmooth._sources.grid import Grid
+
+_MOST_COLUMNS = 128  # each row costs the cube of this
+_ROWS_PER_COLUMN = 4  # from which a matrix in one unit is taken for a table of samples
+
+
+def column_mode(view: View) -> int | None:
+    """The mode of the variables; or a tall matrix's short mode, whose slices may differ in kind."""
+    data = view.plain
+    if view.unit:
+        return view.unit.mode
+    is_tall = len(data.shape) == 2 and 1 < min(data.shape) <= max(data.shape) / _ROWS_PER_COLUMN
+    is_table = is_tall and data.is_grid and view.likelihood.scale != "binary"
+    return data.shape.index(min(data.shape)) if is_table else None
+
+
+def error_law(race: Race) -> RowLaw | WalkLaw | None:
+    """For a few long series, or for a table of samples."""
+    data, columns = race.view.data, column_mode(race.view)
+    is_series = race.baseline == STRUCTURE
+    is_table = columns is not None and len(data.shape) == 2 and not race.task.positions
+    if not (isinstance(data, Grid) and data.is_grid and (is_series or is_table)):
+        return None
+    batch, dtype = data.read(whole(data.shape)), race.view.plain.dtype
+    values, seen = batch.values.to(dtype), batch.cell_weights.sign().to(dtype)
+    if is_series:
+        state = race.models[STRUCTURE].state
+        assert isinstance(state, tuple)
+        mode, walk = state
+        return WalkLaw.of(mode, values, seen, race.task.positions[mode], walk)
+    assert columns is not None
+    return RowLaw.of(1 - columns, values, seen) if data.shape[columns] <= _MOST_COLUMNS else None
+
+
+def held_out_deviations(law: RowLaw | WalkLaw, race: Race) -> Tensor:
+    """For the cells of `race.held_out()`, each under the gaps of its own fold."""
+    data, parts = race.view.data, []
+    assert isinstance(data, Grid)
+    batch = data.read(whole(data.shape))
+    for fold in race.folds:
+        deviations = law._replace(seen=law.seen * ~fold.is_held(batch)).deviations()
+        index = fold.cells.cells.unbind(1)
+        parts.append(deviations[index][law.seen[index] > 0])
+    return torch.cat(parts)
