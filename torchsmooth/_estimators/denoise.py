@@ -107,7 +107,6 @@ def denoise(
 
 def _fitted(problem: Problem, likelihood: str, bounds: Bounds | None, task: Task) -> Estimate:
     data, domain = problem.data, problem.domain
-    warn_of_empty_slices(data, (*task.positions, *task.covariates), domain)
     if bounds:
         warn_if_mostly_outside(data, bounds)
     task.on_stage("learning the noise", 0.1)
@@ -116,6 +115,7 @@ def _fitted(problem: Problem, likelihood: str, bounds: Bounds | None, task: Task
     if problem.limits:
         data, censored = imputed(view, data, problem.limits, task)
         view = prepare(data, likelihood, view.learner.variables, task)
+    warn_of_empty_slices(data, (*task.positions, *task.covariates), domain)
     gaps = find_gaps(data, task.positions, domain, view.learner.variables)
     race = cross_validated(view, FAMILIES, gaps, task)
     task.on_stage("blending", 1)
