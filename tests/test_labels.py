@@ -108,6 +108,15 @@ def test_a_version_2_file_gives_draws_within_its_intervals():
     assert 0.75 < ((low <= draws) & (draws <= high)).float().mean() < 0.9
 
 
+def test_version_4_files_open():
+    fit, stored = ts.load(DATA / "limits_v4.npz"), np.load(DATA / "values_v4.npz")
+    assert_allclose(
+        [fit.to_tensor(), *fit.interval()],
+        [stored[n] for n in ("estimate", "low", "high")],
+        rtol=1e-6,
+    )
+
+
 def test_version_3_files_open():
     fit, stored = ts.load(DATA / "lognormal_v3.npz"), np.load(DATA / "values_v3.npz")
     assert_allclose(
