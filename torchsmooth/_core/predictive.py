@@ -30,6 +30,8 @@ class Predictive:
         low, high = self._spread.interval(self._means, self._indices, self._regions, level, of)
         low = self._within_limits(self._possible(low), (1 - level) / 2)
         high = self._within_limits(self._possible(high), (1 + level) / 2)
+        if self._spread.scale == "binary" and of != "signal":  # its ends are outcomes
+            return low, high
         return low.minimum(self._means), high.maximum(self._means)
 
     def sample(self, count: int, seed: int) -> Tensor:

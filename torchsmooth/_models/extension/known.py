@@ -61,12 +61,12 @@ def known_slices(
     least = least + 8 * torch.finfo(slices.dtype).eps * slices.abs().amax(0)
     deviations = deviations.maximum(least)
     deviations = deviations.where(deviations > 0, 1.0)
-    limits = _limits(surface, spread, slices)
+    limits = _limits(surface, spread, slices, mode)
     prior, points = widened_for_new_levels(*slice_prior(slices, deviations, limits), has_units)
     return KnownSlices(prior, used, points)
 
 
-def _limits(surface: Surface, spread: Spread | None, slices: Tensor) -> Tensor:
+def _limits(surface: Surface, spread: Spread | None, slices: Tensor, mode: int) -> Tensor:
     low, high = surface.bounds or (None, None)
     limits = slices.new_tensor(
         [-math.inf if low is None else low, math.inf if high is None else high]
@@ -75,4 +75,8 @@ def _limits(surface: Surface, spread: Spread | None, slices: Tensor) -> Tensor:
     if spread is not None and spread.scale != "plain":
         limits[0] = slices.min()
         limits[1] = slices.max() if spread.scale == "binary" else limits[1]
-    return limits
+    if (ranges := surface.ranges) is None or ranges.mode == mode:
+        return limits
+    shape = [1] * (slices.ndim - 1)
+    shape[ranges.mode - (ranges.mode > mode)] = -1
+    return torch.stack([ranges.lows, ranges.highs]).to(limits).clamp(*limits).view(2, *shape)

@@ -37,7 +37,7 @@ class SlicePrior(NamedTuple):
 
     mean: Tensor
     noise: Tensor  # standard deviations
-    limits: Tensor  # (2,) of the estimate
+    limits: Tensor  # (2, ...): the estimate's lowest and highest, which broadcast to a slice
     basis: Tensor  # (cells, components)
     centres: Tensor  # (Gaussians, components)
     roots: Tensor  # (Gaussians, components, components) of their covariances
