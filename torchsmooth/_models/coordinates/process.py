@@ -59,7 +59,7 @@ class _Schedule(NamedTuple):
 # Adam's first steps move every parameter by the rate, which would undo a fit to nearly exact data.
 # Where passes are costly, a round does more.
 _RESIDENT = [_Schedule(3, 4, 0.15), _Schedule(5, 3, 0.13)], _Schedule(5, 3, 0.07)
-_STREAMED = [_Schedule(3, 6, 0.1), _Schedule(4, 6, 0.08)], _Schedule(2, 7, 0.045)
+_STREAMED = [_Schedule(3, 8, 0.1), _Schedule(4, 8, 0.08)], _Schedule(2, 10, 0.045)
 _FOLD = _Schedule(5, 4, 0.13)  # its kernels start where the race left them
 _CHEAP_PASS, _MOST_STEPS = 1 << 17, 2.5  # cells; beyond them a round takes up to so many times more
 _BATCHED_CELLS = 1 << 18  # over the folds that are fitted together
