@@ -150,7 +150,7 @@ def test_a_matrix_of_whole_numbers_is_no_long_table(kind, tmp_path):
     assert_array_equal(read(["oak", "ash", "elm", "fir", "yew"], layout="matrix"), counts)
 
 
-@pytest.mark.parametrize("odd", ["n.d.", "-", ">200", "broken", "#DIV/0!"])
+@pytest.mark.parametrize("odd", ["n.d.", "-", "<LOD", "broken", "#DIV/0!"])
 @pytest.mark.parametrize("column", [0, 2])
 def test_an_odd_cell_is_named_and_can_be_declared_missing(text, odd, column):
     frame = pd.DataFrame(GRID[:, :3] + 0.5, list("pqrs"), list("abc")).astype(object)
