@@ -126,7 +126,7 @@ def test_a_noisy_matrix_is_not_copied():
 
 
 def test_estimates_of_binary_data_are_probabilities():
-    y = ts.simulate(lambda x, y: ((x + y - 1) * 4).clamp(0, 1), (40, 44), noise="bernoulli").y
+    y = ts.simulate(lambda x, y: ((x + y - 1) * 4).clamp(0, 1), (80, 88), noise="bernoulli").y
     fit = ts.denoise(y.bool())
     values, cells = fit.to_tensor(), torch.ones(y.shape).nonzero()
     assert fit.likelihood == "bernoulli"
