@@ -63,7 +63,7 @@ def test_a_graph_in_the_plane():
         chance = 1 / (1 + np.exp(25 * ((places[:, None] - places) ** 2).sum(-1) - 2))
         upper = np.triu(rng.random(chance.shape) < chance, 1)
         fit = ts.denoise(upper | upper.T, mask="distinct")
-        assert fit.candidates[0].name == "coordinates, by features"
+        assert max(fit.candidates, key=lambda each: each.weight).name == "coordinates, by features"
         assert_allclose(fit.to_numpy(), fit.to_numpy().T, atol=1e-6)
         assert torch.equal(*fit.coordinates)
         shares.append(explained(places, fit.coordinates[0].numpy()[:, :2]))
