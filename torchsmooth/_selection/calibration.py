@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from torchsmooth._core.dependence import Dependence
 from torchsmooth._core.hashing import normal_source
 from torchsmooth._core.scores import invert
+from torchsmooth._core.spectrum import eigen
 from torchsmooth._core.spread import STEPS, WIDEST, Spread, on_curves, on_scale
 from torchsmooth._core.surface import Surface
 from torchsmooth._core.tiles import whole
@@ -153,11 +154,22 @@ def _parameter_errors(law: RowLaw | WalkLaw, surface: Surface, regions: int) -> 
     if isinstance(law, RowLaw):
         rows = surface.on(whole(law.seen.shape), law.seen.device).movedim(law.mode, 0)
         basis = torch.linalg.qr(pad(rows - rows.mean(0), (1, 0), value=1.0)).Q
-        basis = basis / law.seen.mean().sqrt()
+        information = (basis.T * _informative(law.seen.movedim(law.mode, 0))) @ basis
+        energies, vectors = eigen(information)
+        basis = basis @ vectors * energies.clamp(min=1 / len(rows)).rsqrt()
         lengths = basis.norm(dim=1, keepdim=True)
         roots[law.mode] = basis / (1 + lengths.square()).sqrt()
         roots[1 - law.mode] = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
     return Dependence(tuple(roots), tuple(roots), ((),) * regions, (1.0,) * regions)
+
+
+def _informative(seen: Tensor) -> Tensor:
+    """How much each row tells of the gaps: whether it has two columns that have them.
+
+    A column's coefficient on another is learned only from the rows that have both.
+    """
+    gaps = (1 - seen).sum(0) + 1
+    return (seen @ gaps / gaps.sum()).square()
 
 
 def _growths(scored: HeldOut, gaps: Gaps) -> tuple[float, ...]:
