@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 from common import header, mse, row, run_parts, timed
+from panel import problems
 from protocols import hide_traffic
 from rivals import hold_out, real_tensors
 from scipy.stats import spearmanr
@@ -60,7 +61,7 @@ def intervals(device: str) -> None:
 
 def simulations(device: str) -> None:
     """Ten new slices after forty, and the signal's interval; means of three seeds."""
-    header("model", "extend: error / joint fit's", "time / joint fit's", "signal inside its 90%")
+    header("model", "extend: RMSE / joint fit's", "time / joint fit's", "signal inside its 90%")
     for model in range(1, 6):
         results = []
         for seed in range(3):
@@ -80,7 +81,18 @@ def simulations(device: str) -> None:
                 )
             )
         ours, joint_error, time, inside = map(statistics.mean, zip(*results, strict=True))
-        row(model, ours / joint_error, time, f"{inside:.0%}")
+        row(model, (ours / joint_error) ** 0.5, time, f"{inside:.0%}")
+
+
+def new_rows(device: str) -> None:
+    """A fifth of the rows of the panel's tables, in their raw units."""
+    header("table", "extend: RMSE / joint fit's")
+    for problem in (each for each in problems(0) if each.kind == "table"):
+        is_new = np.arange(len(problem.y)) % 5 == 0
+        scored = problem._replace(truth=problem.truth[is_new])
+        joint = ts.denoise(problem.y, device=device).to_numpy()[is_new]
+        new = ts.denoise(problem.y[~is_new], device=device).extend(problem.y[is_new])
+        row(problem.name, scored.rmse(new.to_numpy()) / scored.rmse(joint))
 
 
 def last_days(device: str) -> None:
@@ -88,11 +100,9 @@ def last_days(device: str) -> None:
     seconds, joint = timed(partial(ts.denoise, y, ordered=(1, 2), device=device))
     fit = ts.denoise(y[..., :-5], ordered=(1, 2), device=device)
     quick, new = timed(partial(fit.extend, y[..., -5:], 2))
-    header("Hangzhou's last five days: MSE / joint fit's", "time / joint fit's")
-    row(
-        new.error(truth[..., -5:]) / np.nanmean((joint.to_numpy() - truth)[..., -5:] ** 2),
-        quick / seconds,
-    )
+    header("Hangzhou's last five days: RMSE / joint fit's", "time / joint fit's")
+    joint_error = np.nanmean((joint.to_numpy() - truth)[..., -5:] ** 2)
+    row((new.error(truth[..., -5:]) / joint_error) ** 0.5, quick / seconds)
 
 
 def digits(device: str) -> None:
@@ -143,4 +153,4 @@ def orders(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, intervals, simulations, last_days, digits, orders)
+    run_parts(__doc__, intervals, simulations, new_rows, last_days, digits, orders)

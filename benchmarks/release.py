@@ -14,6 +14,8 @@ import pandas as pd
 import torch
 from common import at_commit, cpu_timed, header, in_fresh_process, row, run_parts, timed
 from panel import Problem, problems
+from sklearn.datasets import load_breast_cancer, load_digits
+from tensorly.datasets import load_indian_pines
 
 import torchsmooth as ts
 
@@ -68,5 +70,34 @@ def borda(device: str) -> None:
     row(*np.divide(in_fresh_process(_borda, device), at_commit(BASELINE, _borda, device)))
 
 
+def _frozen(device: str) -> dict[str, float]:
+    """The least seconds for 64 samples that a quick fit of the others has not seen."""
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    sets = {
+        "metro stations": np.nan_to_num(ts.datasets.hangzhou().values[:, ::2]),
+        "Indian Pines": load_indian_pines().tensor[:, :40, ::4],
+        "digits": load_digits().images[:564],
+        "breast cancer": load_breast_cancer().data,
+    }
+    seconds = {}
+    for name, values in sets.items():
+        y = torch.tensor(values, dtype=torch.float32, device=device)
+        layer = ts.nn.FrozenDenoiser(ts.denoise(y[16:], effort="quick"))
+        new = torch.cat([y[:16]] * 4)
+        for missing in (0, 0.2):
+            batch = new.masked_fill(torch.rand_like(new) < missing, torch.nan)
+            runs = [timed(partial(layer, batch))[0] for _ in range(40)]
+            seconds[f"{name}, {missing:.0%} missing"] = min(runs)
+    return seconds
+
+
+def frozen(device: str) -> None:
+    ours, theirs = in_fresh_process(_frozen, device), at_commit(BASELINE, _frozen, device)
+    header("a batch through FrozenDenoiser", "ms", "time / baseline's")
+    for name, seconds in ours.items():
+        row(name, 1e3 * seconds, seconds / theirs[name])
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, panel, borda)
+    run_parts(__doc__, panel, borda, frozen)

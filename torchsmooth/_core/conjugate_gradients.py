@@ -42,7 +42,7 @@ def conjugate_gradients(
         x, residual = x.addcmul(step, direction), residual.addcmul(step, image, value=-1)
         scaled = precondition(residual)
         size, previous = dot(residual, scaled), size
-        if tolerance is not None and not (largest := float(size.max())) > tolerance:
-            return Solution(x, largest <= tolerance)  # which NaN is not
+        if tolerance is not None and not (size > tolerance).any():
+            return Solution(x, not size.isnan().any())
         direction = scaled.addcmul(size / (previous + slack), direction)
     return Solution(x, False)

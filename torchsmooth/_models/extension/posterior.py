@@ -5,6 +5,7 @@ Slices with the same observed cells share their factorisations, which are most o
 """
 
 import functools
+import math
 
 import torch
 from torch import Tensor
@@ -13,43 +14,29 @@ from torchsmooth._core.chunks import in_chunks, shared_row
 from torchsmooth._core.conjugate_gradients import conjugate_gradients
 from torchsmooth._core.contraction import multiply
 from torchsmooth._core.runtime import is_eager, result_dtype, widest_float
+from torchsmooth._core.tiles import tile_cells
 from torchsmooth._models.extension.prior import SlicePrior
 
 _SOLVES = 20  # steps of conjugate gradients for the novel part; more gained under 1%
+_CACHE_SHARE = 16  # products of pairs of columns fill this part of a tile, and so stay in cache
 
 
 def extended(prior: SlicePrior, y: Tensor) -> tuple[Tensor, Tensor]:
     """The estimates of (n, *shape) slices in which NaN is missing, and their points."""
-    wide = widest_float(y.device)
-    # The small factorisations need all digits there are. The rest follows the input.
-    own = result_dtype(y.dtype)
-    given = prior._replace(novelty=prior.novelty.to(own), axes=prior.axes.to(own))
-    prior = SlicePrior._make(tensor.to(wide) for tensor in prior)
-    inverses = torch.linalg.inv_ex(prior.roots).inverse
-    log_odds = prior.log_shares - prior.roots.slogdet().logabsdet
-    locate = functools.partial(_points, prior, inverses.mT @ inverses, log_odds)
-
     seen = shared_row(~y.isnan())
-    shared = is_eager(y) and len(seen) == 1
-    complete = shared and bool(seen.all())
-
-    def departures(y: Tensor, seen: Tensor) -> Tensor:
-        return (y.to(wide).where(seen, prior.mean) - prior.mean) / prior.noise
-
-    def located(y: Tensor, seen: Tensor) -> Tensor:
-        return locate(departures(y, seen).flatten(1), seen.to(wide).flatten(1))
+    points = _points(prior, y, seen)
+    is_complete = is_eager(y) and len(seen) == 1 and bool(seen.all())
+    dtype = result_dtype(y.dtype)
+    mean, noise, basis = (x.to(dtype) for x in (prior.mean, prior.noise, prior.basis))
 
     def estimated(y: Tensor, seen: Tensor, points: Tensor) -> Tensor:
-        fitted = (points @ prior.basis.T).view(y.shape)
+        fitted = (points.to(dtype) @ basis.T).view(y.shape)
         if prior.novelty.numel():
-            residuals = (departures(y, seen) - fitted) * seen
-            fitted = fitted + _novel_part(given, residuals.to(own), seen.to(own), complete)
-        return (prior.mean + prior.noise * fitted).clamp(*prior.limits)
+            residuals = ((y.where(seen, mean) - mean) / noise - fitted) * seen
+            fitted = fitted + _novel_part(prior, residuals, seen.to(dtype), is_complete)
+        return mean.addcmul(noise, fitted).clamp(*prior.limits.to(dtype))
 
-    # Apart, since the factorisations allow far smaller chunks than conjugate gradients needs.
-    largest = (prior.mean, prior.centres) if shared else (prior.basis, prior.roots)
-    points = in_chunks(located, max(x.numel() for x in largest), y, seen)
-    return in_chunks(estimated, prior.mean.numel(), y, seen, points), points
+    return in_chunks(estimated, mean.numel(), y, seen, points), points
 
 
 def error_factors(prior: SlicePrior, seen: Tensor) -> Tensor:
@@ -70,23 +57,56 @@ def error_factors(prior: SlicePrior, seen: Tensor) -> Tensor:
     return found.sqrt().view(seen.shape)
 
 
-def _points(
-    prior: SlicePrior, precisions: Tensor, log_odds: Tensor, departures: Tensor, weights: Tensor
+def _points(prior: SlicePrior, y: Tensor, seen: Tensor) -> Tensor:
+    """In the widest float, as the normal equations square the ratio of signal to noise."""
+    wide = widest_float(y.device)
+    mean, noise, basis = (x.to(wide) for x in (prior.mean, prior.noise, prior.basis))
+    roots = prior.roots.to(wide)
+    inverses = torch.linalg.inv_ex(roots).inverse
+    log_odds = prior.log_shares - roots.slogdet().logabsdet
+
+    def moments(y: Tensor, seen: Tensor) -> Tensor:
+        return ((y.where(seen, mean) - mean) / noise).flatten(1) @ basis
+
+    mixed = functools.partial(_mixed, prior.centres.to(wide), inverses.mT @ inverses, log_odds)
+    sums = in_chunks(moments, mean.numel(), y, seen)
+    grams = _grams(basis, seen.flatten(1))
+    is_shared = is_eager(y) and len(seen) == 1
+    return in_chunks(mixed, (prior.centres if is_shared else roots).numel(), sums, grams)
+
+
+def _grams(basis: Tensor, seen: Tensor) -> Tensor:
+    """Of the basis on each row's observed cells. One matrix product finds a triangle of each."""
+    if is_eager(seen) and len(seen) == 1:
+        return (basis.T * seen @ basis)[None]
+    size = basis.shape[1]
+    first, second = torch.triu_indices(size, size, device=basis.device)
+    triangles = basis.new_zeros(seen.shape[0], len(first))
+    step = max(1, tile_cells(basis.device) // _CACHE_SHARE // len(first))
+    for columns, weights in zip(basis.T.split(step, 1), seen.split(step, 1), strict=True):
+        columns = columns.contiguous()
+        triangles = triangles + weights.to(basis.dtype) @ (columns[first] * columns[second]).T
+    places = first.new_zeros(size, size)
+    places[first, second] = places[second, first] = torch.arange(len(first), device=basis.device)
+    return triangles[:, places]
+
+
+def _mixed(
+    centres: Tensor, precisions: Tensor, log_odds: Tensor, moments: Tensor, grams: Tensor
 ) -> Tensor:
     """Each Gaussian's posterior mean, averaged by how likely it makes the observed cells.
 
-    `weights` has a row for each slice, or one for all.
+    There is a Gram matrix for each slice, or one for all.
     """
-    gram, moments = (prior.basis.T * weights[:, None]) @ prior.basis, departures @ prior.basis
-    left = moments[:, None] - prior.centres @ gram
-    root = torch.linalg.cholesky_ex(gram[:, None] + precisions).L
-    if is_eager(weights) and len(weights) == 1:
+    left = moments[:, None] - centres @ grams
+    root = torch.linalg.cholesky_ex(grams[:, None] + precisions).L
+    if is_eager(grams) and len(grams) == 1:
         moves = _solve(root[0], left.permute(1, 2, 0)).permute(2, 0, 1).contiguous()
     else:
         moves = _solve(root, left[..., None])[..., 0]
-    fit = (left * moves + prior.centres * (moments[:, None] + left)).sum(2)
+    fit = (left * moves + centres * (moments[:, None] + left)).sum(2)
     evidence = fit / 2 - root.diagonal(dim1=2, dim2=3).log().sum(2) + log_odds
-    return (evidence.softmax(1)[..., None] * (prior.centres + moves)).sum(1)
+    return (evidence.softmax(1)[..., None] * (centres + moves)).sum(1)
 
 
 def _solve(root: Tensor, columns: Tensor) -> Tensor:
@@ -98,9 +118,11 @@ def _solve(root: Tensor, columns: Tensor) -> Tensor:
 def _novel_part(prior: SlicePrior, residuals: Tensor, weights: Tensor, complete: bool) -> Tensor:
     """By preconditioned conjugate gradients, in the process's eigenbasis."""
     shape = residuals.shape[1:]
-    pairs = zip(prior.axes.split([size * size for size in shape]), shape, strict=True)
+    pairs = zip(
+        prior.axes.to(residuals.dtype).split([size * size for size in shape]), shape, strict=True
+    )
     axes = [flat.view(size, size) for flat, size in pairs]
-    back, precisions = [axis.T for axis in axes], 1 / prior.novelty
+    back, precisions = [axis.T for axis in axes], 1 / prior.novelty.to(residuals.dtype)
     if complete:  # the system is then diagonal
         return multiply(multiply(residuals, axes) / (1 + precisions), back)
     diagonal = precisions + multiply(weights, [axis.square() for axis in axes])
@@ -108,7 +130,9 @@ def _novel_part(prior: SlicePrior, residuals: Tensor, weights: Tensor, complete:
     def apply(direction: Tensor) -> Tensor:
         return multiply(multiply(direction, back) * weights, axes) + precisions * direction
 
+    # A graph cannot stop early, and takes all steps.
+    tolerance = torch.finfo(residuals.dtype).eps * math.prod(shape) if is_eager(weights) else None
     solution = conjugate_gradients(
-        apply, lambda x: x / diagonal, multiply(residuals, axes), _SOLVES, batch_axes=1
+        apply, lambda x: x / diagonal, multiply(residuals, axes), _SOLVES, tolerance, batch_axes=1
     )
     return multiply(solution.x, back)

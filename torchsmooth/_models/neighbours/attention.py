@@ -51,7 +51,7 @@ class Attention:
         self, metric: Metric, queries: Rows, others: Rows, barred: Tensor | None = None
     ) -> None:
         values, seen, linear = (x.T.contiguous()[..., None] for x in queries)
-        others = Rows(*(x.movedim(-1, 0) if x.ndim == 3 else x.T[:, None] for x in others))
+        others = Rows(*(_by_column(x) for x in others))
         gaps = (values - others.values).abs() * seen
         known = gaps * others.seen
         lacks = 1 - others.seen
@@ -86,6 +86,11 @@ class Attention:
             torch.linalg.vecdot(pulls.flatten(1), self._offsets.flatten(1)),
             (slopes * (1 - self._trust) * (self._means - self._linear)).sum(1),
         )
+
+
+def _by_column(x: Tensor) -> Tensor:
+    """Contiguous, since a broadcast over strided rows is several times slower."""
+    return (x.movedim(-1, 0) if x.ndim == 3 else x.T[:, None]).contiguous()
 
 
 def predicted(metric: Metric, queries: Rows, others: Rows, barred: Tensor | None = None) -> Tensor:

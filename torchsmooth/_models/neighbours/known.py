@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsmooth._core.chunks import in_chunks, shared_row
-from torchsmooth._core.runtime import result_dtype
+from torchsmooth._core.runtime import result_dtype, widest_float
 from torchsmooth._core.spread import SCALES, off_scale, on_scale
 from torchsmooth._models.neighbours.attention import Metric, Rows, predicted
 from torchsmooth._models.neighbours.gaussian import left_out_means
@@ -41,9 +41,10 @@ class KnownRows(NamedTuple):
 
     def mixed_into(self, estimates: Tensor, y: Tensor) -> Tensor:
         """Of (n, *shape) new slices, in which NaN is missing."""
-        known = KnownRows._make(x.to(estimates.dtype) for x in self)
+        wide = widest_float(y.device)
+        known = KnownRows._make(x.to(wide) for x in self)
         share, *flags = known.settings.unbind()
-        values, seen = y.flatten(1).to(estimates.dtype), (~y.isnan()).flatten(1)
+        values, seen = y.flatten(1).to(wide), (~y.isnan()).flatten(1)
 
         def by_scale(change: Callable[[Tensor, str], Tensor], x: Tensor) -> Tensor:
             for flag, scale in zip(flags, SCALES, strict=True):
@@ -66,6 +67,5 @@ class KnownRows(NamedTuple):
         found = in_chunks(attended, features, linear.lerp(values, marks), marks, linear)
         found = found.to(values.dtype).lerp(values, KEPT * marks)
         found = found * known.scales + known.centres
-        return estimates.lerp(
-            by_scale(lambda x, s: off_scale(x.clone(), s), found).view(y.shape), share
-        )
+        found = by_scale(lambda x, scale: off_scale(x.clone(), scale), found).view(y.shape)
+        return estimates.to(wide).lerp(found, share).to(estimates.dtype)
