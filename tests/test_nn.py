@@ -20,6 +20,8 @@ SHAPE = (6, 5, 4)
 LAYERS = {
     "hard": partial(ts.nn.SmoothDenoiser, (2, 1, 1), 1),
     "soft": partial(ts.nn.SmoothDenoiser, (2, 1, 1), 1, 0.3),
+    "search": partial(ts.nn.SmoothDenoiser, (2, 1, 1), 1, search=True),
+    "soft search": partial(ts.nn.SmoothDenoiser, (2, 1, 1), 1, 0.3, search=True),
     "learned": partial(ts.nn.LearnedOrderDenoiser, SHAPE, (2, 1, 1), 1),
     "hardened": lambda: ts.nn.LearnedOrderDenoiser(SHAPE, (2, 1, 1), 1).harden(),
 }
@@ -116,7 +118,7 @@ def test_pickling_and_loader_workers(layer):
     assert_close(torch.stack(list(loader)), layer(y))
 
 
-@pytest.mark.parametrize("name", ["hard", "soft", "learned"])
+@pytest.mark.parametrize("name", ["hard", "soft", "learned", "soft search"])
 def test_compiles_to_one_graph(name, device):
     torch.compiler.reset()
     layer = LAYERS[name]().to(device)

@@ -16,16 +16,27 @@ from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.low_rank import low_rank
 from torchsmooth._estimators.lse import lse
 from torchsmooth._experiments.random_field import random_field
+from torchsmooth._experiments.running import values_of
 from torchsmooth._inputs.settings import check_device
 from torchsmooth._result.estimate import Estimate
+from torchsmooth.nn import SmoothDenoiser
 
 # Searches take other turns after the last digit of a sum, and random draws differ by device. So
 # two results agree if they are nearer to each other than the CPU's is to the truth.
 _AGREES = 1.0
-_CASES: dict[str, tuple[Callable[[Tensor], Estimate], int]] = {
+_SAMPLES = 32  # in the batch that is searched
+
+
+def _searched(y: Tensor) -> Tensor:
+    """The first of a batch of copies."""
+    return SmoothDenoiser((2, 2, 2), 2, search=True)(y.expand(_SAMPLES, *y.shape))[0]
+
+
+_CASES: dict[str, tuple[Callable[[Tensor], Estimate | Tensor], int]] = {
     "borda": (partial(borda, blocks=4, degree=2), 200),
     "borda, tuned": (borda, 60),
     "lse": (partial(lse, blocks=2, degree=2), 60),
+    f"search, batch of {_SAMPLES}": (_searched, 24),
     "low_rank": (low_rank, 40),
     "denoise": (denoise, 40),
     "denoise, extended": (lambda y: denoise(y[8:], effort="quick").extend(y), 40),
@@ -72,9 +83,9 @@ def run(options: argparse.Namespace) -> None:
         )
 
 
-def _timed(estimator: Callable[[Tensor], Estimate], y: Tensor) -> tuple[Tensor, float]:
+def _timed(estimator: Callable[[Tensor], Estimate | Tensor], y: Tensor) -> tuple[Tensor, float]:
     start = time.perf_counter()
-    result = estimator(y).to_tensor()
+    result = values_of(estimator(y))
     result.flatten()[0].item()  # waits for the device
     seconds = time.perf_counter() - start
     return result.cpu(), seconds

@@ -7,7 +7,6 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from torchsmooth._core.runtime import CPU
-from torchsmooth._core.scores import invert
 
 _CUTS = 12  # the number of moves is cubic in this
 
@@ -19,39 +18,6 @@ def assign(cost: Tensor) -> Tensor:
     matrices = by_position.reshape(-1, *cost.shape[-2:]).numpy()
     orders = [torch.from_numpy(linear_sum_assignment(matrix)[1]) for matrix in matrices]
     return torch.stack(orders).view(cost.shape[:-1]).to(cost.device)
-
-
-def curve_fit(
-    points: Tensor, basis: Tensor, orders: Tensor, weights: Tensor | None = None
-) -> Tensor:
-    """For each of (n, d) orders, how much of the (d, r) points an orthonormal basis explains."""
-    chunks = orders.split(max(1, (1 << 22) // max(points.numel(), basis.numel())))
-    if weights is None:
-        explained = torch.cat([(basis.T @ points[chunk]).square().sum((1, 2)) for chunk in chunks])
-    else:
-        points = points * weights.sqrt()[:, None]
-        explained = torch.cat(
-            [_explained(points[c], basis * weights.sqrt()[c, None]) for c in chunks]
-        )
-    # Mirrored orders fit equally well, and rounding must not be what picks one.
-    return (explained / points.square().sum().clamp(min=1e-300) * 1e7).round()
-
-
-def _explained(points: Tensor, designs: Tensor) -> Tensor:
-    gram = designs.mT @ designs
-    gram.diagonal(dim1=1, dim2=2).add_(1e-9)
-    root = torch.linalg.cholesky_ex(gram).L
-    return (
-        torch.linalg.solve_triangular(root, designs.mT @ points, upper=False).square().sum((1, 2))
-    )
-
-
-def insertions(order: Tensor, indices: Tensor) -> Tensor:
-    """Every order that differs from this one only in where one of the indices stands."""
-    p = torch.arange(len(order), device=CPU)
-    old, new = invert(order)[indices, None, None], p[:, None]
-    sources = p + ((old <= p) & (p < new)).long() - ((new < p) & (p <= old)).long()
-    return order[torch.where(p == new, old, sources).flatten(0, 1)]
 
 
 def rearrangements(points: Tensor, generator: torch.Generator) -> Tensor:

@@ -1,6 +1,7 @@
 """Polynomials that are orthonormal within each block of one mode."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -70,6 +71,21 @@ class ModeBasis:
     def dense_doubled(self) -> Tensor:
         return self.doubled.to_dense()
 
+    def at_nodes(self, sizes: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """The fitted polynomials at a few rows, and the map from there to doubled coefficients.
+
+        Each block has as many rows as determine a doubled polynomial.
+        """
+        starts, width = itertools.accumulate(sizes, initial=0), self.doubled.values.shape[1]
+        pairs = zip(starts, sizes, strict=False)
+        listed = [start + row for start, size in pairs for row in _chebyshev_rows(size, width)]
+        rows = torch.tensor(listed, device=CPU).to(self.lengths.device)
+        design = self.doubled[rows].to_dense().to(widest_float(rows.device))
+        gram = design.T @ design
+        root = torch.linalg.cholesky_ex(gram + (gram.diagonal() == 0).diag_embed()).L
+        fitted = self.fitted[rows].to_dense()
+        return fitted.T, torch.cholesky_solve(design.T, root).T.to(fitted.dtype)
+
     def truncated(self, width: int, doubled_width: int) -> "ModeBasis":
         """The basis of a lower degree, as views."""
         return ModeBasis(
@@ -78,6 +94,13 @@ class ModeBasis:
             self.products[:, :width, :width, :doubled_width],
             self.lengths,
         )
+
+
+def _chebyshev_rows(size: int, count: int) -> list[int]:
+    """Distinct rows that crowd towards the ends, where interpolation needs them."""
+    count = min(count, size)
+    shares = [(1 - math.cos(math.pi * n / max(count - 1, 1))) / 2 for n in range(count)]
+    return [n + round((size - count) * share) for n, share in enumerate(shares)]
 
 
 def widths(sizes: Sequence[int], degree: int) -> tuple[int, int]:

@@ -74,12 +74,10 @@ def multiply(x: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
         if matrix.ndim == 2:
             x = mode_product(x, len(batch) + mode, matrix)
             continue
-        if mode == order - 1:
-            product = x.reshape(*batch, math.prod(shape[:-1]), shape[-1]) @ matrix
-        else:
-            folded = x.reshape(*batch, *_folded_shape(shape, mode))
-            product = torch.einsum("...bda,...dn->...bna", folded, matrix).flatten(-2)
-        x = product.reshape(*product.shape[:-2], *_resized(shape, mode, matrix.shape[-1]))
+        # Unlike a matrix product, einsum does not copy x along the axes on which it broadcasts.
+        folded = x.reshape(*batch, *_folded_shape(shape, mode))
+        product = torch.einsum("...bda,...dn->...bna", folded, matrix)
+        x = product.reshape(*product.shape[:-3], *_resized(shape, mode, matrix.shape[-1]))
     return x
 
 

@@ -1,5 +1,6 @@
 """The block-wise polynomials of a total degree: products of one mode polynomial per mode."""
 
+import functools
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.basis import BlockFactor, ModeBasis, mode_bases, widths
+from torchsmooth._core.contraction import multiply
 from torchsmooth._core.runtime import CPU, widest_float
 
 Sizes = tuple[tuple[int, ...], ...]
@@ -80,6 +82,21 @@ class BlockSpace:
         """Each mode's fitted and doubled polynomials as dense matrices, with rows in order."""
         return [m.dense_fitted for m in self.modes], [m.dense_doubled for m in self.modes]
 
+    @cached_property
+    def core_norms(self) -> Tensor:
+        """In a core's shape, the root of each term's sum of squares over its block."""
+        norms = self.volumes.sqrt()[:, None].expand(self.active.shape)
+        return self.to_core(norms.to(self.modes[0].fitted.values.dtype))
+
+    def squared(self, core: Tensor) -> Tensor:
+        """The core of a function's square, in the doubled polynomials."""
+        at_nodes, interpolations = zip(*self._nodes, strict=True)
+        return multiply(multiply(core, at_nodes).square(), interpolations)
+
+    @cached_property
+    def _nodes(self) -> list[tuple[Tensor, Tensor]]:
+        return [mode.at_nodes(sizes) for mode, sizes in zip(self.modes, self.sizes, strict=True)]
+
     def fitted(self, positions: Sequence[Tensor]) -> list[BlockFactor]:
         """The factors for a tensor whose index i of mode a stands at `positions[a][i]`."""
         return [mode.fitted[rows] for mode, rows in zip(self.modes, positions, strict=True)]
@@ -130,6 +147,13 @@ class Spaces:
         if is_small:
             self._spaces[sizes, degree] = space
         return space
+
+
+@functools.lru_cache(maxsize=16)
+def cached_space(sizes: Sizes, degree: int, dtype: torch.dtype, device: torch.device) -> BlockSpace:
+    with torch.inference_mode(False):  # or a later training step could not use it
+        space = BlockSpace(sizes, degree, dtype, device)
+    return space
 
 
 def _merged(table: Tensor, kept: Tensor) -> Tensor:

@@ -9,15 +9,17 @@ from typing import Any, NamedTuple, TypeVar, cast
 from torch import Tensor
 
 from torchsmooth._core.runtime import plain_arithmetic
-from torchsmooth._core.space import BlockSpace, Sizes, Spaces
+from torchsmooth._core.space import Sizes
 from torchsmooth._display import html_table, text_table
 from torchsmooth._extras import require
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.tensors import Data
-from torchsmooth._models.blocks.objective import Objective
-from torchsmooth._models.blocks.ordering import OrderSearch, check_lengths
 from torchsmooth._models.blocks.regression import check_solve
 from torchsmooth._models.blocks.scoring import Fold, Scorer, Setting
+from torchsmooth._models.blocks.search.descent import searched
+from torchsmooth._models.blocks.search.finish import check_lengths
+from torchsmooth._models.blocks.search.grids import batches, borda_start, search_space
+from torchsmooth._models.blocks.search.samples import tied_modes
 from torchsmooth._models.blocks.tuning import central_setting, explore
 from torchsmooth._progress import progress
 from torchsmooth._selection.folds import FOLDS
@@ -115,7 +117,7 @@ def cross_validate(
         parts = list(splits(source, folds, seed))
         if len(parts) < 2:
             raise ValueError("y has too few observed cells to hold some out; give more cells")
-        scorer = _scored(parts, wanted, method, symmetric, fixed, seed)
+        scorer = _scored(parts, wanted, method, symmetric, fixed)
     square = parts[0][0].unit.scale ** 2
     return CrossValidation(
         tuple(
@@ -152,7 +154,7 @@ def choose(
             break
     if not parts:
         return Setting(sizes or settings.block_sizes(1, source.shape), degree or 0)
-    return _scored(parts, [(sizes, degree)], method, symmetric, fixed, seed).ranked()[0]
+    return _scored(parts, [(sizes, degree)], method, symmetric, fixed).ranked()[0]
 
 
 def splits(source: _AnySource, folds: int, seed: int) -> Iterator[tuple[_AnySource, _AnySource]]:
@@ -168,45 +170,36 @@ def _scored(
     method: str,
     symmetric: bool,
     fixed: Sequence[int],
-    seed: int,
 ) -> Scorer:
     source = parts[0][0]
     for sizes, degree in wanted:
         check_solve(source, sizes or settings.block_sizes(1, source.shape), degree or 0)
     with progress("cross-validation") as bar:
-        folds, spaces = [], Spaces(source.dtype, source.device)
-        for train, test in parts:
-            orders = train.totals.orders(symmetric, fixed, train.dtype)
-            if method == "lse":
-                setting = central_setting(train, *(wanted[0] if len(wanted) == 1 else ()))
-                orders = _searched(train, spaces(*setting), orders, symmetric, fixed, seed)
-            folds.append(Fold(train, orders, test))
-            bar.update()
-        scorer = Scorer(folds, on_step=bar.update, spaces=spaces)
+        trains = [train for train, _ in parts]
+        if method == "lse":
+            setting = central_setting(source, *(wanted[0] if len(wanted) == 1 else ()))
+            orders = _searched(trains, setting, symmetric, fixed)
+        else:
+            orders = [train.totals.orders(symmetric, fixed, train.dtype) for train in trains]
+        pairs = zip(parts, orders, strict=True)
+        folds = [Fold(train, own, test) for (train, test), own in pairs]
+        scorer = Scorer(folds, on_step=bar.update)
         for sizes, degree in wanted:
             explore(scorer, sizes, degree, symmetric)
     return scorer
 
 
 def _searched(
-    train: Source,
-    space: BlockSpace,
-    borda: Sequence[Tensor],
-    symmetric: bool,
-    fixed: Sequence[int],
-    seed: int,
-) -> list[Tensor]:
-    check_lengths(train.shape, fixed)
-    objective = Objective(train.grid("lse"), space, symmetric, fixed)
-    found = OrderSearch(
-        objective,
-        objective.arrange(borda),
-        seed,
-        relax=False,
-        tolerance=sum(train.shape) / train.count,
-    )
-    found.run(spectral=1, restarts=0)
-    return found.best.orders
+    trains: Sequence[Source], setting: Setting, symmetric: bool, fixed: Sequence[int]
+) -> list[list[Tensor]]:
+    """The orders of each fold."""
+    check_lengths(trains[0].shape, fixed)
+    grids, found = [train.grid("lse") for train in trains], list[list[Tensor]]()
+    tied = tied_modes(grids[0].shape, symmetric, fixed)
+    for group, samples in batches(grids, search_space(grids[0], setting), tied):
+        state = searched(samples, borda_start(samples, group, symmetric))
+        found += map(list, zip(*samples.orders(state), strict=True))
+    return found
 
 
 def _pairs(candidates: Any, blocks: Any, degree: Any) -> list[tuple[Any, Any]]:

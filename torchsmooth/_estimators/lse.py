@@ -1,8 +1,13 @@
 """The least-squares estimator over permutations (Lee and Wang, section 4)."""
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
+
+import torch
+from torch import Tensor
 
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._core.surface import Surface
@@ -19,12 +24,29 @@ from torchsmooth._inputs.settings import (
     check_symmetric,
 )
 from torchsmooth._inputs.tensors import Data
-from torchsmooth._models.blocks.objective import Objective
-from torchsmooth._models.blocks.ordering import ROUNDS, OrderSearch, check_lengths
-from torchsmooth._models.blocks.regression import block_space, regress
+from torchsmooth._models.blocks.regression import regress
+from torchsmooth._models.blocks.scoring import Setting
+from torchsmooth._models.blocks.search.descent import descended, exchanged
+from torchsmooth._models.blocks.search.finish import (
+    annealed,
+    assigned,
+    check_lengths,
+    rearranged,
+    settled,
+    straightened,
+)
+from torchsmooth._models.blocks.search.grids import batches, borda_start, search_space, softened
+from torchsmooth._models.blocks.search.samples import Samples, State, tied_modes
+from torchsmooth._models.blocks.search.starts import joined, random_starts, spectral_starts
 from torchsmooth._progress import progress
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
+from torchsmooth._sources.grid import Grid
+
+STARTS = ("auto", "borda", "spectral")
+# The fewer cells a tensor has, the less its slices say of its order. So the random starts number
+# this over cells^1.5: some 250 at 6 cubed, where they find the optimum, and none from 24 cubed.
+_RANDOM_WORK, _MOST_RANDOM_STARTS = 1 << 20, 256
 
 
 @plain_arithmetic()
@@ -54,12 +76,12 @@ def lse(
     Args:
         soft: Average the estimate over the permutations that the data leave plausible, and
             keep their probabilities in `soft_order`.
-        seed: Fixes the restarts and the moves that are tried.
+        seed: Fixes the random starts.
         start: "borda", "spectral", or one order per mode, like `Estimate.order`. "auto" tries
-            Borda's and spectral orders, then random ones, until only noise is left.
-        restarts: How many random starts to add. Giving a number makes "auto" try every start.
+            Borda's and spectral orders, and on a small tensor random ones.
+        restarts: How many random starts to add.
         relax: Anneal a Sinkhorn relaxation from each start.
-        refine: Finish each start with assignment sweeps, swaps and segment moves.
+        refine: Finish with exchanges, moves of whole segments, and exact assignment.
 
     Examples:
         >>> import torchsmooth as ts
@@ -75,41 +97,95 @@ def lse(
         check_choice(flag, name, (False, True))
     seed = check_integer(seed, "seed", None)
     restarts = None if restarts is None else check_integer(restarts, "restarts")
-    own = None
     if isinstance(start, str):
-        check_choice(start, "start", ("auto", "borda", "spectral"))
+        check_choice(start, "start", STARTS)
     else:
-        own = check_orders(start, "start", source.shape, symmetric, fixed)
+        start = check_orders(start, "start", source.shape, symmetric, fixed)
     check_lengths(source.shape, fixed)
     data = source.grid("lse")
-    space = block_space(data, *choose(data, blocks, degree, "lse", symmetric, fixed, seed))
-    objective = Objective(data, space, symmetric, fixed)
-    borda = objective.arrange(source.totals.orders(symmetric, fixed, source.dtype))
-    with progress("lse") as bar:
-        search = OrderSearch(objective, borda, seed, relax, ROUNDS * refine, bar.update)
-        if own is not None:
-            starts = [[order.to(data.device) for order in own]]
-        elif start == "auto":
-            search.run(restarts=restarts)
-            starts, restarts = [], 0
-        else:
-            starts = [borda.orders] if start == "borda" else list(search.spectral_starts(1))
-        for orders in (*starts, *search.random_starts(restarts or 0)):
-            search.descend(orders)
-        search.straighten()
+    setting = choose(data, blocks, degree, "lse", symmetric, fixed, seed)
+    search = Search(symmetric, fixed, soft, start, restarts, relax, refine)
+    return search.estimates([data], setting, [seed], blocks is None or degree is None)[0]
 
-    best = search.best
-    hard = regress(data, space, best.orders)
-    estimate = smooth_estimate("lse", data, best.orders, hard, blocks is None or degree is None)
-    estimate = dataclasses.replace(
-        estimate,
-        history=tuple(loss * data.unit.scale**2 / data.count for loss in search.history),
-        converged=search.converged,
-    )
-    if not soft:
-        return estimate
-    fit, plans = objective.soften(best)
-    by_mode = {mode: plan for tied, plan in plans.items() for mode in tied}
-    soft_order = tuple(by_mode.get(mode) for mode in range(len(data.shape)))
-    surface = Surface.of([fit.term(data)])
-    return dataclasses.replace(estimate, soft_order=soft_order, _surface=surface)
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """The arguments of `lse`, once they are checked."""
+
+    symmetric: bool = False
+    fixed: Sequence[int] = ()
+    soft: bool = False
+    start: str | Sequence[Tensor] = "auto"
+    restarts: int | None = None
+    relax: bool = True
+    refine: bool = True
+
+    def estimates(
+        self, grids: Sequence[Grid], setting: Setting, seeds: Sequence[int], is_tuned: bool = False
+    ) -> list[Estimate]:
+        """Of grids of one shape, which are searched together. None depends on the others."""
+        space = search_space(grids[0], setting)
+        tied = tied_modes(grids[0].shape, self.symmetric, self.fixed)
+        estimates: list[Estimate] = []
+        for group, samples in batches(grids, space, tied):
+            borda = samples.fit(borda_start(samples, group, self.symmetric))
+            own_seeds = seeds[len(estimates) : len(estimates) + len(group)]
+            state, losses, has_settled = self._searched(samples, borda, own_seeds)
+            for n, data in enumerate(group):
+                found = self._estimate(data, samples.only(n), state.only(n), losses[n], is_tuned)
+                estimates.append(dataclasses.replace(found, converged=has_settled[n]))
+        return estimates
+
+    def _searched(
+        self, samples: Samples, borda: State, seeds: Sequence[int]
+    ) -> tuple[State, list[list[float]], list[bool]]:
+        """The best state, each sample's losses on the way, and whether its search came to rest."""
+        losses = [borda.loss]
+        with progress("lse") as bar:
+
+            def record(state: State) -> None:
+                losses.append(state.loss)
+                bar.update()
+
+            restarts = self._random_count(samples.shape)
+            at_random = random_starts(samples, restarts, seeds)
+            starts = joined(self._starts(samples, borda.placements), at_random)
+            state = descended(samples, starts, self.relax, self.refine, record)
+            state = samples.better(borda, state)
+            # The relaxation takes all starts to a few optima, and can miss the best.
+            if restarts and self.refine:
+                direct = exchanged(samples, exchanged(samples, samples.fit(at_random)))
+                state = samples.better(state, samples.best(direct))
+            steps = [assigned, rearranged] if self.refine else [annealed] if self.relax else []
+            state, has_settled = settled(samples, state, steps, record)
+        return state, torch.cat(losses, 1).tolist(), has_settled[:, 0].tolist()
+
+    def _starts(self, samples: Samples, borda: list[Tensor]) -> list[Tensor]:
+        if not isinstance(self.start, str):
+            return samples.positions([order.to(samples.squares.device) for order in self.start])
+        if self.start == "borda":
+            return borda
+        spectral = spectral_starts(samples, borda)
+        return joined(borda, spectral) if self.start == "auto" else spectral
+
+    def _random_count(self, shape: Sequence[int]) -> int:
+        if self.restarts is not None or self.start != "auto":
+            return self.restarts or 0
+        return min(_MOST_RANDOM_STARTS, int(_RANDOM_WORK / math.prod(shape) ** 1.5))
+
+    def _estimate(
+        self, data: Grid, samples: Samples, state: State, losses: list[float], is_tuned: bool
+    ) -> Estimate:
+        state = straightened(samples, state, losses[0])
+        orders, last = [order[0] for order in samples.orders(state)], float(state.loss)
+        hard = regress(data, samples.space, orders)
+        history = [*(max(loss, last) for loss in itertools.accumulate(losses, min)), last]
+        estimate = dataclasses.replace(
+            smooth_estimate("lse", data, orders, hard, is_tuned),
+            history=tuple(loss * data.unit.scale**2 / data.count for loss in history),
+        )
+        if not self.soft:
+            return estimate
+        fit, plans = softened(data, samples, state, self.symmetric)
+        surface = Surface.of([fit.term(data)])
+        return dataclasses.replace(estimate, soft_order=tuple(plans), _surface=surface)

@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from torchsmooth._experiments.jobs import Job
-from torchsmooth._experiments.methods import METHODS
-from torchsmooth._experiments.models import find_model, import_model, is_importable
+from torchsmooth._experiments.methods import Method, find_method
+from torchsmooth._experiments.models import find_model, import_function, is_importable
+from torchsmooth._experiments.own_method import OwnMethod
 from torchsmooth._experiments.reports import describe
 from torchsmooth._experiments.simulation import OPTIONS, check_simulation, simulate
 from torchsmooth._experiments.specs import Case, Figure, Slurm, Table, keys_of
@@ -19,13 +20,14 @@ from torchsmooth._inputs import settings
 from torchsmooth._io.text import open_text
 
 _CHICAGO_SHAPE = (24, 77, 32)
+_OF_ANY_METHOD = ("name", "label", "only")
 _MOST_FITS = 5_000_000  # the list of jobs must fit in memory
 
 
 @dataclass(frozen=True)
 class Config:
     text: str
-    folder: Path  # where the user's own models are looked for
+    folder: Path  # where the user's own models and estimators are looked for
     jobs: list[Job]
     figures: list[Figure]
     slurm: Slurm
@@ -53,7 +55,9 @@ def _expand(top: Table, text: str, folder: Path) -> Config:
     cases = [case for table in _tables(top, "data") for case in _cases(table, folder)]
     jobs: dict[str, Job] = {}
     for table in _tables(top, "methods"):
-        name, label, grid, only = _method(table)
+        name = str(table.get("name"))
+        method, own_source = find_method(name, folder)
+        label, (grid, only) = str(table.get("label", name)), _choices(table, method)
         chosen = [
             case
             for case in cases
@@ -65,9 +69,9 @@ def _expand(top: Table, text: str, folder: Path) -> Config:
             raise ValueError(f"{label!r} asks for over {_MOST_FITS:,} fits; split the sweep")
         for data, source in chosen:
             for setting in grid:
-                METHODS[name].check(setting, data)
+                method.check(setting, data)
             for repetition in range(repetitions):
-                job = Job(data, source, seed, repetition, name, label, grid, dtype)
+                job = Job(data, source + own_source, seed, repetition, name, label, grid, dtype)
                 jobs.setdefault(job.key + label, job)
     figures = [_figure(table, list(jobs.values())) for table in _tables(top, "figures", False)]
     if len({figure.name for figure in figures}) < len(figures):
@@ -86,7 +90,7 @@ def _cases(table: Table, folder: Path) -> Iterator[tuple[Case, str]]:
             continue
         case, source = _simulated(given), ""
         if is_importable(case.model):
-            function, source = import_model(case.model, folder)
+            function, source = import_function(case.model, folder)
             find_model(function, len(case.shape), case.symmetric)
         else:  # a trial shows, for one, whether the signal can be a probability
             simulate(case.model, [2] * len(case.shape), **replace(case, clique=None).options)
@@ -115,16 +119,14 @@ def _listed_form(value: Any) -> Any:
     return list(value) if isinstance(value, tuple) else value
 
 
-def _method(table: Table) -> tuple[str, str, list[Table], dict[str, list[Any]]]:
-    name = table.get("name")
-    settings.check_choice(name, "the name in [[methods]]", METHODS)
-    assert isinstance(name, str)
-    _check_keys(table, ("name", "label", "only", *METHODS[name].keys), f"[[methods]] {name}")
+def _choices(table: Table, method: Method | OwnMethod) -> tuple[list[Table], dict[str, list[Any]]]:
+    """Of a [[methods]] table: its settings, and the data that it is for."""
+    if isinstance(method, Method):
+        _check_keys(table, (*_OF_ANY_METHOD, *method.keys), f"[[methods]] {table['name']}")
     only = table.get("only", {})
     _check_keys(only, keys_of(Case), "'only'")
     only = {key: [str(v) if key == "model" else v for v in _listed(only[key])] for key in only}
-    grid = _grid({key: table[key] for key in table if key in METHODS[name].keys})
-    return name, str(table.get("label", name)), grid, only
+    return _grid({key: table[key] for key in table if key not in _OF_ANY_METHOD}), only
 
 
 def _figure(table: Table, jobs: list[Job]) -> Figure:

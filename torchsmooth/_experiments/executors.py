@@ -9,6 +9,7 @@ from torchsmooth._experiments import causes, slurm, submission
 from torchsmooth._experiments.config import Config
 from torchsmooth._experiments.folder import Folder, write_text
 from torchsmooth._experiments.jobs import Job
+from torchsmooth._experiments.running import in_batches
 from torchsmooth._experiments.worker import supervise
 from torchsmooth._extras import require
 from torchsmooth._progress import progress
@@ -24,8 +25,11 @@ _ROUTINE_REASONS = (
 def run_locally(config: Config, folder: Folder, jobs: Sequence[Job], device: str | None) -> None:
     """In this process, also when that is itself part of a Slurm job."""
     suspects = [job for job in jobs if folder.went_wrong(job)]
-    for job in progress("jobs", "job", [job for job in jobs if not folder.went_wrong(job)]):
-        folder.execute([job], config.folder, device)
+    others = [job for job in jobs if not folder.went_wrong(job)]
+    with progress("jobs", "job", others) as bar:
+        for batch in in_batches(others, device):
+            folder.execute(batch, config.folder, device)
+            bar.update(len(batch))
     folder.forget(suspects)
     supervise(folder, suspects, config.folder, device)  # one of them may have killed the last run
 

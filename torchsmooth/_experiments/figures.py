@@ -11,7 +11,7 @@ from torchsmooth import plot, theory
 from torchsmooth._core.runtime import CPU
 from torchsmooth._experiments import reports
 from torchsmooth._experiments.config import Config
-from torchsmooth._experiments.methods import METHODS
+from torchsmooth._experiments.running import values_of
 from torchsmooth._experiments.specs import Figure, Table
 from torchsmooth._extras import require
 from torchsmooth._io.atomic import replacing
@@ -91,7 +91,7 @@ def _slices(config: Config, best: Sequence[Table], path: Path) -> None:
     winners = [
         {"job": job, "setting": setting, "error": row["error"]}
         for job in config.jobs
-        if job.repetition == 0 and not job.data.is_real and METHODS[job.method].function
+        if job.repetition == 0 and not job.data.is_real and job.method != "numerical_rank"
         for setting in job.grid
         for row in best
         if reports.describe(job, setting).items() <= row.items()
@@ -108,8 +108,8 @@ def _slices(config: Config, best: Sequence[Table], path: Path) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UnderdeterminedWarning)
             for job, setting, error in (winner.values() for winner in case):
-                fit = METHODS[job.method].fit(y, setting, job.data.symmetric, job.seed)
-                images[f"{job.label}\n({error:.2g})"] = fit.to_tensor()[cells]
+                fit = job.estimate(y, setting, config.folder)
+                images[f"{job.label}\n({error:.2g})"] = values_of(fit)[cells]
         for ax, (title, image) in zip(strip, images.items(), strict=False):
             ax.imshow(
                 image.numpy(), vmin=signal[cells].min(), vmax=signal[cells].max(), aspect="auto"

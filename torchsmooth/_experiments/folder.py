@@ -1,11 +1,12 @@
 """A sweep's folder: one small file per finished job, from which everything else is rebuilt."""
 
+import contextlib
 import functools
 import importlib.metadata
 import json
 import platform
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import torch
 
 from torchsmooth._core.runtime import CPU
 from torchsmooth._experiments.jobs import Job
+from torchsmooth._experiments.running import in_batches, run
 from torchsmooth._experiments.specs import Table
 from torchsmooth._inputs.settings import check_device
 from torchsmooth._io.atomic import replacing
@@ -70,13 +72,17 @@ class Folder:
         """Exists while the job runs, so it outlasts a kill. It holds the Slurm task's id."""
         return self.path / "running" / job.key
 
+    def batch_marker(self, job: Job) -> Path:
+        """The same for a job in a batch. After a kill it runs alone, to show which is to blame."""
+        return self.marker(job).with_suffix(".batch")
+
     def fail(self, job: Job, cause: str) -> None:
         """The last line of `cause` is what the command reports."""
         write_text(self.failure(job), f"{job}\n\n{cause.rstrip()}\n")
         self.marker(job).unlink(missing_ok=True)
 
     def went_wrong(self, job: Job) -> bool:
-        return self.failure(job).exists() or self.marker(job).exists()
+        return any(path(job).exists() for path in (self.failure, self.marker, self.batch_marker))
 
     def forget(self, jobs: Sequence[Job]) -> None:
         """Clear what went wrong, so that the jobs are tried again."""
@@ -91,20 +97,43 @@ class Folder:
         self, jobs: Sequence[Job], models: Path, device: str | None, task: str = ""
     ) -> None:
         """Run the jobs that have no result. One that fails leaves its traceback, and no more."""
-        for job in jobs:
-            if self.result(job) is not None:
-                continue
-            self.marker(job).write_text(task, "utf-8")
+        pending = [job for job in jobs if self.result(job) is None]
+        for batch in in_batches(pending, device):
+            if len(batch) > 1 and not any(self.batch_marker(job).exists() for job in batch):
+                # It may be one job's fault, or a lack of memory for them all. Each is then retried.
+                with contextlib.suppress(Exception), _marked(map(self.batch_marker, batch), task):
+                    self._record(batch, run(batch, models, check_device(device) or CPU), device)
+                    continue
+            for job in batch:
+                self._execute_alone(job, models, device, task)
+
+    def _execute_alone(self, job: Job, models: Path, device: str | None, task: str) -> None:
+        self.batch_marker(job).unlink(missing_ok=True)
+        with _marked([self.marker(job)], task):
             try:
-                rows = job.run(models, check_device(device) or CPU)
-            except Exception:  # a user's model can raise anything
-                self.fail(job, traceback.format_exc())
-                continue
-            finally:
-                self.marker(job).unlink(missing_ok=True)
+                results = run([job], models, check_device(device) or CPU)
+            except Exception:  # a user's code can raise anything
+                return self.fail(job, traceback.format_exc())
+        self._record([job], results, device)
+
+    def _record(self, jobs: Sequence[Job], results: list[list[Table]], device: str | None) -> None:
+        for job, rows in zip(jobs, results, strict=True):
             record = {"rows": rows, "versions": versions(), "device": device or "cpu"}
             write_text(self.path / "jobs" / f"{job.key}.json", json.dumps(record))
             self.failure(job).unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _marked(markers: Iterable[Path], task: str) -> Iterator[None]:
+    """Only a kill leaves the markers behind."""
+    paths = list(markers)
+    try:
+        for path in paths:
+            path.write_text(task, "utf-8")
+        yield
+    finally:
+        for path in paths:
+            path.unlink(missing_ok=True)
 
 
 @functools.cache

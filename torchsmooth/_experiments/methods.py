@@ -1,13 +1,16 @@
 """The methods that a sweep can compare, and the checks on their settings."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchsmooth import baselines
 from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.low_rank import low_rank
-from torchsmooth._estimators.lse import lse
+from torchsmooth._estimators.lse import STARTS, lse
+from torchsmooth._experiments.models import import_function, is_importable
+from torchsmooth._experiments.own_method import OwnMethod
 from torchsmooth._experiments.specs import Case, Table
 from torchsmooth._inputs import settings
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
@@ -32,6 +35,10 @@ class Method(NamedTuple):
             "rank": lambda value: settings.check_integer(value, "rank", 1),
             "neighbours": lambda value: settings.check_integer(value, "neighbours", 1),
             "soft": lambda value: settings.check_choice(value, "soft", (False, True)),
+            "relax": lambda value: settings.check_choice(value, "relax", (False, True)),
+            "refine": lambda value: settings.check_choice(value, "refine", (False, True)),
+            "start": lambda value: settings.check_choice(value, "start", STARTS),
+            "restarts": lambda value: settings.check_integer(value, "restarts"),
             "symmetric": lambda value: settings.check_symmetric(value, shape),
             "likelihood": lambda value: settings.check_choice(
                 value, "likelihood", LIKELIHOOD_NAMES
@@ -47,7 +54,7 @@ class Method(NamedTuple):
         if setting.get("variant") == "bal" and data.noise != "bernoulli":
             raise ValueError("variant 'bal' is for 0/1 data; add only = { noise = 'bernoulli' }")
 
-    def fit(self, y: Any, setting: Table, symmetric: bool, seed: int) -> Estimate:
+    def estimate(self, y: Any, setting: Table, symmetric: bool, seed: int) -> Estimate:
         assert self.function is not None
         options = {"method" if key == "variant" else key: value for key, value in setting.items()}
         if "symmetric" in self.keys:
@@ -58,7 +65,7 @@ class Method(NamedTuple):
 _SMOOTH = ("blocks", "degree", "symmetric")
 METHODS = {
     "borda": Method(borda, _SMOOTH, seeded=False),
-    "lse": Method(lse, (*_SMOOTH, "soft")),
+    "lse": Method(lse, (*_SMOOTH, "soft", "start", "restarts", "relax", "refine")),
     "denoise": Method(denoise, ("symmetric", "likelihood", "bounds", "effort")),
     "low_rank": Method(low_rank, ("rank",)),
     "spectral": Method(baselines.spectral, ("mode", "threshold"), seeded=False),
@@ -75,3 +82,12 @@ METHODS = {
     ),
     "numerical_rank": Method(None, ("variant",), ("variant",), variants=("cp", "tucker")),
 }
+
+
+def find_method(name: str, folder: Path) -> tuple[Method | OwnMethod, str]:
+    """Also gives a fingerprint of the source of the user's own."""
+    if not is_importable(name):
+        settings.check_choice(name, "the name in [[methods]]", [*METHODS, "module:function"])
+        return METHODS[name], ""
+    function, source = import_function(name, folder, "the estimator")
+    return OwnMethod(name, function), source

@@ -103,24 +103,24 @@ def is_importable(model: str) -> bool:
     return ":" in model
 
 
-def import_model(model: str, folder: Path) -> tuple[Function, str]:
+def import_function(text: str, folder: Path, role: str = "model") -> tuple[Function, str]:
     """The function named "module:function", and a fingerprint of the module's source.
 
     The module is looked for in `folder` first, and then wherever Python finds modules.
     """
-    module_name, _, name = model.partition(":")
+    module_name, _, name = text.partition(":")
     sys.path.insert(0, str(folder))
     try:
         module = importlib.import_module(module_name.removesuffix(".py"))
         function = operator.attrgetter(name)(module)
     except Exception as error:  # importing runs the user's code
         raise ValueError(
-            f"model {model!r} cannot be imported ({type(error).__name__}: {error}); "
+            f"{role} {text!r} cannot be imported ({type(error).__name__}: {error}); "
             "write it as 'module:function', with module.py beside the config or installed"
         ) from None
     finally:
         sys.path.remove(str(folder))
     if not callable(function):
-        raise ValueError(f"model {model!r} is no function; name one of a coordinate per mode")
+        raise ValueError(f"{role} {text!r} is no function; name one, as in 'module:function'")
     file = getattr(module, "__file__", None)
     return function, hashlib.sha256(Path(file).read_bytes() if file else b"").hexdigest()

@@ -13,7 +13,18 @@ from torchsmooth._io.write import write_rows
 
 _CASE_AND_METHOD = (*keys_of(Case), "label")
 _CHOSEN = ("chosen_blocks", "chosen_degree", "chosen_rank", "chosen_likelihood")
-_MEASURED = ("repetition", "error", "found_rank", "recovered", "seconds", *_CHOSEN)
+_MEASURED = ("repetition", "seed", "error", "found_rank", "recovered", "seconds", *_CHOSEN)
+# A setting with the name of another column gets the prefix "fit_".
+_TAKEN = {
+    *_CASE_AND_METHOD,
+    *_MEASURED,
+    "order",
+    "size",
+    "method",
+    "runs",
+    "standard_error",
+    "rate",
+}
 
 
 def describe(job: Job, setting: Table) -> Table:
@@ -26,14 +37,18 @@ def describe(job: Job, setting: Table) -> Table:
     row |= {"label": job.label, "method": job.method}
     for key, value in setting.items():
         text = str(value).replace(",", "")[1:-1] if isinstance(value, list) else value
-        row["fit_symmetric" if key == "symmetric" else key] = text
+        row[f"fit_{key}" if key in _TAKEN else key] = text
     return row
+
+
+def _drawn(job: Job) -> Table:
+    return {"repetition": job.repetition} | ({} if job.data.is_real else {"seed": job.seed})
 
 
 def results(folder: Folder, jobs: Sequence[Job]) -> list[Table]:
     """One row per fit, also where two tables of the config ask for the same one."""
     rows = [
-        (describe(job, setting) | {"repetition": job.repetition}, measured)
+        (describe(job, setting) | _drawn(job), measured)
         for job in jobs
         if (record := folder.result(job)) is not None
         for setting, measured in zip(job.grid, record["rows"], strict=True)
@@ -50,7 +65,7 @@ def summary(rows: Iterable[Table]) -> list[Table]:
         errors = [run["error"] for run in runs if run["error"] is not None]
         spread = statistics.stdev(errors) / math.sqrt(len(errors)) if len(errors) > 1 else None
         summaries.append(
-            {key: value for key, value in runs[0].items() if key != "repetition"}
+            {key: value for key, value in runs[0].items() if key not in ("repetition", "seed")}
             | {
                 key: statistics.mode(run.get(key) for run in runs)
                 for key in _CHOSEN
@@ -98,6 +113,7 @@ def columns_of(rows: Iterable[Table]) -> list[str]:
     """Settings first, then what was measured."""
     last = (
         "repetition",
+        "seed",
         "runs",
         *_CHOSEN,
         "found_rank",

@@ -1,5 +1,6 @@
 """Draw tensors from the permuted smooth tensor model."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmooth._core.hashing import derive_seed
 from torchsmooth._core.runtime import CPU, plain_arithmetic
 from torchsmooth._experiments.drawing import Drawn, Noise, Signal
 from torchsmooth._experiments.models import (
@@ -63,6 +65,7 @@ def simulate(
     seed: int = 0,
     dtype: torch.dtype = torch.float32,
     device: Device = None,
+    replicates: int | None = None,
 ) -> Simulation:
     """Draw `y = f(x_1, ..., x_m) + noise`, with each mode's coordinates in a random order.
 
@@ -83,6 +86,9 @@ def simulate(
         seed: Fixes the draw, whatever the device and the global generators' state.
         dtype: torch.float32 or torch.float64.
         device: Where to build the tensors; the CPU by default.
+        replicates: Draw so many, each with its own orders and noise, along a new leading axis of
+            `y`, `signal` and each order. The first is the draw without this argument, and more
+            replicates leave the earlier ones as they are.
 
     Examples:
         >>> import torchsmooth as ts
@@ -92,9 +98,13 @@ def simulate(
     """
     sizes = check_sizes(shape)
     check_choice(dtype, "dtype", (torch.float32, torch.float64))
-    what, needed = f"a simulation of shape {sizes}", 2 * math.prod(sizes) * dtype.itemsize
-    check_memory(needed, check_device(device) or CPU, what, "use simulate_slabs")
-    lazy = simulate_slabs(
+    seed = check_integer(seed, "seed", None)
+    batch = () if replicates is None else (check_integer(replicates, "replicates", 1),)
+    what, needed = f"a simulation of shape {batch + sizes}", 2 * math.prod(batch + sizes)
+    remedy = "draw fewer replicates at a time" if batch else "use simulate_slabs"
+    check_memory(needed * dtype.itemsize, check_device(device) or CPU, what, remedy)
+    draw = functools.partial(
+        simulate_slabs,
         model,
         sizes,
         symmetric=symmetric,
@@ -105,11 +115,19 @@ def simulate(
         missing=missing,
         normalize=normalize,
         clique=clique,
-        seed=seed,
         dtype=dtype,
         device=device,
     )
-    return Simulation(lazy.y[:], lazy.signal[:], lazy.order)
+    first = draw(seed=seed)
+    if not batch:
+        return Simulation(first.y[:], first.signal[:], first.order)
+    # With seed + 1, seed + 2 and so on, two studies' replicates would overlap.
+    draws = [first, *(draw(seed=derive_seed(seed, "replicate", n)) for n in range(1, batch[0]))]
+    y, signal = (torch.empty(batch + sizes, dtype=dtype, device=first.y.device) for _ in range(2))
+    for number, each in enumerate(draws):
+        y[number], signal[number] = each.y[:], each.signal[:]
+    orders = zip(*(each.order for each in draws), strict=True)
+    return Simulation(y, signal, tuple(map(torch.stack, orders)))
 
 
 @plain_arithmetic()

@@ -27,6 +27,7 @@ def supervise(
     """Run until each job has a result or a failure, or until `stop()`. Gives those left."""
     context: Any = multiprocessing.get_context(start_method)
     while (jobs := folder.untried(jobs)) and not stop():
+        had_marker = {job.key for job in jobs if folder.batch_marker(job).exists()}
         worker = context.Process(target=_work, args=(folder, jobs, models, device, task))
         worker.start()
         try:
@@ -39,7 +40,9 @@ def supervise(
             for job in jobs:
                 folder.marker(job).unlink(missing_ok=True)
         if status is not None and not stop() and (jobs := folder.untried(jobs)):
-            folder.fail(jobs[0], _death(status))
+            died_in_batch = jobs[0].key not in had_marker and folder.batch_marker(jobs[0]).exists()
+            if not died_in_batch:
+                folder.fail(jobs[0], _death(status))
     return list(jobs)
 
 

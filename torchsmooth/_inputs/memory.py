@@ -10,14 +10,14 @@ SURELY_FITS = 1 << 26  # bytes; asking the system would cost more than such smal
 
 
 def check_memory(needed: int, device: torch.device, what: str, remedy: str) -> None:
-    if needed > SURELY_FITS and needed > (free := _free_memory(device)):
+    if needed > SURELY_FITS and needed > (free := free_memory(device)):
         raise ValueError(
             f"{what} would need about {needed / 1e9:.3g} GB of memory, "
             f"and {free / 1e9:.3g} GB is free; {remedy}"
         )
 
 
-def _free_memory(device: torch.device) -> int:
+def free_memory(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached

@@ -119,4 +119,5 @@ class WalkLaw(NamedTuple):
         return series.to(self.seen.dtype).view(shape).movedim(0, self.mode)
 
 
-LAWS: dict[str, type[RowLaw] | type[WalkLaw]] = {"rows": RowLaw, "walk": WalkLaw}
+Law = RowLaw | WalkLaw
+LAWS: dict[str, type[Law]] = {"rows": RowLaw, "walk": WalkLaw}

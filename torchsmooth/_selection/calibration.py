@@ -11,19 +11,17 @@ from statistics import NormalDist
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchsmooth._core.dependence import Dependence
 from torchsmooth._core.hashing import normal_source
 from torchsmooth._core.scores import invert
-from torchsmooth._core.spectrum import eigen
 from torchsmooth._core.spread import STEPS, WIDEST, Spread, on_curves, on_scale
 from torchsmooth._core.surface import Surface
-from torchsmooth._core.tiles import whole
-from torchsmooth._models.error_laws import RowLaw, WalkLaw
+from torchsmooth._models.error_laws import Law, RowLaw
 from torchsmooth._models.family import Uncertainty
 from torchsmooth._selection.gaps import Gaps
 from torchsmooth._selection.held_out import HeldOut
+from torchsmooth._selection.parameter_errors import parameter_errors
 from torchsmooth._selection.view import View
 
 _MOST_CELLS = 1 << 17  # enough to place a 5% quantile to a tenth of a percent
@@ -51,7 +49,7 @@ def calibrate(
     surface: Surface,
     train_share: float,
     uncertainty: Uncertainty | None,
-    law: RowLaw | WalkLaw | None,
+    law: Law | None,
 ) -> Spread:
     """`held_out` is in the data's own unit, and its one row of predictions is the blend's.
 
@@ -124,7 +122,7 @@ def calibrate(
         curves.to(view.plain.dtype),
         torch.stack([*map(_quantiles, parts)]).to(view.plain.dtype),
         torch.stack([total, signal], 1).sqrt().to(view.plain.dtype),
-        _parameter_errors(law, surface, regions)
+        parameter_errors(law, surface, regions)
         if law
         else _dependence(
             view,
@@ -143,33 +141,6 @@ def _law_powers(scored: HeldOut, regions: int, is_table: bool) -> tuple[float, .
     if is_table:
         return (1.0,) * regions
     return 1.0, *(_growth(scored.where(scored.kinds == n), 1.0, 0.0) for n in range(1, regions))
-
-
-def _parameter_errors(law: RowLaw | WalkLaw, surface: Surface, regions: int) -> Dependence:
-    """For a table, the errors that a regression of each column on the estimated rows would have.
-
-    Rubin's rules need draws to differ in their parameters too. A walk's law has all the errors.
-    """
-    roots = [law.seen.new_zeros(size, 1) for size in law.seen.shape]
-    if isinstance(law, RowLaw):
-        rows = surface.on(whole(law.seen.shape), law.seen.device).movedim(law.mode, 0)
-        basis = torch.linalg.qr(pad(rows - rows.mean(0), (1, 0), value=1.0)).Q
-        information = (basis.T * _informative(law.seen.movedim(law.mode, 0))) @ basis
-        energies, vectors = eigen(information)
-        basis = basis @ vectors * energies.clamp(min=1 / len(rows)).rsqrt()
-        lengths = basis.norm(dim=1, keepdim=True)
-        roots[law.mode] = basis / (1 + lengths.square()).sqrt()
-        roots[1 - law.mode] = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
-    return Dependence(tuple(roots), tuple(roots), ((),) * regions, (1.0,) * regions)
-
-
-def _informative(seen: Tensor) -> Tensor:
-    """How much each row tells of the gaps: whether it has two columns that have them.
-
-    A column's coefficient on another is learned only from the rows that have both.
-    """
-    gaps = (1 - seen).sum(0) + 1
-    return (seen @ gaps / gaps.sum()).square()
 
 
 def _growths(scored: HeldOut, gaps: Gaps) -> tuple[float, ...]:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.tiles import whole
-from torchsmooth._models.error_laws import RowLaw, WalkLaw
+from torchsmooth._models.error_laws import Law, RowLaw, WalkLaw
 from torchsmooth._models.time.recipe import STRUCTURE
 from torchsmooth._selection.race import Race
 from torchsmooth._selection.view import View
@@ -24,7 +24,7 @@ def column_mode(view: View) -> int | None:
     return data.shape.index(min(data.shape)) if is_table else None
 
 
-def error_law(race: Race) -> RowLaw | WalkLaw | None:
+def error_law(race: Race) -> Law | None:
     """For a few long series, or for a table of samples."""
     data, columns = race.view.data, column_mode(race.view)
     is_series = race.baseline == STRUCTURE
@@ -42,7 +42,7 @@ def error_law(race: Race) -> RowLaw | WalkLaw | None:
     return RowLaw.of(1 - columns, values, seen) if data.shape[columns] <= _MOST_COLUMNS else None
 
 
-def held_out_deviations(law: RowLaw | WalkLaw, race: Race) -> Tensor:
+def held_out_deviations(law: Law, race: Race) -> Tensor:
     """For the cells of `race.held_out()`, each under the gaps of its own fold."""
     data, parts = race.view.data, []
     assert isinstance(data, Grid)

@@ -16,11 +16,13 @@ from torchsmooth._models.blocks.batch import Batch, check_batch
 from torchsmooth._models.blocks.batch_tuning import best_setting
 from torchsmooth._models.blocks.placement import (
     own_indices,
+    placing_scores,
     sorted_positions,
     sorting_scores,
     spread_plan,
     standardised,
 )
+from torchsmooth._models.blocks.search.samples import tied_modes
 from torchsmooth._sinkhorn import sinkhorn
 from torchsmooth.nn._base import FullPrecisionModule, check_version, masked
 
@@ -62,7 +64,7 @@ class _BlockLayer(FullPrecisionModule):
 
 
 class SmoothDenoiser(_BlockLayer):
-    """Borda count estimation of each sample of a (*batch, d1, ..., dm) tensor, m = len(blocks).
+    """Sorts each sample of a (*batch, d1, ..., dm) tensor, m = len(blocks), and fits polynomials.
 
     Without a temperature the output equals `borda`'s, and gradients pass through the fit. With
     one, each mode is sorted by the soft permutation `sinkhorn(z t^T, temperature)`, where z is
@@ -70,6 +72,9 @@ class SmoothDenoiser(_BlockLayer):
     The layer has no parameters.
 
     Args:
+        search: Find each sample's orders by least squares, as `lse` does, and not by its slice
+            means. With a temperature, z t^T is then minus the standardised loss of each index at
+            each position.
         padded: Samples of unequal size are padded with NaN at the end of each mode, and the
             padding takes no place in the order. The other arguments are `borda`'s.
 
@@ -80,7 +85,7 @@ class SmoothDenoiser(_BlockLayer):
         torch.Size([8, 3, 10, 12])
     """
 
-    padded = False  # for layers that were pickled without it
+    padded = search = False  # for layers that were pickled without them
 
     def __init__(
         self,
@@ -91,11 +96,13 @@ class SmoothDenoiser(_BlockLayer):
         symmetric: bool = False,
         ordered: settings.Modes = (),
         padded: bool = False,
+        search: bool = False,
     ) -> None:
         super().__init__(blocks, degree, symmetric, ordered)
         if not isinstance(padded, bool):
             raise TypeError(f"padded must be True or False, not {padded!r}; pad y itself with NaN")
-        self.padded = padded
+        settings.check_choice(search, "search", (False, True))
+        self.padded, self.search = padded, search
         self.temperature = (
             None if temperature is None else settings.check_number(temperature, "temperature")
         )
@@ -110,7 +117,9 @@ class SmoothDenoiser(_BlockLayer):
         ordered: settings.Modes = (),
         seed: int = 0,
     ) -> Self:
-        """The layer whose blocks and degree best predict held-out cells of the examples.
+        """The layer whose blocks, degree and `search` best predict held-out cells of the examples.
+
+        It warns if each cell's mean across the examples predicts them better still.
 
         Args:
             examples: (n, d1, ..., dm) noisy samples. NaN is missing, or padding: the layer has
@@ -143,29 +152,63 @@ class SmoothDenoiser(_BlockLayer):
             if y.isnan().all():
                 raise ValueError("examples has no observed cell; pass samples that hold data")
             best = best_setting(y, symmetric, modes, settings.check_integer(seed, "seed"))
-        return cls(*best, symmetric=symmetric, ordered=modes, padded=True)
+        options = {"symmetric": symmetric, "padded": True, "search": best.search}
+        return cls(best.blocks, best.degree, ordered=modes, **options)
 
     def forward(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
         """NaN is missing, and so is a cell where `mask`, which broadcasts to y, is False."""
         with without_autocast(y):
             batch = self._batch(y, mask)
-            placements = sorted_positions(
-                batch.totals, self.symmetric, self.ordered, batch.values.dtype, self.padded
-            )
-            if self.temperature is not None:
-                owns = own_indices(batch.totals, self.symmetric)
-                for mode, scores in enumerate(batch.totals.scores(self.symmetric)):
-                    if self.symmetric and mode > 0:
-                        placements[mode] = placements[0]
-                    elif mode not in self.ordered:
-                        placements[mode] = self._soft_sort(scores, owns[mode])
+            placements = self._searched(batch) if self.search else self._sorted(batch)
             return self._as_output(batch.fit(placements))
+
+    def orders(self, y: Tensor, mask: Tensor | None = None) -> tuple[Tensor, ...]:
+        """Per mode, the (*batch, d) hard orders of the samples, each like `Estimate.order`."""
+        with without_autocast(y), torch.no_grad():
+            batch = self._batch(y, mask)
+            if self.search:
+                return tuple(map(invert, self._positions(batch)))
+            orders = batch.totals.orders(self.symmetric, self.ordered, batch.values.dtype)
+            return tuple(order.contiguous() for order in orders)
+
+    def _positions(self, batch: Batch) -> list[Tensor]:
+        for mode, size in enumerate(batch.shape):
+            if mode not in self.ordered:
+                _check_length(size)
+        return batch.searched(self.symmetric, self.ordered)
+
+    def _searched(self, batch: Batch) -> list[Tensor]:
+        placements = self._positions(batch)
+        if self.temperature is not None:
+            costs = batch.costs(placements)
+            for tied in tied_modes(batch.shape, self.symmetric, self.ordered):
+                total = torch.stack([costs[mode] for mode in tied]).sum(0)
+                plan = sinkhorn(placing_scores(total, self.temperature))
+                for mode in tied:
+                    placements[mode] = plan
+        return placements
+
+    def _sorted(self, batch: Batch) -> list[Tensor]:
+        placements = sorted_positions(
+            batch.totals, self.symmetric, self.ordered, batch.values.dtype, self.padded
+        )
+        if self.temperature is not None:
+            owns = own_indices(batch.totals, self.symmetric)
+            for mode, scores in enumerate(batch.totals.scores(self.symmetric)):
+                if self.symmetric and mode > 0:
+                    placements[mode] = placements[0]
+                elif mode not in self.ordered:
+                    placements[mode] = self._soft_sort(scores, owns[mode])
+        return placements
 
     def _soft_sort(self, scores: Tensor, own: Tensor) -> Tensor:
         _check_length(scores.shape[-1])
         own = own if self.padded else torch.ones_like(own)
         plan = sinkhorn(sorting_scores(scores, own, self.temperature))
         return spread_plan(plan, own) if self.padded else plan
+
+    def extra_repr(self) -> str:
+        return super().extra_repr() + (", search=True" if self.search else "")
 
 
 class LearnedOrderDenoiser(_BlockLayer):
@@ -298,5 +341,6 @@ def _check_length(size: int) -> None:
     if size > _LONGEST_SOFT_MODE:
         raise ValueError(
             f"a soft permutation of {size:,} indices is too large, as {_LONGEST_SOFT_MODE:,} is "
-            "the limit; list the mode in ordered, or use SmoothDenoiser with temperature=None"
+            "the limit; list the mode in ordered, or use SmoothDenoiser with temperature=None "
+            "and search=False"
         )

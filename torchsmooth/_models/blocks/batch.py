@@ -1,20 +1,20 @@
 """Block-wise polynomial regression of a batch of tensors, differentiable and compilable."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsmooth._core.basis import BlockFactor
 from torchsmooth._core.contraction import multiply
 from torchsmooth._core.runtime import has_values, result_dtype, widest_float
-from torchsmooth._core.scores import Totals, slice_sums
+from torchsmooth._core.scores import Totals, invert, slice_sums
 from torchsmooth._core.solve import solve_blocks
-from torchsmooth._core.space import BlockSpace, Sizes
+from torchsmooth._core.space import BlockSpace, cached_space
 from torchsmooth._inputs.settings import block_sizes
 from torchsmooth._inputs.tensors import as_mask
+from torchsmooth._models.blocks.search.operator import searched_positions
+from torchsmooth._models.blocks.search.samples import placed
 
 
 class Batch:
@@ -26,7 +26,7 @@ class Batch:
         self.shape = tuple(int(size) for size in y.shape[-order:])
         y = y.to(result_dtype(y.dtype))
         eager = not torch.compiler.is_compiling() and has_values(y)
-        build = _cached_space if eager else BlockSpace
+        build = cached_space if eager else BlockSpace
         self._space = build(block_sizes(blocks, self.shape), degree, y.dtype, y.device)
 
         if eager and mask is not None:
@@ -51,14 +51,35 @@ class Batch:
             self.values.square().sum(axes).to(wide),
         )
 
+    def searched(self, symmetric: bool, ordered: Sequence[int]) -> list[Tensor]:
+        """Per mode, the (..., d) positions of least squares."""
+        borda = self.totals.orders(symmetric, ordered, self.values.dtype)
+        cells = self.values, self._weights
+        return searched_positions(*cells, self._space, symmetric, ordered, borda)
+
+    def costs(self, positions: Sequence[Tensor]) -> list[Tensor]:
+        """Per mode, the (..., d, d) loss of index i at position p, up to a constant per index."""
+        fitted, costs = (self.fit(positions) - self._centre) / self._scale, []
+        for axis, own in enumerate(positions, -len(positions)):
+            values, weights, theta = (
+                x.movedim(axis, -len(positions)).flatten(1 - len(positions))
+                for x in (self.values, self._weights, fitted)
+            )
+            theta = theta.gather(-2, invert(own)[..., None].expand_as(theta))
+            costs.append(weights @ theta.square().mT - 2 * values @ theta.mT)
+        return costs
+
     def fit(self, placements: Sequence[Tensor], space: BlockSpace | None = None) -> Tensor:
         """The fitted samples. Per mode: (..., d) positions, or a (..., d, d) soft permutation."""
         space, totals = self._space if space is None else space, self.totals
-        fitted = [_placed(m.fitted, at) for m, at in zip(space.modes, placements, strict=True)]
+        fitted = [
+            placed(m.fitted.to_dense(), at) for m, at in zip(space.modes, placements, strict=True)
+        ]
         coefficients = space.moments(multiply(self.values, fitted))
         if not self._complete:
             doubled = [
-                _placed(m.doubled, at) for m, at in zip(space.modes, placements, strict=True)
+                placed(m.doubled.to_dense(), at)
+                for m, at in zip(space.modes, placements, strict=True)
             ]
             gram = space.gram(multiply(self._weights, doubled))
             coefficients = solve_blocks(
@@ -72,21 +93,6 @@ class Batch:
             ).coefficients
         core = space.to_core(coefficients.to(self.values.dtype))
         return multiply(core, [factor.mT for factor in fitted]) * self._scale + self._centre
-
-
-def _placed(basis: BlockFactor, placement: Tensor) -> Tensor:
-    matrix = basis.to_dense()
-    return (
-        placement.to(matrix.dtype) @ matrix if placement.is_floating_point() else matrix[placement]
-    )
-
-
-@functools.lru_cache(maxsize=16)
-def _cached_space(
-    sizes: Sizes, degree: int, dtype: torch.dtype, device: torch.device
-) -> BlockSpace:
-    with torch.inference_mode(False):  # or a later training step could not use it
-        return BlockSpace(sizes, degree, dtype, device)
 
 
 def check_batch(y: Tensor, mask: Tensor | None, order: int) -> None:

@@ -6,6 +6,7 @@ on to twice as many. Held-out cells take no part in the sort.
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,8 @@ from torchsmooth._core.tiles import tile_indices, whole
 from torchsmooth._inputs.settings import block_sizes
 from torchsmooth._models.blocks.batch import Batch
 from torchsmooth._models.blocks.placement import sorted_positions
+from torchsmooth._models.blocks.tuning import central_blocks, ladder
+from torchsmooth._warnings import warn
 
 _FOLDS = 5
 _PART_CELLS = 1 << 17  # of the samples that are fitted together; enough to rule most settings out
@@ -27,12 +30,14 @@ _MOST_TERMS, _HIGHEST_DEGREE = 90, 8  # a block's solve is cubic in its terms
 _CELLS_PER_PARAMETER = 2  # with fewer, a fit follows the noise
 _FINER_STEPS = 2  # double a count, and so keep its block edges; coarser counts are all cheap
 _PILOT_DEGREE = 2  # the lowest at which modes interact
+_LONGEST_SEARCHED = 512  # a search takes cubic time in a mode's size, for every sample
 _SOLVE_BYTES = 1 << 28  # for all the samples of a part
 
 
 class Setting(NamedTuple):
     blocks: tuple[int, ...]
     degree: int
+    search: bool = False
 
 
 class _Part:
@@ -42,24 +47,38 @@ class _Part:
         def positions(batch: Batch) -> list[Tensor]:
             return sorted_positions(batch.totals, symmetric, ordered, y.dtype, True)
 
-        self._held, self._values, blocks = held & ~y.isnan(), y.nan_to_num(), [1] * (y.ndim - 1)
+        self._y, self._sorting = y, (symmetric, ordered)
+        self._held, blocks = held & ~y.isnan(), [1] * (y.ndim - 1)
         self._batch = Batch(y, ~held, blocks, _PILOT_DEGREE)
         # Gaps add sampling error to the slices' means. The layer's own sort will not have it, and
         # it favours too many blocks. So the fold is imputed from the other cells for the sort.
         imputed = self._batch.fit(positions(self._batch)).where(self._held, y)
-        self._positions = positions(Batch(imputed, None, blocks, 0))
+        self._sorted = positions(Batch(imputed, None, blocks, 0))
 
-    def errors(self, setting: Setting, spaces: Spaces) -> Tensor:
-        """Each sample's held-out sum of squares."""
+    def fitted(self, setting: Setting, spaces: Spaces) -> Tensor:
         space = spaces(block_sizes(setting.blocks, self._batch.shape), setting.degree)
-        misses = (self._batch.fit(self._positions, space) - self._values) * self._held
+        return self._batch.fit(self._searched if setting.search else self._sorted, space)
+
+    def errors(self, estimates: Tensor) -> Tensor:
+        """Each sample's held-out sum of squares."""
+        misses = (estimates - self._y).where(self._held, 0.0)
         return misses.flatten(1).to(widest_float(misses.device)).square().sum(1)
+
+    @cached_property
+    def _searched(self) -> list[Tensor]:
+        """One search serves all settings."""
+        blocks = _pilot(self._batch.shape).blocks
+        return Batch(self._y, ~self._held, blocks, _PILOT_DEGREE).searched(*self._sorting)
+
+
+def _pilot(shape: Sequence[int]) -> Setting:
+    return Setting(tuple(min(size, central_blocks(shape)) for size in shape), _PILOT_DEGREE, True)
 
 
 class _Race:
     def __init__(self, y: Tensor, symmetric: bool, ordered: Sequence[int], seed: int) -> None:
         self._y, self._sorting, self._seed = y, (symmetric, ordered), seed
-        self.shape = tuple(y.shape[1:])
+        self.shape, self.symmetric = tuple(y.shape[1:]), symmetric
         shuffled = torch.randperm(len(y), generator=seeded_generator(seed, "samples"), device=CPU)
         count = min(len(y), math.ceil(y.numel() / _PART_CELLS))
         self._groups = shuffled.to(y.device).tensor_split(count)
@@ -84,16 +103,32 @@ class _Race:
         errors = torch.stack([self._scored(setting, parts) for setting in listed])
         ranking = errors.sum(1).argsort(stable=True)
         gaps = errors[ranking] - errors[ranking[0]]
-        chance = _STANDARD_ERRORS * gaps.std(1, correction=0) / math.sqrt(gaps.shape[1])
-        return [listed[index] for index in ranking[gaps.mean(1) <= chance].tolist()]
+        return [listed[index] for index in ranking[gaps.mean(1) <= _chance(gaps)].tolist()]
 
-    def winner(self, settings: Iterable[Setting]) -> Setting:
+    def finalists(self, settings: Iterable[Setting]) -> list[Setting]:
+        """The best first, then those that no number of samples could tell from it."""
         parts = self.first_parts
         alive = self.survivors(settings, parts)
         while len(alive) > 1 and parts < self._most_parts:
             parts = min(2 * parts, self._most_parts)
             alive = self.survivors(alive, parts)
-        return alive[0]
+        return alive
+
+    def gain_of_means(self, setting: Setting) -> float:
+        """The share of the held-out error that each cell's mean in the other samples would save.
+
+        It is 0 if that may be chance.
+        """
+        values, seen = self._y.nan_to_num(), (~self._y.isnan()).to(self._y.dtype)
+        sums, counts, errors = values.sum(0), seen.sum(0), []
+        for index, part in self._parts.items():
+            own = self._groups[index % len(self._groups)]
+            others = counts - seen[own]
+            means = ((sums - values[own]) / others).where(others > 0, sums.sum() / counts.sum())
+            errors.append(part.errors(means))
+        ours = self._scored(setting, len(errors))
+        gains = ours - torch.cat(errors)
+        return float(gains.sum() / ours.sum()) if gains.mean() > _chance(gains) else 0.0
 
     @property
     def first_parts(self) -> int:
@@ -105,7 +140,8 @@ class _Race:
             if index not in self._parts:
                 self._parts[index] = self._part(index)
             if (setting, index) not in self._errors:
-                self._errors[setting, index] = self._parts[index].errors(setting, self._spaces)
+                part = self._parts[index]
+                self._errors[setting, index] = part.errors(part.fitted(setting, self._spaces))
         return torch.cat([self._errors[setting, index] for index in range(parts)])
 
     def _part(self, index: int) -> _Part:
@@ -118,25 +154,47 @@ class _Race:
         return _Part(self._y[samples], (uniform * _FOLDS).floor() == fold, *self._sorting)
 
 
+def _chance(differences: Tensor) -> Tensor:
+    """How far their mean along the last axis may be from 0 by chance."""
+    return _STANDARD_ERRORS * differences.std(-1, correction=0) / math.sqrt(differences.shape[-1])
+
+
 def best_setting(y: Tensor, symmetric: bool, ordered: Sequence[int], seed: int) -> Setting:
     """For (n, *shape) samples in which NaN is missing or padding."""
     race = _Race(y, symmetric, ordered, seed)
-    tried = list(_even_settings(race))
-    best, previous = race.winner(tried), None
-    while best != previous:
-        near = [each for each in _neighbours(best, race.shape, symmetric) if race.allows(each)]
-        new = [each for each in near if each not in tried]
-        tried += new
-        best, previous = race.winner([best, *new]), best
+    best, pilot = _climbed(race, False), _pilot(race.shape)
+    free = [size for mode, size in enumerate(race.shape) if mode not in ordered]
+    if 1 < max(free, default=0) <= _LONGEST_SEARCHED:
+        rivals = [each for each in (best._replace(search=True), pilot) if race.allows(each)]
+        if best not in race.finalists([best, *rivals]):  # a search is costly, and must clearly win
+            best = _climbed(race, True)
+    if len(y) > 1 and (gain := race.gain_of_means(best)):
+        warn(
+            f"plain means across the samples have {gain:.0%} less held-out error than the best "
+            "setting. The indices seem to be aligned already, and sorting each sample would lose "
+            "information; use FrozenDenoiser(ts.denoise(examples))",
+            UserWarning,
+        )
     return best
 
 
-def _even_settings(race: _Race) -> Iterator[Setting]:
+def _climbed(race: _Race, search: bool) -> Setting:
+    tried = list(_even_settings(race, search))
+    best, previous = race.finalists(tried)[0], None
+    while best != previous:
+        near = [each for each in _neighbours(best, race.shape, race.symmetric) if race.allows(each)]
+        new = [each for each in near if each not in tried]
+        tried += new
+        best, previous = race.finalists([best, *new])[0], best
+    return best
+
+
+def _even_settings(race: _Race, search: bool) -> Iterator[Setting]:
     """For each degree, one count for all modes, which rises until that is clearly worse."""
     for degree in range(_HIGHEST_DEGREE + 1):
         climbed: list[Setting] = []
-        for count in _ladder(max(race.shape)):
-            setting = Setting(tuple(min(count, size) for size in race.shape), degree)
+        for count in ladder(max(race.shape)):
+            setting = Setting(tuple(min(count, size) for size in race.shape), degree, search)
             if not (_is_low(degree, len(race.shape)) and race.allows(setting)):
                 break
             climbed.append(setting)
@@ -150,22 +208,16 @@ def _neighbours(setting: Setting, shape: Sequence[int], symmetric: bool) -> Iter
 
     The error is not unimodal in a count, as block edges meet or miss the function's jumps.
     """
-    blocks, degree = setting
+    blocks, degree, search = setting
     for mode, size in enumerate(shape):
-        finer = [(count, -1) for count in _ladder(size) if count > blocks[mode]][:_FINER_STEPS]
-        coarser = [(count, 1) for count in _ladder(size) if count < blocks[mode]]
+        finer = [(count, -1) for count in ladder(size) if count > blocks[mode]][:_FINER_STEPS]
+        coarser = [(count, 1) for count in ladder(size) if count < blocks[mode]]
         for count, change in finer + coarser:
             counts = tuple(count if symmetric or a == mode else n for a, n in enumerate(blocks))
             for each in (degree, degree + change):
                 if _is_low(each, len(shape)):
-                    yield Setting(counts, each)
+                    yield Setting(counts, each, search)
 
 
 def _is_low(degree: int, order: int) -> bool:
     return 0 <= degree <= _HIGHEST_DEGREE and math.comb(degree + order, degree) <= _MOST_TERMS
-
-
-def _ladder(size: int) -> list[int]:
-    """1, 2, 3, 4, 6, 8, 11, ... up to the size."""
-    steps = range(2 * size.bit_length() + 1)
-    return sorted({min(size, round(math.sqrt(2) ** step)) for step in steps})

@@ -43,6 +43,13 @@ def sorting_scores(scores: Tensor, own: Tensor, temperature: float) -> Tensor:
     return products.masked_fill(~allowed, -math.inf)
 
 
+def placing_scores(costs: Tensor, temperature: float) -> Tensor:
+    """Log scores from (..., d, d) costs. For slices on a line, they are `sorting_scores`."""
+    costs = costs - costs.mean(-1, keepdim=True)
+    costs = costs - costs.mean(-2, keepdim=True)
+    return -costs * (costs.square().mean((-2, -1), keepdim=True) + 1e-12).rsqrt() / temperature
+
+
 def spread_plan(plan: Tensor, own: Tensor) -> Tensor:
     """A soft permutation's weights, moved from ranks to positions."""
     positions = _spread(torch.arange(own.shape[-1], device=own.device), own)

@@ -4,18 +4,23 @@ Each is a mean over a few settings, weighted by their generalised cross-validati
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsmooth._core.scores import invert
 from torchsmooth._core.space import BlockSpace, Spaces, factor_bytes
-from torchsmooth._models.blocks.objective import Arrangement, Objective
-from torchsmooth._models.blocks.ordering import LONGEST_MODE, OrderSearch
 from torchsmooth._models.blocks.regression import Regression, regress
 from torchsmooth._models.blocks.scoring import Fold, Scorer, Setting, parameters
+from torchsmooth._models.blocks.search.descent import searched
+from torchsmooth._models.blocks.search.finish import LONGEST_MODE, straightened
+from torchsmooth._models.blocks.search.grids import batches, softened
+from torchsmooth._models.blocks.search.samples import Samples, tied_modes
+from torchsmooth._models.blocks.search.starts import joined, spectral_starts
 from torchsmooth._models.blocks.tuning import central_setting, explore, rigid_setting
 from torchsmooth._models.family import Entry, Layout, Model, Models, Recipe, Split, Task
 from torchsmooth._sources.grid import Grid
@@ -28,9 +33,9 @@ _TEMPERATURE = 30.0  # of the settings' weights, in cells' errors; Akaike's 2 is
 _SLIGHT_SHARE = 0.05
 # In cells' errors per index: what a search takes out of pure noise, and what rules Borda out.
 _CHANCE_GAIN, _CLEAR_GAIN = 0.5, 4.0
-_ROUNDS, _LONG_MODE_ROUNDS = 8, 2  # of refinement after seriation, which has done most already
 
 
+Orders = Sequence[Tensor]
 Mix = Mapping[Setting, float]  # the best setting first
 
 
@@ -48,13 +53,24 @@ class _Blocks(Recipe):
     is_tuned: bool = True
 
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
-        data = data if self.search_setting else listed_if_thin(data)
-        orders = {"borda": _borda(data, self.task)}
+        known = start["seriation"].layout if "seriation" in start else None
+        return next(self._fits([data], wanted, [known.orders] if known else []))
+
+    def fit_folds(self, folds: Sequence[Resident], wanted: Collection[str]) -> Iterator[Models]:
+        return self._fits(folds, wanted, [])
+
+    def _fits(
+        self, folds: Sequence[Resident], wanted: Collection[str], starts: Sequence[Orders]
+    ) -> Iterator[Models]:
+        found = []
         if self.search_setting and "seriation" in wanted:
-            known = start["seriation"].layout if start else None
-            first = [known.orders] if known else []
-            orders["seriation"] = _seriated(data, self.task, self.search_setting, first).orders
-        return self.models(data, wanted, orders)
+            found = _seriated(folds, self.task, self.search_setting, starts)
+        for number, data in enumerate(folds):
+            data = data if self.search_setting else listed_if_thin(data)
+            orders = {"borda": _borda(data, self.task)}
+            if found:
+                orders["seriation"] = found[number].orders
+            yield self.models(data, wanted, orders)
 
     def improved(self, split: Split, models: Models) -> Entry | None:
         """Search for orders and settings."""
@@ -79,7 +95,7 @@ class _Blocks(Recipe):
         setting = self.search_setting
         if found:
             orders["seriation"] = found.orders
-            refined = _seriated(whole, task, found.setting, [found.orders])
+            (refined,) = _seriated([whole], task, found.setting, [found.orders])
             mix = _shortlist(whole, task, refined.orders)
             variants["seriation"] = _Variant("seriation", mix, is_soft=True)
             setting = next(iter(mix))
@@ -94,22 +110,22 @@ class _Blocks(Recipe):
 
     def _model(self, data: Resident, variant: _Variant, orders: Sequence[Tensor]) -> Model:
         self.task.on_step()
-        spaces = [_space(data, setting) for setting in variant.mix]
+        best = next(iter(variant.mix))
         method = "borda" if variant.start == "borda" else f"ordered by {variant.start}"
-        if variant.is_soft and factor_bytes(*next(iter(variant.mix))) <= _FACTOR_BYTES:
-            results = [_softened(data, self.task, space, orders) for space in spaces]
+        if variant.is_soft and factor_bytes(*best) <= _FACTOR_BYTES:
+            results = [_softened(data, self.task, setting, orders) for setting in variant.mix]
             fits = [fit for fit, _, _ in results]
-            _, orders, softened = results[0]
-            method = f"soft lse from {variant.start}" if softened else method
+            _, orders, is_soft = results[0]
+            method = f"soft lse from {variant.start}" if is_soft else method
         else:
-            fits = [regress(data, space, orders) for space in spaces]
+            fits = [regress(data, _space(data, setting), orders) for setting in variant.mix]
         pairs = zip(fits, variant.mix.values(), strict=True)
-        blocks = ", ".join(str(len(sizes)) for sizes in spaces[0].sizes)
+        blocks = ", ".join(str(len(sizes)) for sizes in best.sizes)
         return Model(
-            f"{method}, blocks ({blocks}), degree {spaces[0].degree}",
+            f"{method}, blocks ({blocks}), degree {best.degree}",
             [fit.standard_term().scaled(share) for fit, share in pairs],
-            parameters(next(iter(variant.mix))) + sum(data.shape),
-            layout=Layout(tuple(orders), spaces[0].sizes, spaces[0].degree),
+            parameters(best) + sum(data.shape),
+            layout=Layout(tuple(orders), *best),
             is_symmetric=True,
         )
 
@@ -122,7 +138,7 @@ def start(split: Split, task: Task) -> Entry:
     free = [size for mode, size in enumerate(data.shape) if mode not in task.positions]
     is_searched = data.is_grid and any(1 < size <= _longest_searched(data) for size in free)
     if is_searched:
-        orders["seriation"] = next(_search(data, task, central).spectral_starts(1))
+        orders["seriation"] = _spectral_orders(data, task, central)
     variants = {name: _Variant(name, {central: 1.0}) for name in orders}
     for name in orders if data.is_grid else ():
         variants[f"{name}, one block"] = _Variant(name, {rigid_setting(data): 1.0})
@@ -162,8 +178,8 @@ def _better_orders(
         return loss / max(1 - parameters(setting) * data.copies / data.count, 1e-3) ** 2
 
     trials = trials[: task.effort.settings]
-    found = [(trials[0], _seriated(data, task, trials[0], [start, _borda(data, task)]))]
-    found += [(s, _seriated(data, task, s, [found[0][1].orders])) for s in trials[1:]]
+    found = [(trials[0], _seriated([data], task, trials[0], [start, _borda(data, task)])[0])]
+    found += [(s, _seriated([data], task, s, [found[0][1].orders])[0]) for s in trials[1:]]
     setting, best = min(found, key=lambda pair: score(pair[0], pair[1].loss))
     borda = min(
         score(s, float(regress(data, _space(data, s), _borda(data, task)).residual)) for s in trials
@@ -196,47 +212,61 @@ def _shortlist(data: Resident, task: Task, orders: Sequence[Tensor]) -> Mix:
     return {setting: own / sum(odds.values()) for setting, own in odds.items()}
 
 
-def _objective(data: Resident, task: Task, space: BlockSpace, longest: int) -> Objective:
-    long = [mode for mode, size in enumerate(data.shape) if size > longest]
-    assert isinstance(data, Grid)
-    return Objective(data, space, task.symmetric, [*task.positions, *long])
+class _Arrangement(NamedTuple):
+    orders: list[Tensor]
+    loss: float  # the residual sum of squares
 
 
-def _search(data: Resident, task: Task, setting: Setting) -> OrderSearch:
-    objective = _objective(data, task, _space(data, setting), _longest_searched(data))
-    longest = max((data.shape[tied[0]] for tied in objective.tied_modes), default=0)
-    return OrderSearch(
-        objective,
-        objective.arrange(_borda(data, task)),
-        task.seed,
-        relax=False,
-        rounds=_ROUNDS if longest <= _LONGEST_SOFT_MODE else _LONG_MODE_ROUNDS,
-        on_step=task.on_step,
-        # Where an index stands among its neighbours is worth about one cell's error.
-        tolerance=sum(data.shape) / data.count,
-    )
+def _samples(
+    folds: Sequence[Resident], task: Task, setting: Setting, longest: int, orders: Sequence[Orders]
+) -> Iterator[tuple[Samples, list[Tensor]]]:
+    """Batches of folds, and the placements for their `orders`. Modes over `longest` keep those."""
+    grids = [data for data in folds if isinstance(data, Grid)]
+    long = [mode for mode, size in enumerate(grids[0].shape) if size > longest]
+    tied = tied_modes(grids[0].shape, task.symmetric, [*task.positions, *long])
+    remaining = iter(orders)
+    for group, samples in batches(grids, _space(grids[0], setting), tied):
+        own = [torch.stack(each) for each in zip(*islice(remaining, len(group)), strict=True)]
+        samples = replace(samples, unmoved={mode: invert(own[mode])[:, None] for mode in long})
+        yield samples, samples.positions(own)
+
+
+def _spectral_orders(data: Resident, task: Task, setting: Setting) -> list[Tensor]:
+    longest = _longest_searched(data)
+    samples, borda = next(_samples([data], task, setting, longest, [_borda(data, task)]))
+    state = samples.best(samples.fit(spectral_starts(samples, borda)))
+    return [order[0] for order in samples.orders(state)]
 
 
 def _seriated(
-    data: Resident, task: Task, setting: Setting, starts: Sequence[Sequence[Tensor]] = ()
-) -> Arrangement:
-    """The best descent from these orders; by default, from seriation's and from Borda's."""
-    search = _search(data, task, setting)
-    for orders in starts or (*search.spectral_starts(1), _borda(data, task)):
-        search.descend(orders)
-    search.straighten()
-    return search.best
+    folds: Sequence[Resident], task: Task, setting: Setting, starts: Sequence[Orders] = ()
+) -> list[_Arrangement]:
+    """Each fold's best descent from these orders; by default, from the spectral ones."""
+    found, by_means = [], [_borda(data, task) for data in folds]
+    for samples, borda in _samples(folds, task, setting, _longest_searched(folds[0]), by_means):
+        first = joined(*map(samples.positions, starts)) if starts else None
+        state = searched(samples, borda, first)
+        for number in range(len(state.loss)):
+            one = samples.only(number)
+            smooth = straightened(one, state.only(number))
+            found.append(_Arrangement([o[0] for o in one.orders(smooth)], float(smooth.loss)))
+        task.on_step()
+    return found
 
 
 def _softened(
-    data: Resident, task: Task, space: BlockSpace, orders: Sequence[Tensor]
+    data: Resident, task: Task, setting: Setting, orders: Orders
 ) -> tuple[Regression, list[Tensor], bool]:
-    objective = _objective(data, task, space, _LONGEST_SOFT_MODE)
-    fit, plans = objective.soften(objective.arrange(orders))
-    orders = list(orders)
-    for tied, plan in plans.items():
-        order = (plan @ torch.arange(len(plan), device=plan.device).to(plan.dtype)).argsort(
-            stable=True
-        )
-        orders = [order if mode in tied else old for mode, old in enumerate(orders)]
-    return fit, orders, bool(plans)
+    """The fit, the orders by mean position, and whether any mode is short enough to be soft."""
+    assert isinstance(data, Grid)
+    samples, placements = next(_samples([data], task, setting, _LONGEST_SOFT_MODE, [orders]))
+    fit, plans = softened(data, samples, samples.fit(placements), task.symmetric)
+    orders = [
+        order if plan is None else (plan @ _steps(plan)).argsort(stable=True)
+        for order, plan in zip(orders, plans, strict=True)
+    ]
+    return fit, orders, bool(samples.tied)
+
+
+def _steps(plan: Tensor) -> Tensor:
+    return torch.arange(len(plan), dtype=plan.dtype, device=plan.device)

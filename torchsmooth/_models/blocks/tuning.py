@@ -70,8 +70,8 @@ def explore(scorer: Scorer, sizes: Sizes | None, degree: int | None, alike: bool
         return
 
     # First one count for all modes: all up to the theory's, then on while a degree gains.
-    ladder, alive = _ladder(max(shape)), degrees
-    for count in ladder[1:]:
+    alive = degrees
+    for count in ladder(max(shape))[1:]:
         sizes = _sizes(shape, [count] * order)
         alive = attempt(sizes, alive)
         best = scorer.ranked()[0]
@@ -89,7 +89,7 @@ def explore(scorer: Scorer, sizes: Sizes | None, degree: int | None, alike: bool
         while best != previous:
             previous = best
             for mode, size in enumerate(shape):
-                for counts in _neighbours([len(n) for n in best.sizes], mode, _ladder(size)):
+                for counts in _neighbours([len(n) for n in best.sizes], mode, ladder(size)):
                     attempt(_sizes(shape, counts), [d for d in degrees if d <= leader])
                 best = _best_of_degree(scorer, leader)
 
@@ -105,15 +105,15 @@ def _best_of_degree(scorer: Scorer, degree: int) -> Setting:
     return next(setting for setting in scorer.ranked() if setting.degree == degree)
 
 
-def _ladder(size: int) -> list[int]:
+def ladder(size: int) -> list[int]:
     """1, 2, 3, 4, 6, 8, 11, ... up to the size."""
     steps = range(2 * size.bit_length() + 1)
     return sorted({min(size, round(math.sqrt(2) ** step)) for step in steps})
 
 
-def _neighbours(counts: Sequence[int], mode: int, ladder: Sequence[int]) -> list[list[int]]:
-    below = [count for count in ladder if count < counts[mode]][-1:]
-    above = [count for count in ladder if count > counts[mode]][:1]
+def _neighbours(counts: Sequence[int], mode: int, steps: Sequence[int]) -> list[list[int]]:
+    below = [count for count in steps if count < counts[mode]][-1:]
+    above = [count for count in steps if count > counts[mode]][:1]
     return [[*counts[:mode], count, *counts[mode + 1 :]] for count in below + above]
 
 

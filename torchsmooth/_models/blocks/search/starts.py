@@ -1,0 +1,113 @@
+"""Orders that follow the shape of a mode's slices, for when their means say nothing.
+
+The slices of a smooth tensor lie along a curve. They are embedded in a few singular vectors, and
+guesses at the curve are improved and ranked by how well smooth functions fit them.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.hashing import seeded_generator
+from torchsmooth._core.runtime import CPU
+from torchsmooth._core.scores import invert
+from torchsmooth._core.seriation import graph_orders
+from torchsmooth._core.spectrum import leading
+from torchsmooth._models.blocks.search.moves import COARSE, best_move, first_of_most, segment_moves
+from torchsmooth._models.blocks.search.samples import Samples
+
+_RANK = 4  # coordinates per slice; a smooth curve needs few, and more add only noise
+# Blocks fit as well in any sequence, and cosines favour an unbroken curve. Neither weight of the
+# cosines leads to the least loss on all functions, so there is a start for each.
+_COSINE_WEIGHTS = (1.0, 3.0)
+
+
+def joined(*starts: Sequence[Tensor]) -> list[Tensor]:
+    """Each argument has (samples, starts, d) positions for every permutation."""
+    return [torch.cat(each, 1) for each in zip(*starts, strict=True)]
+
+
+def random_starts(samples: Samples, count: int, seeds: Sequence[int]) -> list[Tensor]:
+    """Each sample has its own seed."""
+    generators, starts = [seeded_generator(seed, "search") for seed in seeds], []
+    for tied in samples.tied:
+        shape = count, samples.shape[tied[0]]
+        keys = [torch.rand(shape, generator=each, device=CPU) for each in generators]
+        starts.append(torch.stack(keys).argsort().to(samples.squares.device))
+    return starts
+
+
+def spectral_starts(samples: Samples, borda: Sequence[Tensor]) -> list[Tensor]:
+    """Two starts, which run the way that Borda's does."""
+    starts = []
+    for tied, points, by_means in zip(samples.tied, _slice_points(samples), borda, strict=True):
+        size, polynomials = points.shape[1], samples.space.dense_bases[0][tied[0]]
+        guesses = torch.cat([by_means, _guesses(points)], 1)
+        guesses = _spread_evenly(guesses, samples.slice_weights[tied[0]])
+        found = torch.cat([_along_curve(points, each, guesses) for each in _bases(polynomials)], 1)
+        agreement = ((2 * found - (size - 1)) * by_means).sum(-1, keepdim=True)
+        starts.append(found.where(agreement >= 0, size - 1 - found))
+    return starts
+
+
+def _guesses(points: Tensor) -> Tensor:
+    """Positions by the first coordinate, by the angle of the first two, and by near neighbours."""
+    size = points.shape[1]
+    angles = torch.atan2(points[..., 1], points[..., 0])
+    sorts = torch.stack([points[..., 0], angles], 1).argsort(stable=True)
+    return invert(torch.cat([sorts, graph_orders(points, [min(size - 1, 3 + size // 25)])], 1))
+
+
+def _spread_evenly(positions: Tensor, weights: Tensor) -> Tensor:
+    """The observed slices keep their order. Side by side, empty ones would cut the function."""
+    is_seen = (weights > 0).expand_as(positions).gather(-1, invert(positions))
+    seen, empty = is_seen.cumsum(-1), (~is_seen).cumsum(-1)
+    quantiles = torch.where(is_seen, (seen - 0.5) / seen[..., -1:], (empty - 0.5) / empty[..., -1:])
+    return invert(quantiles.argsort(stable=True)).gather(-1, positions)
+
+
+def _slice_points(samples: Samples) -> list[Tensor]:
+    """For each permutation, the slices' (samples, d, rank) principal coordinates."""
+    cells, order = samples.cells[0], len(samples.shape)
+    grams = {mode: cells.gram(mode) for tied in samples.tied for mode in tied}
+    observed = (samples.count / math.prod(samples.shape)).to(samples.dtype)
+    for gram in grams.values():  # a cell always pairs with itself, and with another by chance
+        gram.diagonal(dim1=-2, dim2=-1).mul_(observed[..., None])
+    if order > 2:  # projecting the other modes onto their leading vectors removes most of the noise
+        spaces = {mode: leading(gram)[1][..., :_RANK] for mode, gram in grams.items()}
+        for mode in grams:
+            others = [None if other == mode else spaces.get(other) for other in range(order)]
+            grams[mode] = cells.summed(others).gram(mode)
+    for mode, gram in grams.items():
+        scales = samples.slice_scales(mode)
+        gram.mul_(scales).mul_(scales.mT)
+    return [
+        _coordinates(torch.stack([grams[a][:, 0] for a in tied]).sum(0)) for tied in samples.tied
+    ]
+
+
+def _coordinates(gram: Tensor) -> Tensor:
+    """Shrunk by the energy of the first one that is left out."""
+    gram = gram - gram.mean(1, keepdim=True)
+    energies, vectors = leading(gram - gram.mean(2, keepdim=True))
+    floor = energies[:, _RANK, None] if energies.shape[1] > _RANK else 0.0
+    sizes = (energies - floor) / energies.sqrt().clamp(min=1e-15)
+    return (vectors * sizes[:, None])[..., :_RANK]
+
+
+def _bases(polynomials: Tensor) -> list[Tensor]:
+    size, columns = polynomials.shape
+    steps = torch.arange(size, dtype=polynomials.dtype, device=polynomials.device)
+    cosines = torch.outer(steps + 0.5, steps[:columns] * math.pi / size).cos()
+    polynomials, cosines = (x / x.norm(dim=0).clamp(min=1) for x in (polynomials, cosines))
+    return [torch.cat([polynomials, weight * cosines], 1) for weight in _COSINE_WEIGHTS]
+
+
+def _along_curve(points: Tensor, basis: Tensor, positions: Tensor) -> Tensor:
+    """The best of the guesses, after a few moves of each."""
+    moves = segment_moves(len(basis), COARSE, points.device)
+    for _ in range(COARSE.in_a_row):
+        positions, explained = best_move(points[:, None, None], basis[..., None], positions, moves)
+    return positions.take_along_dim(first_of_most(explained)[:, None, None], 1)
