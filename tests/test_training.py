@@ -97,6 +97,7 @@ def test_tuning_does_not_follow_noise(symmetric):
     assert (layer.blocks, layer.degree, layer.symmetric) == ((1, 1), 0, symmetric)
 
 
+@pytest.mark.filterwarnings("ignore:plain means")  # these are slices of one tensor, and so aligned
 def test_tuning_ignores_masked_cells_and_refuses_bad_input():
     tuned = ts.nn.SmoothDenoiser.tuned
     assert_close(tuned(Y.nan_to_num(torch.inf), ~Y.isnan())(Y), tuned(Y)(Y))
