@@ -20,6 +20,8 @@ from typing import Any
 import psutil
 import torch
 
+BASELINE = os.environ.get("TORCHSMOOTH_BASELINE", "main")  # the commit to compare with
+
 
 def arguments(description: str | None, parts: Sequence[str] = ()) -> argparse.Namespace:
     """Parse the command line and print what the figures were measured on."""

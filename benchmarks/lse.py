@@ -7,7 +7,17 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from common import header, interleaved, mse, row, run_parts, timed
+from common import (
+    BASELINE,
+    at_commit,
+    header,
+    in_fresh_process,
+    interleaved,
+    mse,
+    row,
+    run_parts,
+    timed,
+)
 
 import torchsmooth as ts
 
@@ -35,6 +45,11 @@ MATRICES = {
     "band max(0, 1 - 4 abs(x-y))": lambda x, y: (1 - 4 * (x - y).abs()).clamp(min=0),
 }
 PAPER = {f"paper's model {model}": model for model in range(1, 6)}
+BATCHED = {
+    f"{name}, {missing:.0%} missing": (model, missing)
+    for name, model in (TENSORS | {"paper's model 1": 1, "paper's model 4": 4}).items()
+    for missing in (0.0, 0.2)
+}
 VARIANTS = {
     "Borda": ts.borda,
     "discrete only": partial(ts.lse, relax=False),
@@ -149,5 +164,39 @@ def cost(device: str) -> None:
         row(name, 100 * ten, round(1e3 * slow), round(10 * slow / ten))
 
 
+def _one_by_one(size: int, count: int, device: str) -> list[tuple[float, float]]:
+    """The mean error and seconds of `lse`, for each of `BATCHED`."""
+    results = []
+    for model, missing in BATCHED.values():
+        options = {"normalize": True, "missing": missing, "device": device}
+        cases = [ts.simulate(model, (size,) * 3, seed=seed, **options) for seed in range(count)]
+        runs = [timed(partial(ts.lse, case.y, 2, 2)) for case in cases]
+        errors = [fit.error(case.signal) for (_, fit), case in zip(runs, cases, strict=True)]
+        results.append((statistics.mean(errors), statistics.median(run[0] for run in runs)))
+    return results
+
+
+def batch(device: str) -> None:
+    """100 samples of 24^3 through the layer, beside the baseline's `lse` on each."""
+    layer = ts.nn.SmoothDenoiser((2, 2, 2), 2, search=True)
+    header("function", "error / baseline's", "ms a sample", "time / baseline's")
+    theirs = at_commit(BASELINE, _one_by_one, 24, 100, device)
+    for (name, (model, missing)), (error, seconds) in zip(BATCHED.items(), theirs, strict=True):
+        options = {"normalize": True, "missing": missing, "device": device}
+        cases = [ts.simulate(model, (24,) * 3, seed=seed, **options) for seed in range(100)]
+        y, signal = (torch.stack([case[part] for case in cases]) for part in (0, 1))
+        (ours,) = interleaved([partial(layer, y)], 3)
+        row(name, mse(layer(y), signal) / error, 10 * ours, ours / 100 / seconds)
+
+
+def sizes(device: str) -> None:
+    header("size", "error / baseline's", "ms", "time / baseline's", "the same, at worst")
+    for size in (12, 24, 50):
+        ours = torch.tensor(in_fresh_process(_one_by_one, size, 3, device))
+        ratios = ours / torch.tensor(at_commit(BASELINE, _one_by_one, size, 3, device))
+        error, seconds = ratios.log().mean(0).exp().tolist()
+        row(size, error, 1e3 * float(ours[:, 1].median()), seconds, float(ratios[:, 1].max()))
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, exhaustive, known_order, variants, poor_starts, cost)
+    run_parts(__doc__, exhaustive, known_order, variants, poor_starts, cost, batch, sizes)

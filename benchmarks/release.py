@@ -12,14 +12,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import torch
-from common import at_commit, cpu_timed, header, in_fresh_process, row, run_parts, timed
+from common import BASELINE, at_commit, cpu_timed, header, in_fresh_process, row, run_parts, timed
 from panel import Problem, problems
 from sklearn.datasets import load_breast_cancer, load_digits
 from tensorly.datasets import load_indian_pines
 
 import torchsmooth as ts
 
-BASELINE = os.environ.get("TORCHSMOOTH_BASELINE", "main")
 SEEDS = [int(seed) for seed in os.environ.get("TORCHSMOOTH_SEEDS", "0").split(",")]
 
 

@@ -35,3 +35,12 @@ def cli(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def sweep(cli, tmp_path):
+    def run(text, folder="out", *flags):
+        (tmp_path / "sweep.toml").write_text(text)
+        return cli("run", tmp_path / "sweep.toml", "-o", tmp_path / folder, *flags)
+
+    return run

@@ -33,15 +33,6 @@ def errors(folder):
     return {tuple(map(r.get, keys)): float(r["error"]) for r in table(folder / "results.csv")}
 
 
-@pytest.fixture
-def sweep(cli, tmp_path):
-    def run(text, folder="out", *flags):
-        (tmp_path / "sweep.toml").write_text(text)
-        return cli("run", tmp_path / "sweep.toml", "-o", tmp_path / folder, *flags)
-
-    return run
-
-
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda p: p.stem)
 def test_every_config_is_valid(cli, path):
     status, output, _ = cli("run", path, "--dry-run")

@@ -17,8 +17,9 @@ from torchsmooth._core.space import BlockSpace, Spaces, factor_bytes
 from torchsmooth._models.blocks.regression import Regression, regress
 from torchsmooth._models.blocks.scoring import Fold, Scorer, Setting, parameters
 from torchsmooth._models.blocks.search.descent import searched
-from torchsmooth._models.blocks.search.finish import LONGEST_MODE, straightened
+from torchsmooth._models.blocks.search.finish import LONGEST_MODE, assigned, settled, straightened
 from torchsmooth._models.blocks.search.grids import batches, softened
+from torchsmooth._models.blocks.search.relaxation import Cooling, relaxed
 from torchsmooth._models.blocks.search.samples import Samples, tied_modes
 from torchsmooth._models.blocks.search.starts import joined, spectral_starts
 from torchsmooth._models.blocks.tuning import central_setting, explore, rigid_setting
@@ -33,6 +34,7 @@ _TEMPERATURE = 30.0  # of the settings' weights, in cells' errors; Akaike's 2 is
 _SLIGHT_SHARE = 0.05
 # In cells' errors per index: what a search takes out of pure noise, and what rules Borda out.
 _CHANCE_GAIN, _CLEAR_GAIN = 0.5, 4.0
+_COOLING = Cooling(20, 10.0)  # slices of unequal weight need more rounds to find their places
 
 
 Orders = Sequence[Tensor]
@@ -245,7 +247,8 @@ def _seriated(
     found, by_means = [], [_borda(data, task) for data in folds]
     for samples, borda in _samples(folds, task, setting, _longest_searched(folds[0]), by_means):
         first = joined(*map(samples.positions, starts)) if starts else None
-        state = searched(samples, borda, first)
+        state = relaxed(samples, searched(samples, borda, first), _COOLING)
+        state = settled(samples, state, [assigned])[0]
         for number in range(len(state.loss)):
             one = samples.only(number)
             smooth = straightened(one, state.only(number))

@@ -45,7 +45,7 @@ def settled(
     samples: Samples,
     state: State,
     steps: Sequence[Callable[[Samples, State], State]],
-    on_step: Callable[[State], object],
+    on_step: Callable[[State], object] = lambda _: None,
 ) -> tuple[State, Tensor]:
     """Take the first step that helps, until none does. Also says which samples got that far."""
     has_gained = torch.zeros_like(state.loss, dtype=torch.bool)

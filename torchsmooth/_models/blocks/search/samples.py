@@ -26,7 +26,7 @@ Place = Callable[[int, Tensor], Tensor]
 # Losses closer than this share of the data's sum of squares differ only by rounding.
 ROUNDING = {torch.float32: 1e-6, torch.float64: 1e-12}
 _RIDGE = 1e-4  # of the mean weight; under soft placements no block is nearly empty
-_FAINT = 0.25  # of the mean weight; a slice with this much is shrunk by half
+_FAINT = 0.05  # of the median weight; a slice with this much is shrunk by half
 
 
 def tied_modes(shape: Sequence[int], symmetric: bool, fixed: Sequence[int]) -> list[Tied]:
@@ -167,7 +167,7 @@ class Samples:
     def slice_scales(self, mode: int) -> Tensor:
         """(samples, 1, d, 1) factors that make up for gaps. A faint slice's noise stays small."""
         weights = self.slice_weights[mode]
-        shares = weights / weights.mean(-1, keepdim=True).clamp(min=1e-30)
+        shares = weights / weights.sort().values[..., weights.shape[-1] // 2, None].clamp(min=1e-30)
         return ((1 + _FAINT) / (shares + _FAINT))[..., None]
 
     @property

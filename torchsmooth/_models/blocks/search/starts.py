@@ -75,11 +75,11 @@ def _slice_points(samples: Samples) -> list[Tensor]:
     observed = (samples.count / math.prod(samples.shape)).to(samples.dtype)
     for gram in grams.values():  # a cell always pairs with itself, and with another by chance
         gram.diagonal(dim1=-2, dim2=-1).mul_(observed[..., None])
-    if order > 2:  # projecting the other modes onto their leading vectors removes most of the noise
-        spaces = {mode: leading(gram)[1][..., :_RANK] for mode, gram in grams.items()}
-        for mode in grams:
-            others = [None if other == mode else spaces.get(other) for other in range(order)]
-            grams[mode] = cells.summed(others).gram(mode)
+    # Projecting the other modes onto their leading vectors removes most of the noise.
+    spaces = {mode: leading(gram)[1][..., :_RANK] for mode, gram in grams.items()}
+    for mode in grams:
+        others = [None if other == mode else spaces.get(other) for other in range(order)]
+        grams[mode] = cells.summed(others).gram(mode)
     for mode, gram in grams.items():
         scales = samples.slice_scales(mode)
         gram.mul_(scales).mul_(scales.mT)
