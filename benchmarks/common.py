@@ -124,6 +124,11 @@ def cpu_timed(task: Callable[[], Any]) -> tuple[float, Any]:
     return time.process_time() - start, result
 
 
+def cost_of(task: Callable[[], Any], device: str) -> tuple[float, Any]:
+    """On a CPU, processor time, which other programs disturb less than they do the clock."""
+    return cpu_timed(task) if device == "cpu" else timed(task)
+
+
 def mse(estimate: torch.Tensor, signal: torch.Tensor) -> float:
     return float((estimate - signal).square().mean())
 

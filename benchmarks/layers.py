@@ -3,13 +3,11 @@
 import itertools
 import math
 import statistics
-import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
-from common import header, mse, row, run_parts, timed
+from common import cost_of, header, mse, row, run_parts, timed
 from sklearn.datasets import load_digits
 from torch import nn
 
@@ -91,14 +89,6 @@ def training(device: str) -> None:
         row(name, 1e3 * error, seconds, 1e3 * mse(layer(y), signal))
 
 
-def cost(task: Callable[[], Any], device: str) -> tuple[float, Any]:
-    """On a CPU, processor time, which other programs disturb less than they do the clock."""
-    if device != "cpu":
-        return timed(task)
-    start, result = time.process_time(), task()
-    return time.process_time() - start, result
-
-
 def simulated(models: list[Any], count: int, device: str) -> tuple[torch.Tensor, torch.Tensor]:
     """The models in turn. Each sample has its own orders and noise."""
     draws = [ts.simulate(models[seed % len(models)], SHAPE, seed=seed) for seed in range(count)]
@@ -118,9 +108,9 @@ def tuning(device: str) -> None:
     for name, models in MODELS.items():
         y, signal = simulated(models, SAMPLES, device)
         best = min(mse(layer(y), signal) for layer in fixed)
-        choosing, layer = cost(partial(ts.nn.SmoothDenoiser.tuned, y), device)
-        applying, output = cost(partial(layer, y), device)
-        calls = [cost(partial(ts.denoise, x), device) for x in y[:LOOPED]]
+        choosing, layer = cost_of(partial(ts.nn.SmoothDenoiser.tuned, y), device)
+        applying, output = cost_of(partial(layer, y), device)
+        calls = [cost_of(partial(ts.denoise, x), device) for x in y[:LOOPED]]
         loop = SAMPLES * statistics.mean(seconds for seconds, _ in calls)
         alone = mse(torch.stack([fit.to_tensor() for _, fit in calls]), signal[:LOOPED])
         error, seconds = mse(output, signal), choosing + applying
@@ -148,7 +138,7 @@ def frozen(device: str) -> None:
         exported = torch.export.export(layer, (y[:4],), dynamic_shapes=sizes).module()
         for missing in (0, 0.2):
             batch = new.masked_fill(torch.rand_like(new) < missing, torch.nan)
-            rounds = [[cost(partial(f, batch), device)[0] for f in layers] for _ in range(15)]
+            rounds = [[cost_of(partial(f, batch), device)[0] for f in layers] for _ in range(15)]
             slow, fast = map(statistics.median, zip(*rounds, strict=True))
             gap = float((exported(batch) - layer(batch)).abs().max())
             row(name, f"{missing:.0%}", 1e3 * slow, 1e3 * fast, slow / fast, gap)

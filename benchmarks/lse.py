@@ -143,6 +143,23 @@ def variants(device: str) -> None:
         row(name, *cells)
 
 
+def stages(device: str) -> None:
+    """Over the functions of `variants`, at 24^3 with 2 blocks: geometric means of the errors."""
+    options = {"starts alone": (False, False), "relaxation": (True, False)}
+    options |= {"refinement": (False, True), "both": (True, True)}
+    header("error / that with both", *options)
+    settings = {"noise 0.5": {}, "noise 2": {"sigma": 2.0}, "80% missing": {"missing": 0.8}}
+    for name, setting in settings.items():
+        logs = []
+        for model, seed in itertools.product((TENSORS | OTHERS | PAPER).values(), range(3)):
+            draw = partial(ts.simulate, normalize=True, seed=seed, device=device, **setting)
+            y, signal, _ = draw(model, (24,) * 3)
+            fits = (ts.lse(y, 2, 2, relax=a, refine=b) for a, b in options.values())
+            logs.append([math.log(fit.error(signal)) for fit in fits])
+        means = torch.tensor(logs).mean(0)
+        row(name, *(means - means[-1]).exp().tolist())
+
+
 def poor_starts(device: str) -> None:
     header("median MSE x 1000, from Borda's orders alone", "discrete only", "Sinkhorn only", "both")
     for name, model in {**TENSORS, **OTHERS, **dict([*MATRICES.items()][:3])}.items():
@@ -170,7 +187,7 @@ def _one_by_one(size: int, count: int, device: str) -> list[tuple[float, float]]
     for model, missing in BATCHED.values():
         options = {"normalize": True, "missing": missing, "device": device}
         cases = [ts.simulate(model, (size,) * 3, seed=seed, **options) for seed in range(count)]
-        runs = [timed(partial(ts.lse, case.y, 2, 2)) for case in cases]
+        runs = [cost_of(partial(ts.lse, case.y, 2, 2), device) for case in cases]
         errors = [fit.error(case.signal) for (_, fit), case in zip(runs, cases, strict=True)]
         results.append((statistics.mean(errors), statistics.median(run[0] for run in runs)))
     return results
@@ -185,7 +202,7 @@ def batch(device: str) -> None:
         options = {"normalize": True, "missing": missing, "device": device}
         cases = [ts.simulate(model, (24,) * 3, seed=seed, **options) for seed in range(100)]
         y, signal = (torch.stack([case[part] for case in cases]) for part in (0, 1))
-        (ours,) = interleaved([partial(layer, y)], 3)
+        ours = statistics.median(cost_of(partial(layer, y), device)[0] for _ in range(3))
         row(name, mse(layer(y), signal) / error, 10 * ours, ours / 100 / seconds)
 
 
@@ -199,4 +216,4 @@ def sizes(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, exhaustive, known_order, variants, poor_starts, cost, batch, sizes)
+    run_parts(__doc__, exhaustive, known_order, variants, stages, poor_starts, cost, batch, sizes)

@@ -34,6 +34,7 @@ class Report(NamedTuple):
     # A mode whose slices have their own units, and their least, mean and most relative error.
     relative: tuple[str, float, float, float] | None = None
     variable_errors: Sequence[tuple[str, float]] | None = None  # by label, in their own units
+    repeats: float = 0.0  # the share of cells with a repeated index, if those are all left out
 
 
 def candidate_rows(candidates: Sequence[Candidate], report: Report) -> list[tuple[object, ...]]:

@@ -117,7 +117,7 @@ def block_model(
         tensor([1, 0, 1])
     """
     settings.check_choice(method, "method", ("hsc", "kmeans", "bal"))
-    source = as_source(y, mask, device)
+    source = as_source(y, mask, device, symmetric=symmetric)
     if method == "bal" and not _is_binary(source.resident("block_model")):
         raise ValueError("method='bal' is for data of 0 and 1 only; use 'hsc'")
     return _fit(f"block_model, {method}", source, blocks, 0, method, symmetric, seed)
@@ -143,7 +143,8 @@ def cluster_poly(
         >>> ts.baselines.cluster_poly(ts.simulate(1, (20, 20, 20)).y, 2, degree=1).blocks
         (2, 2, 2)
     """
-    source, degree = as_source(y, mask, device), settings.check_integer(degree, "degree")
+    source = as_source(y, mask, device, symmetric=symmetric)
+    degree = settings.check_integer(degree, "degree")
     return _fit("cluster_poly", source, blocks, degree, "hsc", symmetric, seed)
 
 
@@ -162,7 +163,7 @@ def isotonic(
         >>> ts.baselines.isotonic([[1, 3], [5, 4]]).to_numpy().round(2).tolist()
         [[1.0, 3.0], [4.5, 4.5]]
     """
-    source = as_source(y, mask, device)
+    source = as_source(y, mask, device, symmetric=symmetric)
     symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
     data, orders = source.grid("isotonic"), source.totals.orders(symmetric, (), source.dtype)
     results.warn_of_empty_slices(data)

@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 
 from torchsmooth import theory
+from torchsmooth._core.runtime import CPU
 from torchsmooth._estimators.borda import borda_scores
 from torchsmooth._estimators.cross_validation import CrossValidation
 from torchsmooth._extras import require
-from torchsmooth._inputs.entries import is_sparse
+from torchsmooth._inputs.entries import Entries, is_sparse
 from torchsmooth._inputs.frames import as_labelled
-from torchsmooth._inputs.modes import Array
+from torchsmooth._inputs.labelled import labels_of
+from torchsmooth._inputs.memory import check_memory
+from torchsmooth._inputs.modes import Array, Labels
 from torchsmooth._inputs.series import as_column, is_series
 from torchsmooth._inputs.settings import check_integer, check_mode, check_orders
 from torchsmooth._inputs.tensors import Data, is_sliced
@@ -37,6 +40,7 @@ __all__ = [
 ]
 
 _MOST_TICKS = 40  # more labels would overlap
+_BRIGHTEST = 0.9  # the quantile of the values above zero that gets the last colour
 _SHORT_LABEL = 8  # characters; ten longer ones do not fit side by side
 _LONGEST_LABEL = 19  # characters, which hold a date and a time
 _SAMPLED_FIBRES = 128  # enough for a colour, however large the tensor
@@ -124,21 +128,37 @@ def fibre(
 
 def orders(y: Data, order: Sequence[Any], *, axes: Any = None) -> Any:
     """The first two modes as given and in `order`, on two axes; other modes are averaged."""
-    values, labels = as_cells(y, None, None)
-    rows, columns = (
-        each.numpy() for each in check_orders(order, "order", values.shape, False, ())[:2]
-    )
-    image = values.reshape(*values.shape[:2], -1).nanmean(2).cpu().numpy()
-    axes, names = _axes(axes, 2, (4.2, 4.2)), labels.of_all(values.shape)
+    image, labels, shape = _averaged_beyond_two_modes(y)
+    rows, columns = (each.numpy() for each in check_orders(order, "order", shape, False, ())[:2])
+    axes, names = _axes(axes, 2, (4.2, 4.2)), labels.of_all(shape)
+    # Among many zeros, a few high values would leave all others dark.
+    is_sparse_image = np.nanmin(image) == np.nanmedian(image) == 0 < np.nanmax(image)
+    top = np.quantile(image[image > 0], _BRIGHTEST) if is_sparse_image else None
     views = {"as given": (np.sort(rows), np.sort(columns)), "sorted": (rows, columns)}
     for ax, (title, (down, across)) in zip(axes, views.items(), strict=True):
-        drawn = ax.imshow(image[down][:, across], aspect="auto", interpolation="nearest")
+        drawn = ax.imshow(image[down][:, across], aspect="auto", interpolation="nearest", vmax=top)
         ax.set_title(title)
         _ticks(ax.yaxis, labels.names[0], names[0][down], most=30)
         _ticks(ax.xaxis, labels.names[1], names[1][across], most=24)
         ax.tick_params("x", labelrotation=90)
     axes[0].figure.colorbar(drawn, ax=list(axes), shrink=0.85)
     return axes
+
+
+def _averaged_beyond_two_modes(y: Data) -> tuple[Array, Labels, tuple[int, ...]]:
+    labelled = as_labelled(y)
+    listed = labelled.values if labelled else y
+    if not (isinstance(listed, Entries) and listed.absent == "zero"):
+        values, labels = as_cells(y, None, None)
+        image = values.reshape(*values.shape[:2], -1).nanmean(2).cpu().numpy()
+        return image, labels, tuple(values.shape)
+    shape = listed.shape
+    what = f"a picture of {shape[0]:,} x {shape[1]:,} cells"
+    check_memory(64 * shape[0] * shape[1], CPU, what, "draw a part of the indices")
+    image = np.zeros(shape[:2])
+    np.add.at(image, tuple(listed.indices.cpu().numpy().T[:2]), listed.values.nan_to_num().cpu())
+    labels = labels_of(labelled) if labelled else Labels.plain(len(shape))
+    return image / math.prod(shape[2:]), labels, shape
 
 
 def scores(y: Data, *, mask: Data = None, ax: Any = None) -> Any:

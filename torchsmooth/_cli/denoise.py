@@ -9,7 +9,7 @@ from typing import Any
 
 from torchsmooth._cli import torchrun
 from torchsmooth._cli.filling import add_fill, check_fill, check_fillable, write_filled
-from torchsmooth._cli.listings import coordinate_rows, link_rows, outlier_rows
+from torchsmooth._cli.listings import cluster_rows, coordinate_rows, link_rows, outlier_rows
 from torchsmooth._cli.reading import (
     add_covariates,
     add_input,
@@ -132,6 +132,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--order-output", type=Path, metavar="FILE", help="each mode's order and groups, as .csv")
     add("--outliers", type=Path, metavar="FILE", help="the cells that were left out, as .csv")
     add("--coordinates", type=Path, metavar="FILE", help="the learned coordinates, as .csv")
+    add("--clusters", type=Path, metavar="FILE", help="each index's cluster, as .csv")
+    add("--n-clusters", type=int, metavar="N", help="how many in each mode (default: chosen)")
     add("--links", type=Path, metavar="FILE", help="the likeliest cells that are absent, as .csv")
     add("--top", type=int, default=100, metavar="N", help="how many of those (default: 100)")
     add("-v", "--verbose", action="store_true", help="also print the blend and every candidate")
@@ -211,6 +213,8 @@ def _write_extras(fit: Estimate, data: Labelled, options: argparse.Namespace) ->
         write_rows(
             options.links, link_rows(fit, data, options.top, options.symmetric, options.distinct)
         )
+    if options.clusters:
+        write_rows(options.clusters, cluster_rows(fit, options.n_clusters))
     if options.coordinates:
         write_rows(options.coordinates, coordinate_rows(fit))
 
@@ -241,6 +245,9 @@ def _check(options: argparse.Namespace) -> None:
         raise ValueError("lse needs all cells in one memory; leave out --method, or use borda")
     check_bytes(options.memory)
     check_integer(options.top, "--top", 1)
+    if options.n_clusters is not None and not options.clusters:
+        raise ValueError("--n-clusters needs a file for them; add --clusters FILE")
+    check_integer(1 if options.n_clusters is None else options.n_clusters, "--n-clusters", 1)
     check_device(options.device)
     is_banded = options.interval is not None and bool(check_level(options.interval))
     check_fill(options)
@@ -248,7 +255,13 @@ def _check(options: argparse.Namespace) -> None:
         check_format(options.output, options.cells == "listed", is_banded)
     tables = [
         path
-        for path in (options.order_output, options.outliers, options.coordinates, options.links)
+        for path in (
+            options.order_output,
+            options.outliers,
+            options.coordinates,
+            options.links,
+            options.clusters,
+        )
         if path
     ]
     for path in tables:

@@ -80,6 +80,16 @@ def _best_of_all(
     return best, best_cells
 
 
+def cluster_rows(fit: Estimate, count: int | None) -> Iterator[tuple[object, ...]]:
+    """Modes that share their labels and their order are listed once."""
+    yield "mode", "label", "cluster"
+    for mode, (labels, order) in enumerate(zip(fit.labels, fit.order, strict=True)):
+        if mode and np.array_equal(labels, fit.labels[0]) and torch.equal(order, fit.order[0]):
+            continue
+        clusters = fit.clusters(count and min(count, len(labels)), mode)
+        yield from zip(itertools.repeat(fit.modes[mode]), labels, clusters.tolist())
+
+
 def coordinate_rows(fit: Estimate) -> Iterator[tuple[object, ...]]:
     coordinates = learned_coordinates(fit)
     most = max(points.shape[1] for points in coordinates)

@@ -18,7 +18,7 @@ from torchsmooth._io.read import read
 
 _READ_OPTIONS = (
     *("name", "modes", "value", "count", "absent"),
-    *("repeated", "layout", "decimal", "encoding", "weights", "header", "missing"),
+    *("repeated", "layout", "decimal", "encoding", "weights", "header", "missing", "size"),
 )
 
 
@@ -26,7 +26,8 @@ def add_input(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "input",
         type=Path,
-        help=".csv .tsv .xlsx .parquet .tns .mtx .edges .npy .npz .pt .mat .RData .rds .nc .h5",
+        help=".csv .tsv .xlsx .parquet .tns .mtx .edges .npy .npz .pt .mat .RData .rds .nc .h5 "
+        ".json",
     )
     add = parser.add_argument_group("reading").add_argument
     add("--name", help="the array or sheet, where the file holds several")
@@ -64,7 +65,12 @@ def add_input(parser: argparse.ArgumentParser) -> None:
         help="more ways to write a missing value: --missing=-999,n.d.",
     )
     add("--regular", action="store_true", help="add the absent steps of evenly spaced times")
-    add("--layout", choices=("long", "wide", "matrix"), help="the table's form (default: detected)")
+    add(
+        "--layout",
+        choices=("long", "wide", "matrix", "hyperedges"),
+        help="the table's form (default: detected)",
+    )
+    add("--size", type=int, help="for hyperedges, the vertices in a group (default: 3)")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detected)")
     add("--encoding", help="default: UTF-8, UTF-16 or Windows-1252, as detected")
 
@@ -73,6 +79,8 @@ def read_input(options: argparse.Namespace) -> Labelled:
     """Prints what was decided, so that a misreading shows before the work starts."""
     data = read(options.input, **{name: getattr(options, name) for name in _READ_OPTIONS})
     form = data._form
+    if any(choice.startswith("hyperedges") for _, choice, _ in decisions_of(data)):
+        options.symmetric = options.distinct = True
     if options.regular:
         ordered = getattr(options, "ordered", ())
         data = with_absent_steps(data, [mode_named(x, "--ordered", data.modes) for x in ordered])

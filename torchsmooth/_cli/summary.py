@@ -19,8 +19,10 @@ def print_summary(fit: Estimate, more: Sequence[tuple[str, str]], verbose: bool 
         return
     domain = fit._surface.domain
     cells = math.prod(fit.shape) * (1 if domain is None else float(domain.float().mean()))
+    repeats = fit._report.repeats if fit._report else 0.0
+    filled = max(0.0, cells * (1 - repeats - fit.observed))
     topics: list[list[tuple[str, str]]] = []  # a row with no name continues the last
-    for row in [*summary_rows(fit), ("filled", f"{cells * (1 - fit.observed):,.0f} cells"), *more]:
+    for row in [*summary_rows(fit), ("filled", f"{filled:,.0f} cells"), *more]:
         topics += [[]] * bool(row[0])
         topics[-1] = [*topics[-1], row]
     topics.sort(key=lambda rows: (*_FIRST, rows[0][0]).index(rows[0][0]))

@@ -20,6 +20,7 @@ class Link(NamedTuple):
 LINKS = {
     "identity": Link(lambda x: x, lambda mean: mean, torch.ones_like),
     "logit": Link(Tensor.sigmoid_, lambda mean: mean.logit(1e-7), lambda mean: mean * (1 - mean)),
+    "log": Link(Tensor.exp_, torch.log, lambda mean: mean),
     "softplus": Link(
         lambda x: torch.nn.functional.softplus(x, _SHARPNESS),
         lambda mean: mean + (-(-_SHARPNESS * mean.clamp(min=1e-7)).expm1()).log() / _SHARPNESS,

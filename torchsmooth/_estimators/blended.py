@@ -3,14 +3,18 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import torch
 
+from torchsmooth._core.background import all_differ
 from torchsmooth._core.surface import Bounds, Surface
 from torchsmooth._core.tiles import tile_indices, whole
 from torchsmooth._models.blocks.recipe import borda_layout
+from torchsmooth._models.blocks.search.samples import tied_modes
 from torchsmooth._models.blocks.sequence import straightened
-from torchsmooth._models.family import Model
+from torchsmooth._models.communities import arranged
+from torchsmooth._models.family import Model, Task
 from torchsmooth._models.neighbours.known import KnownRows
 from torchsmooth._models.neighbours.recipe import NAME as NEAREST
 from torchsmooth._report import Candidate, Report
@@ -25,9 +29,11 @@ from torchsmooth._selection.outcome import Outcome, assess, retransformation
 from torchsmooth._selection.race import Race
 from torchsmooth._selection.residuals import unevenness
 from torchsmooth._selection.view import View
+from torchsmooth._sources.resident import Resident
 from torchsmooth._warnings import ConvergenceWarning, warn
 
 _SLIGHT_SHARE = 0.1  # of the blend; less does not repay comparing each new row with thousands
+_ROUNDING = 1e-6  # of a count of cells in float32
 _SLICE_CELLS = 12  # held-out ones; fewer say too little of a variable's error
 _UNLIKE = 25  # times the median column's variance, from which one column would decide an error
 
@@ -55,6 +61,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
         spread = calibrate(view, gaps, held_out, surface, train_share, uncertainty, law)
     orders, groups = straightened(layout, surface if data.is_grid else None, task)
     observed = (data.count + len(outliers)) / math.prod(data.shape)
+    repeats = _left_out_repeats(view.plain)
     is_scored = outcome.held_out is not None
     unsettled = [models[name].description for name in used if not models[name].converged]
     for description in unsettled:
@@ -66,7 +73,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
     means = next(iter(models.values()))
     beat_the_means = itertools.takewhile(lambda model: model is not means, ranked)
     has_failed = any(math.isinf(each.relative_error) for each in race.dropped.values())
-    return Estimate(
+    estimate = Estimate(
         method="denoise",
         shape=data.shape,
         order=orders,
@@ -89,7 +96,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
         _report=Report(
             families,
             [(*gap, error) for gap, error in zip(gaps.described, outcome.gap_errors, strict=True)]
-            if observed < 1
+            if observed < (1 - repeats) * (1 - _ROUNDING)
             else (),
             outcome.means_error if is_scored else None,
             outcome.constant_error if is_scored else None,
@@ -99,8 +106,41 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
             outcome.held_out
             and _relative_errors(view, like_missing(outcome.held_out, data, gaps, None)),
             outcome.held_out and _variable_errors(view, outcome.held_out),
+            repeats,
         ),
     )
+    in_blocks = sum(
+        each.weight for each, model in zip(candidates, ranked, strict=True) if model.layout
+    )
+    return estimate if in_blocks > 1 / 2 else _in_clusters(estimate, task)
+
+
+def _in_clusters(fit: Estimate, task: Task) -> Estimate:
+    """With the estimate's clusters as the groups of each unordered mode, and each in one piece."""
+    orders, groups, blocks = list(fit.order), list(fit.groups), list(fit.blocks or ())
+    for modes in tied_modes(fit.shape, task.symmetric, list(task.positions)):
+        found = fit._communities(modes[0])
+        order = orders[modes[0]].cpu().numpy() if found.graph is None else found.order()
+        order, labels = arranged(found.labels(), order)
+        for mode in modes:
+            orders[mode], groups[mode] = (
+                torch.from_numpy(x).to(fit.device) for x in (order, labels)
+            )
+            blocks[mode] = int(labels.max()) + 1
+    return replace(fit, order=tuple(orders), groups=tuple(groups), blocks=tuple(blocks))
+
+
+def _left_out_repeats(data: Resident) -> float:
+    """The share of the cells that have a repeated index, if none is observed; otherwise 0."""
+    size, order = data.shape[0], len(data.shape)
+    distinct = math.perm(size, order)
+    if set(data.shape) != {size} or size < 2 or data.count > distinct * (1 + _ROUNDING):
+        return 0.0
+    cells = data.overview.cells
+    diagonal = [cells[:, 0], *cells.unbind(1)[:-1]]
+    if not all_differ(cells.unbind(1)).all() or not data.gap_test()(diagonal).all():
+        return 0.0
+    return 1 - distinct / size**order
 
 
 def _ranking(

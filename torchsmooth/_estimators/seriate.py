@@ -6,7 +6,7 @@ from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._models.hidden_order import hidden_orders
-from torchsmooth._sources.boundary import as_cells, as_dense
+from torchsmooth._sources.boundary import as_cells, as_dense, both_ways
 
 
 @plain_arithmetic()
@@ -35,6 +35,7 @@ def seriate(
         >>> order.tolist() in ([1, 3, 0, 5, 2, 4], [4, 2, 5, 0, 3, 1])
         True
     """
+    y = both_ways(y)[0] if symmetric is True else y
     values, labels = as_cells(y, mask, settings.check_device(device))
     symmetric = settings.check_symmetric(symmetric, values.shape, labels)
     seed = settings.check_integer(seed, "seed", None)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchsmooth._inputs.hyperedges import Groups, groups_within
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.settings import check_choice, check_sizes
 from torchsmooth._inputs.tensors import as_indices, as_tensor
@@ -30,6 +31,8 @@ class Entries:
         >>> ts.borda(ratings, blocks=1, degree=0).predict([[1, 1]])
         tensor([2.])
     """
+
+    _groups: Groups | None = None  # with the labels, if these came from hyperedges
 
     def __init__(
         self, indices: Any, values: Any, shape: Sequence[int], *, absent: str = "missing"
@@ -52,8 +55,31 @@ class Entries:
                 "combine the repeats first, by their sum or their mean"
             )
 
+    @classmethod
+    def from_hyperedges(
+        cls, edges: Iterable[Iterable[Any]], size: int = 3, *, count: bool = False
+    ) -> "Entries":
+        """A symmetric tensor of order `size`, with a 1 for each group that lies within an edge.
+
+        Args:
+            edges: Lists or sets of vertices, of any sizes. The vertices may be any labels. They are
+                numbered in sorted order, and a fit keeps them as its `labels`.
+            count: Give each group the number of edges in which it lies.
+
+        Examples:
+            >>> import torchsmooth as ts
+            >>> ts.Entries.from_hyperedges([{"a", "b", "c", "d"}, ["a", "e"]])
+            Entries(24 cells of (5, 5, 5), absent='zero')
+            2 edges hold 4 groups of 3; 1 with fewer than 3 vertices were left out
+        """
+        groups = groups_within(edges.values() if isinstance(edges, Mapping) else edges, size)
+        entries = cls(*groups.cells(count), groups.shape, absent="zero")
+        entries._groups = groups
+        return entries
+
     def __repr__(self) -> str:
-        return f"Entries({len(self.values):,} cells of {self.shape}, absent={self.absent!r})"
+        text = f"Entries({len(self.values):,} cells of {self.shape}, absent={self.absent!r})"
+        return text if self._groups is None else f"{text}\n{self._groups.note}"
 
 
 def is_sparse(data: Any) -> bool:
@@ -100,3 +126,23 @@ def mirror_images(cells: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
     keys, places = cell_keys(images, shape).sort(stable=True)
     first = places[keys.diff(prepend=keys[:1] - 1) > 0]
     return images[first], first % len(cells)
+
+
+def in_all_orders(entries: Entries) -> tuple[Entries, Tensor | None]:
+    """With each cell's mirror images, unless they are listed. Also the row that each came from."""
+    cells, shape = entries.indices, entries.shape
+    if len(set(shape)) > 1 or not len(cells):
+        return entries, None
+    rising = cells.sort(1).values
+    _, copies, listed = cell_keys(rising, shape).unique(return_inverse=True, return_counts=True)
+    # A cell has order! images, over the factorial of how often each index occurs in it.
+    images, run = torch.ones_like(copies), torch.ones_like(copies)
+    for mode in range(1, len(shape)):
+        run = torch.where(rising[:, mode] == rising[:, mode - 1], run + 1, 1)
+        images = images * (mode + 1) // run
+    if (listed[copies] == images).all():
+        return entries, None
+    needed = 32 * len(shape) * math.factorial(len(shape)) * len(cells)
+    check_memory(needed, cells.device, "mirroring the listed cells", "leave out symmetric")
+    cells, origins = mirror_images(cells, shape)
+    return Entries(cells, entries.values[origins], shape, absent=entries.absent), origins

@@ -10,6 +10,7 @@ import numpy as np
 from torchsmooth._extras import require
 from torchsmooth._inputs.cells import Cells
 from torchsmooth._inputs.dates import date_orders
+from torchsmooth._inputs.entries import Entries
 from torchsmooth._inputs.fields import tidied
 from torchsmooth._inputs.graphs import from_networkx
 from torchsmooth._inputs.labelled import Labelled, from_cells
@@ -41,6 +42,8 @@ def as_labelled(data: Any) -> Labelled | None:
     """None for data that has no labels."""
     if isinstance(data, Labelled):
         return data
+    if isinstance(data, Entries) and (groups := data._groups):
+        return Labelled(data, groups.labels, (groups.note,), absent="zero")
     data = as_pandas(data)
     if is_instance(data, "xarray", "DataArray"):
         values = [data.indexes.get(dim) for dim in data.dims]

@@ -27,6 +27,7 @@ class Options:
     weights: str | bool = False  # a column, or True for each cell's number of rows
     header: bool | None = None
     missing: frozenset[str] = frozenset()  # more spellings of a missing value, in lower case
+    size: int = 3  # of the groups within hyperedges
     notes: list[str] = field(default_factory=list)
     decisions: dict[str, Decision] = field(default_factory=dict)  # by topic
 

@@ -11,9 +11,10 @@ from torchsmooth._inputs.frames import as_labelled, as_pandas, is_instance
 from torchsmooth._inputs.graphs import undirected
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.regular import in_time_order, with_absent_steps
-from torchsmooth._inputs.settings import check_choice, check_mode, is_sequence
+from torchsmooth._inputs.settings import check_choice, check_integer, check_mode, is_sequence
 from torchsmooth._io import arrays, tabular
 from torchsmooth._io.atomic import PathLike, file_kind
+from torchsmooth._io.hyperedges import read_hyperedges
 from torchsmooth._io.matlab import read_matlab
 from torchsmooth._io.matrix_market import read_matrix_market
 from torchsmooth._io.netcdf import read_netcdf
@@ -21,6 +22,7 @@ from torchsmooth._io.options import Options
 from torchsmooth._io.tns import read_tns
 
 TEXT = (".csv", ".tsv", ".txt", ".dat", ".data", ".edges", ".edgelist")
+_INTERCHANGE = (".json", ".json.gz", ".hif", ".hif.gz")
 _READERS: dict[str, Callable[[Path, Options], Labelled]] = {
     ".npy": arrays.read_npy,
     ".npz": arrays.read_npz,
@@ -34,6 +36,7 @@ _READERS: dict[str, Callable[[Path, Options], Labelled]] = {
     **dict.fromkeys((*TEXT, *(f"{kind}.gz" for kind in TEXT)), tabular.read_delimited),
     **dict.fromkeys((".mtx", ".mtx.gz"), read_matrix_market),
     **dict.fromkeys((".tns", ".tns.gz"), read_tns),
+    **dict.fromkeys(_INTERCHANGE, read_hyperedges),
 }
 
 
@@ -54,12 +57,14 @@ def read(
     missing: Sequence[str | float] | str | float = (),
     symmetric: bool = False,
     regular: bool | str | Sequence[str] = False,
+    size: int | None = None,
 ) -> Labelled:
     """Read a tensor and its labels from a file, or a pandas, polars, xarray or NetworkX object.
 
     The extension names the format: .npy, .npz, .pt, .mat, .RData, .rds, .nc, .h5, .parquet,
-    .xlsx, and .csv, .tsv, .txt, .dat, .data, .edges, .mtx and .tns, which may be gzipped. Printing
-    the result shows what was decided about the file, and why.
+    .xlsx, and .csv, .tsv, .txt, .dat, .data, .edges, .mtx and .tns, which may be gzipped. A .json
+    or .hif file is in the Hypergraph Interchange Format. Printing the result shows what was decided
+    about the file, and why.
 
     Args:
         name: The array or sheet to read, where a file holds several. Dots lead inside structs,
@@ -74,6 +79,8 @@ def read(
         repeated: "sum" or "mean" combines the rows of one cell, which are otherwise an error.
         layout: "long" (one cell a row), "wide" (a matrix with a header and row labels) or
             "matrix" (no row labels, as in samples by variables). By default it is detected.
+            "hyperedges" reads a line of vertices per edge, as `Entries.from_hyperedges` would.
+        size: For hyperedges, the number of vertices in a group; 3 by default.
         decimal: "." or ",", for a table in which the other mark groups thousands.
         encoding: For text that is not UTF-8, UTF-16 or Windows-1252.
         weights: A long table's column of weights, which the estimators then use. With
@@ -94,7 +101,7 @@ def read(
     """
     check_choice(absent, "absent", (None, "missing", "zero"))
     check_choice(repeated, "repeated", (None, "sum", "mean"))
-    check_choice(layout, "layout", (None, "long", "wide", "matrix"))
+    check_choice(layout, "layout", (None, "long", "wide", "matrix", "hyperedges"))
     check_choice(decimal, "decimal", (None, ".", ","))
     check_choice(header, "header", (None, True, False))
     given: Any = missing if is_sequence(missing) else [missing]
@@ -125,7 +132,13 @@ def read(
         weights,
         header,
         spellings,
+        Options.size if size is None else check_integer(size, "size", 2),
     )
+    is_hypergraph = layout == "hyperedges" or _is_interchange(path)
+    if size is not None and not is_hypergraph:
+        raise ValueError("size is for hyperedges; add layout='hyperedges' (--layout hyperedges)")
+    if is_hypergraph and (modes or value or weights or repeated):
+        raise ValueError("hyperedges have no columns; of those options, only count applies")
     if layout in ("wide", "matrix") and options.names_columns:
         raise ValueError(
             f"modes, value, count and weights are for long tables, not for layout={layout!r}"
@@ -139,7 +152,13 @@ def read(
     return undirected(data) if symmetric else data
 
 
+def _is_interchange(path: Any) -> bool:
+    return isinstance(path, str | os.PathLike) and str(path).lower().endswith(_INTERCHANGE)
+
+
 def _read(path: Any, options: Options) -> Labelled:
+    if options.layout == "hyperedges" and not isinstance(path, str | os.PathLike):
+        raise TypeError("layout='hyperedges' reads a file; for lists, use Entries.from_hyperedges")
     path = as_pandas(path)
     if is_instance(path, "pandas", "DataFrame"):
         return tabular.read_frame(path, options)
@@ -149,7 +168,8 @@ def _read(path: Any, options: Options) -> Labelled:
     file = Path(path).expanduser()
     if not file.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(file))
-    reader = _READERS[file_kind(file, _READERS)]
+    is_lines = options.layout == "hyperedges"
+    reader = read_hyperedges if is_lines else _READERS[file_kind(file, _READERS)]
     try:
         return reader(file, options)
     except (ImportError, PermissionError):

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ from torchsmooth._io.limits import check_archive
 from torchsmooth._io.time_labels import restored_times, time_type
 from torchsmooth._models.error_laws import LAWS, RowLaw, WalkLaw
 from torchsmooth._models.neighbours.known import KnownRows
+from torchsmooth._models.paths.hyper_rule import HyperRule
 from torchsmooth._models.paths.rule import PathRule
 from torchsmooth._report import Candidate, Report
 
@@ -44,7 +45,10 @@ _PLAIN_FIELDS = (
 )
 _TUPLE_FIELDS = ("shape", "blocks", "history", "candidates")
 _SPREAD_TABLES = ("knots", "curves", "quantiles", "deviations")
-_RULES = {PathRule.kind: PathRule.from_arrays}
+_RULES: dict[str, Callable[..., Rule]] = {
+    PathRule.kind: PathRule.from_arrays,
+    HyperRule.kind: HyperRule.from_arrays,
+}
 Header = dict[str, Any]
 
 

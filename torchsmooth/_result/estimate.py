@@ -41,8 +41,9 @@ class Estimate(Fit):
         method: The estimator that made it.
         shape: The tensor's shape.
         order: `order[a][p]` is the index of mode a that stands at position p.
-        groups: `groups[a][i]` is the block of index i of mode a.
-        blocks: The number of blocks of each mode.
+        groups: `groups[a][i]` is the block of index i of mode a. For `denoise` it is the cluster,
+            unless block-wise fits carry the blend.
+        blocks: The number of groups of each mode.
         degree: The total degree of the polynomials.
         noise: The estimated standard deviation of the noise, in the data's unit.
         observed: The share of the cells that were observed.
@@ -133,6 +134,12 @@ class Estimate(Fit):
         """`order` and `groups` by label: a DataFrame of mode, position, label and group."""
         header, *rows = order_rows(self)
         return require("pandas", "tables").DataFrame(rows, columns=header)
+
+    def clusters_frame(self, n: int | None = None, mode: int | str = 0) -> Any:
+        """`clusters` by label: a DataFrame with a row per label, and the column `cluster`."""
+        pandas, axis = require("pandas", "tables"), check_mode(mode, "mode", self.modes)
+        index = pandas.Index(self.labels[axis], name=self.modes[axis], tupleize_cols=False)
+        return pandas.DataFrame({"cluster": self.clusters(n, axis).cpu().numpy()}, index)
 
     def coordinates_frame(self, mode: int | str) -> Any:
         """One mode's `coordinates` as a pandas DataFrame, with a row per label."""

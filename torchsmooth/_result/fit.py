@@ -21,9 +21,11 @@ from torchsmooth._inputs.settings import (
     check_choice,
     check_integer,
     check_level,
+    check_mode,
     check_region,
 )
 from torchsmooth._inputs.tensors import as_indices
+from torchsmooth._models.communities import Communities, arranged
 from torchsmooth._models.extension.known import KnownSlices, known_slices
 from torchsmooth._models.neighbours.known import KnownRows
 from torchsmooth._report import Candidate, Report
@@ -201,10 +203,43 @@ class Fit:
         cells = None if indices is None else self._surface_cells(indices)
         return Predictive(self._surface, self._spread, cells)
 
+    @plain_arithmetic()
+    def clusters(self, n: int | None = None, mode: int | str = 0) -> Tensor:
+        """A cluster number for each index of the mode, counted along `order`.
+
+        Indices are together if their slices of the estimate are alike. In a graph, a hypergraph or
+        counts, a slice's total does not matter. By default the number of clusters is chosen. There
+        are fewer than `n` only if the slices cannot be told apart.
+
+        Examples:
+            >>> import torchsmooth as ts
+            >>> y = ts.simulate(lambda x, y: (x > 0.5) * y, (8, 30), sigma=0.01).y
+            >>> ts.borda(y, (2, 1), 1).clusters().bincount()
+            tensor([4, 4])
+        """
+        axis = check_mode(mode, "mode", self.modes)
+        if n is not None and (n := check_integer(n, "n", 1)) > self.shape[axis]:
+            raise ValueError(f"n is {n}, and the mode has only {self.shape[axis]} indices; lower n")
+        labels = self._communities(axis, n or 0).labels(n)
+        return torch.from_numpy(arranged(labels, self.order[axis].cpu().numpy())[1]).to(self.device)
+
+    def _communities(self, mode: int, least: int = 0) -> Communities:
+        shape = (*self.shape, 1) if len(self.shape) == 1 else self.shape
+        is_amounts = self.likelihood in ("bernoulli", "count") and len(self.shape) > 1
+        variables = self._variables
+        return Communities.of(self._surface, shape, self.device, mode, variables, is_amounts, least)
+
+    @property
+    def _variables(self) -> int | None:
+        """The mode whose slices each have their own unit."""
+        scales = self._report.scales if self._report else ()
+        return next(
+            (a for a, name in enumerate(self.modes) if f"a unit per {name}" in scales), None
+        )
+
     def _known_slices(self, mode: int) -> KnownSlices:
         if mode not in self._known:
-            scales = self._report.scales if self._report else ()
-            has_units = any(each.startswith("a unit per") for each in scales)
+            has_units = self._variables is not None
             self._known[mode] = known_slices(
                 self._surface, self._spread, self.noise, self.order, mode, has_units
             )

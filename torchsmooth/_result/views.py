@@ -19,17 +19,19 @@ from torchsmooth._result.fit import Fit
 
 
 def summary_rows(fit: Fit) -> list[tuple[str, str]]:
+    repeats = fit._report.repeats if fit._report else 0.0
+    among = " of the cells with no repeated index" if repeats else ""
     rows = [
         ("method", fit.method),
         ("shape", " x ".join(map(str, fit.shape))),
-        ("observed", f"{100 * fit.observed:.4g}%"),
+        ("observed", f"{100 * fit.observed / (1 - repeats):.4g}%{among}"),
     ]
     if fit._labels.carried:
         rows.append(("not fitted", ", ".join(fit._labels.carried)))
     if fit.blocks is not None:
         origin = " (of the best block-wise fit)" if fit.candidates else ""
-        rows.append(("blocks", ", ".join(map(str, fit.blocks)) + origin))
-        rows.append(("degree", str(fit.degree)))
+        rows.append(("blocks", ", ".join(map(str, fit.blocks))))
+        rows.append(("degree", f"{fit.degree}{origin}"))
     rows.append(("noise", f"{fit.noise:.4g}"))
     if fit.likelihood:
         rows.append(("likelihood", fit.likelihood))

@@ -12,13 +12,15 @@ from torchsmooth._sources.sparse import ZeroFilled
 MOST_DENSITY = 0.1  # in a denser graph nearly all pairs are two steps apart
 
 
-def ones_of(data: Resident) -> Tensor:
-    """The (n, order) observed cells of a 0/1 tensor that hold 1."""
-    found = (
-        batch.cells_where((data.unit.restore(batch.values) > 0.5) & (batch.cell_weights > 0))
-        for batch in data.batches()
-    )
-    return torch.cat([*found])
+def cells_above_zero(data: Resident) -> tuple[Tensor, Tensor]:
+    """Of 0/1 data, counts or their roots: those (n, order) observed cells, and their values."""
+    cells, values = [], []
+    for batch in data.batches():
+        restored = data.unit.restore(batch.values)
+        chosen = (restored > 0.5) & (batch.cell_weights > 0)
+        cells.append(batch.cells_where(chosen))
+        values.append(restored[chosen])
+    return torch.cat(cells), torch.cat(values)
 
 
 def listed_if_graph(data: Resident) -> Resident:
@@ -37,7 +39,5 @@ def listed_if_graph(data: Resident) -> Resident:
         values = data.unit.restore(batch.values)
         if ((values != 0) & (values != 1) & (batch.cell_weights > 0)).any():
             return data
-    cells = ones_of(data)
-    ones = torch.ones(len(cells), dtype=data.dtype, device=data.device)
-    entries = Entries(cells, ones, data.shape, absent="zero")
+    entries = Entries(*cells_above_zero(data), data.shape, absent="zero")
     return ZeroFilled(entries, None, bool(missing), data.labels, data.device)

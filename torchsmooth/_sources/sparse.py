@@ -244,6 +244,7 @@ class ZeroFilled(Listed):
     holds_every_cell = False
     _absent = 0.0
     _share = 1.0
+    _choices: tuple[PerCell, ...] = ()  # by which this part was taken from the whole
 
     @cached_property
     def _background(self) -> Background:
@@ -318,6 +319,23 @@ class ZeroFilled(Listed):
         weight = kept * max(self.count - self.stored, 0) / max(len(zeros), 1)
         values = self.values.new_zeros(len(zeros))
         return Sample(*map(torch.cat, zip(listed, (zeros, values, values + weight), strict=True)))
+
+    def subset(self, chosen: PerCell, share: float) -> Self:
+        part = super().subset(chosen, share)
+        part._choices = (*self._choices, chosen)
+        return part
+
+    def gap_test(self) -> Callable[[Sequence[Tensor]], Tensor]:
+        """Unlike the sums, this tells the zeros of one fold from those of another."""
+
+        def is_missing(indices: Sequence[Tensor]) -> Tensor:
+            zeros = Batch(indices, torch.zeros_like(indices[0], dtype=self.dtype), None)
+            missing = zeros.is_among(self._holes, self.shape)
+            for chosen in self._choices:
+                missing |= ~chosen(zeros)
+            return missing | ~all_differ(indices) if self._distinct else missing
+
+        return is_missing
 
     def _part(self, chosen: Tensor, share: float) -> Self:
         departures, part = self._departures, super()._part(chosen, share)

@@ -1,1 +1,1 @@
-"""Link prediction for sparse 0/1 matrices, from the short paths between two vertices."""
+"""Link prediction for sparse graphs and hypergraphs, from the short paths between vertices."""

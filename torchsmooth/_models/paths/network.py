@@ -1,15 +1,16 @@
 """A logistic regression with one hidden layer, small enough for L-BFGS on the host."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit
+from scipy.special import expit, log_expit
 
 from torchsmooth._inputs.modes import Array
+from torchsmooth._models.family import Task
 
-# Chosen on USAir, and on one split each of NS and Router.
-_HIDDEN, _RIDGE, _ITERATIONS = 16, 3.0, 120
+_HIDDEN, _ITERATIONS = 16, 120  # chosen on USAir, and on one split each of NS and Router
 
 
 class Network(NamedTuple):
@@ -18,17 +19,37 @@ class Network(NamedTuple):
     weights: Array  # (1 + hidden, features)
     biases: Array
     outputs: Array  # (hidden,)
+    # For counts, the linear regression of an edge's value: the slopes, the intercept, and the
+    # largest value that was seen.
+    sizes: Array = np.empty(0, np.float32)
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Network":
+        return cls(**{name: arrays[name] for name in cls._fields if name in arrays})
 
     def __call__(self, features: Array) -> Array:
-        """The logits of (features, n) numbers."""
+        """Of (features, n) numbers, the logits; for counts, the logarithms of the mean values."""
         layer = self.weights @ features + self.biases[:, None]
-        return np.asarray(layer[0] + self.outputs @ np.tanh(layer[1:]))
+        logits = layer[0] + self.outputs @ np.tanh(layer[1:])
+        if not self.sizes.size:
+            return np.asarray(logits)
+        sizes = (self.sizes[:-2] @ features + self.sizes[-2]).clip(1, self.sizes[-1])
+        return np.asarray(np.log(sizes) + log_expit(logits))
 
 
 def fit_network(
-    features: Array, labels: Array, offsets: Array, steps: float, random: np.random.Generator
+    features: Array,
+    targets: Array,
+    offsets: Array,
+    task: Task,
+    random: np.random.Generator,
+    ridge: float,
 ) -> Network:
-    """Minimise the log loss of logit + offset, with a ridge on all but the intercept."""
+    """Minimise the log loss of logit + offset, with a ridge on all but the intercept.
+
+    A target is 0, or an edge's value.
+    """
+    labels = targets > 0
     centres, scales = features.mean(1), features.std(1)
     scales[scales < 1e-4] = np.inf  # a constant feature gets no weight
     x = (features - centres[:, None]) / scales[:, None]
@@ -40,7 +61,7 @@ def fit_network(
         flat = flat.astype(np.float32)
         return flat[_HIDDEN:].reshape(1 + _HIDDEN, -1), flat[:_HIDDEN]
 
-    ridges = np.full(_HIDDEN + (1 + _HIDDEN) * len(x), _RIDGE)
+    ridges = np.full(_HIDDEN + (1 + _HIDDEN) * len(x), ridge)
     ridges[_HIDDEN + len(x) - 1] = 0
 
     def loss(flat: Array) -> tuple[float, Array]:
@@ -55,11 +76,21 @@ def fit_network(
         return total / len(signs), gradient / len(signs)
 
     start = random.normal(0, len(x) ** -0.5, len(ridges))
-    options = {"maxiter": round(_ITERATIONS * steps)}
+    options = {"maxiter": round(_ITERATIONS * task.effort.steps)}
     weights, outputs = unpacked(
         minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x
     )
     slopes = weights[:, :-1] / scales
     biases = weights[:, -1] - slopes @ centres
     biases[0] -= level
-    return Network(slopes, biases, outputs)
+    if task.link == "logit":
+        return Network(slopes, biases, outputs)
+    sizes = _ridge_regression(x[:, labels], targets[labels], ridge)
+    line = sizes[:-1] / scales
+    return Network(slopes, biases, outputs, np.r_[line, sizes[-1] - line @ centres, targets.max()])
+
+
+def _ridge_regression(x: Array, targets: Array, ridge: float) -> Array:
+    """The last feature is the constant, and has no penalty."""
+    penalties = np.diag(np.r_[np.full(len(x) - 1, ridge), 0])
+    return np.linalg.solve(x @ x.T + penalties, x @ targets).astype(np.float32)

@@ -14,35 +14,39 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.hashing import derive_seed
-from torchsmooth._core.terms import CP
 from torchsmooth._inputs.modes import Array
-from torchsmooth._models.family import Entry, Model, Models, Recipe, Split, Task
+from torchsmooth._models.family import Entry, Models, Recipe, Split, Task
 from torchsmooth._models.means import index_means
+from torchsmooth._models.paths.examples import ENOUGH_EDGES, PATHS, edges_of, loop_value, rule_model
 from torchsmooth._models.paths.graph import GROUPS, Graph
+from torchsmooth._models.paths.hyper_recipe import HIGHEST_ORDER, MOST_VERTICES, HyperPaths
 from torchsmooth._models.paths.network import fit_network
 from torchsmooth._models.paths.rule import PathRule
 from torchsmooth._models.paths.walks import Pairs, is_among
-from torchsmooth._sources.graphs import MOST_DENSITY, ones_of
+from torchsmooth._sources.graphs import MOST_DENSITY
 from torchsmooth._sources.resident import Resident
 
-PATHS = "paths"
-_ENOUGH_EDGES = 12_000  # to learn from; the network has a few hundred weights
+_RIDGE = 3.0  # chosen on USAir, and on one split each of NS and Router
 # Non-edges drawn per edge. Uniform ones decide the ranking of most pairs, but in a large graph
 # they never include the likely ones, which hubs and common neighbours do.
 _UNIFORM, _BY_DEGREE, _BY_WEDGE = 3, 1, 1
+_MOST_GROUP_DENSITY = 0.25  # a few large edges fill much of a small hypergraph
 _MOST_INDICES = 1 << 30  # SciPy's are 32 bits wide here
 
 
 def start(split: Split, task: Task) -> Entry | None:
-    whole = split.whole
-    if task.link != "logit" or len(whole.shape) != 2 or min(whole.shape) < 2:
+    """For 0/1 data and counts that are mostly zeros."""
+    whole, order = split.whole, len(split.whole.shape)
+    is_graph = order == 2 and sum(whole.shape) <= _MOST_INDICES
+    is_hypergraph = 2 < order <= HIGHEST_ORDER and max(whole.shape) < MOST_VERTICES
+    is_hypergraph = is_hypergraph and whole.is_symmetric
+    if task.link == "identity" or not (is_graph or is_hypergraph) or min(whole.shape) < order:
         return None
-    density = float(whole.unit.restore(whole.totals.mean))
-    if density > MOST_DENSITY or sum(whole.shape) > _MOST_INDICES:
+    values, weights = whole.overview[1:]
+    density = float((whole.unit.restore(values) > 0.5).to(weights) @ weights / weights.sum())
+    if not 0 < density <= (MOST_DENSITY if is_graph else _MOST_GROUP_DENSITY):
         return None
-    recipe = _Paths(task, whole.is_symmetric)
-    if not len(recipe.graph(split.train)[0].keys):
-        return None
+    recipe = _Paths(task, whole.is_symmetric) if is_graph else HyperPaths(task)
     return recipe, recipe.fit(split.train, (), {})
 
 
@@ -51,54 +55,38 @@ class _Paths(Recipe):
     task: Task
     is_undirected: bool
 
-    def graph(self, data: Resident) -> tuple[Graph, int]:
-        """And the number of its loops. A missing cell is no edge, just as a zero is none."""
-        (rows, columns), (first, second) = data.shape, ones_of(data).cpu().numpy().T
-        is_kept = (first != second) | (rows != columns)
-        keys = (first * columns + second)[is_kept]
-        if self.is_undirected:
-            keys = np.r_[keys, (second * columns + first)[is_kept]]
-        return Graph(np.unique(keys), (rows, columns), self.is_undirected), int((~is_kept).sum())
-
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
         data = data.reliable()
-        graph, loops = self.graph(data)
+        (rows, columns), (cells, values) = data.shape, edges_of(data)
+        is_loop = (cells[:, 0] == cells[:, 1]) & (rows == columns)
+        cells, loops, values = cells[~is_loop], values[is_loop], values[~is_loop]
+        if self.is_undirected:
+            cells, values = np.r_[cells, cells[:, ::-1]], np.r_[values, values]
+        keys, first = np.unique(cells @ [columns, 1], return_index=True)
+        graph = Graph(keys, (rows, columns), self.is_undirected)
         random = np.random.default_rng(derive_seed(self.task.seed, PATHS))
         examples = list(_examples(graph, data, random, self.task.on_step))
         if not examples:  # no edge can be taken out and leave another
             return {PATHS: index_means(data)}
-        features, labels, offsets = (
-            np.concatenate(each, -1) for each in zip(*examples, strict=True)
-        )
-        network = fit_network(features, labels, offsets, self.task.effort.steps, random)
-        diagonal = graph.shape[0] * data.count / math.prod(graph.shape)
-        chance = (loops + len(graph.keys) / data.count) / (max(diagonal, loops) + 1)
-        zero = CP.constant(0.0, data.shape, torch.empty(0, dtype=data.dtype, device=data.device))
-        model = Model(
-            "paths between the two ends",
-            [zero],
-            len(graph.keys) + sum(each.size for each in network),
-            link="logit",
-            rule=PathRule(graph, network, math.log(chance / (1 - chance))),
-            is_symmetric=True,
-            fills_slices=True,
-        )
-        return {PATHS: model}
+        features, own, offsets = (np.concatenate(each, -1) for each in zip(*examples, strict=True))
+        places = np.searchsorted(keys, own).clip(max=len(keys) - 1)
+        targets = values[first][places] * (keys[places] == own)
+        network = fit_network(features, targets, offsets, self.task, random, _RIDGE)
+        rule = PathRule(graph, network, loop_value(network, loops, rows, data, len(keys)))
+        return {PATHS: rule_model("paths between the two ends", rule, len(keys), data)}
 
 
 def _examples(
     graph: Graph, data: Resident, random: np.random.Generator, on_step: Callable[[], object]
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """Features, labels and offsets, for each group of edges until there are enough."""
-    is_missing = data.gap_test() if data.holds_every_cell else None
-    # The absent zeros of a fold are all there, but each counts with the fold's share.
-    zero_weight = 1.0 if data.holds_every_cell else data.count / math.prod(data.shape)
+    """Features, keys and offsets, for each group of edges until there are enough."""
+    is_missing = data.gap_test()
     copies = 2 if graph.is_undirected else 1
     edges = graph.keys[graph.keys < graph.mirrored(graph.keys)] if copies > 1 else graph.keys
     groups = graph.groups(edges)
-    for group in range(min(GROUPS, math.ceil(_ENOUGH_EDGES * GROUPS / max(len(edges), 1)))):
+    for group in range(min(GROUPS, math.ceil(ENOUGH_EDGES * GROUPS / max(len(edges), 1)))):
         rest, hidden = graph.without(group), random.permutation(edges[groups == group])
-        hidden = hidden[:_ENOUGH_EDGES]
+        hidden = hidden[:ENOUGH_EDGES]
         if not (len(hidden) and len(rest.keys)):
             continue
         drawn = _drawn(rest, len(hidden), random)
@@ -106,24 +94,22 @@ def _examples(
         if graph.is_square:
             drawn = drawn[drawn % (graph.shape[0] + 1) != 0]
         keys = np.r_[hidden, _observed(graph, drawn, is_missing, data.device)]
-        rates = _rates(rest, rest.pairs_of(keys)) * len(hidden) * copies / zero_weight
+        rates = _rates(rest, rest.pairs_of(keys)) * len(hidden) * copies
         offsets, is_returned = np.log(len(hidden) / len(edges) / rates), np.zeros(len(keys), bool)
         if graph.is_directed:  # whether an edge is returned needs no sample
             reverse = _observed(graph, graph.mirrored(hidden), is_missing, data.device)
             keys, offsets = np.r_[keys, reverse], np.r_[offsets, np.zeros(len(reverse))]
             is_returned = np.r_[is_returned, np.ones(len(reverse), bool)]
-        yield rest.features(rest.pairs_of(keys), is_returned), is_among(keys, graph.keys), offsets
+        yield rest.features(rest.pairs_of(keys), is_returned), keys, offsets
         on_step()
 
 
 def _observed(
     graph: Graph,
     keys: Array,
-    is_missing: Callable[[Sequence[Tensor]], Tensor] | None,
+    is_missing: Callable[[Sequence[Tensor]], Tensor],
     device: torch.device,
 ) -> Array:
-    if is_missing is None:
-        return keys
     indices = [torch.from_numpy(index).to(device) for index in graph.pairs_of(keys)]
     return np.asarray(keys[~is_missing(indices).cpu().numpy()])
 

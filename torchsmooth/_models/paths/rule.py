@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchsmooth._inputs.modes import Array
@@ -23,6 +24,10 @@ class PathRule:
     graph: Graph
     network: Network
     loop: float  # the log odds on the diagonal of a square matrix
+
+    @property
+    def pair_counts(self) -> csr_array | None:
+        return self.graph.plain.graph if self.graph.is_undirected else None
 
     def at(self, cells: Tensor) -> Tensor:
         keys = self.graph.keys_of(Pairs(*cells.cpu().numpy().T))
@@ -85,11 +90,11 @@ class PathRule:
         weights = near.data * np.sqrt(degrees[0][ends[0]] * degrees[1][ends[1]] + 1)
         keys = graph.keys_of(Pairs(*ends))
         is_open = ~is_among(keys, graph.linked) & ((ends[0] != ends[1]) | (not graph.is_square))
-        found = [_best(keys[is_open], each[is_open], count) for each in (near.data, weights)]
+        found = [largest(keys[is_open], each[is_open], count) for each in (near.data, weights)]
         found.append((hubs[0][:, None] * columns + hubs[1]).ravel())
         if graph.is_directed:
             is_open = ~is_among(graph.linked, graph.keys)
-            found.append(_best(graph.linked[is_open], self._of_linked[is_open], count))
+            found.append(largest(graph.linked[is_open], self._of_linked[is_open], count))
         keys = np.setdiff1d(np.concatenate(found), graph.keys)
         return torch.from_numpy(np.stack(graph.pairs_of(keys), 1))
 
@@ -108,11 +113,11 @@ class PathRule:
         if keys.dtype != np.int64 or (np.diff(np.r_[-1, keys, rows * columns]) <= 0).any():
             raise ValueError("its edges do not fit its shape")
         graph = Graph(keys, (rows, columns), bool(arrays["undirected"]))
-        network = Network(*(arrays[name] for name in Network._fields))
+        network = Network.from_arrays(arrays)
         empty = Graph(keys[:0], (2, 2 + (rows != columns)), graph.is_undirected)
         network(empty.features(empty.pairs_of(np.array([1]))))  # fails if it has other features
         return cls(graph, network, float(arrays["loop"]))
 
 
-def _best(keys: Array, scores: Array, count: int) -> Array:
+def largest(keys: Array, scores: Array, count: int) -> Array:
     return keys if len(keys) <= count else keys[np.argpartition(-scores, count)[:count]]

@@ -32,11 +32,11 @@ class Pairs(NamedTuple):
         if self.first.ndim == 2:
             return np.asarray((right[self.second[0]] @ left[self.first[:, 0]].T).toarray().T)
         sizes = np.diff(left.indptr)[self.first] + np.diff(right.indptr)[self.second]
-        parts = (left[self.first[k]].multiply(right[self.second[k]]).sum(1) for k in _runs(sizes))
+        parts = (left[self.first[k]].multiply(right[self.second[k]]).sum(1) for k in runs(sizes))
         return np.concatenate([*parts])
 
 
-def _runs(sizes: Array) -> list[Array]:
+def runs(sizes: Array) -> list[Array]:
     full = np.diff(sizes.cumsum() // _ENTRIES_AT_ONCE)
     return np.split(np.arange(len(sizes)), np.flatnonzero(full) + 1)
 
@@ -56,7 +56,7 @@ def is_among(keys: Array, known: Array) -> Array:
     return np.asarray(known[np.searchsorted(known, keys).clip(max=len(known) - 1)] == keys)
 
 
-def _scaled(matrix: csr_array, data: Array) -> csr_array:
+def with_data(matrix: csr_array, data: Array) -> csr_array:
     return csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
@@ -87,13 +87,13 @@ class Walks:
         """Powers of D^-1/2 A D^-1/2. A walk ends where its chance per edge is under 1 / reach."""
         size, roots = len(self.degrees), np.sqrt(self._shares)
         reach = min(max(_EDGES_FOLLOWED // size, _LEAST_REACH), _MOST_REACH)
-        step = _scaled(self.graph, np.repeat(roots, self.degrees) * roots[self.graph.indices])
+        step = with_data(self.graph, np.repeat(roots, self.degrees) * roots[self.graph.indices])
         walk = csr_array(
             (np.ones(size, np.float32), *(np.arange(size + n, dtype=np.int32) for n in (0, 1)))
         )
         for _ in range(_STEPS):
             chances = walk.data * np.repeat(roots, np.diff(walk.indptr)) * roots[walk.indices]
-            going = _scaled(walk, walk.data * (chances * reach >= 1)).copy()
+            going = with_data(walk, walk.data * (chances * reach >= 1)).copy()
             going.eliminate_zeros()
             walk = going @ step
             yield walk
@@ -102,7 +102,7 @@ class Walks:
         """The number of common neighbours, and the sum of their inverse degrees."""
         graph = self.graph
         if pairs.first.ndim == 2:
-            shared = _scaled(graph, self._shares[graph.indices])
+            shared = with_data(graph, self._shares[graph.indices])
             return pairs.dots(graph, graph), pairs.dots(graph, shared)
         # Going through the end with fewer neighbours keeps hubs cheap.
         is_lower = self.degrees[pairs.first] <= self.degrees[pairs.second]
@@ -110,7 +110,7 @@ class Walks:
         size, sums = len(self.degrees), np.zeros((2, len(low)), np.float32)
         edges = np.repeat(np.arange(size), self.degrees) * size + graph.indices
         ordering = high.argsort(kind="stable")  # so that the searches stay in the cache
-        for run in _runs(self.degrees[low[ordering]]):
+        for run in runs(self.degrees[low[ordering]]):
             chosen = ordering[run]
             owners, middles = graph[low[chosen]].tocoo().coords
             found = is_among(high[chosen][owners] * size + middles, edges)

@@ -1,0 +1,44 @@
+"""What the recipes for graphs and for hypergraphs share."""
+
+import math
+
+import numpy as np
+import torch
+
+from torchsmooth._core.terms import CP
+from torchsmooth._inputs.modes import Array
+from torchsmooth._models.family import Model
+from torchsmooth._models.paths.hyper_rule import HyperRule
+from torchsmooth._models.paths.network import Network
+from torchsmooth._models.paths.rule import PathRule
+from torchsmooth._sources.graphs import cells_above_zero
+from torchsmooth._sources.resident import Resident
+
+PATHS = "paths"
+ENOUGH_EDGES = 12_000  # to learn from; the network has a few hundred weights
+
+
+def edges_of(data: Resident) -> tuple[Array, Array]:
+    """The cells above zero, and their working values: 1, or the root of a count."""
+    cells, values = cells_above_zero(data)
+    return cells.cpu().numpy(), values.cpu().numpy().round(4).astype(np.float32)
+
+
+def loop_value(network: Network, loops: Array, cells: int, data: Resident, edges: int) -> float:
+    """For the `cells` with a repeated index, from those of them that are above zero."""
+    observed = cells * data.count / math.prod(data.shape)
+    mean = (loops.sum() + edges / data.count) / (max(observed, len(loops)) + 1)
+    return math.log(mean if network.sizes.size else mean / (1 - mean))
+
+
+def rule_model(description: str, rule: PathRule | HyperRule, edges: int, data: Resident) -> Model:
+    zero = CP.constant(0.0, data.shape, torch.empty(0, dtype=data.dtype, device=data.device))
+    return Model(
+        description,
+        [zero],
+        edges + sum(each.size for each in rule.network),
+        link="log" if rule.network.sizes.size else "logit",
+        rule=rule,
+        is_symmetric=True,
+        fills_slices=True,
+    )

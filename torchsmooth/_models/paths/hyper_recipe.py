@@ -1,0 +1,62 @@
+"""Learn what the surroundings of a hyperedge look like, beside those of random groups.
+
+As for graphs, the log of each group's chance to be drawn is an offset in the loss.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchsmooth._core.hashing import derive_seed
+from torchsmooth._inputs.modes import Array
+from torchsmooth._models.family import Models, Recipe, Task
+from torchsmooth._models.means import index_means
+from torchsmooth._models.paths.examples import ENOUGH_EDGES, PATHS, edges_of, loop_value, rule_model
+from torchsmooth._models.paths.hyper_rule import HyperRule
+from torchsmooth._models.paths.hypergraph import Hypergraph, distinct_rows
+from torchsmooth._models.paths.network import fit_network
+from torchsmooth._sources.resident import Resident
+
+HIGHEST_ORDER, MOST_VERTICES = 4, 1 << 21  # a face's key must fit 64 bits
+# Random groups in all, at least and per edge. Chosen, like the ridge, on two schools' contacts.
+_LEAST_DRAWS, _DRAWS_PER_EDGE, _RIDGE = 50_000, 8, 30.0
+
+
+@dataclass(frozen=True)
+class HyperPaths(Recipe):
+    task: Task
+
+    def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
+        data = data.reliable()
+        cells, values = edges_of(data)
+        cells = np.sort(cells, 1)
+        is_group = np.diff(cells).all(1)
+        edges, copies = distinct_rows(cells[is_group], data.shape[0])
+        if len(edges) < 2:
+            return {PATHS: index_means(data)}
+        means = np.bincount(copies, values[is_group]) / np.bincount(copies)
+        graph = Hypergraph(edges, means.astype(np.float32), data.shape[0])
+        random = np.random.default_rng(derive_seed(self.task.seed, PATHS))
+        chosen = random.permutation(len(edges))[:ENOUGH_EDGES]
+        groups = math.comb(graph.size, graph.order)
+        draws = min(max(_LEAST_DRAWS, _DRAWS_PER_EDGE * len(chosen)), _DRAWS_PER_EDGE * groups)
+        examples = np.r_[edges[chosen], _zeros(graph, data, draws, random)]
+        targets = np.pad(graph.values[chosen], (0, len(examples) - len(chosen)))
+        offsets = np.log(len(chosen) / len(edges) / draws / graph.rates(examples))
+        self.task.on_step()
+        network = fit_network(graph.features(examples), targets, offsets, self.task, random, _RIDGE)
+        repeats = math.prod(data.shape) - math.factorial(graph.order) * groups
+        loop = loop_value(network, values[~is_group], repeats, data, len(edges))
+        description = "paths among the members"
+        return {PATHS: rule_model(description, HyperRule(graph, network, loop), len(edges), data)}
+
+
+def _zeros(graph: Hypergraph, data: Resident, draws: int, random: np.random.Generator) -> Array:
+    """Random groups that are observed, and are no edges."""
+    groups = graph.drawn(draws, random)
+    groups = groups[graph.edge_numbers(groups) < 0]
+    is_missing = data.gap_test()(torch.from_numpy(groups).to(data.device).unbind(1))
+    return groups[~is_missing.cpu().numpy()]
