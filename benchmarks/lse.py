@@ -10,6 +10,7 @@ import torch
 from common import (
     BASELINE,
     at_commit,
+    cost_of,
     header,
     in_fresh_process,
     interleaved,

@@ -7,6 +7,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchsmooth._cli import torchrun
 from torchsmooth._cli.filling import add_fill, check_fill, check_fillable, write_filled
 from torchsmooth._cli.listings import cluster_rows, coordinate_rows, link_rows, outlier_rows
@@ -23,7 +25,7 @@ from torchsmooth._cli.summary import print_summary
 from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._estimators.lse import lse
-from torchsmooth._inputs.labelled import Labelled, labels_of, listed_cells
+from torchsmooth._inputs.labelled import Labelled, cells_of, labels_of, listed_cells
 from torchsmooth._inputs.modes import Array
 from torchsmooth._inputs.settings import (
     check_bounds,
@@ -136,6 +138,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--n-clusters", type=int, metavar="N", help="how many in each mode (default: chosen)")
     add("--links", type=Path, metavar="FILE", help="the likeliest cells that are absent, as .csv")
     add("--top", type=int, default=100, metavar="N", help="how many of those (default: 100)")
+    add(
+        "--missed",
+        type=float,
+        metavar="SHARE",
+        help="the share of the edges that went unrecorded; adds each link's chance to be one",
+    )
     add("-v", "--verbose", action="store_true", help="also print the blend and every candidate")
     add("--save", type=Path, metavar="FILE", help="the compact estimate, for torchsmooth.load")
 
@@ -171,6 +179,8 @@ def _load(options: argparse.Namespace) -> tuple[Labelled, Array | None]:
     if options.fill:
         check_fillable(data)
         return data, None
+    if options.missed and not np.isin(np.nan_to_num(cells_of(data).values), (0, 1)).all():
+        raise ValueError("--missed is for data of 0 and 1; leave it out, or leave out --count")
     listed = listed_cells(data) if options.cells == "listed" else None
     check_room(
         options.output, math.prod(data.shape) if listed is None else len(listed), labels_of(data)
@@ -211,7 +221,8 @@ def _write_extras(fit: Estimate, data: Labelled, options: argparse.Namespace) ->
         write_rows(options.outliers, outlier_rows(fit, data))
     if options.links:
         write_rows(
-            options.links, link_rows(fit, data, options.top, options.symmetric, options.distinct)
+            options.links,
+            link_rows(fit, data, options.top, options.symmetric, options.distinct, options.missed),
         )
     if options.clusters:
         write_rows(options.clusters, cluster_rows(fit, options.n_clusters))
@@ -245,6 +256,8 @@ def _check(options: argparse.Namespace) -> None:
         raise ValueError("lse needs all cells in one memory; leave out --method, or use borda")
     check_bytes(options.memory)
     check_integer(options.top, "--top", 1)
+    if options.missed is not None and not (options.links and 0 < options.missed < 1):
+        raise ValueError("--missed is a share between 0 and 1, like 0.1, and goes with --links")
     if options.n_clusters is not None and not options.clusters:
         raise ValueError("--n-clusters needs a file for them; add --clusters FILE")
     check_integer(1 if options.n_clusters is None else options.n_clusters, "--n-clusters", 1)

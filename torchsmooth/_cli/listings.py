@@ -30,9 +30,17 @@ def outlier_rows(fit: Estimate, data: Labelled) -> Iterator[tuple[object, ...]]:
 
 
 def link_rows(
-    fit: Estimate, data: Labelled, count: int, symmetric: bool, distinct: bool
+    fit: Estimate,
+    data: Labelled,
+    count: int,
+    symmetric: bool,
+    distinct: bool,
+    missed: float | None = None,
 ) -> Iterator[tuple[object, ...]]:
-    """The cells with the highest estimates among those that are zero or missing in the data."""
+    """The cells with the highest estimates among those that are zero or missing in the data.
+
+    Given the share of all edges that were `missed`, it adds each zero's chance to be one of them.
+    """
     cells = cells_of(data)
     present = torch.from_numpy(cells.indices[np.nan_to_num(cells.values) != 0]).to(fit.device)
     is_large = fit._surface.rules and math.prod(fit.shape) > _SCANNED_CELLS
@@ -40,8 +48,16 @@ def link_rows(
     best, best_cells = search(fit, present, count, symmetric, distinct)
     chosen = best_cells[best.isfinite()].cpu().numpy()
     labels = (names[index] for names, index in zip(fit.labels, chosen.T, strict=True))
-    yield *fit.modes, "estimate"
-    yield from zip(*labels, best[: len(chosen)].tolist(), strict=True)
+    columns = {"estimate": best[: len(chosen)]}
+    if missed is not None:
+        columns["chance"] = _chance_of_missed(columns["estimate"], missed)
+    yield *fit.modes, *columns
+    yield from zip(*labels, *(column.tolist() for column in columns.values()), strict=True)
+
+
+def _chance_of_missed(recorded: Tensor, missed: float) -> Tensor:
+    """From the chance that an edge is recorded there, as in Elkan and Noto (2008)."""
+    return (missed / (1 - missed) * recorded / (1 - recorded)).clamp(max=1)
 
 
 def _best_shortlisted(

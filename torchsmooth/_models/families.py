@@ -13,12 +13,14 @@ from torchsmooth._models.time import recipe as time
 FAMILIES = [
     Family("means", "means", means.start, streams=True),
     Family("time", "smooth", time.start),
-    Family("kernels", "smooth", process.start, streams=True, places_indices=True),
+    # `coordinates` need its first stage.
+    Family("kernels", "smooth", process.start, streams=True, always_starts=True),
     Family("blocks", "smooth", blocks.start, streams=True),
     Family("rows", "smooth", neighbours.start),
     Family("features", "smooth", features.start),
     Family("pattern", "smooth", pattern.start),
-    Family("paths", "smooth", paths.start),
+    # A part of a graph has lost most of its paths.
+    Family("paths", "smooth", paths.start, always_starts=True),
     Family("cp", "low-rank", factorised.start),
     Family("tucker", "low-rank", tucker.start),
 ]

@@ -143,4 +143,4 @@ class Family(NamedTuple):
     kind: str  # "smooth", "low-rank" or "means"
     start: Callable[[Split, Task], Entry | None]
     streams: bool = False  # whether it does with a few passes, and a model far smaller than y
-    places_indices: bool = False  # whether `coordinates` need its first stage, even if it loses
+    always_starts: bool = False  # on a large tensor, even if it loses on a part of it

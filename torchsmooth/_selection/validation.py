@@ -95,7 +95,7 @@ def _qualified(
     heat.start(families)
     heat.finish()
     lasted = [each.family for each in heat.entrants]
-    qualified = [family for family in families if family in lasted or family.places_indices]
+    qualified = [family for family in families if family in lasted or family.always_starts]
     dropped = {
         name: each._replace(model=Model(each.model.description, (), 0, periods=each.model.periods))
         for name, each in heat.dropped.items()

@@ -21,8 +21,7 @@ from torchsmooth._models.paths.network import fit_network
 from torchsmooth._sources.resident import Resident
 
 HIGHEST_ORDER, MOST_VERTICES = 4, 1 << 21  # a face's key must fit 64 bits
-# Random groups in all, at least and per edge. Chosen, like the ridge, on two schools' contacts.
-_LEAST_DRAWS, _DRAWS_PER_EDGE, _RIDGE = 50_000, 8, 30.0
+_LEAST_DRAWS, _DRAWS_PER_EDGE = 50_000, 8  # of random groups; more gained little in two schools
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class HyperPaths(Recipe):
         targets = np.pad(graph.values[chosen], (0, len(examples) - len(chosen)))
         offsets = np.log(len(chosen) / len(edges) / draws / graph.rates(examples))
         self.task.on_step()
-        network = fit_network(graph.features(examples), targets, offsets, self.task, random, _RIDGE)
+        network = fit_network(graph.features(examples), targets, offsets, self.task, random)
         repeats = math.prod(data.shape) - math.factorial(graph.order) * groups
         loop = loop_value(network, values[~is_group], repeats, data, len(edges))
         description = "paths among the members"

@@ -144,7 +144,9 @@ class Hypergraph:
             chosen = (np.ones(starts[-1], np.int8), faces[rows].ravel(), starts)
             found = (csr_array(chosen, shape=(len(rows), marks.shape[0])) @ marks).tocoo()
             places = found.row * (self.order + 1) + found.data
-            tallies[rows] = np.bincount(places, minlength=tallies[rows].size).reshape(len(rows), -1)
+            tallies[rows] = np.bincount(places, minlength=tallies[rows].size).reshape(
+                -1, self.order + 1
+            )
         sizes = np.sort(sizes.T - own, 0)
         yield np.log1p(tallies[:, 2:].T)
         yield tallies[:, 2:].T / sizes[-2].clip(min=1)

@@ -11,6 +11,7 @@ from torchsmooth._inputs.modes import Array
 from torchsmooth._models.family import Task
 
 _HIDDEN, _ITERATIONS = 16, 120  # chosen on USAir, and on one split each of NS and Router
+_RIDGE = 30.0  # with less, the top chances are too bold where the true ones are known
 
 
 class Network(NamedTuple):
@@ -27,23 +28,21 @@ class Network(NamedTuple):
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "Network":
         return cls(**{name: arrays[name] for name in cls._fields if name in arrays})
 
+    def logits(self, features: Array) -> Array:
+        layer = self.weights @ features + self.biases[:, None]
+        return np.asarray(layer[0] + self.outputs @ np.tanh(layer[1:]))
+
     def __call__(self, features: Array) -> Array:
         """Of (features, n) numbers, the logits; for counts, the logarithms of the mean values."""
-        layer = self.weights @ features + self.biases[:, None]
-        logits = layer[0] + self.outputs @ np.tanh(layer[1:])
+        logits = self.logits(features)
         if not self.sizes.size:
-            return np.asarray(logits)
+            return logits
         sizes = (self.sizes[:-2] @ features + self.sizes[-2]).clip(1, self.sizes[-1])
         return np.asarray(np.log(sizes) + log_expit(logits))
 
 
 def fit_network(
-    features: Array,
-    targets: Array,
-    offsets: Array,
-    task: Task,
-    random: np.random.Generator,
-    ridge: float,
+    features: Array, targets: Array, offsets: Array, task: Task, random: np.random.Generator
 ) -> Network:
     """Minimise the log loss of logit + offset, with a ridge on all but the intercept.
 
@@ -61,7 +60,7 @@ def fit_network(
         flat = flat.astype(np.float32)
         return flat[_HIDDEN:].reshape(1 + _HIDDEN, -1), flat[:_HIDDEN]
 
-    ridges = np.full(_HIDDEN + (1 + _HIDDEN) * len(x), ridge)
+    ridges = np.full(_HIDDEN + (1 + _HIDDEN) * len(x), _RIDGE)
     ridges[_HIDDEN + len(x) - 1] = 0
 
     def loss(flat: Array) -> tuple[float, Array]:
@@ -85,12 +84,12 @@ def fit_network(
     biases[0] -= level
     if task.link == "logit":
         return Network(slopes, biases, outputs)
-    sizes = _ridge_regression(x[:, labels], targets[labels], ridge)
+    sizes = _ridge_regression(x[:, labels], targets[labels])
     line = sizes[:-1] / scales
     return Network(slopes, biases, outputs, np.r_[line, sizes[-1] - line @ centres, targets.max()])
 
 
-def _ridge_regression(x: Array, targets: Array, ridge: float) -> Array:
+def _ridge_regression(x: Array, targets: Array) -> Array:
     """The last feature is the constant, and has no penalty."""
-    penalties = np.diag(np.r_[np.full(len(x) - 1, ridge), 0])
+    penalties = np.diag(np.r_[np.full(len(x) - 1, _RIDGE), 0])
     return np.linalg.solve(x @ x.T + penalties, x @ targets).astype(np.float32)

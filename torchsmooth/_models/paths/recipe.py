@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor
 
 from torchsmooth._core.hashing import derive_seed
@@ -20,13 +21,13 @@ from torchsmooth._models.means import index_means
 from torchsmooth._models.paths.examples import ENOUGH_EDGES, PATHS, edges_of, loop_value, rule_model
 from torchsmooth._models.paths.graph import GROUPS, Graph
 from torchsmooth._models.paths.hyper_recipe import HIGHEST_ORDER, MOST_VERTICES, HyperPaths
-from torchsmooth._models.paths.network import fit_network
+from torchsmooth._models.paths.network import Network, fit_network
 from torchsmooth._models.paths.rule import PathRule
 from torchsmooth._models.paths.walks import Pairs, is_among
 from torchsmooth._sources.graphs import MOST_DENSITY
 from torchsmooth._sources.resident import Resident
 
-_RIDGE = 3.0  # chosen on USAir, and on one split each of NS and Router
+_SHIFT_PAIRS = 1 << 13  # enough to know a mean shift of the log odds to a few hundredths
 # Non-edges drawn per edge. Uniform ones decide the ranking of most pairs, but in a large graph
 # they never include the likely ones, which hubs and common neighbours do.
 _UNIFORM, _BY_DEGREE, _BY_WEDGE = 3, 1, 1
@@ -71,9 +72,25 @@ class _Paths(Recipe):
         features, own, offsets = (np.concatenate(each, -1) for each in zip(*examples, strict=True))
         places = np.searchsorted(keys, own).clip(max=len(keys) - 1)
         targets = values[first][places] * (keys[places] == own)
-        network = fit_network(features, targets, offsets, self.task, random, _RIDGE)
+        network = fit_network(features, targets, offsets, self.task, random)
+        is_open = ~is_among(own, graph.linked)
+        network = _for_whole_graph(network, graph, own[is_open], features[:, is_open])
         rule = PathRule(graph, network, loop_value(network, loops, rows, data, len(keys)))
         return {PATHS: rule_model("paths between the two ends", rule, len(keys), data)}
+
+
+def _for_whole_graph(network: Network, graph: Graph, keys: Array, features: Array) -> Network:
+    """The whole graph has more paths than those that were learned from, so all odds would rise.
+
+    They are lowered until the likely non-edges have the log odds that they had in learning.
+    """
+    step = len(keys) // _SHIFT_PAIRS + 1
+    learned = network.logits(features[:, ::step])
+    whole = network.logits(graph.features(graph.pairs_of(keys[::step])))
+    chances = expit((learned + whole) / 2)
+    biases = network.biases.copy()
+    biases[0] += (learned - whole) @ chances / (chances.sum() + 1)
+    return network._replace(biases=biases)
 
 
 def _examples(
