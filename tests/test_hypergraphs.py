@@ -178,7 +178,10 @@ INCIDENCES = [{"edge": f"e{n}", "node": v} for n, edge in enumerate(EDGES) for v
 )
 def test_files_of_hyperedges(tmp_path, name, text):
     (tmp_path / name).write_bytes(text.encode())
-    data, expected = ts.read(tmp_path / name, layout="hyperedges"), ts.Entries.from_hyperedges(EDGES)
+    data, expected = (
+        ts.read(tmp_path / name, layout="hyperedges"),
+        ts.Entries.from_hyperedges(EDGES),
+    )
     assert data.labels[0].tolist() == [1, 2, 3, 4, 10]
     assert {*map(tuple, np.argwhere(data.values))} == {*map(tuple, expected.indices.tolist())}
     assert "1 with fewer than 3 vertices" in repr(data)
