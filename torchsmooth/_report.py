@@ -35,6 +35,7 @@ class Report(NamedTuple):
     relative: tuple[str, float, float, float] | None = None
     variable_errors: Sequence[tuple[str, float]] | None = None  # by label, in their own units
     repeats: float = 0.0  # the share of cells with a repeated index, if those are all left out
+    text_gaps: Sequence[str] = ()  # the columns of categories that have gaps
 
 
 def candidate_rows(candidates: Sequence[Candidate], report: Report) -> list[tuple[object, ...]]:

@@ -9,7 +9,9 @@ from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._extras import require
 from torchsmooth._inputs import settings
+from torchsmooth._inputs.frames import as_pandas, frame_matrix, is_instance, numbers
 from torchsmooth._inputs.modes import Array
+from torchsmooth._inputs.variables import Roles
 
 __all__ = ["Denoiser"]
 
@@ -22,6 +24,7 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
 
     `transform` treats each row on its own and fits nothing. It is `Estimate.extend`, a
     continuous function of the row, whether or not `fit` saw it. `estimate_` has the joint fit.
+    Text columns of a DataFrame inform the fit, and come back unchanged in a DataFrame.
 
     Args:
         method: "auto" for `denoise`, or "borda".
@@ -65,33 +68,39 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
         settings.check_choice(self.method, "method", ("auto", "borda"))
         if self.method == "auto" and (self.blocks is not None or self.degree is not None):
             raise ValueError("method='auto' chooses blocks and degree itself; use method='borda'")
+        self._text_columns = _text_columns(as_pandas(X))
         array = self._checked(X, reset=True)
         if self.method == "auto":
             self.estimate_ = denoise(
-                self._shaped(array), ordered=self.ordered, seed=self.seed, effort=self.effort
+                self._shaped(array, X), ordered=self.ordered, seed=self.seed, effort=self.effort
             )
         else:
             self.estimate_ = borda(
-                self._shaped(array), self.blocks, self.degree, ordered=self.ordered
+                self._shaped(array, X), self.blocks, self.degree, ordered=self.ordered
             )
         self._input_shape = array.shape
         return self
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Any) -> Any:
         _validation.check_is_fitted(self)
         array = self._checked(X, reset=False)
         if array.shape[1:] != self._input_shape[1:]:
             raise ValueError(
                 f"X has samples of shape {array.shape[1:]}, but fit saw {self._input_shape[1:]}"
             )
-        estimate = self.estimate_.extend(self._shaped(array)).to_numpy()
+        estimate = self.estimate_.extend(self._shaped(array, X)).to_numpy()
         estimate = estimate.astype(array.dtype).reshape(array.shape)
-        return np.where(np.isnan(array), estimate, array) if self.fill else estimate
+        estimate = np.where(np.isnan(array), estimate, array) if self.fill else estimate
+        if not self._text_columns:
+            return estimate
+        frame = as_pandas(X).copy()
+        for column, values in zip(self._roles(frame).values, estimate.T, strict=True):
+            frame.isetitem(column, values)
+        return frame
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(
-            {"fill": False, "effort": "normal"} | state
-        )  # which older pickles lack
+        # Older pickles lack these.
+        super().__setstate__({"fill": False, "effort": "normal", "_text_columns": []} | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -101,9 +110,22 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
 
     def _checked(self, X: Any, reset: bool) -> Array:
         rules = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
-        return _validation.validate_data(self, X, reset=reset, allow_nd=True, **rules)
+        if not self._text_columns:
+            return _validation.validate_data(self, X, reset=reset, allow_nd=True, **rules)
+        frame = as_pandas(X)
+        if not is_instance(frame, "pandas", "DataFrame") or self.sample_shape is not None:
+            raise TypeError("with columns of text, X must be a DataFrame, and sample_shape None")
+        _validation.validate_data(self, frame, reset=reset, skip_check_array=True)
+        return _validation.check_array(
+            numbers(frame.iloc[:, self._roles(frame).values], "X"), **rules
+        )
 
-    def _shaped(self, array: Array) -> Array:
+    def _roles(self, frame: Any) -> Roles:
+        return Roles(None, [n for n in range(frame.shape[1]) if n not in self._text_columns])
+
+    def _shaped(self, array: Array, X: Any) -> Any:
+        if self._text_columns:
+            return frame_matrix(frame := as_pandas(X), self._roles(frame), "X")
         if self.sample_shape is None:
             return array
         if np.prod(self.sample_shape) != array[0].size:
@@ -112,3 +134,14 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
                 "values of a row of X; make its sizes multiply to that"
             )
         return array.reshape(len(array), *self.sample_shape)
+
+
+def _text_columns(X: Any) -> list[int]:
+    """Those of a DataFrame that cannot be converted to numbers."""
+    found = []
+    for column in range(X.shape[1]) if is_instance(X, "pandas", "DataFrame") else ():
+        try:
+            numbers(X.iloc[:, column], "X")
+        except TypeError:
+            found.append(column)
+    return found

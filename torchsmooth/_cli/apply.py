@@ -1,13 +1,12 @@
 """Denoise new slices, such as new samples or days, with a saved fit."""
 
 import argparse
-from pathlib import Path
 
 from torchsmooth._cli.filling import add_fill, check_fill, check_fillable, write_filled
+from torchsmooth._cli.paths import check_paths, input_path, output_path
 from torchsmooth._cli.reading import (
     add_covariates,
     add_input,
-    covariate_files,
     given_covariates,
     mode_named,
     read_input,
@@ -15,16 +14,15 @@ from torchsmooth._cli.reading import (
 from torchsmooth._cli.summary import print_summary
 from torchsmooth._inputs.labelled import Labelled, labels_of
 from torchsmooth._inputs.modes import label_meaning
-from torchsmooth._io.atomic import check_output
 from torchsmooth._io.write import check_format
 from torchsmooth._result.estimate import Estimate, load
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("fit", type=Path, help="what denoise --save wrote")
+    add("fit", type=input_path, help="what denoise --save wrote")
     add_input(parser)
-    add("-o", "--output", type=Path, required=True, help="in any format that denoise writes")
+    add("-o", "--output", type=output_path, required=True, help="in any format that denoise writes")
     add(
         "--mode", help="the mode of the new slices (default: the one with new labels, or the first)"
     )
@@ -43,18 +41,18 @@ def run(options: argparse.Namespace) -> None:
     check_fill(options)
     if not options.fill:
         check_format(options.output, banded=options.interval is not None)
-    check_output(options.output, options.input, options.fit, *covariate_files(options))
+    check_paths(options)
     fit, data = load(options.fit, device=options.device), read_input(options)
     mode = mode_named(options.mode, "--mode", fit.modes) if options.mode else _new_mode(fit, data)
     takes_logs = options.log1p or fit._is_log1p
     if options.fill:
-        check_fillable(data)
+        check_fillable(data, options.input)
         if takes_logs:
             raise ValueError("the fit is of log(1 + value), unlike the input; leave out --fill")
     covariates = given_covariates(options, fit.modes)
     new = fit.extend(data.log1p() if takes_logs else data, mode, covariates=covariates)
     if options.fill:
-        write_filled(new, data, options)
+        write_filled(new, data, options, options.output)
     else:
         new.write(options.output, interval=options.interval)
     rows = [("new", f"{new.shape[mode]:,} slices of {fit.modes[mode]}")]

@@ -2,20 +2,20 @@
 
 import argparse
 import time
-from pathlib import Path
 
 from torchsmooth import plot
+from torchsmooth._cli.paths import check_paths, output_path
 from torchsmooth._cli.summary import print_summary
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._experiments.figures import new_figure, save_figure
 from torchsmooth._experiments.simulation import simulate
-from torchsmooth._io.atomic import check_output, file_kind
+from torchsmooth._io.atomic import file_kind
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--picture",
-        type=Path,
+        type=output_path,
         metavar="FILE",
         help="save a before and after, as .png, .pdf or .svg",
     )
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     if options.picture:
         file_kind(options.picture, (".png", ".pdf", ".svg"))
-        check_output(options.picture)
+        check_paths(options)
         axes = new_figure(1, 3, (3.0, 3.0), margin=0.8)
     y, signal, _ = simulate(
         lambda x, y, z: (7 * x * y).sin() + (5 * (x - y) * z).cos(),

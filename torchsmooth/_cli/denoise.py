@@ -12,10 +12,10 @@ import numpy as np
 from torchsmooth._cli import torchrun
 from torchsmooth._cli.filling import add_fill, check_fill, check_fillable, write_filled
 from torchsmooth._cli.listings import cluster_rows, coordinate_rows, link_rows, outlier_rows
+from torchsmooth._cli.paths import check_paths, input_path, output_path
 from torchsmooth._cli.reading import (
     add_covariates,
     add_input,
-    covariate_files,
     given_covariates,
     mode_named,
     names,
@@ -34,13 +34,13 @@ from torchsmooth._inputs.settings import (
     check_integer,
     check_level,
 )
-from torchsmooth._io.atomic import check_output, file_kind
+from torchsmooth._io.atomic import file_kind
 from torchsmooth._io.read import read
 from torchsmooth._io.write import check_format, check_room, write_rows
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
 from torchsmooth._models.family import EFFORTS
 from torchsmooth._result.estimate import Estimate
-from torchsmooth._result.fill import drawn_fits
+from torchsmooth._result.filling.objects import drawn_fits
 from torchsmooth._result.views import order_rows
 from torchsmooth._sources.ranks import together
 
@@ -64,7 +64,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add_input(parser)
     add(
-        "-o", "--output", type=Path, required=True, help=".csv .tsv .parquet .tns .npy .npz .pt .nc"
+        "-o",
+        "--output",
+        type=output_path,
+        required=True,
+        help=".csv .tsv .parquet .tns .npy .npz .pt .nc",
     )
 
     add = parser.add_argument_group("fitting").add_argument
@@ -84,7 +88,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--domain",
-        type=Path,
+        type=input_path,
         metavar="FILE",
         help="an array that broadcasts to the input, with 0 where a cell does not exist",
     )
@@ -131,12 +135,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="write only the input's own cells with 'listed'",
     )
     add("--interval", type=float, metavar="LEVEL", help="like 0.9; adds the columns low and high")
-    add("--order-output", type=Path, metavar="FILE", help="each mode's order and groups, as .csv")
-    add("--outliers", type=Path, metavar="FILE", help="the cells that were left out, as .csv")
-    add("--coordinates", type=Path, metavar="FILE", help="the learned coordinates, as .csv")
-    add("--clusters", type=Path, metavar="FILE", help="each index's cluster, as .csv")
+    add(
+        "--order-output",
+        type=output_path,
+        metavar="FILE",
+        help="each mode's order and groups, as .csv",
+    )
+    add(
+        "--outliers", type=output_path, metavar="FILE", help="the cells that were left out, as .csv"
+    )
+    add("--coordinates", type=output_path, metavar="FILE", help="the learned coordinates, as .csv")
+    add("--clusters", type=output_path, metavar="FILE", help="each index's cluster, as .csv")
     add("--n-clusters", type=int, metavar="N", help="how many in each mode (default: chosen)")
-    add("--links", type=Path, metavar="FILE", help="the likeliest cells that are absent, as .csv")
+    add(
+        "--links",
+        type=output_path,
+        metavar="FILE",
+        help="the likeliest cells that are absent, as .csv",
+    )
     add("--top", type=int, default=100, metavar="N", help="how many of those (default: 100)")
     add(
         "--missed",
@@ -145,7 +161,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the share of the edges that went unrecorded; adds each link's chance to be one",
     )
     add("-v", "--verbose", action="store_true", help="also print the blend and every candidate")
-    add("--save", type=Path, metavar="FILE", help="the compact estimate, for torchsmooth.load")
+    add(
+        "--save",
+        type=output_path,
+        metavar="FILE",
+        help="the compact estimate, for torchsmooth.load",
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -177,7 +198,7 @@ def _load(options: argparse.Namespace) -> tuple[Labelled, Array | None]:
     _check(options)
     data = read_input(options)
     if options.fill:
-        check_fillable(data)
+        check_fillable(data, options.input)
         return data, None
     if options.missed and not np.isin(np.nan_to_num(cells_of(data).values), (0, 1)).all():
         raise ValueError("--missed is for data of 0 and 1; leave it out, or leave out --count")
@@ -192,11 +213,11 @@ def _write(
     fit: Estimate, data: Labelled, listed: Array | None, options: argparse.Namespace
 ) -> None:
     if options.fill:
-        write_filled(fit, data, options)
+        write_filled(fit, data, options, options.output)
         paths = _imputation_paths(options)
         draws = drawn_fits(fit, len(paths), options.seed) if paths else ()
         for path, drawn in zip(paths, draws, strict=True):
-            write_filled(drawn, data, argparse.Namespace(**vars(options) | {"output": path}))
+            write_filled(drawn, data, options, path)
     else:
         fit.write(options.output, listed, interval=options.interval)
 
@@ -279,12 +300,7 @@ def _check(options: argparse.Namespace) -> None:
     ]
     for path in tables:
         file_kind(path, (".csv", ".tsv"))
-    outputs = [path for path in (options.output, options.save, *tables) if path]
-    outputs += _imputation_paths(options)
-    if len({path.resolve() for path in outputs}) < len(outputs):
-        raise ValueError("two outputs have the same name; give each its own")
-    for path in outputs:
-        check_output(path, options.input, *covariate_files(options))
+    check_paths(options, _imputation_paths(options))
 
 
 def _ordered(data: Labelled, options: argparse.Namespace) -> list[int]:

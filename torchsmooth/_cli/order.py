@@ -1,22 +1,27 @@
 """Recover the hidden order of each mode's indices."""
 
 import argparse
-from pathlib import Path
 
 from torchsmooth import plot
+from torchsmooth._cli.paths import check_paths, output_path
 from torchsmooth._cli.reading import add_input, read_input
 from torchsmooth._display import field_list
 from torchsmooth._estimators.seriate import seriate
 from torchsmooth._experiments.figures import new_figure, save_figure
-from torchsmooth._io.atomic import check_output, file_kind
+from torchsmooth._io.atomic import file_kind
 from torchsmooth._io.write import write_rows
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add_input(parser)
-    add("-o", "--output", type=Path, help=".csv or .tsv (default: print the orders)")
-    add("--picture", type=Path, metavar="FILE", help="before and after, as .png, .pdf or .svg")
+    add("-o", "--output", type=output_path, help=".csv or .tsv (default: print the orders)")
+    add(
+        "--picture",
+        type=output_path,
+        metavar="FILE",
+        help="before and after, as .png, .pdf or .svg",
+    )
     add("--symmetric", action="store_true", help="one order for all modes")
     add("--distinct", action="store_true", help="leave out the cells with a repeated index")
     add("--seed", type=int, default=0)
@@ -30,7 +35,7 @@ def run(options: argparse.Namespace) -> None:
     ):
         if path:
             file_kind(path, kinds)
-            check_output(path, options.input)
+    check_paths(options)
     axes = new_figure(1, 2, (4.2, 4.2), margin=0.8) if options.picture else None
     data = read_input(options)
     mask = "distinct" if options.distinct else None

@@ -7,10 +7,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from torchsmooth._cli.paths import input_path
 from torchsmooth._display import field_list
 from torchsmooth._inputs.graphs import undirected
 from torchsmooth._inputs.labelled import Labelled, decisions_of, labels_of
-from torchsmooth._inputs.regular import with_absent_steps
+from torchsmooth._inputs.regular import with_absent_steps, with_empty_rows
 from torchsmooth._inputs.settings import check_mode
 from torchsmooth._io.covariates import read_covariates
 from torchsmooth._io.options import Options, find_name
@@ -25,7 +26,7 @@ _READ_OPTIONS = (
 def add_input(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "input",
-        type=Path,
+        type=input_path,
         help=".csv .tsv .xlsx .parquet .tns .mtx .edges .npy .npz .pt .mat .RData .rds .nc .h5 "
         ".json",
     )
@@ -36,7 +37,7 @@ def add_input(parser: argparse.ArgumentParser) -> None:
         type=names,
         help="the table's mode columns, by name or number from 1 (default: all but the value)",
     )
-    add("--value", help="the table's value column (default: the last)")
+    add("--value", help="the table's value column (default: the last), or several: height,weight")
     add("--count", action="store_true", help="count each cell's rows; for a log with no value")
     add(
         "--absent",
@@ -77,13 +78,16 @@ def add_input(parser: argparse.ArgumentParser) -> None:
 
 def read_input(options: argparse.Namespace) -> Labelled:
     """Prints what was decided, so that a misreading shows before the work starts."""
-    data = read(options.input, **{name: getattr(options, name) for name in _READ_OPTIONS})
-    form = data._form
+    data = _read(options)
+    form, ordered = data._form, getattr(options, "ordered", ())
+    modes = [mode_named(name, "--ordered", data.modes) for name in ordered]
+    is_unlabelled = form.plan and form.plan.roles and form.plan.roles.label is None
+    if 0 in modes and is_unlabelled and labels_of(data).values[0] is not None:
+        data = with_empty_rows(data)
     if any(choice.startswith("hyperedges") for _, choice, _ in decisions_of(data)):
         options.symmetric = options.distinct = True
     if options.regular:
-        ordered = getattr(options, "ordered", ())
-        data = with_absent_steps(data, [mode_named(x, "--ordered", data.modes) for x in ordered])
+        data = with_absent_steps(data, modes)
     if getattr(options, "symmetric", False):
         data = undirected(data)
     elif getattr(options, "distinct", False) and labels_of(data).misaligned:
@@ -94,6 +98,18 @@ def read_input(options: argparse.Namespace) -> Labelled:
     ) == "0":
         print(field_list(rows), end="\n\n", flush=True)
     return dataclasses.replace(data, _form=form)
+
+
+def _read(options: argparse.Namespace) -> Labelled:
+    """Commas in --value part several columns, unless one column has that whole name."""
+    settings = {name: getattr(options, name) for name in _READ_OPTIONS}
+    try:
+        return read(options.input, **settings)
+    except ValueError as error:
+        if "," not in (options.value or "") or repr(options.value) not in str(error):
+            raise
+    settings["value"] = names(options.value)
+    return read(options.input, **settings)
 
 
 def add_covariates(add: Callable[..., object]) -> None:
@@ -117,15 +133,11 @@ def given_covariates(options: argparse.Namespace, modes: Sequence[str]) -> dict[
     return tables or None
 
 
-def covariate_files(options: argparse.Namespace) -> list[Path]:
-    return [path for _, path in options.covariates or ()]
-
-
 def _mode_and_file(text: str) -> tuple[str, Path]:
     mode, _, file = text.partition("=")
     if not (mode and file):
         raise argparse.ArgumentTypeError(f"{text!r} is not like station=places.csv")
-    return mode.strip(), Path(file).expanduser()
+    return mode.strip(), input_path(file)
 
 
 def mode_named(text: str, flag: str, modes: Sequence[str]) -> int:

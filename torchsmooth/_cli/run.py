@@ -4,6 +4,7 @@ import argparse
 import time
 from pathlib import Path
 
+from torchsmooth._cli.paths import input_path
 from torchsmooth._display import text_table
 from torchsmooth._experiments import executors, figures, reports
 from torchsmooth._experiments.config import Config, read_config
@@ -16,8 +17,8 @@ _SHOWN_ROWS = 40  # about one screen
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("config", type=Path, help="a .toml file")
-    add("-o", "--output", type=Path, help="the sweep's folder; run again to resume")
+    add("config", type=input_path, help="a .toml file")
+    add("-o", "--output", type=input_path, help="the sweep's folder; run again to resume")
     add("--executor", choices=("local", "slurm"), default="local")
     add("--dry-run", action="store_true", help="check the config and count its jobs")
     add("--device", help="cpu (default) or cuda; on Slurm, cuda if the config asks for GPUs")

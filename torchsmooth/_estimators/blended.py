@@ -15,8 +15,7 @@ from torchsmooth._models.blocks.search.samples import tied_modes
 from torchsmooth._models.blocks.sequence import straightened
 from torchsmooth._models.communities import arranged
 from torchsmooth._models.family import Model, Task
-from torchsmooth._models.neighbours.known import KnownRows
-from torchsmooth._models.neighbours.recipe import NAME as NEAREST
+from torchsmooth._models.neighbours.known import Kept
 from torchsmooth._report import Candidate, Report
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._selection.blend import Blend
@@ -167,19 +166,21 @@ def _ranking(
 
 def _known_rows(
     view: View, models: Mapping[str, Model], shares: Mapping[str, Sequence[float]]
-) -> tuple[int, KnownRows] | None:
-    """If they have a say in the blend, for new slices of their mode."""
-    state, share = models[NEAREST].state if NEAREST in models else None, shares.get(NEAREST, [0])[0]
-    if not isinstance(state, tuple) or share < _SLIGHT_SHARE:
+) -> Kept | None:
+    """The fitted rows, for new rows to be compared with. None if their weight is negligible."""
+    states = {name: m.state for name, m in models.items() if isinstance(m.state, Kept)}
+    share = sum(shares[name][0] for name in states)
+    if share < _SLIGHT_SHARE:
         return None
-    mode, known = state
-    if view.unit and view.unit.mode == mode:  # a new slice's unit is not known
+    kept = [*states.values()][-1]
+    if view.unit and view.unit.mode == kept.mode:  # A new slice's unit is not known.
         return None
-    shape = [1 if a == mode else size for a, size in enumerate(view.data.shape)]
+    shape = [1 if a == kept.mode else size for a, size in enumerate(view.data.shape)]
     indices = tile_indices(whole(shape), view.data.device)
-    return mode, known.in_unit(
+    rows = kept.rows.in_unit(
         lambda row: view.working(row.view(shape), indices).flatten(), view.likelihood.scale, share
     )
+    return kept._replace(rows=rows)
 
 
 def _relative_errors(view: View, held_out: HeldOut) -> tuple[str, float, float, float] | None:

@@ -23,6 +23,7 @@ from torchsmooth._selection.laws import column_mode
 from torchsmooth._selection.limits import imputed
 from torchsmooth._selection.preparation import prepare
 from torchsmooth._selection.problem import Cells, Problem
+from torchsmooth._selection.rules import linear_rules
 from torchsmooth._selection.validation import cross_validated
 from torchsmooth._sources.ranks import together
 
@@ -54,6 +55,9 @@ def denoise(
     blended with the non-negative weights, summing to 1, that predict those cells best. Print the
     result to see which won and what error to expect. `order` and `groups` come from the best
     block-wise fit.
+
+    In a table, columns of text, categories and keys inform the fit of the numbers. Rows that share
+    a key share a level, and with a column of times or visits they form a series.
 
     y may be a single series. Its mode is then ordered, and the estimate has one mode too.
 
@@ -100,8 +104,11 @@ def denoise(
             on_stage=stages.begin,
             effort=EFFORTS[effort],
             covariates=problem.features,
+            groups=problem.groups,
         )
         fit = _fitted(problem, likelihood, given_bounds, task)
+        gapped = [n for n, column in cells.context.items() if column.is_fillable]
+        fit = replace(fit, _report=fit._report and fit._report._replace(text_gaps=gapped))
         return series_estimate(fit) if cells.is_series else fit
 
 
@@ -126,4 +133,12 @@ def _fitted(problem: Problem, likelihood: str, bounds: Bounds | None, task: Task
     if domain is not None:
         observed = min(1.0, observed / float(domain.float().mean()))
     surface = replace(fit._surface, domain=domain, ranges=ranges, censored=censored)
-    return replace(fit, observed=observed, _surface=surface, _covariates=problem.covariates)
+    return replace(
+        fit,
+        observed=observed,
+        _surface=surface,
+        _covariates=problem.covariates,
+        _levels=problem.levels,
+        _ordered=tuple(problem.positions),
+        _rules=None if columns is None else linear_rules(kept, columns),
+    )

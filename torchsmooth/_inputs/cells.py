@@ -1,14 +1,16 @@
 """Turn the rows of a table or a file into a tensor."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchsmooth._inputs.dates import clock_change
 from torchsmooth._inputs.entries import Entries, cell_keys, is_compact
-from torchsmooth._inputs.modes import Array, Labels
+from torchsmooth._inputs.modes import VARIABLES, Array, Labels
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,15 @@ class Cells:
     labels: Labels
     lines: Array | None = None
     weights: Array | None = None
+
+    def with_variables(self, names: Sequence[Any]) -> "Cells":
+        """For `values` that hold each row's variables in turn, which become a last mode."""
+        count, rows = len(names), len(self.indices)
+        indices = np.column_stack([self.indices.repeat(count, 0), np.tile(np.arange(count), rows)])
+        named = Labels.of_modes([*self.labels.names, VARIABLES], [*self.labels.values, names])
+        labels = replace(named, doubtful=self.labels.doubtful)
+        lines, weights = (x if x is None else x.repeat(count) for x in (self.lines, self.weights))
+        return Cells(indices, self.values, (*self.shape, count), labels, lines, weights)
 
 
 def combined(cells: Cells, repeated: str | None, remedy: str) -> Cells:
@@ -73,6 +84,8 @@ def _repetition(cells: Cells, earliest: Array) -> str:
     cell = ", ".join(f"{name}={x}" for name, x in zip(cells.labels.names, labels, strict=True))
     cause = next(filter(None, map(clock_change, labels)), "")
     if cells.lines is None:
-        return f"the cell {cell} is in both row {earliest[row] + 1} and row {row + 1}{cause}"
+        width = cells.shape[-1] if cells.labels.names[-1] == VARIABLES else 1
+        first, second = earliest[row] // width + 1, row // width + 1
+        return f"the cell {cell} is in both row {first} and row {second}{cause}"
     lines = cells.lines[[earliest[row], row]]
     return f"the cell {cell} is on both line {lines[0]} and line {lines[1]}{cause}"

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchsmooth._extras import require
+from torchsmooth._inputs.categories import Categories
 from torchsmooth._inputs.cells import Cells
 from torchsmooth._inputs.dates import date_orders
 from torchsmooth._inputs.entries import Entries
@@ -16,8 +17,15 @@ from torchsmooth._inputs.graphs import from_networkx
 from torchsmooth._inputs.labelled import Labelled, from_cells
 from torchsmooth._inputs.layout import frame_layout
 from torchsmooth._inputs.metadata import Metadata
-from torchsmooth._inputs.modes import Array, Labels
-from torchsmooth._inputs.variables import Roles, carried_note, frame_columns, is_long, matrix_roles
+from torchsmooth._inputs.modes import VARIABLES, Array, Labels
+from torchsmooth._inputs.variables import (
+    CODE_NAME,
+    Roles,
+    carried_note,
+    frame_columns,
+    is_long,
+    matrix_roles,
+)
 
 
 def is_instance(data: Any, module: str, name: str) -> bool:
@@ -53,35 +61,52 @@ def as_labelled(data: Any) -> Labelled | None:
     if is_instance(data, "networkx", "Graph"):
         return from_networkx(data)
     if is_instance(data, "xarray", "Dataset"):
-        raise TypeError(f"y is a Dataset of {list(data.data_vars)}; pass one of its variables")
-    if is_instance(data, "pandas", "Series") and data.index.nlevels > 1:
-        levels = [data.index.get_level_values(level) for level in range(data.index.nlevels)]
-        cells = coded_cells(levels, data.index.names, numbers(data, "y"))
-        remedy = "combine them first, as in y.groupby(level=y.index.names).mean() or .sum()"
-        return from_cells(cells, "missing", None, remedy)
-    if is_instance(data, "pandas", "Series"):
+        return as_labelled(stacked_variables(data))
+    if is_instance(data, "pandas", "Series") and data.index.nlevels == 1:
         return Labelled(numbers(data, "y"), Labels.of_modes([data.index.name], [data.index]))
-    if is_instance(data, "pandas", "DataFrame"):
-        if data.index.nlevels > 1 and data.shape[1] == 1:
-            return as_labelled(data.iloc[:, 0])
-        roles = frame_roles(data)
-        has_labels = len(roles.values) < data.shape[1]
-        if (has_labels and is_long(frame_columns(data))) or (
-            data.index.nlevels > 1 if has_labels else frame_layout(data, "wide").kind == "long"
-        ):
-            raise TypeError(
-                "y looks like a long table, and a DataFrame is taken as a matrix of real numbers; "
-                "pass ts.read(table, modes=..., value=...), or table.to_numpy() if it is a matrix"
-            )
-        return frame_matrix(data, roles, "y")
-    return None
+    if is_instance(data, "pandas", "Series"):
+        return _by_index(data)
+    if not is_instance(data, "pandas", "DataFrame"):
+        return None
+    if data.index.nlevels > 1 and data.shape[1] == 1:
+        return _by_index(data.iloc[:, 0])
+    roles = frame_roles(data)
+    if data.index.nlevels > 1 and roles.values:
+        return _by_index(data.iloc[:, roles.values])
+    has_labels = len(roles.values) < data.shape[1]
+    if is_long(frame_columns(data)) if has_labels else frame_layout(data, "wide").kind == "long":
+        raise TypeError(
+            "y looks like a long table, and a DataFrame is taken as a matrix of real numbers; "
+            "pass ts.read(table, modes=..., value=...), or table.to_numpy() if it is a matrix"
+        )
+    return frame_matrix(data, roles, "y")
+
+
+def _by_index(data: Any) -> Labelled:
+    """Each level of a MultiIndex is a mode, and the columns of a frame are a last one."""
+    levels = [data.index.get_level_values(level) for level in range(data.index.nlevels)]
+    cells = coded_cells(levels, data.index.names, numbers(data, "y").ravel())
+    remedy = "combine them first, as in y.groupby(level=y.index.names).mean() or .sum()"
+    cells = cells.with_variables(data.columns) if data.ndim == 2 else cells
+    return from_cells(cells, "missing", None, remedy)
+
+
+def stacked_variables(dataset: Any) -> Any:
+    """A Dataset's largest numeric variables, side by side along a last mode."""
+    numeric = {name: x for name, x in dataset.data_vars.items() if x.dtype.kind in "biuf"}
+    if not numeric:
+        raise TypeError("y is a Dataset with no variable of real numbers; give it one")
+    dims = max(numeric.values(), key=lambda x: x.size).dims
+    chosen = [name for name, x in numeric.items() if set(x.dims) == set(dims)]
+    return dataset[chosen].to_array(VARIABLES).transpose(*dims, VARIABLES)
 
 
 def frame_roles(frame: Any) -> Roles:
     """A column labels the rows only if the index does no more than count them."""
     names = [str(name).lower() for name in frame.columns]
     is_plain = all(dtype.kind in "biufc" for dtype in frame.dtypes)
-    if is_plain and not any(name.endswith("id") for name in names):  # spares a look at the fields
+    has_keys = any(name.endswith("id") or CODE_NAME.fullmatch(name) for name in names)
+    if is_plain and not has_keys:  # This spares a look at the fields.
         return Roles(None, [*range(len(names))])
     roles = matrix_roles(frame_columns(frame))
     if frame.index.name is not None or frame.index.dtype.kind not in "iu":
@@ -92,11 +117,17 @@ def frame_roles(frame: Any) -> Roles:
 def frame_matrix(frame: Any, roles: Roles, name: str) -> Labelled:
     rows = frame.index if roles.label is None else frame.iloc[:, roles.label]
     used = {roles.label, *roles.values}
-    carried = tuple(str(column) for n, column in enumerate(frame.columns) if n not in used)
+    others = {str(name): frame.iloc[:, n] for n, name in enumerate(frame.columns) if n not in used}
+    carried = tuple(others)
+    context = {name: Categories.of_series(column) for name, column in others.items()}
+    if not rows.is_unique:
+        context[str(rows.name)] = Categories.of_series(rows)
     matrix = frame if len(roles.values) == frame.shape[1] else frame.iloc[:, roles.values]
     labels = Labels.of_modes([rows.name, frame.columns.name], [rows, matrix.columns])
     notes = (carried_note(carried),) if carried else ()
-    return Labelled(numbers(matrix, name), replace(labels, carried=carried), notes)
+    return Labelled(
+        numbers(matrix, name), replace(labels, carried=carried), notes, _context=context
+    )
 
 
 def aligned(other: Any, y: Any, name: str) -> Any:
@@ -110,11 +141,14 @@ def aligned(other: Any, y: Any, name: str) -> Any:
         return other.reindex(y.columns[frame_roles(y).values]).to_numpy(float)  # one per column
     if is_polars(other):
         other, y = as_pandas(other), as_pandas(y)
-    if type(other) is type(y) and is_instance(y, "pandas", "DataFrame"):
-        columns = y.columns[frame_roles(y).values]
-        return other.reindex(index=y.index, columns=columns, fill_value=lacking).to_numpy()
-    if type(other) is type(y) and is_instance(y, "pandas", "Series"):
-        other = other.reindex(y.index, fill_value=lacking)
+    if type(other) is type(y) and is_instance(y, "xarray", "Dataset"):
+        other = stacked_variables(other)
+    if is_instance(y, "xarray", "Dataset"):
+        y = stacked_variables(y)
+    is_frame = is_instance(y, "pandas", "DataFrame")
+    if type(other) is type(y) and (is_frame or is_instance(y, "pandas", "Series")):
+        columns = {"columns": y.columns[frame_roles(y).values]} if is_frame else {}
+        other = other.reindex(index=y.index, fill_value=lacking, **columns)
         if other.index.nlevels == 1 or (listed := as_labelled(other)) is None:
             return other.to_numpy()
         if not isinstance(listed.values, np.ndarray):
@@ -134,10 +168,13 @@ def numbers(table: Any, name: str) -> Array:
     try:
         if any(dtype.kind in "cmM" for dtype in dtypes):
             raise TypeError("complex numbers and times have no place on the real line")
-        narrow = all(dtype.kind == "f" and dtype.itemsize < 8 for dtype in dtypes)
+        narrow = all(
+            dtype.name.lower() in ("float16", "float32", "halffloat[pyarrow]", "float[pyarrow]")
+            for dtype in dtypes
+        )
         if any(
             dtype.name == "object" for dtype in dtypes
-        ):  # where pandas would convert NA too early
+        ):  # Here pandas would convert NA too early.
             table = table.astype(object).where(table.notna(), np.nan)
         return table.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan)
     except (TypeError, ValueError) as error:

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from torchsmooth._inputs.categories import Context
 from torchsmooth._inputs.cells import Cells, assemble, combined
 from torchsmooth._inputs.entries import Entries, cell_keys
 from torchsmooth._inputs.modes import Array, Labels, natural_order
@@ -43,6 +44,7 @@ class Labelled:
     _decisions: tuple[Decision, ...] = ()
     _form: Any = None  # where a table's file has its labels and values, to fill it
     _limits: tuple[Array, Array] | None = None  # below and above, where a file has <0.5 or >100
+    _context: Context = field(default_factory=dict)  # a table's other columns, row by row
 
     @property
     def shape(self) -> tuple[int, ...]:

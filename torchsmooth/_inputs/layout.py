@@ -41,6 +41,8 @@ def text_layout(
     """
     if len(names) < 3:
         return Verdict("long", "it has too few columns for a matrix")
+    if not index and (across := _years_across(names, columns)):
+        return across
     if odd := _odd_cells(columns[1:]):
         # They say nothing about the layout. A matrix's reader will name them.
         tidy = [
@@ -73,6 +75,25 @@ def text_layout(
     if _is_series(names[1:]) and not _is_series(names):
         return Verdict("wide", "its columns are numbered or many")
     return Verdict(None, "it holds whole numbers that could be labels or values")
+
+
+def are_numbered(names: list[str]) -> bool:
+    """Whether these columns are named by years, other numbers or dates, each by its own."""
+    is_numbers = all(re.match(r"[A-Za-z]{0,2}[12][0-9]{3}\b", name) for name in names)
+    is_numbers = is_numbers or (all(map(is_number, names)) and _could_be_header(["", *names]))
+    return len(names) > 2 and is_unique(names) and (is_numbers or bool(readings(names)))
+
+
+def _years_across(names: list[str], columns: list[list[str]]) -> Verdict | None:
+    """For several columns of text under names, and then a column for each year."""
+    count = next((n for n, name in enumerate(names) if re.search("[0-9]{4}|^[0-9]", name)), 0)
+    is_headed = all(
+        name not in column for name, column in zip(names[:count], columns, strict=False)
+    )
+    has_text = any(not is_value(field) for column in columns[1:count] for field in column)
+    if not (is_headed and has_text and are_numbered(names[count:])):
+        return None
+    return Verdict("wide", "its last columns are numbered", has_labels=names_rows(columns[0]))
 
 
 def _has_values(columns: list[list[str]]) -> bool:
@@ -174,6 +195,9 @@ def frame_layout(frame: Any, presumed: str) -> Verdict:
     if frame.index.nlevels > 1:
         return Verdict("long", "its index has several levels")
     *modes, value = [dtype.kind for dtype in frame.dtypes] or [""]
+    numeric = [str(name) for name, dtype in frame.dtypes.items() if dtype.kind in "iuf"]
+    if presumed == "long" and len(numeric) < len(modes) and are_numbered(numeric):
+        return Verdict("samples", "its columns of numbers are numbered")
     leading, numbered_rows = frame.iloc[:, :-1], frame.index.dtype.kind in "iu"
     if presumed == "wide":
         whole = 2 <= len(modes) <= _MOST_MODES and set(modes) <= set("iu") and numbered_rows

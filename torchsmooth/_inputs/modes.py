@@ -16,6 +16,7 @@ from torchsmooth._inputs.fields import tidied
 from torchsmooth._inputs.metadata import Metadata
 
 Array = NDArray[Any]
+VARIABLES = "variables"  # the name of the last mode, where a table has several values a row
 _CALENDAR = [
     {name[:length]: place for place, name in enumerate(names.split()) for length in (3, None)}
     for names in (

@@ -50,6 +50,13 @@ def with_absent_steps(data: Labelled, named: Sequence[int] | None = None) -> Lab
     return data
 
 
+def with_empty_rows(data: Labelled) -> Labelled:
+    """For a table whose rows are labelled by their numbers, which skip the empty rows."""
+    steps = data.labels[0]
+    note = f"got {counted(int(steps[-1]) + 1 - len(steps), 'empty row')} as lost steps"
+    return _moved(data, 0, steps, np.arange(steps[-1] + 1), note)
+
+
 def _sorted(data: Labelled, mode: int) -> Labelled:
     """Times that already run one way, also backwards, stay as they are."""
     labels = data._labels.values[mode]
@@ -99,8 +106,13 @@ def _moved(data: Labelled, mode: int, places: Array, labels: Array, note: str) -
         weights = None if weights is None else spread(weights, is_zero)
     limits = data._limits and (spread(data._limits[0], math.nan), spread(data._limits[1], math.nan))
     kept = tuple(labels if a == mode else old for a, old in enumerate(data._labels.values))
+    context = dict(data._context)
+    for name, column in context.items() if mode == 0 else ():
+        context[name] = column._replace(codes=np.full(len(labels), -1))
+        context[name].codes[places] = column.codes
     return dataclasses.replace(
         data,
+        _context=context,
         values=values,
         weights=weights,
         _limits=limits,

@@ -25,12 +25,14 @@ from torchsmooth._inputs.layout import (
     SPARSEST,
     VALUE_NAME,
     Verdict,
+    are_numbered,
     is_unique,
     names_rows,
 )
 
 SAMPLE_ROWS = 2000  # of a data frame; enough for labels to repeat
 IDENTIFIER = re.compile(r".*([ _.-](id|ID)|[a-z](Id|ID))")
+CODE_NAME = re.compile(r"(?i)(.*[ _.-])?(zip|fips|(zip|post|postal)[ _.-]?code)")
 _INDEX_NAME = re.compile(r"(?i)[a-z]|.*(_id|idx|index)|(mode|dim)_?\d+|user|item|row|col|from|to")
 _REMARKS_NAME = re.compile(r"(?i).*(remark|note|comment|description)s?")
 _COLLISIONS = 5  # where chance would repeat this many cells, it repeats none once in 150 tables
@@ -66,7 +68,14 @@ class Column:
     @cached_property
     def is_variable(self) -> bool:
         is_named = self.name.lower() in ("id", "date") or bool(IDENTIFIER.fullmatch(self.name))
+        is_named = is_named or bool(CODE_NAME.fullmatch(self.name))
         return not self.is_text and not (is_named and not self.has_fractions)
+
+    @property
+    def is_padded(self) -> bool:
+        """Whether it holds whole numbers with leading zeros, as codes do."""
+        is_digits = all(level.isdecimal() for level in self.levels)
+        return is_digits and any(len(level) > 1 and level[0] == "0" for level in self.levels)
 
     @cached_property
     def numbers(self) -> list[float]:
@@ -154,11 +163,12 @@ def matrix_roles(columns: Sequence[Column], first_is_label: bool | None = None) 
         label = next((n for n in keys if columns[n].is_time), 0 if 0 in keys else None)
     are_codes = len(columns) > 3 and all(len(c.name) == 2 for c in columns[1:])  # ID is Idaho
     values = [n for n, c in enumerate(columns) if c.is_variable or (are_codes and not c.is_text)]
-    return Roles(label, [n for n in values if n != label])
+    values = [n for n in values if n != label]
+    return Roles(label, [n for n in values if not columns[n].is_padded] or values)
 
 
 def carried_note(names: Sequence[str]) -> str:
-    return f"not fitted, and kept as they are by fill: {', '.join(names)}"
+    return f"not estimated, and kept as they are by fill: {', '.join(names)}"
 
 
 def reviewed(verdict: Verdict, columns: Sequence[Column]) -> Verdict:
@@ -312,6 +322,8 @@ def is_long(columns: Sequence[Column]) -> bool:
     """Whether a table with labels among its columns plainly lists one cell a row."""
     variables = [column for column in columns if column.is_variable]
     if len(variables) < 2:
-        return True
+        return not variables or _are_distinct([c for c in columns if not c.is_variable])
+    if are_numbered([column.name for column in variables]):
+        return False
     modes = _modes(columns, _value(columns, variables))
     return _is_list(modes) and reviewed(Verdict("long", ""), columns).kind == "long"

@@ -1,5 +1,6 @@
 """Write a file so that it appears whole or not at all."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def file_kind(path: Path, kinds: Collection[str]) -> str:
@@ -49,6 +51,13 @@ def replacing(path: Path) -> Iterator[Path]:
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         put_in_place(temporary, path)
+    except (OSError, RuntimeError) as error:
+        # PyTorch reports a failed write as a RuntimeError, while it handles the system's error.
+        cause = error if isinstance(error, OSError) else error.__context__
+        if not isinstance(cause, OSError) or cause.errno not in _NO_ROOM:
+            raise
+        reason = f"{os.strerror(cause.errno or 0)}; free some space, or choose another folder"
+        raise OSError(cause.errno, reason, str(path)) from None
     finally:
         temporary.unlink(missing_ok=True)
 

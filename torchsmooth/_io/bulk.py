@@ -35,6 +35,7 @@ def parse_in_bulk(
         and delimiter != " "
         and plan.used[-1] + 1 == len(plan.header)
         and plan.columns
+        and not options.variables
     )
     if not (
         is_plain and path.stat().st_size >= _SMALLEST_FILE and importlib.util.find_spec("pyarrow")
@@ -42,7 +43,8 @@ def parse_in_bulk(
         return None
     assert plan.columns is not None
     arrow, reader = require("pyarrow", "tables"), require("pyarrow.csv", "tables")
-    modes, numbers = plan.columns.modes, [n for n in plan.columns[1:] if n is not None]
+    modes = plan.columns.modes
+    numbers = [n for n in (*plan.columns.values, plan.columns.weights) if n is not None]
     types = {str(n): arrow.dictionary(arrow.int32(), arrow.string()) for n in modes}
     types |= {str(n): arrow.float64() for n in numbers}
     words = [*MISSING_WORDS, *options.missing]

@@ -22,7 +22,7 @@ _EPOCH_SECONDS = (3e8, 4.2e9)  # the years 1979 to 2103
 
 class Columns(NamedTuple):
     modes: list[int]
-    value: int | None  # None: the rows are counted
+    values: list[int]  # none if the rows are counted
     weights: int | None
 
 
@@ -49,7 +49,7 @@ def judged_columns(
     options.decide("value", _names(header, [value]), "the others hold labels or text")
     if carried := [n for n in usable if n not in (*modes, value)]:
         options.notes.append(carried_note([_names(header, carried)]))
-    return Columns(modes, value, None)
+    return Columns(modes, [value], None)
 
 
 def find_columns(
@@ -62,8 +62,9 @@ def find_columns(
     modes = [find_column(name, header) for name in options.modes or ()]
     value = None if options.value is None else find_column(options.value, header)
     weights = find_column(options.weights, header) if isinstance(options.weights, str) else None
-    rest = [column for column in usable if column not in (*modes, value, weights)]
-    is_guessed = value is None and not options.count
+    variables = [find_column(name, header) for name in options.variables]
+    rest = [column for column in usable if column not in (*modes, value, weights, *variables)]
+    is_guessed = not (options.values or options.count)
     if is_guessed:
         if not rest:
             raise ValueError(
@@ -79,7 +80,8 @@ def find_columns(
         options.notes.extend([carried_note([_names(header, remarks)])] * bool(remarks))
         rest = [n for n in rest if n not in remarks]
     modes = modes or rest
-    named = [column for column in (*modes, value, weights) if column is not None]
+    values = variables if value is None else [value]
+    named = [column for column in (*modes, *values, weights) if column is not None]
     if len(set(named)) < len(named):
         raise ValueError("a column is named twice in modes, value and weights; name each once")
     if len(modes) < 2 and not (modes and _is_series(header, modes[0], value, sample, options)):
@@ -103,10 +105,8 @@ def find_columns(
         "modes", _names(header, modes), "as named" if options.modes else "the other columns"
     )
     reason = "the last column" if is_guessed else "as asked"
-    options.decide(
-        "value", "the number of rows" if value is None else _names(header, [value]), reason
-    )
-    return Columns(modes, value, weights)
+    options.decide("value", _names(header, values) or "the number of rows", reason)
+    return Columns(modes, values, weights)
 
 
 def find_column(wanted: str, header: Sequence[str]) -> int:
@@ -130,7 +130,7 @@ def _is_series(
 ) -> bool:
     """Whether a lone column of labels is meant as one. Two columns could also list edges."""
     labels = [field for field in sample.get(mode, ()) if field]
-    if options.modes or options.value or timeline(label_array(labels)):
+    if options.modes or options.values or timeline(label_array(labels)):
         return True
     strays = [label for label in labels if not iso_times([label])]
     if strays and 2 * len(strays) < len(labels):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +42,9 @@ def one_of(members: Mapping[str, Member], options: Options) -> Any:
     if options.name is not None and folded(options.name) not in map(folded, members):
         prefix = f"{folded(options.name)}."
         if inside := {n: member for n, member in members.items() if folded(n).startswith(prefix)}:
-            return one_of(inside, Options(decisions=options.decisions))
+            found = one_of(inside, replace(options, name=None))
+            options.members[:] = members
+            return found
     names = [name for name, member in members.items() if len(member.shape) > 1]
     names = [name for name in names if sum(size > 1 for size in members[name].shape) > 1] or names
     names = names or [name for name, member in members.items() if math.prod(member.shape) > 1]
@@ -52,7 +55,9 @@ def one_of(members: Mapping[str, Member], options: Options) -> Any:
         names = outermost
     names = list(members) if options.name is not None else names
     described = [f"{name} ({' x '.join(map(str, members[name].shape))})" for name in names]
-    member = members[names[options.pick(names, described)]]
+    options.members[:] = members
+    options.chosen[:] = [names[options.pick(names, described)]]
+    member = members[options.chosen[0]]
     if member.is_dense:
         limits.check_dense(member.shape)
     return member.load()

@@ -12,11 +12,22 @@ _USUAL_NAMES = re.compile(
     r"(from|to|source|target|src|dst|head|relation|tail|subject|predicate|object|node|vertex|user"
     r"|item|row|col|column)(node|vertex)?(id|name)?"
 )
+_REMARK = re.compile(r"(?i)[#*†‡].*[^\W\d]{2}|(data )?(source|note|footnote)s?\s*:|.*[^\W\d]{2}: ")
+
+
+def is_remark(fields: Sequence[str], label_words: int) -> bool:
+    """Whether a row is a footnote or a comment: prose in its first field, and nothing else.
+
+    `label_words` is the most words that the first field of a full row has.
+    """
+    if "".join(fields[1:]).strip():
+        return False
+    return bool(_REMARK.match(fields[0])) or len(fields[0].split()) > max(label_words, 1) + 1
 
 
 def first_row(rows: Sequence[Row], options: Options) -> int:
     """The first row that is neither a title nor a comment."""
-    wanted = {folded(name) for name in (*(options.modes or ()), options.value) if name}
+    wanted = {folded(name) for name in (*(options.modes or ()), *options.values) if name}
     if wanted and not all(name.isdecimal() for name in wanted):
         for position, (_, fields) in enumerate(rows):
             if wanted <= {folded(unguarded(field)) for field in fields}:
@@ -76,7 +87,7 @@ def _judged(
 ) -> tuple[bool | None, str]:
     asked = [
         *(options.modes or ()),
-        *(n for n in (options.value, options.weights) if isinstance(n, str)),
+        *(n for n in (*options.values, options.weights) if isinstance(n, str)),
     ]
     numbers = [str(n + 1) for n in range(len(first))]
     if any(name not in numbers for name in asked) or not all(first[:-1]):

@@ -1,15 +1,17 @@
 """NetCDF files, with every way that they have to mark a cell as missing."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchsmooth._extras import require
+from torchsmooth._inputs.frames import stacked_variables
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.modes import Array
 from torchsmooth._io.containers import Member, labelled_array, one_of
-from torchsmooth._io.options import Options
+from torchsmooth._io.options import Options, find_name
 
 
 def read_netcdf(path: Path, options: Options) -> Labelled:
@@ -22,13 +24,25 @@ def read_netcdf(path: Path, options: Options) -> Labelled:
             for name, array in dataset.data_vars.items()
             if name not in bounds
         }
-        array = one_of(members, options)
+        known = list(members)
+        names: list[Any] = [known[find_name(name, known, "variable")] for name in options.values]
+        arrays = [one_of(members, replace(options, name=name)) for name in names or [options.name]]
+    options.chosen[:] = [array.name for array in arrays]
     with xarray.open_dataset(path, engine="netcdf4", decode_cf=False) as dataset:
-        invalid = _invalid(dataset[array.name], array.values)
+        arrays = [_masked(array, dataset[array.name], options) for array in arrays]
+    if any(set(array.dims) != set(arrays[0].dims) for array in arrays):
+        raise ValueError("its variables have different dimensions; name those that share theirs")
+    data = xarray.Dataset({array.name: array for array in arrays}) if options.variables else None
+    data = arrays[0] if data is None else stacked_variables(data)
+    return labelled_array(data, replace(options, value=None, variables=()))
+
+
+def _masked(array: Any, stored: Any, options: Options) -> Any:
+    invalid = _invalid(stored, array.values)
     if count := int((invalid & (array.values == array.values)).sum()):
         options.notes.append(f"{count:,} cells were never written or are outside the valid range")
-        array = array.where(~invalid)
-    return labelled_array(array, options)
+        return array.where(~invalid)
+    return array
 
 
 def _invalid(stored: Any, unpacked: Array) -> Array:

@@ -28,8 +28,11 @@ class Options:
     header: bool | None = None
     missing: frozenset[str] = frozenset()  # more spellings of a missing value, in lower case
     size: int = 3  # of the groups within hyperedges
+    variables: Sequence[str] = ()  # the value columns, where they are to become a last mode
     notes: list[str] = field(default_factory=list)
     decisions: dict[str, Decision] = field(default_factory=dict)  # by topic
+    members: list[str] = field(default_factory=list)  # of a file of several arrays
+    chosen: list[str] = field(default_factory=list)  # those of them that were read
 
     def decide(self, topic: str, choice: str, reason: str) -> None:
         self.decisions[topic] = Decision(topic, choice, reason)
@@ -53,7 +56,12 @@ class Options:
 
     @property
     def names_columns(self) -> bool:
-        return self.modes is not None or self.value is not None or self.count or bool(self.weights)
+        return self.modes is not None or bool(self.values or self.count or self.weights)
+
+    @property
+    def values(self) -> Sequence[str]:
+        """The value columns that were named."""
+        return self.variables if self.value is None else [self.value]
 
     @property
     def may_review(self) -> bool:
@@ -74,8 +82,15 @@ class Options:
         notes = (f"absent cells are {absent}", *self.notes)
         return from_cells(cells, absent, "sum" if self.count else self.repeated, remedy, notes)
 
-    def table(self, cells: Cells) -> Labelled:
-        """`tensor`, unless a column that nobody named as a mode plainly is none."""
+    def table(self, cells: Cells, values: Sequence[str]) -> Labelled:
+        """`tensor`, unless a column that nobody named as a mode plainly is none.
+
+        `values` names the value columns.
+        """
+        if self.variables:
+            return self.tensor(cells.with_variables(values))
+        labelled = dataclasses.replace(cells.labels, value_column=next(iter(values), None))
+        cells = dataclasses.replace(cells, labels=labelled)
         rows, is_settled = len(cells.values), self.modes or len(cells.shape) == 1
         for name, labels in zip(cells.labels.names, cells.labels.values, strict=True):
             if is_settled or labels is None or rows < 8 or len(labels) < 0.6 * rows:

@@ -12,7 +12,14 @@ from torchsmooth._inputs.fields import is_number, is_value, tidied, unguarded
 from torchsmooth._inputs.layout import Verdict, is_unique, text_layout
 from torchsmooth._inputs.variables import Column, Roles, carried_note, matrix_roles
 from torchsmooth._io.columns import Columns, find_columns, judged_columns, second_look
-from torchsmooth._io.header import Row, first_row, has_header, is_row_names_header, usual_width
+from torchsmooth._io.header import (
+    Row,
+    first_row,
+    has_header,
+    is_remark,
+    is_row_names_header,
+    usual_width,
+)
 from torchsmooth._io.options import Options
 
 SNIFFED_LINES = 200  # enough to outnumber any title above the table
@@ -35,6 +42,19 @@ class Plan(NamedTuple):
     columns: Columns | None = None  # None for a matrix
     roles: Roles | None = None  # None for a long table
     header_line: int | None = None
+    label_words: int = 0  # the most that the first field of a row of data has
+
+    def name(self, column: int) -> str:
+        return self.header[column] or f"column {column + 1}"
+
+    @property
+    def carried(self) -> list[int]:
+        """The columns of a matrix that hold neither its labels nor its values."""
+        taken = {self.roles.label, *self.roles.values} if self.roles else self.used
+        return [column for column in self.used if column not in taken]
+
+    def is_data(self, row: Row) -> bool:
+        return row[0] >= self.first_line and not is_remark(row[1], self.label_words)
 
 
 def split_lines(lines: Iterator[str], options: Options) -> tuple[Iterator[Row], str]:
@@ -63,6 +83,10 @@ def plan_table(sample: Sequence[Row], options: Options) -> Plan:
     if top:
         options.notes.append(f"the text above the table, to line {rows[top - 1][0]}, was skipped")
     (line, first), body = rows[top], [fields for _, fields in rows[top + 1 :]]
+    words = max((len(fields[0].split()) for fields in body if any(fields[1:])), default=0)
+    if remarks := [fields[0] for fields in body if is_remark(fields, words)]:
+        options.notes.append(f"remarks such as {remarks[0][:40]!r} were skipped")
+        body = [fields for fields in body if not is_remark(fields, words)]
     width = max(len(first), usual_width(body or [first]))
     if body and options.header is not False and is_row_names_header(first, body[0], width):
         first = ["", *first]
@@ -100,16 +124,19 @@ def plan_table(sample: Sequence[Row], options: Options) -> Plan:
     if kind != "long":
         label, values = _roles(verdict, sample_columns, len(used) - len(judged), options)
         roles = Roles(None if label is None else used[label], [used[n] for n in values])
-        if carried := [n for n in used if n != roles.label and n not in roles.values]:
-            options.notes.append(carried_note([header[n] or f"column {n + 1}" for n in carried]))
-        return Plan(line + is_headed, header, used, None, roles, line if is_headed else None)
+        plan = Plan(line + is_headed, header, used, None, roles, line if is_headed else None, words)
+        if plan.carried:
+            options.notes.append(carried_note([*map(plan.name, plan.carried)]))
+        return plan
     if not is_headed:
         options.notes.append(f"line {line} was read as data: the table has no header")
     if verdict.value is not None:
         found = judged_columns(header, judged, verdict, options)
     else:
         found = find_columns(header, used[start:], dict(zip(used, columns, strict=True)), options)
-    return Plan(line + is_headed, header, used[start:], found, None, line if is_headed else None)
+    return Plan(
+        line + is_headed, header, used[start:], found, None, line if is_headed else None, words
+    )
 
 
 def _is_named(tops: list[str], columns: list[Column], options: Options) -> bool:

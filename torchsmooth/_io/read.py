@@ -19,6 +19,7 @@ from torchsmooth._io.matlab import read_matlab
 from torchsmooth._io.matrix_market import read_matrix_market
 from torchsmooth._io.netcdf import read_netcdf
 from torchsmooth._io.options import Options
+from torchsmooth._io.rows import Form
 from torchsmooth._io.tns import read_tns
 
 TEXT = (".csv", ".tsv", ".txt", ".dat", ".data", ".edges", ".edgelist")
@@ -45,7 +46,7 @@ def read(
     *,
     name: str | None = None,
     modes: Sequence[str | int] | None = None,
-    value: str | int | None = None,
+    value: str | int | Sequence[str | int] | None = None,
     count: bool = False,
     absent: str | None = None,
     repeated: str | None = None,
@@ -72,7 +73,8 @@ def read(
         modes: A long table's mode columns, by name or by number from 1. By default,
             all but the value's.
         value: A long table's value column. By default the last, unless that looks like a time or
-            an identifier.
+            an identifier. A list of columns, or of a NetCDF file's variables, becomes a last mode
+            that is named "variables".
         count: Count the rows of each cell, for an event log with no value column.
         absent: What cells that are not listed are: "missing" (the default in tables) or "zero"
             (the default in .tns files, sparse matrices and counts).
@@ -118,11 +120,13 @@ def read(
     weights = bool(weights) if isinstance(weights, bool | None) else str(weights)
     listed = modes.split(",") if isinstance(modes, str) else modes
     columns = None if listed is None else [str(mode) for mode in listed]
-    value = None if value is None else str(value)
+    several: Any = value if is_sequence(value) else ()
+    if is_sequence(value) and not len(several):
+        raise ValueError("value is an empty list; name the columns of values, or leave it out")
     options = Options(
         name,
         columns,
-        value,
+        None if value is None or len(several) else str(value),
         count,
         absent,
         repeated,
@@ -133,11 +137,12 @@ def read(
         header,
         spellings,
         Options.size if size is None else check_integer(size, "size", 2),
+        [str(each) for each in several],
     )
     is_hypergraph = layout == "hyperedges" or _is_interchange(path)
     if size is not None and not is_hypergraph:
         raise ValueError("size is for hyperedges; add layout='hyperedges' (--layout hyperedges)")
-    if is_hypergraph and (modes or value or weights or repeated):
+    if is_hypergraph and (modes or options.values or weights or repeated):
         raise ValueError("hyperedges have no columns; of those options, only count applies")
     if layout in ("wide", "matrix") and options.names_columns:
         raise ValueError(
@@ -145,7 +150,7 @@ def read(
         )
     data = _read(path, options)
     data = dataclasses.replace(data, _decisions=(*options.decisions.values(),) or data._decisions)
-    data = in_time_order(data)
+    data = in_time_order(dataclasses.replace(data, _form=data._form or Form(options)))
     if regular:
         asked: Any = [] if regular is True else regular if is_sequence(regular) else [regular]
         data = with_absent_steps(data, [check_mode(mode, "regular", data.modes) for mode in asked])
@@ -162,6 +167,8 @@ def _read(path: Any, options: Options) -> Labelled:
     path = as_pandas(path)
     if is_instance(path, "pandas", "DataFrame"):
         return tabular.read_frame(path, options)
+    if is_instance(path, "xarray", "Dataset") and options.values:
+        path = path[list(options.variables) or options.value]
     if labelled := as_labelled(path):
         return labelled
 

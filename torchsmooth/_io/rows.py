@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import itertools
 import operator
+import sys
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -12,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsmooth._inputs.categories import Categories
 from torchsmooth._inputs.cells import Cells
 from torchsmooth._inputs.dates import clock_change
 from torchsmooth._inputs.fields import NumberReader, tidied, unguarded
@@ -29,16 +31,17 @@ Shortcut = Callable[[str, Plan, list[str], Options], Parsed | None]
 
 
 class Form(NamedTuple):
-    """How a table was read."""
+    """How a file was read, which `--fill` needs to know."""
 
     options: Options
-    plan: Plan
+    plan: Plan | None = None  # of a text or a workbook
 
 
 def read_table(
     all_rows: Iterable[Row], options: Options, delimiter: str, shortcut: Shortcut | None = None
 ) -> Labelled:
-    rows = (row for row in all_rows if "".join(row[1]).strip())
+    blank_lines: list[int] = []
+    rows = filled_rows(all_rows, blank_lines)
     sample, fields = [], 0
     for row in rows:
         sample.append(row)
@@ -48,14 +51,17 @@ def read_table(
     if len(sample) < 2:
         raise ValueError("it has no rows of data; give a header and one row per cell")
     plan = plan_table(sample, options)
-    body = [row for row in sample if row[0] >= plan.first_line]
+    body = [row for row in sample if plan.is_data(row)]
     if not body:
         raise ValueError("it has no rows below its header; give one row per cell")
     numbers = partial(NumberReader, options.decimal, delimiter, options.missing)
     table = _by_shortcut(shortcut, body, plan, numbers(), options) if shortcut else None
     if table is None:
-        batches = _batches(itertools.chain(body, rows), plan)
-        table = (_read_long if plan.columns else _read_wide)(batches, plan, numbers(), options)
+        batches = _batches(itertools.chain(body, filter(plan.is_data, rows)), plan)
+        if plan.columns:
+            table = _read_long(batches, plan, numbers(), options)
+        else:
+            table = _read_wide(batches, plan, numbers(), options, blank_lines)
     for mode, labels in zip(table.modes, table.labels, strict=True):
         if len(labels) and folded(str(labels[-1])) in ("total", "grandtotal"):
             note = f"{labels[-1]!r} in {mode!r} was read as data; remove it if it is a sum"
@@ -64,6 +70,21 @@ def read_table(
             note = f"{twins[0]!r} and {twins[1]!r} in {mode!r} were read as two labels"
             table = dataclasses.replace(table, notes=(*table.notes, note))
     return dataclasses.replace(table, _form=Form(options, plan))
+
+
+def filled_rows(rows: Iterable[Row], blank_lines: list[int]) -> Iterator[Row]:
+    """Those that hold anything. The lines of nothing but delimiters are added to `blank_lines`."""
+    for line, fields in rows:
+        if "".join(fields).strip():
+            yield line, fields
+        elif len(fields) > 1:
+            blank_lines.append(line)
+
+
+def step_numbers(lines: Sequence[int], blank_lines: Sequence[int]) -> Array:
+    """The place of each row of data, if the blank rows among them count too."""
+    blanks_before = np.searchsorted(blank_lines, lines)
+    return np.arange(len(lines)) + blanks_before - blanks_before[0]
 
 
 def _near_twins(labels: Array) -> tuple[str, str] | None:
@@ -112,9 +133,16 @@ def _read_numbers(
 ) -> list[Array]:
     """The values and the weights, of those that the table has."""
     assert plan.columns is not None
-    _, value, weight = plan.columns
-    readers = [(numbers.read_with_limits, value), (numbers.read, weight)]
-    return [read([row[n] for row in rows], lines) for read, n in readers if n is not None]
+    _, values, weight = plan.columns
+    found = [_read_values(rows, lines, values, numbers)] if values else []
+    return found if weight is None else [*found, numbers.read([row[weight] for row in rows], lines)]
+
+
+def _read_values(
+    rows: Sequence[list[str]], lines: Sequence[int], columns: Sequence[int], numbers: NumberReader
+) -> Array:
+    texts = [fields[column] for fields in rows for column in columns]
+    return numbers.read_with_limits(texts, [line for line in lines for _ in columns])
 
 
 def _read_long(
@@ -138,9 +166,12 @@ def _read_long(
     del code_parts
     columns = [np.concatenate(parts) for parts in zip(*number_parts, strict=True)]
     table = _long_table(indices, [*map(list, coders)], columns, all_lines, plan, options)
-    return (
-        table if numbers.limits is None else _with_limits(table, numbers.limits, indices, options)
-    )
+    if numbers.limits is None:
+        return table
+    if options.variables:
+        listed = Cells(indices, columns[0], table.shape[:-1], Labels.plain(len(modes)))
+        indices = listed.with_variables(options.variables).indices
+    return _with_limits(table, numbers.limits, indices, options)
 
 
 def _long_table(
@@ -152,17 +183,17 @@ def _long_table(
     options: Options,
 ) -> Labelled:
     assert plan.columns is not None
-    modes, value, weight = plan.columns
+    modes, valued, weight = plan.columns
     names = Labels.of_modes([plan.header[column] for column in modes], [None] * len(modes)).names
     labels = [
         _tidy(texts, indices[:, mode], lines, names[mode], options)
         for mode, texts in enumerate(fields)
     ]
-    values = np.ones(len(indices)) if value is None else numbers[0]
+    values = numbers[0] if valued else np.ones(len(indices))
     weights = None if weight is None else numbers[-1]
     named = Labels.of_modes(names, labels).with_doubts()
-    named = dataclasses.replace(named, value_column=None if value is None else plan.header[value])
-    return options.table(Cells(indices, values, tuple(map(len, labels)), named, lines, weights))
+    cells = Cells(indices, values, tuple(map(len, labels)), named, lines, weights)
+    return options.table(cells, [plan.header[column] for column in valued])
 
 
 def _tidy(
@@ -189,14 +220,22 @@ def _tidy(
 
 
 def _read_wide(
-    batches: Iterator[Batch], plan: Plan, numbers: NumberReader, options: Options
+    batches: Iterator[Batch],
+    plan: Plan,
+    numbers: NumberReader,
+    options: Options,
+    blank_lines: list[int],
 ) -> Labelled:
     assert plan.roles is not None
     labelling, columns = plan.roles
     parts, seen = [], dict[str, int]()
+    all_lines = list[int]()
+    others = {column: list[str]() for column in plan.carried}
     for lines, rows in batches:
-        texts = [fields[column] for fields in rows for column in columns]
-        parts.append(numbers.read_with_limits(texts, [line for line in lines for _ in columns]))
+        parts.append(_read_values(rows, lines, columns, numbers))
+        all_lines += lines
+        for column, texts in others.items():
+            texts += [sys.intern(fields[column]) for fields in rows]
         for line, fields in () if labelling is None else zip(lines, rows, strict=True):
             label = unguarded(tidied(fields[labelling or 0]))
             if seen.setdefault(label, line) != line:
@@ -213,11 +252,16 @@ def _read_wide(
     if empty := [header[n] or str(n + 1) for n in np.isnan(values).all(0).nonzero()[0][:5]]:
         options.notes.append(f"columns with no value to go by: {', '.join(empty)}")
     name = "" if labelling is None else plan.header[labelling]
+    steps = step_numbers(all_lines, blank_lines)
+    row_labels = seen or (steps if steps[-1] >= len(steps) else None)
     labels = Labels.of_modes(
-        [name or "row", "column"], [seen or None, header if any(header) else None]
+        [name or "row", "column"], [row_labels, header if any(header) else None]
     )
+    context = {plan.name(n): Categories.of_fields(x, options.missing) for n, x in others.items()}
     note = f"read as a matrix, in which empty cells are {options.absent or 'missing'}"
-    table = Labelled(options.without_codes(values), labels, (note, *options.notes))
+    table = Labelled(
+        options.without_codes(values), labels, (note, *options.notes), _context=context
+    )
     if numbers.limits is None:
         return table
     return _with_limits(table, numbers.limits, np.indices(values.shape).reshape(2, -1).T, options)

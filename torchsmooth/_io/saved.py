@@ -16,6 +16,7 @@ from torchsmooth._core.censoring import Censored, Truncated
 from torchsmooth._core.dependence import Dependence
 from torchsmooth._core.links import LINKS, Response
 from torchsmooth._core.ranges import Ranges
+from torchsmooth._core.rules import Rules
 from torchsmooth._core.runtime import moved, widest_float
 from torchsmooth._core.spread import SCALES, STEPS, Spread
 from torchsmooth._core.surface import Part, Region, Rule, Surface
@@ -27,7 +28,7 @@ from torchsmooth._io.atomic import check_output, replacing
 from torchsmooth._io.limits import check_archive
 from torchsmooth._io.time_labels import restored_times, time_type
 from torchsmooth._models.error_laws import LAWS, RowLaw, WalkLaw
-from torchsmooth._models.neighbours.known import KnownRows
+from torchsmooth._models.neighbours.known import Kept, KnownRows
 from torchsmooth._models.paths.hyper_rule import HyperRule
 from torchsmooth._models.paths.rule import PathRule
 from torchsmooth._report import Candidate, Report
@@ -105,8 +106,11 @@ def write_saved(path: Path, fields: Mapping[str, Any]) -> None:
     header |= {"covariates": [(a, each.encoding) for a, each in fields["_covariates"].items()]}
     tensors |= {f"covariates_{a}": each.matrix for a, each in fields["_covariates"].items()}
     if neighbours := fields["_neighbours"]:
-        header["neighbours"] = neighbours[0]
-        tensors |= {f"neighbours_{name}": x for name, x in neighbours[1]._asdict().items()}
+        header["neighbours"] = neighbours.mode
+        tensors |= {f"neighbours_{name}": x for name, x in neighbours.rows._asdict().items()}
+        tensors |= {} if neighbours.lookup is None else {"lookup": neighbours.lookup}
+    header |= {"levels": fields["_levels"], "ordered": fields["_ordered"]}
+    header |= {"rules": fields["_rules"]}
     header |= _pack_surface(fields["_surface"], tensors)
     header |= {"spread": fields["_spread"] and _pack_spread(fields["_spread"], tensors)}
     arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
@@ -237,7 +241,8 @@ class _Reader:
         if (mode := header.get("neighbours")) is not None:
             known = KnownRows._make(self._floats(f"neighbours_{n}") for n in KnownRows._fields)
             _require(known.fits(math.prod(shape) // shape[mode]), "neighbours")
-            fields["_neighbours"] = mode, known
+            lookup = self._floats("lookup", 2) if "lookup" in self._arrays else None
+            fields["_neighbours"] = Kept(mode, known, lookup)
         return fields | {
             "dtype": self._dtype,
             "soft_order": soft_order if header["soft"] else None,
@@ -249,6 +254,9 @@ class _Reader:
                 mode: Covariates(encoding, self._floats(f"covariates_{mode}", shape[mode]))
                 for mode, encoding in header.get("covariates", ())
             },
+            "_levels": header.get("levels", {}),
+            "_ordered": tuple(header.get("ordered", ())),
+            "_rules": Rules(*header["rules"]) if header.get("rules") else None,
             "_is_log1p": bool(header.get("log1p")),
             "_report": header["report"] and Report(**header["report"]),
         }

@@ -15,7 +15,7 @@ import numpy as np
 
 from torchsmooth._core.runtime import CPU
 from torchsmooth._extras import require
-from torchsmooth._inputs.frames import coded_cells, frame_matrix, frame_roles, numbers
+from torchsmooth._inputs.frames import as_labelled, coded_cells, frame_matrix, frame_roles, numbers
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.layout import Verdict, frame_layout
 from torchsmooth._inputs.memory import check_memory
@@ -90,14 +90,13 @@ def read_parquet(path: Path, options: Options) -> Labelled:
     require("pandas", "tables")
     with require("pyarrow.parquet", "tables").ParquetFile(path) as file:
         wanted, header = None, file.schema_arrow.names
-        asked = [*(options.modes or ()), options.value, options.weights]
+        asked = [*(options.modes or ()), *options.values, options.weights]
         if options.modes and not any(str(name).isdecimal() for name in asked):
-            modes, *others = find_columns(header, range(len(header)), {}, options)
-            wanted = [header[n] for n in (*modes, *others) if n is not None]
+            modes, values, weight = find_columns(header, range(len(header)), {}, options)
+            wanted = [header[n] for n in (*modes, *values, weight) if n is not None]
         needed = 48 * file.metadata.num_rows * len(wanted or header)
         check_memory(needed, CPU, "reading it", "name fewer columns with modes= (--modes)")
-        table = read_frame(file.read(wanted, use_pandas_metadata=True).to_pandas(), options)
-        return dataclasses.replace(table, _form=options)
+        return read_frame(file.read(wanted, use_pandas_metadata=True).to_pandas(), options)
 
 
 def respelled(frame: Any, options: Options) -> Any:
@@ -135,6 +134,8 @@ def read_frame(frame: Any, options: Options) -> Labelled:
     options.decide(
         "layout", "one cell a row" if verdict.kind == "long" else "a matrix", verdict.reason
     )
+    if verdict.kind == "samples" and frame.index.nlevels > 1 and frame.index.is_unique:
+        return as_labelled(respelled(frame, options)) or _read_matrix(frame, verdict, options)
     if verdict.kind != "long":
         return _read_matrix(respelled(frame, options), verdict, options)
 
@@ -143,24 +144,21 @@ def read_frame(frame: Any, options: Options) -> Labelled:
     header = [str(name) for name in frame.columns]
     usable = [n for n, name in enumerate(header) if _is_usable(name)]
     if verdict.value is not None:
-        modes, value, weight = judged_columns(header, usable, verdict, options)
+        modes, valued, weight = judged_columns(header, usable, verdict, options)
     else:
         sample = {n: [*map(str, frame.iloc[:SAMPLE_ROWS, n])] for n in usable}
-        modes, value, weight = find_columns(header, usable, sample, options)
+        modes, valued, weight = find_columns(header, usable, sample, options)
+    names = [header[n] for n in valued]
     values = np.ones(len(frame))
-    if value is not None:
-        values = numbers(
-            respelled(frame.iloc[:, [value]], options).iloc[:, 0],
-            f"the value column {header[value]!r}",
-        )
+    if valued:
+        subject = f"the value column {', '.join(map(repr, names))}"
+        values = numbers(respelled(frame.iloc[:, valued], options), subject).ravel()
     columns = [frame.iloc[:, column] for column in modes]
     weights = None
     if weight is not None:
         weights = numbers(frame.iloc[:, weight], f"the weights column {header[weight]!r}")
     cells = coded_cells(columns, [header[n] for n in modes], values, weights)
-    name = None if value is None else header[value]
-    labels = dataclasses.replace(cells.labels, value_column=name)
-    return options.table(dataclasses.replace(cells, labels=labels))
+    return options.table(cells, names)
 
 
 def _is_usable(name: str) -> bool:

@@ -35,6 +35,18 @@ def open_text(path: Path, encoding: str | None, notes: list[str]) -> io.TextIOWr
     return io.TextIOWrapper(limits.open_bytes(path), chosen, newline="")
 
 
+def encoding_to_write(path: Path, encoding: str) -> tuple[str, str]:
+    """The codec and the leading mark that give the file's own bytes, if it was read so."""
+    with limits.open_bytes(path) as file:
+        start = file.read(4)
+    name = codecs.lookup(encoding).name
+    if name in ("utf-16", "utf-32"):
+        return name + ("-le" if start.startswith(codecs.BOM_UTF16_LE) else "-be"), "\ufeff"
+    if name == "utf-8-sig":
+        return "utf-8", "\ufeff" if start.startswith(codecs.BOM_UTF8) else ""
+    return name, ""
+
+
 def _is_western(path: Path) -> bool:
     unlikely = any(map(_NOT_WESTERN.search, limits.chunks(path, _GROWTH)))
     return not unlikely and not _first_bad_line(path, "cp1252")

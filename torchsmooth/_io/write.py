@@ -259,7 +259,9 @@ def _write_netcdf(path: Path, output: Output) -> None:
     try:
         require("xarray", "tables").Dataset(variables).to_netcdf(path, engine="netcdf4")
     except RuntimeError as error:
-        raise ValueError(f"NetCDF refused the output ({error}); write .npz or .parquet") from None
+        raise ValueError(
+            f"NetCDF refused the output ({error}); check the disk's free space, or write .npz"
+        ) from None
 
 
 def _storable(attribute: Any) -> Any:

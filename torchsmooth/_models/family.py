@@ -34,6 +34,18 @@ EFFORTS = {
 }
 
 
+class RowGroups(NamedTuple):
+    """The groups into which a table's text columns put its rows."""
+
+    codes: Tensor  # (rows, columns), with -1 for a gap
+    sizes: tuple[int, ...]  # each column's number of levels
+    times: Tensor | None  # of the rows, with NaN for a gap
+
+    def at(self, rows: slice) -> "RowGroups":
+        times = None if self.times is None else self.times[rows]
+        return RowGroups(self.codes[rows], self.sizes, times)
+
+
 @dataclass(frozen=True)
 class Task:
     """What is known about the tensor besides its cells."""
@@ -47,6 +59,7 @@ class Task:
     effort: Effort = EFFORTS["normal"]
     covariates: Mapping[int, Tensor] = field(default_factory=dict)  # (d, p), standardised
     variables: int | None = None  # the mode whose slices were each standardised
+    groups: RowGroups | None = None
 
 
 class Split(NamedTuple):

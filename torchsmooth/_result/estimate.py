@@ -12,6 +12,7 @@ from torchsmooth._extras import require
 from torchsmooth._inputs.settings import (
     Device,
     check_device,
+    check_integer,
     check_mode,
 )
 from torchsmooth._inputs.tensors import Data
@@ -21,7 +22,8 @@ from torchsmooth._report import CANDIDATE_HEADER, candidate_rows
 from torchsmooth._result.comparison import mean_squared_error
 from torchsmooth._result.export import export
 from torchsmooth._result.extension import extension
-from torchsmooth._result.fill import drawn_fits, filled
+from torchsmooth._result.filling.gaps import Request
+from torchsmooth._result.filling.objects import drawn_fits, filled
 from torchsmooth._result.fit import Fit
 from torchsmooth._result.lookup import averaged, is_strict
 from torchsmooth._result.views import (
@@ -90,13 +92,22 @@ class Estimate(Fit):
         """
         return extension(self, y_new, check_mode(mode, "mode", self.modes), mask, covariates)
 
-    def fill(self, y: Data, *, mark: bool = False) -> Any:
+    def fill(
+        self, y: Data, *, mark: bool = False, max_gap: int | None = None, categories: bool = False
+    ) -> Any:
         """A copy of y, of the same type and layout, with the estimate in its missing cells.
 
         Labelled data is matched by label. Where y's type, or a table's column, holds only whole
         numbers, they are rounded. A pandas or polars DataFrame may be long or wide, and its other
-        columns stay as they are. With `mark`, each column that had gaps gets one of booleans,
-        named like `age_filled`.
+        columns stay as they are. An exact linear rule that `denoise` found among the variables,
+        such as shares of 100, holds in the result.
+
+        Args:
+            mark: Give each column that had gaps a column of booleans, named like `age_filled`.
+            max_gap: Leave runs of more missing numbers than this open. Runs are counted along
+                the longest ordered mode, or else along times or the first mode.
+            categories: Also fill the gaps of a DataFrame's text columns, with the likeliest value.
+                Columns whose values seldom repeat, such as names, and dates stay as they are.
 
         Examples:
             >>> import numpy as np, torchsmooth as ts
@@ -105,14 +116,15 @@ class Estimate(Fit):
             array([[1., 2.],
                    [3., 2.]])
         """
-        return filled(self, y, mark)
+        longest = None if max_gap is None else check_integer(max_gap, "max_gap", 0)
+        return filled(self, y, Request(mark, longest, categories))
 
     def imputations(self, y: Data, n: int, seed: int = 0) -> list[Any]:
         """n copies of y as `fill` gives them, each with a joint draw from `sample` in its gaps.
 
         Analyse each, and pool the results by Rubin's rules.
         """
-        return [filled(each, y) for each in drawn_fits(self, n, seed)]
+        return [filled(each, y, Request()) for each in drawn_fits(self, n, seed)]
 
     def predict_labels(self, cells: Any, unknown: str = "error") -> Tensor:
         """`predict` by label: rows of one label per mode, or a table with a column per mode.

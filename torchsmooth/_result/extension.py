@@ -14,6 +14,7 @@ from torchsmooth._core.surface import Surface
 from torchsmooth._core.terms import table_term
 from torchsmooth._core.tiles import tile_indices, whole
 from torchsmooth._inputs.covariates import by_mode, encoded_like
+from torchsmooth._inputs.frames import aligned, as_labelled
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.slices import matched
@@ -32,13 +33,17 @@ def extension(fit: Kind, y_new: Data, axis: int, mask: Data, covariates: Any) ->
             "a single series has no slices to extend; append the new steps to it, with NaN where "
             "they are unknown, and call denoise again"
         )
+    mask = aligned(mask, y_new, "mask")
+    y_new = as_labelled(y_new) or y_new
     absent = y_new.absent if isinstance(y_new, Labelled) else "missing"
     values, labels = as_cells(y_new, mask, fit.device)
     values, labels = matched(values, labels, fit._labels, fit.shape, axis, absent)
     known, slices = fit._known_slices(axis), values.movedim(axis, 0)
     estimates, points = extended(known.prior, slices)
-    if fit._neighbours and fit._neighbours[0] == axis:
-        estimates = fit._neighbours[1].mixed_into(estimates, slices).clamp(*known.prior.limits)
+    if fit._neighbours and fit._neighbours.mode == axis:
+        context = _new_context(fit, fit._neighbours.lookup, y_new, len(slices))
+        estimates = fit._neighbours.rows.mixed_into(estimates, slices, context)
+        estimates = estimates.clamp(*known.prior.limits)
     if covariates is not None:
         new = _new_covariates(fit, covariates, labels, axis, len(slices))
         if (empty := slices.isnan().flatten(1).all(1)).any():
@@ -72,7 +77,25 @@ def extension(fit: Kind, y_new: Data, axis: int, mask: Data, covariates: Any) ->
         ),
         _spread=fit._spread and _new_spread(fit._spread, known.prior, ~values.isnan(), axis),
         _labels=labels,
+        _ordered=fit._ordered,
+        _rules=fit._rules if fit._rules and fit._rules.mode != axis else None,
     )
+
+
+def _new_context(fit: Fit, lookup: Tensor | None, y_new: Data, count: int) -> Tensor | None:
+    """What the new rows' text says of them. A level that the fit has not seen says nothing."""
+    if lookup is None or not isinstance(y_new, Labelled):
+        return None
+    total = lookup.new_zeros(2, count, lookup.shape[2])
+    tables = lookup.split([len(levels) for levels in fit._levels.values()], 1)
+    for (name, levels), table in zip(fit._levels.items(), tables, strict=True):
+        if column := y_new._context.get(name):
+            known = {level: number for number, level in enumerate(levels)}
+            places = [*(known.get(level, -1) for level in column.names), -1]
+            codes = torch.tensor(places)[torch.from_numpy(column.codes)].to(lookup.device)
+            total += table[:, codes] * (codes >= 0)[:, None]
+    total[1].clamp_(max=1)
+    return total
 
 
 def _new_spread(spread: Spread, prior: SlicePrior, seen: Tensor, axis: int) -> Spread:

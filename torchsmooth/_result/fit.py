@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsmooth._core.predictive import Predictive
+from torchsmooth._core.rules import Rules
 from torchsmooth._core.runtime import has_values, plain_arithmetic
 from torchsmooth._core.spread import Spread
 from torchsmooth._core.surface import Surface
@@ -27,7 +28,7 @@ from torchsmooth._inputs.settings import (
 from torchsmooth._inputs.tensors import as_indices
 from torchsmooth._models.communities import Communities, arranged
 from torchsmooth._models.extension.known import KnownSlices, known_slices
-from torchsmooth._models.neighbours.known import KnownRows
+from torchsmooth._models.neighbours.known import Kept
 from torchsmooth._report import Candidate, Report
 
 _SAMPLE_COPIES = 16  # of the cells, in the temporaries of one draw
@@ -77,7 +78,10 @@ class Fit:
     coordinates: tuple[Tensor, ...] | None = None
     _report: Report | None = None
     _spread: Spread | None = None
-    _neighbours: tuple[int, KnownRows] | None = None  # and their mode
+    _neighbours: Kept | None = None
+    _levels: Mapping[str, list[str]] = field(default_factory=dict)  # of the text columns in use
+    _ordered: tuple[int, ...] = ()  # the modes whose order `denoise` was given
+    _rules: Rules | None = None
     _is_log1p: bool = False  # whether the command fitted log(1 + value)
     _covariates: Mapping[int, Covariates] = field(default_factory=dict)  # by mode
     _known: dict[int, KnownSlices] = field(default_factory=dict, init=False)  # by mode

@@ -42,11 +42,6 @@ def _cells_to_average(shape: Sequence[int]) -> Array:
     return np.random.default_rng(0).integers(0, shape, (_AVERAGED, len(shape)))
 
 
-def estimates_at(fit: Fit, labels: Labels, shape: Sequence[int], cells: Sequence[Array]) -> Array:
-    """At some cells of a tensor that has these labels."""
-    return fit.predict(indices_in(fit, labels, shape, cells)).cpu().numpy()
-
-
 def indices_in(
     fit: Fit, labels: Labels, shape: Sequence[int], cells: Sequence[Array], strict: bool = True
 ) -> Array:
@@ -58,11 +53,7 @@ def indices_in(
     for mode, (name, size) in enumerate(zip(fit.modes, fit.shape, strict=True)):
         axis = labels.names.index(name) if by_name else mode
         own, known = labels.values[axis], fit._labels.values[mode]
-        if (
-            own is None
-            or known is None
-            or (own.dtype == known.dtype and np.array_equal(own, known))
-        ):
+        if own is None or known is None or _are_same(own, known):
             if shape[axis] != size:
                 raise ValueError(complaint)
             indices.append(np.asarray(cells[axis], np.int64))
@@ -70,3 +61,12 @@ def indices_in(
             places = np.array(fit._labels.find(mode, size, own, strict), np.int64)
             indices.append(places[cells[axis]])
     return np.stack(indices, 1)
+
+
+def _are_same(first: Array, second: Array) -> bool:
+    """Two missing labels count as the same."""
+    if first.dtype != second.dtype or first.shape != second.shape:
+        return False
+    if first.dtype == object:
+        return [*map(str, first)] == [*map(str, second)]
+    return np.array_equal(first, second, equal_nan=True)

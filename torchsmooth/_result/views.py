@@ -26,8 +26,15 @@ def summary_rows(fit: Fit) -> list[tuple[str, str]]:
         ("shape", " x ".join(map(str, fit.shape))),
         ("observed", f"{100 * fit.observed / (1 - repeats):.4g}%{among}"),
     ]
-    if fit._labels.carried:
-        rows.append(("not fitted", ", ".join(fit._labels.carried)))
+    if unused := [name for name in fit._labels.carried if name not in fit._levels]:
+        rows.append(("not fitted", ", ".join(unused)))
+    if fit._levels:
+        rows.append(("groups", f"by {', '.join(fit._levels)}"))
+    if fit._report and fit._report.text_gaps:
+        remedy = "fill(y, categories=True) or --categories fills them"
+        rows.append(("text gaps", f"in {', '.join(fit._report.text_gaps)}; {remedy}"))
+    if fit._rules:
+        rows.append(("rules", f"{len(fit._rules.offsets)} exact and linear, which fill keeps"))
     if fit.blocks is not None:
         origin = " (of the best block-wise fit)" if fit.candidates else ""
         rows.append(("blocks", ", ".join(map(str, fit.blocks))))

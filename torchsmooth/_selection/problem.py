@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchsmooth._inputs import settings
+from torchsmooth._inputs.categories import Context
 from torchsmooth._inputs.covariates import Covariates, encoded_covariates
 from torchsmooth._inputs.frames import aligned, as_labelled
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.memory import check_memory
-from torchsmooth._inputs.modes import Labels
+from torchsmooth._inputs.modes import VARIABLES, Labels
 from torchsmooth._inputs.positions import ordered_positions, warn_of_odd_times
 from torchsmooth._inputs.series import as_column, is_series, series_labels
 from torchsmooth._inputs.tensors import Data, as_tensor
+from torchsmooth._models.family import RowGroups
 from torchsmooth._selection.limits import Limits
+from torchsmooth._selection.row_groups import row_groups
 from torchsmooth._sources.boundary import as_source, in_leanest_form
 from torchsmooth._sources.domain import within_domain
 from torchsmooth._sources.grid import Grid
@@ -36,6 +39,7 @@ class Cells(NamedTuple):
     domain: Tensor | None
     is_series: bool
     limits: tuple[Data, Data]  # below and above
+    context: Context
 
     @classmethod
     def of(
@@ -53,6 +57,7 @@ class Cells(NamedTuple):
         domain = aligned(domain, y, "mask")
         below, above = (aligned(each, y, "limit") for each in limits)
         y = as_labelled(y) or y
+        context = y._context if isinstance(y, Labelled) else {}
         if isinstance(y, Labelled) and y._limits:
             below = y._limits[0] if below is None else below
             above = y._limits[1] if above is None else above
@@ -66,9 +71,8 @@ class Cells(NamedTuple):
             )
             y, mask, weights = as_column(y, mask, weights)
         source = as_source(y, mask, weights=weights, **options)
-        return cls(
-            source, None if domain is None else domain.to(source.device), is_single, (below, above)
-        )
+        domain = None if domain is None else domain.to(source.device)
+        return cls(source, domain, is_single, (below, above), context)
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,8 @@ class Problem:
     covariates: Mapping[int, Covariates]
     variables: int | None  # None leaves it to a guess
     limits: Limits | None
+    groups: RowGroups | None
+    levels: Mapping[str, list[str]]  # of each of the groups' columns
 
     @classmethod
     def of(
@@ -115,8 +121,17 @@ class Problem:
         warn_of_odd_times(labels, fixed)
         if mode is None and _is_table(labels) and 1 not in (*fixed, *known):
             mode = 1
+        if (
+            mode is None
+            and labels.names[-1] == VARIABLES
+            and data.holds_every_cell
+            and not symmetric
+        ):
+            mode = None if cells.is_series else len(data.shape) - 1
         positions = ordered_positions(data.labels, data.shape, fixed, data.device)
-        return cls(data, cells.domain, symmetric or is_mirrored, positions, known, mode, limits)
+        groups = row_groups(cells.context, positions.get(0), data.device)
+        symmetric = symmetric or is_mirrored
+        return cls(data, cells.domain, symmetric, positions, known, mode, limits, *groups)
 
     @property
     def features(self) -> dict[int, Tensor]:

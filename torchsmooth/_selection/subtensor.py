@@ -13,7 +13,10 @@ _LEAST_SAVING = 2  # a part that is not so many times smaller would only add to 
 def subtensor(
     data: Resident, task: Task, observed: int, whole_mode: int | None = None
 ) -> tuple[Resident, Task]:
-    """With about so many `observed` cells: long modes are thinned, an ordered one to its middle."""
+    """With about so many `observed` cells: long modes are thinned.
+
+    An ordered mode is cut to its middle instead, and so are rows that may share keys.
+    """
     if not isinstance(data, Grid) or data.count <= _LEAST_SAVING * observed:
         return data, task
     longest, cells = max(data.shape), observed * math.prod(data.shape) / data.count
@@ -25,7 +28,8 @@ def subtensor(
         longest = longest * 19 // 20
     chosen = []
     for mode, (size, count) in enumerate(zip(data.shape, counts(), strict=True)):
-        step = 1 if mode in task.positions else size // count
+        is_stretch = mode in task.positions or (mode == 0 and task.groups is not None)
+        step = 1 if is_stretch else size // count
         start = (size - step * count) // 2
         chosen.append(range(start, start + step * count, step))
     part = data.within(chosen)
@@ -36,8 +40,9 @@ def subtensor(
     known = {
         a: x[chosen[a].start : chosen[a].stop : chosen[a].step] for a, x in task.covariates.items()
     }
+    groups = task.groups and task.groups.at(slice(chosen[0].start, chosen[0].stop))
     return (
-        (part, replace(task, positions=positions, covariates=known))
+        (part, replace(task, positions=positions, covariates=known, groups=groups))
         if part.count > observed / _LEAST_SAVING
         else (data, task)
     )

@@ -49,8 +49,8 @@ class FrozenDenoiser(FullPrecisionModule):
         with plain_arithmetic():
             axis = settings.check_mode(mode, "mode", fit.modes) if fit else 0
             known = fit and fit._known_slices(axis)
-        if fit and fit._neighbours and fit._neighbours[0] == axis:
-            for name, tensor in zip(_NEAR, fit._neighbours[1], strict=True):
+        if fit and fit._neighbours and fit._neighbours.mode == axis:
+            for name, tensor in zip(_NEAR, fit._neighbours.rows, strict=True):
                 self.register_buffer(name, tensor.clone())
         for name in SlicePrior._fields:
             self.register_buffer(

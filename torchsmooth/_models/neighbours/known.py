@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchsmooth._core.chunks import in_chunks, shared_row
@@ -20,16 +21,19 @@ class KnownRows(NamedTuple):
 
     centres: Tensor  # (columns,)
     scales: Tensor
-    covariance: Tensor
-    rows: Tensor  # (3, rows, columns), as in `Rows`
+    covariance: Tensor  # of the columns, and then of what a table's text adds to them
+    rows: Tensor  # (3, rows, columns and indicators), as in `Rows`
     weights: Tensor  # as in `Metric`
     terms: Tensor  # (3, columns): the rest of the metric
     settings: Tensor  # their share in an estimate, and a 1 for the one of `SCALES` that they are on
 
     def fits(self, columns: int) -> bool:
         """Whether the shapes are those for rows of this length."""
-        row, square = (columns,), (columns, columns)
-        shapes = row, row, square, (3, *self.rows.shape[1:2], columns), (4, *square), (3, columns)
+        row, width, full = (columns,), self.rows.shape[-1], len(self.covariance)
+        if not columns <= width <= full:
+            return False
+        rows = (3, *self.rows.shape[1:2], width)
+        shapes = row, row, (full, full), rows, (4, width, width), (3, width)
         return tuple(x.shape for x in self) == (*shapes, (1 + len(SCALES),))
 
     def in_unit(self, restore: Callable[[Tensor], Tensor], scale: str, share: float) -> "KnownRows":
@@ -39,8 +43,11 @@ class KnownRows(NamedTuple):
         scales = restore(self.centres + self.scales) - centres
         return self._replace(centres=centres, scales=scales, settings=settings)
 
-    def mixed_into(self, estimates: Tensor, y: Tensor) -> Tensor:
-        """Of (n, *shape) new slices, in which NaN is missing."""
+    def mixed_into(self, estimates: Tensor, y: Tensor, context: Tensor | None = None) -> Tensor:
+        """Of (n, *shape) new slices, in which NaN is missing.
+
+        `context` is (2, n, added columns): what their text adds, and whether it is known.
+        """
         wide = widest_float(y.device)
         known = KnownRows._make(x.to(wide) for x in self)
         share, *flags = known.settings.unbind()
@@ -56,16 +63,29 @@ class KnownRows(NamedTuple):
         dtype = result_dtype(y.dtype)
         metric = Metric(known.weights.to(dtype), *known.terms.to(dtype))
         others = Rows(*known.rows.to(dtype))
+        count, width = len(known.centres), others.seen.shape[1]
         marks = seen.to(values.dtype)
+        if added := len(known.covariance) - count:
+            context = values.new_zeros(2, len(values), added) if context is None else context
+            values, marks = torch.cat([torch.stack([values, marks]), context.to(wide)], 2)
         means = functools.partial(left_out_means, known.covariance)
         linear = in_chunks(means, known.covariance.numel(), values * marks, shared_row(marks))
+        values, marks, linear = (x[:, :width] for x in (values, marks, linear))
 
         def attended(*queries: Tensor) -> Tensor:
             return predicted(metric, Rows._make(x.to(dtype) for x in queries), others)
 
         features = len(metric.weights) * others.seen.numel()
         found = in_chunks(attended, features, linear.lerp(values, marks), marks, linear)
-        found = found.to(values.dtype).lerp(values, KEPT * marks)
+        found = found.to(values.dtype).lerp(values, KEPT * marks)[:, :count]
         found = found * known.scales + known.centres
         found = by_scale(lambda x, scale: off_scale(x.clone(), scale), found).view(y.shape)
         return estimates.to(wide).lerp(found, share).to(estimates.dtype)
+
+
+class Kept(NamedTuple):
+    """What new rows need."""
+
+    mode: int
+    rows: KnownRows
+    lookup: Tensor | None = None  # as in `Encoding`

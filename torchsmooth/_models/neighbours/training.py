@@ -23,7 +23,7 @@ def starting_parameters(covariance: Tensor) -> Parameters:
     """Columns count by their correlation with the target. Real tables ended near these levels."""
     columns, zeros = len(covariance), covariance.new_zeros
     sizes = covariance.abs().add_(0.1).fill_diagonal_(0)
-    sizes = (sizes / sizes.sum(0) * 4 * columns**0.3).clamp(min=1e-9).log()
+    sizes = (sizes / sizes.sum(0).clamp(min=0.1) * 4 * columns**0.3).clamp(min=1e-9).log()
     return {
         "correlations": sizes,
         "kinds": sizes.new_tensor([0.0, -1.0, -1.0, -1.5])[:, None, None],
@@ -44,7 +44,10 @@ def metric_of(x: Parameters) -> Metric:
 
 
 @differentiable()
-def trained(start: Parameters, rows: Rows, task: Task, steps: int, rate: float) -> Parameters:
+def trained(
+    start: Parameters, rows: Rows, targets: int, task: Task, steps: int, rate: float
+) -> Parameters:
+    """Only the first `targets` columns are predicted."""
     rows = Rows(*(x.clone() for x in rows))  # autograd takes none from inference mode
     (count, columns), search, device = rows.seen.shape, Search(rows), rows.seen.device
     steps = max(1, round(steps * task.effort.steps * min(1, _FULL_COLUMNS / columns)))
@@ -52,6 +55,7 @@ def trained(start: Parameters, rows: Rows, task: Task, steps: int, rate: float) 
     draw = {"generator": seeded_generator(task.seed, "rows", steps), "device": CPU}
     batches = torch.randint(count, (steps, size), **draw).to(device)  # type: ignore[call-overload]
     chances = torch.rand(steps, size, columns, **draw).to(device)  # type: ignore[call-overload]
+    chances[..., targets:] = 1
     share = _TARGET_SHARE if search.count < count else 1.0
     ascent = Ascent([start], _PRIORS, rate, steps, _MOMENTUM)
     gain = min(count / share, steps * size) / size / search.variances.mean().clamp(min=1e-6)

@@ -1,66 +1,73 @@
 """A long or a wide table of pandas, polars or pyarrow, with an estimate's values in its gaps."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from torchsmooth._extras import require
+from torchsmooth._inputs.categories import Categories
 from torchsmooth._inputs.frames import frame_roles, numbers
-from torchsmooth._inputs.modes import Array, Labels
-from torchsmooth._inputs.rounding import as_kind, like_observed, mark_name
+from torchsmooth._inputs.modes import VARIABLES, Array, Labels
 from torchsmooth._inputs.variables import frame_columns
 from torchsmooth._io.options import Options
 from torchsmooth._io.tabular import respelled
+from torchsmooth._result.filling.gaps import (
+    Locate,
+    Patch,
+    Request,
+    as_kind,
+    mark_name,
+    table_patches,
+)
 from torchsmooth._result.fit import Fit
-from torchsmooth._result.lookup import estimates_at
+from torchsmooth._result.lookup import indices_in
 
 
-class Patch(NamedTuple):
-    """New values for some rows of one column."""
-
-    column: int
-    rows: Array
-    values: Array
-
-    def marks(self, length: int) -> Array:
-        return np.isin(np.arange(length), self.rows)
-
-
-def filled_frame(fit: Fit, y: Any, mark: bool) -> Any:
+def filled_frame(fit: Fit, y: Any, request: Request) -> Any:
     result = y.copy()
-    for patch in _patches(fit, y):
+    for patch in _patches(fit, y, request):
         column = with_values(y.iloc[:, patch.column], patch.rows, patch.values)
         result.isetitem(patch.column, column)
-        if mark:
+        if request.mark:
             result[mark_name(column.name, result.columns)] = patch.marks(len(y))
     return result
 
 
-def filled_polars(fit: Fit, y: Any, mark: bool) -> Any:
+def filled_polars(fit: Fit, y: Any, request: Request) -> Any:
     narwhals = require("narwhals", "tables")
     frame = narwhals.from_native(y)
-    table = filled_arrow(fit, frame.to_arrow(), mark)
+    table = filled_arrow(fit, frame.to_arrow(), request)
     return narwhals.from_arrow(table, backend=frame.implementation).to_native()
 
 
-def filled_arrow(fit: Fit, table: Any, mark: bool, options: Options | None = None) -> Any:
+def filled_arrow(fit: Fit, table: Any, request: Request, options: Options | None = None) -> Any:
     """`options` has the file's own spellings of a missing value."""
     arrow, frame = require("pyarrow", "tables"), table.to_pandas()
     frame = respelled(frame, options) if options else frame
     stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
     places = [n for n, name in enumerate(table.column_names) if name not in stored]
-    for patch in _patches(fit, frame, options):
+    for patch in _patches(fit, frame, request, options):
         place = places[patch.column]
         field, order = table.field(place), np.arange(len(table))
-        values = arrow.array(_fitting(patch.values, field.type)).cast(field.type)
+        if patch.values.dtype == object:  # A category is copied from a row that has it.
+            values = table.column(place).take(_rows_with(frame.iloc[:, patch.column], patch.values))
+            values = values.combine_chunks()
+        else:
+            values = arrow.array(_fitting(patch.values, field.type)).cast(field.type)
         order[patch.rows] = len(table) + np.arange(len(values))
         both = arrow.chunked_array([*table.column(place).chunks, values])
         table = table.set_column(place, field, both.take(order))
-        if mark:
+        if request.mark:
             name = mark_name(field.name, table.column_names)
             table = table.append_column(name, arrow.array(patch.marks(len(table))))
     return table
+
+
+def _rows_with(series: Any, wanted: Array) -> list[int]:
+    rows = dict(zip(series, range(len(series)), strict=True))
+    return [rows[value] for value in wanted]
 
 
 def with_values(y: Any, rows: Array, values: Array) -> Any:
@@ -68,7 +75,11 @@ def with_values(y: Any, rows: Array, values: Array) -> Any:
     result, kind = y.copy(), require("pandas", "tables").api.types.infer_dtype(y)
     if not len(values):
         return result
-    if kind == "string":  # numbers that are held as text
+    if isinstance(y.dtype, require("pandas", "tables").SparseDtype):
+        return with_values(y.sparse.to_dense(), rows, values).astype(y.dtype)
+    if values.dtype == object:  # These are categories of the column itself.
+        values = y.array.take(_rows_with(y, values))
+    elif kind == "string":  # The numbers are held as text.
         values = np.array([f"{value:.15g}" for value in values], object)
     elif y.dtype == object:
         values = as_kind(values, np.dtype({"boolean": bool, "integer": int}.get(kind, float)))
@@ -92,30 +103,38 @@ def _fitting(values: Array, kind: Any) -> Array:
     return np.array([f"{value:.15g}" for value in values])
 
 
-def _patches(fit: Fit, frame: Any, options: Options | None = None) -> Iterator[Patch]:
-    """One for each column of values that has a gap to fill."""
-    keys = _mode_columns(fit, frame)
-    columns = [_value_column(fit, frame)] if keys else _matrix_columns(fit, frame)
-    given = numbers(frame.iloc[:, columns], "y")
-    given = options.without_codes(given) if options else given
-    places, rows = np.isnan(given).T.nonzero()
-    if keys:
-        codes, levels = zip(*(key.factorize(use_na_sentinel=False) for key in keys), strict=True)
-        labels, shape = Labels.of_modes(fit.modes, levels), [*map(len, levels)]
-        if len(keys) == 1:  # a series' labels may repeat, or be no more than the rows' numbers
-            labels, shape, codes = Labels.of_modes(fit.modes, keys), [len(frame)], ()
-        values = estimates_at(fit, labels, shape, [c[rows] for c in codes] or [rows])
+def _patches(
+    fit: Fit, frame: Any, request: Request, options: Options | None = None
+) -> Iterator[Patch]:
+    has_variables = fit.modes[-1] == VARIABLES and VARIABLES not in frame.columns
+    modes = fit.modes[:-1] if has_variables else fit.modes
+    if keys := _mode_columns(fit, frame, modes):
+        columns = _variable_columns(fit, frame) if has_variables else [_value_column(fit, frame)]
+        locate = row_locator(fit, modes, keys, frame.columns[columns] if has_variables else None)
     else:
-        index = _named(frame, fit.modes[0])
+        columns, index = _matrix_columns(fit, frame), _named(frame, fit.modes[0])
         axes = [frame.index if index is None else index, frame.columns[columns]]
         labels = Labels.of_modes([axes[0].name, frame.columns.name], axes)
-        values = estimates_at(fit, labels, given.shape, (rows, places))
-    exists = ~np.isnan(values)  # a cell outside the domain stays missing
-    ends = np.searchsorted(places[exists], range(1, len(columns)))
-    parts = zip(np.split(rows[exists], ends), np.split(values[exists], ends), strict=True)
-    for column, own, (gaps, estimates) in zip(columns, given.T, parts, strict=True):
-        if len(gaps):
-            yield Patch(column, gaps, like_observed(estimates, own[own == own]))
+        locate = partial(indices_in, fit, labels, (len(frame), len(columns)))
+    given = numbers(frame.iloc[:, columns], "y")
+    given = options.without_codes(given) if options else given
+    others = [n for n in range(frame.shape[1]) if request.categories and n not in columns]
+    others = [n for n in others if frame.dtypes.iloc[n].kind != "f"]
+    texts = {n: Categories.of_series(frame.iloc[:, n]) for n in others}
+    return table_patches(fit, given, columns, locate, texts, request)
+
+
+def row_locator(fit: Fit, names: Sequence[Any], keys: Sequence[Any], variables: Any) -> Locate:
+    """For a table with a column of `keys` per mode, and one of values or those of `variables`."""
+    if len(keys) == 1:  # A series' labels may repeat, or be no more than the rows' numbers.
+        codes, levels = [np.arange(len(keys[0]))], [*keys]
+    else:
+        pairs = (key.factorize(use_na_sentinel=False) for key in keys)
+        codes, levels = map(list, zip(*pairs, strict=True))
+    if variables is not None:
+        names, levels = [*names, VARIABLES], [*levels, variables]
+    find = partial(indices_in, fit, Labels.of_modes(names, levels), [*map(len, levels)])
+    return lambda cells: find([*(each[cells[0]] for each in codes), cells[1]])
 
 
 def _named(frame: Any, name: str) -> Any:
@@ -126,16 +145,21 @@ def _named(frame: Any, name: str) -> Any:
     return frame.index.get_level_values(levels.index(name)) if name in levels else None
 
 
-def _mode_columns(fit: Fit, frame: Any) -> Sequence[Any]:
+def _mode_columns(fit: Fit, frame: Any, modes: Sequence[str]) -> Sequence[Any]:
     """Each mode's labels row by row; empty if the table is not long."""
-    keys = [_named(frame, mode) for mode in fit.modes]
+    keys = [_named(frame, mode) for mode in modes]
     if all(key is not None for key in keys):
         return keys
-    if frame.shape[1] == 1 and frame.index.nlevels == len(fit.shape):
-        return [frame.index.get_level_values(n) for n in range(len(fit.shape))]
+    if frame.index.nlevels == len(modes) and (frame.shape[1] == 1 or len(modes) < len(fit.modes)):
+        return [frame.index.get_level_values(n) for n in range(len(modes))]
     if len(fit.shape) != 2:
-        raise ValueError(f"y lacks a column of labels; give one for each of {list(fit.modes)}")
+        raise ValueError(f"y lacks a column of labels; give one for each of {list(modes)}")
     return []
+
+
+def _variable_columns(fit: Fit, frame: Any) -> list[int]:
+    known = {*map(str, fit.labels[-1])}
+    return [number for number, name in enumerate(frame.columns) if str(name) in known]
 
 
 def _value_column(fit: Fit, frame: Any) -> int:

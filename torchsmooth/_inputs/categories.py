@@ -1,0 +1,58 @@
+"""The columns of a table that are not measurements: text, categories, keys and dates."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsmooth._inputs.fields import MISSING_WORDS, tidied, unguarded
+from torchsmooth._inputs.modes import Array, label_array
+from torchsmooth._inputs.times import timeline
+
+
+class Categories(NamedTuple):
+    """Row i has the level `codes[i]`, and a gap where that is -1."""
+
+    levels: Array  # as the table holds them
+    codes: Array
+
+    @classmethod
+    def of_series(cls, series: Any) -> "Categories":
+        try:
+            codes, levels = series.factorize()
+        except TypeError:  # Lists and dictionaries have no hash, and form no groups.
+            return cls(label_array([]), np.full(len(series), -1))
+        return cls(label_array(list(levels)), codes)
+
+    @classmethod
+    def of_fields(cls, fields: Sequence[str], missing: Collection[str]) -> "Categories":
+        """`missing` has the user's own spellings of a gap, in lower case."""
+        texts = {field: unguarded(tidied(field)) for field in dict.fromkeys(fields)}
+        # "None" is a common answer, and NA is a country or a continent among two-letter codes.
+        gaps = {*MISSING_WORDS} - {"none"}
+        if len(texts) > 3 and all(len(x) == 2 and x.isupper() for x in texts.values() if x):
+            gaps.remove("na")
+        gaps.update(missing)
+        levels = [text for text in dict.fromkeys(texts.values()) if text.lower() not in gaps]
+        numbers = {level: number for number, level in enumerate(levels)}
+        codes = np.array([numbers.get(texts[field], -1) for field in fields])
+        return cls(label_array(levels), codes)
+
+    @property
+    def names(self) -> list[str]:
+        """The levels as text, by which those of two tables are matched."""
+        return [tidied(str(level)) for level in self.levels]
+
+    @property
+    def repeats(self) -> bool:
+        """Whether its rows form groups, as those of names and of free text do not."""
+        counts = np.bincount(self.codes[self.codes >= 0])
+        return bool(counts[counts > 1].sum() > counts.sum() / 4)
+
+    @property
+    def is_fillable(self) -> bool:
+        """Whether it has gaps, and categories to choose from. Dates are not categories."""
+        return bool((self.codes < 0).any()) and self.repeats and not timeline(self.levels)
+
+
+Context = Mapping[str, Categories]  # by the column's name

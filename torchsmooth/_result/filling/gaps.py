@@ -1,0 +1,164 @@
+"""Which gaps are filled, and with what. Every kind of object and file asks here."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchsmooth._core.rules import Rules
+from torchsmooth._core.runtime import plain_arithmetic
+from torchsmooth._inputs.categories import Categories
+from torchsmooth._inputs.modes import Array
+from torchsmooth._inputs.times import timeline
+from torchsmooth._models.classifier import embedded, likeliest
+from torchsmooth._result.fit import Fit
+
+Locate = Callable[[Sequence[Array]], Array]  # from cells of y to the fit's (n, order) indices
+
+
+class Request(NamedTuple):
+    """As in `Estimate.fill`."""
+
+    mark: bool = False
+    max_gap: int | None = None
+    categories: bool = False
+
+
+class Patch(NamedTuple):
+    """New numbers or categories for some rows of one column."""
+
+    column: int
+    rows: Array
+    values: Array
+
+    def marks(self, length: int) -> Array:
+        return np.isin(np.arange(length), self.rows)
+
+
+def gap_values(fit: Fit, given: Array, locate: Locate, max_gap: int | None) -> Array:
+    """For each NaN of `given` in turn its estimate, or NaN if it stays open.
+
+    A cell stays open outside the domain, and where `locate` gives -1.
+    """
+    cells = locate(np.isnan(given).nonzero())
+    estimates = fit.predict(cells.clip(0)).cpu().numpy()
+    estimates[(cells < 0).any(1)] = np.nan
+    if fit._rules is None and max_gap is None:
+        return estimates
+    is_observed = ~np.isnan(given)
+    observed = locate(is_observed.nonzero())
+    if fit._rules:
+        table = fit.to_numpy().astype(np.float64)
+        table[tuple(observed.T)] = given[is_observed]
+        is_free = np.ones(fit.shape, bool)
+        is_free[tuple(observed.T)] = False
+        _keep_rules(fit._rules, table, is_free)
+        estimates = np.where(np.isnan(estimates), np.nan, table[tuple(cells.T)])
+    if max_gap is not None:
+        estimates[_run_lengths(fit, cells.clip(0), observed) > max_gap] = np.nan
+    return estimates
+
+
+def _run_lengths(fit: Fit, gaps: Array, observed: Array) -> Array:
+    """Of the run that each gap lies in: along the longest ordered mode, times, or the first."""
+    timed = [mode for mode, labels in enumerate(fit._labels.values) if timeline(labels)]
+    mode = max(fit._ordered or timed or [0], key=fit.shape.__getitem__)
+    order = [*(a for a in range(len(fit.shape)) if a != mode), mode]
+    sizes = [fit.shape[a] for a in order]
+    keys, known = (np.ravel_multi_index(tuple(x.T[order]), sizes) for x in (gaps, observed))
+    known = np.r_[-1, np.sort(known), np.iinfo(np.int64).max]
+    following, start = known.searchsorted(keys), keys - gaps[:, mode]
+    ends = np.minimum(known[following], start + sizes[-1])
+    return np.asarray(ends - np.maximum(known[following - 1] + 1, start))
+
+
+def _keep_rules(rules: Rules, table: Array, is_free: Array) -> None:
+    """Move the free cells, in place and as little as possible, until each row keeps the rules."""
+    moved = np.moveaxis(table, rules.mode, -1)
+    is_free = np.moveaxis(is_free, rules.mode, -1)
+    chosen = is_free.any(-1) & np.isfinite(moved).all(-1)
+    rows, free = moved[chosen], is_free[chosen]
+    coefficients, variances = np.array(rules.coefficients), np.square(rules.scales)
+    slack = np.diag(np.add(rules.variances, 1e-12 * np.square(coefficients) @ variances))
+    floors = np.array([-np.inf if floor is None else floor for floor in rules.floors])
+
+    def project() -> None:
+        gains = coefficients * (free * variances)[:, None]
+        misses = rules.offsets - rows @ coefficients.T
+        duals = np.linalg.solve(gains @ coefficients.T + slack, misses[..., None])
+        rows[:] += (gains * duals).sum(1)
+        is_low = free & (rows < floors)
+        rows[:] = np.where(is_low, floors, rows)
+        free[is_low] = False
+
+    project()
+    # Each variable is rounded in turn, so that the later ones can make up for it.
+    for column in np.flatnonzero(coefficients.any(0)):
+        project()
+        if (decimals := rules.decimals[column]) is not None:
+            rounded = rows[:, column].round(decimals) + 0.0
+            rows[:, column] = np.where(free[:, column], rounded, rows[:, column])
+            free[:, column] = False
+    moved[chosen] = rows
+
+
+def table_patches(
+    fit: Fit,
+    given: Array,
+    columns: Sequence[int],
+    locate: Locate,
+    texts: Mapping[int, Categories],
+    request: Request,
+) -> Iterator[Patch]:
+    """One for each column that has a gap to fill. `given` has the numbers of those `columns`."""
+    table = given.astype(np.float64)
+    table[np.isnan(given)] = gap_values(fit, given, locate, request.max_gap)
+    for column, old, new in zip(columns, given.T, table.T, strict=True):
+        if len(rows := (np.isnan(old) & ~np.isnan(new)).nonzero()[0]):
+            yield Patch(column, rows, _like_observed(new[rows], old[~np.isnan(old)]))
+    for column, categories in texts.items() if request.categories else ():
+        if categories.is_fillable:
+            others = [x for n, x in texts.items() if n != column and x.repeats]
+            codes = _likeliest_codes(fit, table, others, categories)
+            yield Patch(column, (categories.codes < 0).nonzero()[0], categories.levels[codes])
+
+
+@plain_arithmetic()
+def _likeliest_codes(
+    fit: Fit, numbers: Array, others: Sequence[Categories], target: Categories
+) -> Array:
+    def on_device(array: Array) -> torch.Tensor:
+        return torch.from_numpy(array).to(fit.device)
+
+    known = np.ma.masked_invalid(numbers)
+    standard = ((known - known.mean(0)) / known.std(0)).filled(0).astype(np.float32)
+    columns = [*on_device(standard).split(1, 1)]
+    columns += [embedded(on_device(each.codes), len(each.levels)) for each in others]
+    return likeliest(columns, on_device(target.codes), len(target.levels)).cpu().numpy()
+
+
+def _like_observed(values: Array, observed: Array) -> Array:
+    """Whole among whole numbers; and then not negative among counts, and 0 or 1 among those."""
+    if not len(observed) or (observed % 1).any():
+        return values
+    low = 0 if observed.min() >= 0 else -np.inf
+    high = 1 if low == 0 and observed.max() == 1 else np.inf
+    return values.round().clip(low, high) + 0.0  # Adding 0 turns -0 into 0.
+
+
+def as_kind(values: Array, dtype: np.dtype[Any]) -> Array:
+    """The nearest values that the type can hold."""
+    if dtype.kind == "b":
+        return values >= 0.5
+    if dtype.kind in "iu":
+        values = values.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return values.astype(dtype)
+
+
+def mark_name(column: object, taken: Any) -> str:
+    """For the column that says which of another's cells were filled."""
+    name = f"{column}_filled"
+    while name in taken:
+        name += "_"
+    return name
