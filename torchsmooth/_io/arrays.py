@@ -21,9 +21,8 @@ from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._io import limits
 from torchsmooth._io.containers import Member, labelled_array, nested, one_of
 from torchsmooth._io.options import Options
-from torchsmooth._io.saved import HEADER_KEY, unpack_labels
+from torchsmooth._io.stored_labels import HEADER_KEY, LABELS_KEY, unpack_labels
 
-LABELS_KEY = "torchsmooth_labels"
 _MAPPED_BYTES = 1 << 26  # larger arrays stay on disk, and are read in slabs
 
 

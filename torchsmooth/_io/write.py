@@ -25,10 +25,8 @@ from torchsmooth._extras import require
 from torchsmooth._inputs.fields import guarded
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Array, Labels
-from torchsmooth._io.arrays import LABELS_KEY
 from torchsmooth._io.atomic import file_kind, put_in_place, replacing, temporary_beside
-from torchsmooth._io.saved import json_array, pack_labels
-from torchsmooth._io.time_labels import time_type
+from torchsmooth._io.stored_labels import LABELS_KEY, json_array, pack_labels, time_type
 from torchsmooth._io.tns import NAMES_COMMENT, map_path
 from torchsmooth._progress import progress
 from torchsmooth._sources.ranks import gather, own_region, together

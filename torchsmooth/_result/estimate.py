@@ -17,7 +17,6 @@ from torchsmooth._inputs.settings import (
 )
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._io.atomic import PathLike
-from torchsmooth._io.saved import read_saved, write_saved
 from torchsmooth._report import CANDIDATE_HEADER, candidate_rows
 from torchsmooth._result.comparison import mean_squared_error
 from torchsmooth._result.export import export
@@ -26,6 +25,8 @@ from torchsmooth._result.filling.gaps import Request
 from torchsmooth._result.filling.objects import drawn_fits, filled
 from torchsmooth._result.fit import Fit
 from torchsmooth._result.lookup import averaged, is_strict
+from torchsmooth._result.saved.reading import read_saved
+from torchsmooth._result.saved.writing import write_saved
 from torchsmooth._result.views import (
     coordinates_frame,
     labelled_cells,

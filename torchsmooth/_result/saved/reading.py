@@ -1,9 +1,8 @@
-"""The saved form of an estimate: arrays in an .npz, described by one JSON header."""
+"""Read an estimate's fields from a file of any version."""
 
-import dataclasses
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,160 +21,20 @@ from torchsmooth._core.spread import SCALES, STEPS, Spread
 from torchsmooth._core.surface import Part, Region, Rule, Surface
 from torchsmooth._core.terms import CP, Term, Tucker
 from torchsmooth._inputs.covariates import Covariates
-from torchsmooth._inputs.metadata import Metadata, packed, unpacked
-from torchsmooth._inputs.modes import Array, Labels, label_array
-from torchsmooth._io.atomic import check_output, replacing
+from torchsmooth._inputs.modes import Array
 from torchsmooth._io.limits import check_archive
-from torchsmooth._io.time_labels import restored_times, time_type
+from torchsmooth._io.stored_labels import HEADER_KEY, Header, check_part, unpack_labels
 from torchsmooth._models.error_laws import LAWS, RowLaw, WalkLaw
 from torchsmooth._models.neighbours.known import Kept, KnownRows
 from torchsmooth._models.paths.hyper_rule import HyperRule
 from torchsmooth._models.paths.rule import PathRule
 from torchsmooth._report import Candidate, Report
+from torchsmooth._result.saved.format import PLAIN_FIELDS, SPREAD_TABLES, TUPLE_FIELDS, VERSION
 
-VERSION = 4
-HEADER_KEY = "torchsmooth_estimate"
-_PLAIN_FIELDS = (
-    "method",
-    "degree",
-    "noise",
-    "observed",
-    "converged",
-    "expected_error",
-    "likelihood",
-)
-_TUPLE_FIELDS = ("shape", "blocks", "history", "candidates")
-_SPREAD_TABLES = ("knots", "curves", "quantiles", "deviations")
 _RULES: dict[str, Callable[..., Rule]] = {
     PathRule.kind: PathRule.from_arrays,
     HyperRule.kind: HyperRule.from_arrays,
 }
-Header = dict[str, Any]
-
-
-def json_array(content: Any) -> Array:
-    return np.frombuffer(json.dumps(content).encode(), np.uint8)
-
-
-def pack_labels(labels: Labels, arrays: dict[str, Array]) -> Header:
-    """Numbers and times go into `arrays`; other labels are returned as JSON values."""
-    listed: list[Any] = []
-    for mode, values in enumerate(labels.values):
-        if values is not None and values.dtype != object:
-            arrays[f"labels_{mode}"], values = values, None
-        plain = (str, int, float, type(None))
-        listed.append(
-            None if values is None else [v if type(v) in plain else str(v) for v in values]
-        )
-    header = {"modes": labels.names, "labels": listed, "times": [*map(time_type, labels.values)]}
-    table = {"value_column": labels.value_column, "carried": labels.carried}
-    return header | table | {"metadata": packed(labels.metadata)}
-
-
-def unpack_labels(
-    header: Mapping[str, Any], arrays: Mapping[str, Array], shape: Sequence[int]
-) -> Labels:
-    kinds = header.get("times") or [None] * len(header["labels"])
-    values = [
-        arrays.get(f"labels_{mode}")
-        if listed is None
-        else label_array(restored_times(listed, kind) if kind else listed)
-        for mode, (listed, kind) in enumerate(zip(header["labels"], kinds, strict=True))
-    ]
-    _require(len(header["modes"]) == len(shape), "modes")
-    _require(all(v is None or len(v) == n for v, n in zip(values, shape, strict=True)), "labels")
-    return dataclasses.replace(
-        Labels.of_modes(header["modes"], values),
-        metadata=Metadata(*unpacked(header.get("metadata", []))),
-        value_column=header.get("value_column"),
-        carried=tuple(header.get("carried", ())),
-    )
-
-
-def write_saved(path: Path, fields: Mapping[str, Any]) -> None:
-    check_output(path)
-    tensors: dict[str, Tensor] = {}
-    for name in ("order", "groups", "soft_order", "coordinates"):
-        tensors |= {f"{name}_{a}": x for a, x in enumerate(fields[name] or ()) if x is not None}
-    if fields["outliers"] is not None:
-        tensors |= {f"outliers_{a}": x for a, x in enumerate(fields["outliers"].T)}
-    header = {name: fields[name] for name in (*_PLAIN_FIELDS, *_TUPLE_FIELDS)}
-    header |= {"version": VERSION, "soft": fields["soft_order"] is not None}
-    header |= {"log1p": fields["_is_log1p"]}
-    header |= {"report": fields["_report"] and fields["_report"]._asdict()}
-    header |= {"covariates": [(a, each.encoding) for a, each in fields["_covariates"].items()]}
-    tensors |= {f"covariates_{a}": each.matrix for a, each in fields["_covariates"].items()}
-    if neighbours := fields["_neighbours"]:
-        header["neighbours"] = neighbours.mode
-        tensors |= {f"neighbours_{name}": x for name, x in neighbours.rows._asdict().items()}
-        tensors |= {} if neighbours.lookup is None else {"lookup": neighbours.lookup}
-    header |= {"levels": fields["_levels"], "ordered": fields["_ordered"]}
-    header |= {"rules": fields["_rules"]}
-    header |= _pack_surface(fields["_surface"], tensors)
-    header |= {"spread": fields["_spread"] and _pack_spread(fields["_spread"], tensors)}
-    arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
-    header |= pack_labels(fields["_labels"], arrays)
-    arrays[HEADER_KEY] = json_array(header)
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez_compressed(file, **arrays)
-
-
-def _pack_surface(surface: Surface, tensors: dict[str, Tensor]) -> Header:
-    for number, term in enumerate(term for part in surface.parts for term in part.terms):
-        if isinstance(term, Tucker):
-            tensors[f"term_{number}_core"] = term.core
-        for mode, factor in enumerate(term.factors):
-            if isinstance(factor, BlockFactor):
-                tensors[f"term_{number}_groups_{mode}"], factor = factor.groups, factor.values
-            tensors[f"term_{number}_factor_{mode}"] = factor
-    tensors |= {} if surface.domain is None else {"domain": surface.domain}
-    tensors |= {f"region_{n}": region.edges for n, region in enumerate(surface.regions)}
-    for number, part in enumerate(surface.parts):
-        if part.rule:
-            tensors |= {f"rule_{number}_{name}": x for name, x in part.rule.tensors().items()}
-    if ranges := surface.ranges:
-        tensors["ranges"] = torch.stack(ranges[1:])
-    if censored := surface.censored:
-        tensors["censored_keys"] = censored.keys
-        tensors["censored"] = torch.stack([censored.means, *censored.law])
-    return {
-        "ranges": ranges and ranges.mode,
-        "censored": censored and censored.scale,
-        "parts": [
-            vars(part) | {"terms": len(part.terms), "rule": part.rule and part.rule.kind}
-            for part in surface.parts
-        ],
-        "regions": [region.modes for region in surface.regions],
-        "bounds": surface.bounds,
-        "responses": surface.responses,
-    }
-
-
-def _pack_spread(spread: Spread, tensors: dict[str, Tensor]) -> Header:
-    for name in ("slices", "leverages"):
-        tensors |= {f"spread_{name}_{a}": x for a, x in enumerate(getattr(spread, name))}
-    tensors |= {f"spread_{name}": getattr(spread, name) for name in _SPREAD_TABLES}
-    dependence = spread.dependence
-    for name in ("fitted", "missing"):
-        tensors |= {f"spread_{name}_{a}": x for a, x in enumerate(getattr(dependence, name))}
-    joint = {"separate": dependence.separate, "shares": dependence.shares}
-    growth = None
-    if spread.horizon:
-        outages, powers = spread.horizon
-        tensors["spread_outages"], growth = (
-            outages.edges,
-            {"modes": outages.modes, "powers": powers},
-        )
-    numbers = {"scale": spread.scale, "outlier_share": spread.outlier_share, "growth": growth}
-    tensors |= {} if spread.factors is None else {"spread_factors": spread.factors}
-    law = None
-    if spread.law:
-        model, powers = spread.law
-        assert isinstance(model, RowLaw | WalkLaw)
-        kind = next(name for name, each in LAWS.items() if isinstance(model, each))
-        law = {"kind": kind, "mode": model.mode, "powers": powers}
-        tensors |= {f"law_{name}": getattr(model, name) for name in model._fields[1:]}
-    return numbers | {"dependence": joint, "law": law}
 
 
 def read_saved(path: Path, device: torch.device) -> dict[str, Any]:
@@ -225,8 +84,8 @@ class _Reader:
 
     def fields(self) -> dict[str, Any]:
         header, shape = self._header, tuple(self._header["shape"])
-        fields = {name: header[name] for name in _PLAIN_FIELDS}
-        fields |= {n: None if header[n] is None else tuple(header[n]) for n in _TUPLE_FIELDS}
+        fields = {name: header[name] for name in PLAIN_FIELDS}
+        fields |= {n: None if header[n] is None else tuple(header[n]) for n in TUPLE_FIELDS}
         for name in ("order", "groups"):
             fields[name] = tuple(self._indices(f"{name}_{a}", n, n) for a, n in enumerate(shape))
         plans = (f"soft_order_{mode}" for mode in range(len(shape)))
@@ -240,7 +99,7 @@ class _Reader:
             )
         if (mode := header.get("neighbours")) is not None:
             known = KnownRows._make(self._floats(f"neighbours_{n}") for n in KnownRows._fields)
-            _require(known.fits(math.prod(shape) // shape[mode]), "neighbours")
+            check_part(known.fits(math.prod(shape) // shape[mode]), "neighbours")
             lookup = self._floats("lookup", 2) if "lookup" in self._arrays else None
             fields["_neighbours"] = Kept(mode, known, lookup)
         return fields | {
@@ -266,20 +125,20 @@ class _Reader:
         regions = [self._region(f"region_{number}", modes) for number, modes in numbered]
         for number, part in enumerate(self._header["parts"]):
             terms = tuple(self._term(f"term_{first + n}") for n in range(part["terms"]))
-            _require(part["link"] in LINKS, "links")
-            _require(len(part["shares"]) == len(regions) + 1, "shares")
+            check_part(part["link"] in LINKS, "links")
+            check_part(len(part["shares"]) == len(regions) + 1, "shares")
             rule = self._rule(part["rule"], f"rule_{number}_") if part.get("rule") else None
             parts.append(Part(terms, part["link"], tuple(part["shares"]), rule))
             first += len(terms)
         responses = tuple(Response(name, tuple(given)) for name, given in self._header["responses"])
-        _require(len(responses) == len(regions) + 1, "responses")
+        check_part(len(responses) == len(regions) + 1, "responses")
         for response in responses:
             response(torch.zeros(1, device=self._device))  # fails if it is unknown or ill-formed
         bounds = self._header["bounds"]
         domain = None
         if "domain" in self._arrays:
             domain = torch.from_numpy(self._arrays["domain"] != 0).to(self._device)
-            _require(
+            check_part(
                 all(n in (1, d) for n, d in zip(domain.shape, self._shape, strict=True)), "domain"
             )
         return Surface(
@@ -309,11 +168,11 @@ class _Reader:
         law: Header | None = None,
     ) -> Spread:
         slices, leverages = map(self._per_mode, ("spread_slices", "spread_leverages"))
-        tables = [self._floats(f"spread_{name}") for name in _SPREAD_TABLES]
+        tables = [self._floats(f"spread_{name}") for name in SPREAD_TABLES]
         regions, count = len(self._header["regions"]) + 1, len(tables[0])
         shapes = [(count,), (regions, count), (regions, STEPS), (regions, 2)]
         is_whole = [table.shape for table in tables] == shapes and count > 1
-        _require(is_whole and scale in SCALES and 0 <= outlier_share < 1, "intervals")
+        check_part(is_whole and scale in SCALES and 0 <= outlier_share < 1, "intervals")
         knots, curves, quantiles, deviations = tables
         if dependence is None:  # version 2; what a gap adds to the variance is taken to be shared
             variances = (curves.mean(1).exp() * deviations[:, 0]).square()
@@ -327,11 +186,11 @@ class _Reader:
                 tuple(dependence["shares"]),
             )
             is_whole = len(separate) == len(shares) == regions and all(0 <= x <= 1 for x in shares)
-            _require(is_whole and all(root.ndim == 2 for root in (*fitted, *missing)), "draws")
+            check_part(is_whole and all(root.ndim == 2 for root in (*fitted, *missing)), "draws")
             joint = Dependence(fitted, missing, separate, shares)
         horizon = None
         if growth:
-            _require(len(growth["powers"]) == regions, "intervals")
+            check_part(len(growth["powers"]) == regions, "intervals")
             horizon = self._region("spread_outages", growth["modes"]), tuple(growth["powers"])
         return Spread(
             scale,
@@ -353,26 +212,26 @@ class _Reader:
         # Times need more digits than the estimate has.
         rest = (torch.from_numpy(self._arrays[f"law_{name}"]) for name in kind._fields[2:])
         law = kind(header["mode"], self._table("law_seen"), *(moved(x, self._device) for x in rest))
-        _require(
+        check_part(
             len(header["powers"]) == regions and law.deviations().isfinite().all(), "intervals"
         )
         return law
 
     def _table(self, name: str) -> Tensor:
-        _require(self._arrays[name].shape == self._shape, name)
+        check_part(self._arrays[name].shape == self._shape, name)
         return self._floats(name)
 
     def _ranges(self) -> Ranges | None:
         if (mode := self._header.get("ranges")) is None:
             return None
-        _require(self._arrays["ranges"].shape == (3, self._shape[mode]), "ranges")
+        check_part(self._arrays["ranges"].shape == (3, self._shape[mode]), "ranges")
         return Ranges(mode, *self._floats("ranges"))
 
     def _censored(self) -> Censored | None:
         if (scale := self._header.get("censored")) is None:
             return None
         keys = self._indices("censored_keys", None, math.prod(self._shape))
-        _require(self._arrays["censored"].shape == (5, len(keys)) and scale in SCALES, "limits")
+        check_part(self._arrays["censored"].shape == (5, len(keys)) and scale in SCALES, "limits")
         means, *law = self._floats("censored")
         return Censored(keys, self._shape, means, Truncated(*law), scale)
 
@@ -381,9 +240,9 @@ class _Reader:
 
     def _term(self, prefix: str) -> Term:
         values = [self._floats(f"{prefix}_factor_{a}", n) for a, n in enumerate(self._shape)]
-        _require(all(matrix.ndim == 2 for matrix in values), prefix)
+        check_part(all(matrix.ndim == 2 for matrix in values), prefix)
         if f"{prefix}_core" not in self._arrays:
-            _require(len({matrix.shape[1] for matrix in values}) == 1, prefix)
+            check_part(len({matrix.shape[1] for matrix in values}) == 1, prefix)
             return CP(tuple(values))
         core, factors = self._floats(f"{prefix}_core"), list[Factor](values)
         for mode, matrix in enumerate(values):
@@ -391,21 +250,16 @@ class _Reader:
                 blocks = core.shape[mode] // matrix.shape[1]
                 groups = self._indices(name, len(matrix), blocks)
                 factors[mode] = BlockFactor(groups, matrix, blocks)
-        _require(core.shape == tuple(factor.shape[1] for factor in factors), prefix)
+        check_part(core.shape == tuple(factor.shape[1] for factor in factors), prefix)
         return Tucker(core, tuple(factors))
 
     def _floats(self, name: str, size: int | None = None) -> Tensor:
         array = self._arrays[name]
-        _require(array.dtype.kind == "f" and size in (None, len(array)), name)
+        check_part(array.dtype.kind == "f" and size in (None, len(array)), name)
         return torch.from_numpy(array).to(self._device, self._dtype)
 
     def _indices(self, name: str, size: int | None, below: int) -> Tensor:
         array = self._arrays[name]
-        _require(array.dtype.kind == "i" and array.ndim == 1 and size in (None, len(array)), name)
-        _require(((array >= 0) & (array < below)).all(), name)
+        check_part(array.dtype.kind == "i" and array.ndim == 1 and size in (None, len(array)), name)
+        check_part(((array >= 0) & (array < below)).all(), name)
         return torch.from_numpy(array).to(self._device, torch.long)
-
-
-def _require(condition: object, part: str) -> None:
-    if not condition:
-        raise ValueError(f"its {part} do not fit its shape")
