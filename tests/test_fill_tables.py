@@ -328,8 +328,8 @@ def test_attributes_and_calendar_survive(tmp_path):
     ts.borda(ts.read(tmp_path / "in.nc"), 1, 1).save(tmp_path / "fit.npz")
     fit = ts.load(tmp_path / "fit.npz")
     fit.write(tmp_path / "out.nc")
-    files = (tmp_path / "out.nc", fill(tmp_path / "in.nc"))
-    for back in (fit.to_xarray(), *map(xr.load_dataarray, files)):
+    assert xr.load_dataset(fill(tmp_path / "in.nc")).identical(xr.load_dataset(tmp_path / "in.nc"))
+    for back in (fit.to_xarray(), xr.load_dataarray(tmp_path / "out.nc")):
         assert (back.name, back.depth.attrs) == ("salt", {"units": "m"})
         assert repr(back.attrs) == repr(kept)
         assert back.indexes["time"].equals(times)
