@@ -60,13 +60,13 @@ class Design(NamedTuple):
 
 class Encoding(NamedTuple):
     indicators: Columns
-    effects: Columns  # of the keys on each variable, each row left out of its own; or no column
+    effects: Columns  # of the keys on each variable, each row left out of its own
     sizes: Tensor  # by which the effects were divided
     lookup: Tensor  # (2, all levels, columns of both): a new row's values and their `seen`
 
 
 def encoded(design: Design, groups: RowGroups, table: Columns) -> Encoding:
-    width = len(table.values.T) if design.keys else 0
+    width = len(table.values.T)
     count = sum(groups.sizes[number] for number in design.indicated)
     lookup = table.values.new_zeros(2, sum(groups.sizes), count + width)
     by_column = lookup.split(list(groups.sizes), 1)
@@ -80,10 +80,12 @@ def encoded(design: Design, groups: RowGroups, table: Columns) -> Encoding:
         by_column[number][0, :, first : first + size] = levels
         by_column[number][1, :, first : first + size] = 1
         first += size
-    effects, tables = _effects(design, groups, table) if width else (parts[0], [])
+    effects, tables = _effects(design._replace(keys=design.keys or design.indicated), groups, table)
     sizes = (effects.values.square().sum(0) / effects.seen.sum(0).clamp(min=1)).sqrt()
     sizes = sizes.clamp(min=_FAINTEST)
-    for number, means in zip(design.keys, tables, strict=True):
+    if not design.keys:  # The indicators say as much, so the effects only stand as a model.
+        effects.seen.zero_()
+    for number, means in zip(design.keys, tables, strict=False):
         by_column[number][..., count:] = torch.stack([means.values / sizes, means.seen])
     scaled = effects._replace(values=effects.values / sizes)
     return Encoding(Columns.joined(parts), scaled, sizes, lookup)
