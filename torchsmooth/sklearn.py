@@ -9,9 +9,9 @@ from torchsmooth._estimators.borda import borda
 from torchsmooth._estimators.denoise import denoise
 from torchsmooth._extras import require
 from torchsmooth._inputs import settings
-from torchsmooth._inputs.frames import as_pandas, frame_matrix, is_instance, numbers
+from torchsmooth._inputs.frames import as_pandas, frame_matrix, is_instance, is_polars, numbers
 from torchsmooth._inputs.modes import Array
-from torchsmooth._inputs.variables import Roles
+from torchsmooth._inputs.variables import Roles, frame_columns
 
 __all__ = ["Denoiser"]
 
@@ -88,15 +88,15 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
             raise ValueError(
                 f"X has samples of shape {array.shape[1:]}, but fit saw {self._input_shape[1:]}"
             )
-        estimate = self.estimate_.extend(self._shaped(array, X)).to_numpy()
+        new = self.estimate_.extend(self._shaped(array, X))
+        estimate = new.fill(array.reshape(new.shape)) if self.fill else new.to_numpy()
         estimate = estimate.astype(array.dtype).reshape(array.shape)
-        estimate = np.where(np.isnan(array), estimate, array) if self.fill else estimate
         if not self._text_columns:
             return estimate
         frame = as_pandas(X).copy()
         for column, values in zip(self._roles(frame).values, estimate.T, strict=True):
             frame.isetitem(column, values)
-        return frame
+        return require("polars", "tables").from_pandas(frame) if is_polars(X) else frame
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles lack these.
@@ -125,7 +125,8 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
 
     def _shaped(self, array: Array, X: Any) -> Any:
         if self._text_columns:
-            return frame_matrix(frame := as_pandas(X), self._roles(frame), "X")
+            frame = as_pandas(X)
+            return frame_matrix(frame, self._roles(frame), "X")
         if self.sample_shape is None:
             return array
         if np.prod(self.sample_shape) != array[0].size:
@@ -137,11 +138,12 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
 
 
 def _text_columns(X: Any) -> list[int]:
-    """Those of a DataFrame that cannot be converted to numbers."""
+    """Those of a DataFrame that hold text. A few words among numbers are left to be refused."""
     found = []
     for column in range(X.shape[1]) if is_instance(X, "pandas", "DataFrame") else ():
         try:
             numbers(X.iloc[:, column], "X")
         except TypeError:
-            found.append(column)
+            if frame_columns(X.iloc[:, [column]])[0].is_text:
+                found.append(column)
     return found

@@ -4,9 +4,11 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
+from torchsmooth._cli.reading import is_hypergraph
 from torchsmooth._inputs.entries import is_sparse
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.settings import check_integer
+from torchsmooth._io.read import NETCDF
 from torchsmooth._io.write import check_format
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._result.filling.files import TABLE_FILLERS, fill_file, suffix
@@ -42,7 +44,8 @@ def check_fill(options: argparse.Namespace) -> None:
     if getattr(options, "interval", None) is not None:
         raise ValueError("--fill adds no intervals; write them in a run without it")
     if filler is None:
-        check_format(options.output)
+        if not set(suffixes) <= set(NETCDF):
+            check_format(options.output)
     elif filler is not wanted or set(suffixes) == {".csv", ".tsv"}:
         raise ValueError(
             f"--fill gives a table back in its own format; end the output's name in {suffixes[0]}"
@@ -50,6 +53,8 @@ def check_fill(options: argparse.Namespace) -> None:
 
 
 def check_fillable(data: Labelled, source: Path) -> None:
+    if is_hypergraph(data):
+        raise ValueError("a list of hyperedges has no gaps to fill; use --links, without --fill")
     if suffix(source) not in TABLE_FILLERS and is_sparse(data.values):
         raise ValueError("--fill needs a table or a dense array, and this is sparse; leave it out")
 

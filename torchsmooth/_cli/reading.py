@@ -84,7 +84,7 @@ def read_input(options: argparse.Namespace) -> Labelled:
     is_unlabelled = form.plan and form.plan.roles and form.plan.roles.label is None
     if 0 in modes and is_unlabelled and labels_of(data).values[0] is not None:
         data = with_empty_rows(data)
-    if any(choice.startswith("hyperedges") for _, choice, _ in decisions_of(data)):
+    if is_hypergraph(data):
         options.symmetric = options.distinct = True
     if options.regular:
         data = with_absent_steps(data, modes)
@@ -93,11 +93,14 @@ def read_input(options: argparse.Namespace) -> Labelled:
     elif getattr(options, "distinct", False) and labels_of(data).misaligned:
         data = data.share_labels()
     rows = [(topic, f"{choice} ({reason})") for topic, choice, reason in decisions_of(data)]
-    if (rows := rows + [("note", note) for note in data.notes]) and os.environ.get(
-        "RANK", "0"
-    ) == "0":
+    rows += [("note", note) for note in data.notes]
+    if rows and os.environ.get("RANK", "0") == "0":
         print(field_list(rows), end="\n\n", flush=True)
     return dataclasses.replace(data, _form=form)
+
+
+def is_hypergraph(data: Labelled) -> bool:
+    return any(choice.startswith("hyperedges") for _, choice, _ in decisions_of(data))
 
 
 def _read(options: argparse.Namespace) -> Labelled:

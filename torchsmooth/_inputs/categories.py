@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsmooth._inputs.fields import MISSING_WORDS, tidied, unguarded
+from torchsmooth._inputs.fields import MISSING_WORDS, as_label, tidied
 from torchsmooth._inputs.modes import Array, label_array
 from torchsmooth._inputs.times import timeline
 
@@ -27,7 +27,7 @@ class Categories(NamedTuple):
     @classmethod
     def of_fields(cls, fields: Sequence[str], missing: Collection[str]) -> "Categories":
         """`missing` has the user's own spellings of a gap, in lower case."""
-        texts = {field: unguarded(tidied(field)) for field in dict.fromkeys(fields)}
+        texts = {field: as_label(field) for field in dict.fromkeys(fields)}
         # "None" is a common answer, and NA is a country or a continent among two-letter codes.
         gaps = {*MISSING_WORDS} - {"none"}
         if len(texts) > 3 and all(len(x) == 2 and x.isupper() for x in texts.values() if x):
@@ -41,7 +41,9 @@ class Categories(NamedTuple):
     @property
     def names(self) -> list[str]:
         """The levels as text, by which those of two tables are matched."""
-        return [tidied(str(level)) for level in self.levels]
+        # A gap turns a column of whole numbers into floats.
+        levels = (int(x) if isinstance(x, float) and x.is_integer() else x for x in self.levels)
+        return [tidied(str(level)) for level in levels]
 
     @property
     def repeats(self) -> bool:
@@ -56,3 +58,10 @@ class Categories(NamedTuple):
 
 
 Context = Mapping[str, Categories]  # by the column's name
+
+
+def with_row_labels(context: Context, name: str, labels: Array | None) -> Context:
+    """Distinct labels can be keys too: new rows may hold one visit of each known patient."""
+    if labels is None or timeline(labels):
+        return context
+    return {**context, name: Categories(labels, np.arange(len(labels)))}

@@ -23,6 +23,7 @@ class Cells:
     labels: Labels
     lines: Array | None = None
     weights: Array | None = None
+    limits: Array | None = None  # (2, rows): what a NaN lies below and above
 
     def with_variables(self, names: Sequence[Any]) -> "Cells":
         """For `values` that hold each row's variables in turn, which become a last mode."""
@@ -31,7 +32,8 @@ class Cells:
         named = Labels.of_modes([*self.labels.names, VARIABLES], [*self.labels.values, names])
         labels = replace(named, doubtful=self.labels.doubtful)
         lines, weights = (x if x is None else x.repeat(count) for x in (self.lines, self.weights))
-        return Cells(indices, self.values, (*self.shape, count), labels, lines, weights)
+        shape = (*self.shape, count)
+        return Cells(indices, self.values, shape, labels, lines, weights, self.limits)
 
 
 def combined(cells: Cells, repeated: str | None, remedy: str) -> Cells:

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' \xa0\u202f])\d{3}(\1\d{3})*([.,]\
 _ODD = re.compile(
     r"[<>≤≥~]=? *[\d.,]+|[<>]? *(lo[dq]|bdl)|[-\u2013\u2014.?*]+|n\.? ?[da]\.?|#[a-z/0]+[!?]", re.I
 )
-_LIMIT = re.compile(r"([<>≤≥])=?\s*([+\-\N{MINUS SIGN}]?[\d.,].*)")
+_LIMIT = re.compile(r"([<>≤≥])=?\s*(.+)")
 _SOME = 0.05  # of a batch of numbers; fewer could be codes or outliers
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 
@@ -42,6 +42,13 @@ def is_odd(text: str) -> bool:
     return bool(_ODD.fullmatch(text)) and not is_value(text)
 
 
+def as_limit(text: str) -> tuple[bool, str] | None:
+    """For text like <0.5 or >100: whether the value lies above the number, and the number."""
+    if not (limit := _LIMIT.fullmatch(text.replace("\N{MINUS SIGN}", "-"))):
+        return None
+    return (limit[1] in ">≥", limit[2]) if is_number(limit[2]) else None
+
+
 def tidied(text: str) -> str:
     """Labels that look the same are the same: one kind of space, and one Unicode form."""
     if not text.isascii():
@@ -58,6 +65,16 @@ def is_fraction(text: str) -> bool:
 def guarded(label: str) -> str:
     """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
     return f"'{label}" if _FORMULA.match(label) and not _NUMBER.fullmatch(label) else label
+
+
+def quoted(text: str, marks: Iterable[str], always: bool = False) -> str:
+    """As a field of a delimited file: within quotes if it holds a mark, a quote or a line end."""
+    is_plain = not always and not any(mark in text for mark in (*marks, '"', "\r", "\n"))
+    return text if is_plain else '"' + text.replace('"', '""') + '"'
+
+
+def as_label(field: str) -> str:
+    return unguarded(tidied(field))
 
 
 def unguarded(text: str) -> str:
@@ -87,14 +104,13 @@ class NumberReader:
             return self.read(texts, lines)
         numbers, places, are_above = list(texts), [], []
         for place, text in enumerate(map(str.strip, texts)):
-            if (limit := _LIMIT.fullmatch(text)) and text.lower() not in self._words:
-                if not is_number(limit[2].replace("\N{MINUS SIGN}", "-")):
-                    continue
-                numbers[place] = limit[2]
+            if (limit := as_limit(text)) and text.lower() not in self._words:
+                numbers[place] = limit[1]
                 places.append(place)
-                are_above.append(int(limit[1] in ">≥"))
+                are_above.append(int(limit[0]))
         values = self.read(numbers, lines)
-        self._limited.append((first, values, places, are_above))
+        if places:
+            self._limited.append((first, values, places, are_above))
         return values
 
     def read(self, texts: Sequence[str], lines: Sequence[int]) -> Array:
@@ -152,21 +168,17 @@ class NumberReader:
                     f"decimals or thousands; {remedy}"
                 )
 
-        for first, values, places, are_above in self._limited:
-            if places:
-                self.limits = (
-                    np.full((2, self._count), np.nan) if self.limits is None else self.limits
-                )
+        if self._limited:
+            self.limits = np.full((2, self._count), np.nan)
+            for first, values, places, are_above in self._limited:
                 self.limits[are_above, np.add(places, first)] = values[places]
                 values[places] = np.nan
         self._limited.clear()
 
     def _number(self, field: str, line: int) -> tuple[float, str]:
         """Also gives its mark, if that could as well group thousands."""
-        text, place = (
-            field.strip().replace("\N{MINUS SIGN}", "-"),
-            f"line {line} has {field[:40]!r}",
-        )
+        text = field.strip().replace("\N{MINUS SIGN}", "-")
+        place = f"line {line} has {field[:40]!r}"
         if (word := self._words.get(text.lower())) is not None:
             return word, ""
         if grouped := _GROUPED.fullmatch(text):

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from torchsmooth._extras import require
-from torchsmooth._inputs.categories import Categories
+from torchsmooth._inputs.categories import Categories, Context, with_row_labels
 from torchsmooth._inputs.cells import Cells
 from torchsmooth._inputs.dates import date_orders
 from torchsmooth._inputs.entries import Entries
-from torchsmooth._inputs.fields import tidied
+from torchsmooth._inputs.fields import as_limit, is_plain_number, tidied
 from torchsmooth._inputs.graphs import from_networkx
 from torchsmooth._inputs.labelled import Labelled, from_cells
 from torchsmooth._inputs.layout import frame_layout
@@ -22,6 +22,8 @@ from torchsmooth._inputs.variables import (
     CODE_NAME,
     Roles,
     carried_note,
+    code_columns,
+    codes_note,
     frame_columns,
     is_long,
     matrix_roles,
@@ -63,7 +65,9 @@ def as_labelled(data: Any) -> Labelled | None:
     if is_instance(data, "xarray", "Dataset"):
         return as_labelled(stacked_variables(data))
     if is_instance(data, "pandas", "Series") and data.index.nlevels == 1:
-        return Labelled(numbers(data, "y"), Labels.of_modes([data.index.name], [data.index]))
+        array, limits = measurements(data, "y")
+        labels = Labels.of_modes([data.index.name], [data.index])
+        return Labelled(array, labels)._with_limits(limits)
     if is_instance(data, "pandas", "Series"):
         return _by_index(data)
     if not is_instance(data, "pandas", "DataFrame"):
@@ -85,28 +89,42 @@ def as_labelled(data: Any) -> Labelled | None:
 def _by_index(data: Any) -> Labelled:
     """Each level of a MultiIndex is a mode, and the columns of a frame are a last one."""
     levels = [data.index.get_level_values(level) for level in range(data.index.nlevels)]
-    cells = coded_cells(levels, data.index.names, numbers(data, "y").ravel())
+    values, limits = measurements(data, "y")
+    cells = replace(coded_cells(levels, data.index.names, values.ravel()), limits=limits)
     remedy = "combine them first, as in y.groupby(level=y.index.names).mean() or .sum()"
     cells = cells.with_variables(data.columns) if data.ndim == 2 else cells
     return from_cells(cells, "missing", None, remedy)
 
 
-def stacked_variables(dataset: Any) -> Any:
-    """A Dataset's largest numeric variables, side by side along a last mode."""
-    numeric = {name: x for name, x in dataset.data_vars.items() if x.dtype.kind in "biuf"}
+def stacked_variables(dataset: Any, names: Sequence[str] = ()) -> Any:
+    """The named variables of a Dataset side by side along a last mode; by default the largest."""
+    numeric = measured_variables(dataset)
     if not numeric:
         raise TypeError("y is a Dataset with no variable of real numbers; give it one")
-    dims = max(numeric.values(), key=lambda x: x.size).dims
-    chosen = [name for name, x in numeric.items() if set(x.dims) == set(dims)]
+    if unknown := [name for name in names if name not in numeric]:
+        raise ValueError(f"it has no variable {unknown[0]!r}; choose from {list(numeric)[:40]}")
+    dims = max((numeric[name] for name in names or numeric), key=lambda x: x.size).dims
+    chosen = [name for name in names or numeric if set(numeric[name].dims) == set(dims)]
+    if len(chosen) < len(names):
+        raise ValueError("its variables have different dimensions; name those that share theirs")
     return dataset[chosen].to_array(VARIABLES).transpose(*dims, VARIABLES)
+
+
+def measured_variables(dataset: Any) -> dict[Any, Any]:
+    """Those of real numbers, without the bounds of coordinates."""
+    bounds = {x.attrs.get("bounds") for x in dataset.variables.values()}
+    return {
+        n: x for n, x in dataset.data_vars.items() if x.dtype.kind in "biuf" and n not in bounds
+    }
 
 
 def frame_roles(frame: Any) -> Roles:
     """A column labels the rows only if the index does no more than count them."""
     names = [str(name).lower() for name in frame.columns]
     is_plain = all(dtype.kind in "biufc" for dtype in frame.dtypes)
-    has_keys = any(name.endswith("id") or CODE_NAME.fullmatch(name) for name in names)
-    if is_plain and not has_keys:  # This spares a look at the fields.
+    if is_plain and not any(
+        name.endswith("id") for name in names
+    ):  # This spares a look at the fields.
         return Roles(None, [*range(len(names))])
     roles = matrix_roles(frame_columns(frame))
     if frame.index.name is not None or frame.index.dtype.kind not in "iu":
@@ -114,30 +132,38 @@ def frame_roles(frame: Any) -> Roles:
     return roles
 
 
+def frame_codes(frame: Any, values: Sequence[int]) -> list[int]:
+    """Those among a matrix's `values` that are codes, such as postal ones."""
+    pairs = zip(frame.columns[values], frame.dtypes.iloc[values], strict=True)
+    if not any(dtype.kind == "O" or CODE_NAME.fullmatch(str(name)) for name, dtype in pairs):
+        return []  # This spares a look at the fields.
+    return code_columns(frame_columns(frame), values)
+
+
 def frame_matrix(frame: Any, roles: Roles, name: str) -> Labelled:
     rows = frame.index if roles.label is None else frame.iloc[:, roles.label]
-    used = {roles.label, *roles.values}
-    others = {str(name): frame.iloc[:, n] for n, name in enumerate(frame.columns) if n not in used}
-    carried = tuple(others)
-    context = {name: Categories.of_series(column) for name, column in others.items()}
-    if not rows.is_unique:
-        context[str(rows.name)] = Categories.of_series(rows)
+    names, used = [*map(str, frame.columns)], {roles.label, *roles.values}
+    others = [n for n in range(len(names)) if n not in used]
+    codes = frame_codes(frame, roles.values)
+    context: Context = {names[n]: Categories.of_series(frame.iloc[:, n]) for n in (*others, *codes)}
     matrix = frame if len(roles.values) == frame.shape[1] else frame.iloc[:, roles.values]
     labels = Labels.of_modes([rows.name, frame.columns.name], [rows, matrix.columns])
-    notes = (carried_note(carried),) if carried else ()
-    return Labelled(
-        numbers(matrix, name), replace(labels, carried=carried), notes, _context=context
-    )
+    labels = replace(labels, carried=tuple(names[n] for n in others))
+    if not rows.is_unique:
+        context = {**context, str(rows.name): Categories.of_series(rows)}
+    elif rows.name is not None:
+        context = with_row_labels(context, str(rows.name), labels.values[0])
+    notes = (carried_note(labels.carried),) if others else ()
+    more = (codes_note([names[n] for n in codes]),) if codes else ()
+    values, limits = measurements(matrix, name)
+    return Labelled(values, labels, (*notes, *more), _context=context)._with_limits(limits)
 
 
 def aligned(other: Any, y: Any, name: str) -> Any:
     """A labelled mask or labelled weights in y's own order. Labels that it lacks are left out."""
     lacking = {"mask": False, "limit": np.nan}.get(name, 0)
-    if (
-        name == "limit"
-        and is_instance(other, "pandas", "Series")
-        and is_instance(y, "pandas", "DataFrame")
-    ):
+    is_frame = is_instance(y, "pandas", "DataFrame")
+    if name == "limit" and is_frame and is_instance(other, "pandas", "Series"):
         return other.reindex(y.columns[frame_roles(y).values]).to_numpy(float)  # one per column
     if is_polars(other):
         other, y = as_pandas(other), as_pandas(y)
@@ -172,9 +198,8 @@ def numbers(table: Any, name: str) -> Array:
             dtype.name.lower() in ("float16", "float32", "halffloat[pyarrow]", "float[pyarrow]")
             for dtype in dtypes
         )
-        if any(
-            dtype.name == "object" for dtype in dtypes
-        ):  # Here pandas would convert NA too early.
+        # Among objects, pandas would convert NA too early.
+        if any(dtype.name == "object" for dtype in dtypes):
             table = table.astype(object).where(table.notna(), np.nan)
         return table.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan)
     except (TypeError, ValueError) as error:
@@ -183,6 +208,22 @@ def numbers(table: Any, name: str) -> Array:
             "for a long table, name its columns with ts.read(table, modes=..., value=...), and "
             "list any spelling of a missing value in missing="
         ) from None
+
+
+def measurements(table: Any, name: str) -> tuple[Array, Array | None]:
+    """`numbers`, in which text like <0.5 is NaN. If there is any, also each cell's limits."""
+    try:
+        return numbers(table, name), None
+    except TypeError:
+        fields = table.astype(object).to_numpy().ravel()
+        found = {n: as_limit(x.strip()) for n, x in enumerate(fields) if isinstance(x, str)}
+        limits = np.full((2, len(fields)), np.nan)
+        for place, limit in found.items():
+            if limit and is_plain_number(limit[1]):
+                limits[int(limit[0]), place] = float(limit[1])
+        if not (is_limit := np.isfinite(limits).any(0)).any():
+            raise
+    return numbers(table.astype(object).mask(is_limit.reshape(table.shape)), name), limits
 
 
 def coded_cells(
@@ -197,22 +238,14 @@ def coded_cells(
             raise ValueError(
                 f"row {mode_codes.argmin() + 1} has no label in {name!r}; drop or label such rows"
             )
-        if (
-            len(uniques)
-            and uniques.dtype.name != "category"
-            and all(isinstance(x, str) for x in uniques)
-        ):
+        is_text = uniques.dtype.name != "category" and all(isinstance(x, str) for x in uniques)
+        if is_text and len(uniques):
             mode_codes, uniques = _tidy(mode_codes, list(uniques))
         codes.append(mode_codes)
         labels.append(uniques)
     shape = tuple(map(len, labels))
-    return Cells(
-        np.stack(codes, 1),
-        values,
-        shape,
-        Labels.of_modes(names, labels).with_doubts(),
-        weights=weights,
-    )
+    named = Labels.of_modes(names, labels).with_doubts()
+    return Cells(np.stack(codes, 1), values, shape, named, weights=weights)
 
 
 def _tidy(codes: Array, texts: list[str]) -> tuple[Array, list[str]]:

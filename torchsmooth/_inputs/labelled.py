@@ -13,6 +13,11 @@ from torchsmooth._inputs.cells import Cells, assemble, combined
 from torchsmooth._inputs.entries import Entries, cell_keys
 from torchsmooth._inputs.modes import Array, Labels, natural_order
 
+LIMITS_REFUSED = (
+    "it has limits such as <0.5, which need a dense table with one row a cell and no implied "
+    "zeros; replace them, or list them in missing= (--missing)"
+)
+
 
 class Decision(NamedTuple):
     """One thing that was settled in reading a file."""
@@ -71,6 +76,14 @@ class Labelled:
         limits = self._limits and (np.log1p(self._limits[0]), np.log1p(self._limits[1]))
         return dataclasses.replace(self, values=values, _labels=labels, _limits=limits)
 
+    def _with_limits(self, limits: Array | None) -> "Labelled":
+        """`limits` has what each cell in turn lies below and above, or NaN."""
+        if limits is None:
+            return self
+        below, above = limits.reshape(2, *self.shape)
+        note = f"{np.isfinite(limits).sum():,} cells are known only to lie below or above a limit"
+        return dataclasses.replace(self, _limits=(below, above), notes=(*self.notes, note))
+
     def _refuse_limits(self, what: str) -> None:
         if self._limits:
             raise ValueError(
@@ -97,13 +110,8 @@ class Labelled:
             shape=(len(texts),) * len(moves),
             labels=labels.with_doubts(),
         )
-        shared = from_cells(
-            cells,
-            getattr(self.values, "absent", self.absent),
-            None,
-            "make the labels differ",
-            self.notes,
-        )
+        absent = getattr(self.values, "absent", self.absent)
+        shared = from_cells(cells, absent, None, "make the labels differ", self.notes)
         return dataclasses.replace(shared, _is_list=self._is_list, _decisions=self._decisions)
 
     def _placed(self, labels: Labels, shape: tuple[int, ...]) -> Any:
@@ -155,7 +163,14 @@ def from_cells(
 ) -> Labelled:
     """`remedy` ends the error for a repeated cell, if `repeated` does not say how to combine it."""
     values, weights = assemble(combined(cells, repeated, remedy), absent)
-    return Labelled(values, cells.labels, tuple(notes), weights, absent, _is_list=True)
+    data = Labelled(values, cells.labels, tuple(notes), weights, absent, _is_list=True)
+    if cells.limits is None:
+        return data
+    if absent == "zero" or repeated or isinstance(values, Entries):
+        raise ValueError(LIMITS_REFUSED)
+    limits = np.full((2, *cells.shape), np.nan)
+    limits[:, *cells.indices.T] = cells.limits
+    return data._with_limits(limits)
 
 
 def cells_of(data: Labelled) -> Cells:

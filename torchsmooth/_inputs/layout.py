@@ -127,13 +127,10 @@ def _of_alike_numbers(names: list[str], columns: list[list[str]]) -> Verdict | N
     if not all(re.fullmatch(r"-?[0-9]{1,18}", field) for field in fields) or len(columns[0]) < 3:
         return None
     numbers = [[*map(int, column)] for column in columns]
-    is_sorted = any(c in (sorted(c), sorted(c)[::-1]) and len(set(c)) > 1 for c in numbers[:-1])
+    is_sorted = any(_is_monotonic(c) and len(set(c)) > 1 for c in numbers[:-1])
     is_named = VALUE_NAME.fullmatch(names[-1]) or LABEL_NAME.fullmatch(names[0])
-    if (
-        is_sorted
-        or is_named
-        or (_lists_cells(columns) and is_unique([*zip(*columns[:-1], strict=True)]))
-    ):
+    is_list = _lists_cells(columns) and is_unique([*zip(*columns[:-1], strict=True)])
+    if is_sorted or is_named or is_list:
         return None
     spans = [max(column) - min(column) + 1 for column in numbers]
     is_series = _is_series(names)
@@ -176,10 +173,11 @@ def _of_numbers(names: list[str], columns: list[list[str]], header: bool | None)
 def _could_be_header(names: list[str]) -> bool:
     """Numbers that name columns run one way; the first may stand above the row labels."""
     numbers = [float(name) for name in names[1:] if is_plain_number(name)]
-    return len(set(numbers)) == len(names) - 1 and numbers in (
-        sorted(numbers),
-        sorted(numbers)[::-1],
-    )
+    return len(set(numbers)) == len(names) - 1 and _is_monotonic(numbers)
+
+
+def _is_monotonic(numbers: Sequence[float]) -> bool:
+    return numbers in (sorted(numbers), sorted(numbers, reverse=True))
 
 
 def _is_signed(columns: list[list[str]]) -> bool:
@@ -217,9 +215,8 @@ def frame_layout(frame: Any, presumed: str) -> Verdict:
     elif len(modes) > 1 and names_rows(frame.iloc[:, 0]):
         texts = [[*map(str, frame.iloc[:, n])] for n in range(frame.shape[1])]
         names = [*map(str, frame.columns)]
-        if (verdict := text_layout(names, names, texts, 0)).kind == "wide" and modes[
-            0
-        ] not in "biuf":
+        verdict = text_layout(names, names, texts, 0)
+        if verdict.kind == "wide" and modes[0] not in "biuf":
             return verdict
     return Verdict(presumed, "nothing speaks against that")
 

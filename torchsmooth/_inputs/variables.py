@@ -68,12 +68,13 @@ class Column:
     @cached_property
     def is_variable(self) -> bool:
         is_named = self.name.lower() in ("id", "date") or bool(IDENTIFIER.fullmatch(self.name))
-        is_named = is_named or bool(CODE_NAME.fullmatch(self.name))
         return not self.is_text and not (is_named and not self.has_fractions)
 
     @property
-    def is_padded(self) -> bool:
-        """Whether it holds whole numbers with leading zeros, as codes do."""
+    def is_code(self) -> bool:
+        """Whether its whole numbers name things: by its name, or by their leading zeros."""
+        if CODE_NAME.fullmatch(self.name):
+            return not self.has_fractions
         is_digits = all(level.isdecimal() for level in self.levels)
         return is_digits and any(len(level) > 1 and level[0] == "0" for level in self.levels)
 
@@ -163,8 +164,17 @@ def matrix_roles(columns: Sequence[Column], first_is_label: bool | None = None) 
         label = next((n for n in keys if columns[n].is_time), 0 if 0 in keys else None)
     are_codes = len(columns) > 3 and all(len(c.name) == 2 for c in columns[1:])  # ID is Idaho
     values = [n for n, c in enumerate(columns) if c.is_variable or (are_codes and not c.is_text)]
-    values = [n for n in values if n != label]
-    return Roles(label, [n for n in values if not columns[n].is_padded] or values)
+    return Roles(label, [n for n in values if n != label])
+
+
+def code_columns(columns: Sequence[Column], values: Sequence[int]) -> list[int]:
+    """Those among a matrix's `values`. If all look like codes, they are just padded numbers."""
+    codes = [n for n in values if columns[n].is_code]
+    return codes if len(codes) < len(values) else []
+
+
+def codes_note(names: Sequence[str]) -> str:
+    return f"codes, in which fill puts no estimate: {', '.join(names)}"
 
 
 def carried_note(names: Sequence[str]) -> str:
@@ -206,9 +216,12 @@ def _weighed(
         return samples
     if measured and _is_list(rest):
         is_named = any(VALUE_NAME.fullmatch(c.name) for c in (*measured, value))
-        if len(measured) == 1 and (is_named or any(mode.is_variable for mode in rest)):
+        is_alone = len(measured) == 1 and not _are_lost_apart(measured[0], value)
+        if is_alone and (is_named or any(mode.is_variable for mode in rest)):
             odd = f"{measured[0].name!r} looks like values or row numbers, and not like labels"
-            return Verdict(None, f"{odd} (for a list, name its modes= and value=)")
+            return Verdict(
+                None, f"{odd} (for a list, name its modes=, and one or more value= columns)"
+            )
         return samples
     if not measured and _is_list(texts) and not all(mode.is_index for mode in numeric):
         return samples
@@ -232,6 +245,14 @@ def _weighed(
     is_empty = len(unnamed) > 3 and _share(modes) < _EMPTY and not VALUE_NAME.fullmatch(value.name)
     is_peaked = any(mode.is_peaked for mode in numeric) and not texts
     return doubt if 2 * len(strays) > len(modes) or is_empty or is_peaked else listed
+
+
+def _are_lost_apart(first: Column, second: Column) -> bool:
+    """Whether each has gaps where the other has none, unlike a value and its weight or error."""
+    gaps = [
+        {n for n, x in enumerate(c.fields) if x.lower() in MISSING_WORDS} for c in (first, second)
+    ]
+    return bool(gaps[0] - gaps[1] and gaps[1] - gaps[0])
 
 
 def _value(columns: Sequence[Column], variables: Sequence[Column]) -> Column:

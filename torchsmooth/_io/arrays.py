@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 import torch
+from numpy.lib import format as npy
 
 from torchsmooth._extras import require
 from torchsmooth._inputs.labelled import Labelled
@@ -28,7 +28,7 @@ _MAPPED_BYTES = 1 << 26  # larger arrays stay on disk, and are read in slabs
 
 def read_npy(path: Path, options: Options) -> Labelled:
     with path.open("rb") as file:
-        np.lib.format.read_magic(file)
+        npy.read_magic(file)
     array = np.load(path, mmap_mode="r")
     # A small file is copied, so that it may be changed or deleted afterwards.
     return labelled_array(np.array(array) if array.nbytes < _MAPPED_BYTES else array, options)
@@ -46,12 +46,8 @@ def read_npz(path: Path, options: Options) -> Labelled:
             if LABELS_KEY in archive and name.startswith((LABELS_KEY, "labels_")):
                 continue
             with zipfile.ZipFile(path) as parts, parts.open(f"{name}.npy") as member:
-                first = np.lib.format.read_magic(member) == (1, 0)
-                header = (
-                    np.lib.format.read_array_header_1_0
-                    if first
-                    else np.lib.format.read_array_header_2_0
-                )
+                is_first = npy.read_magic(member) == (1, 0)
+                header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
                 shape, _, dtype = header(member)
             members[name] = Member(
                 shape if dtype.kind in "biufc" else (), partial(archive.get, name), True

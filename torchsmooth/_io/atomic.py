@@ -51,15 +51,22 @@ def replacing(path: Path) -> Iterator[Path]:
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         put_in_place(temporary, path)
-    except (OSError, RuntimeError) as error:
-        # PyTorch reports a failed write as a RuntimeError, while it handles the system's error.
-        cause = error if isinstance(error, OSError) else error.__context__
-        if not isinstance(cause, OSError) or cause.errno not in _NO_ROOM:
+    except Exception as error:
+        if not (number := _lack_of_room(error)):
             raise
-        reason = f"{os.strerror(cause.errno or 0)}; free some space, or choose another folder"
-        raise OSError(cause.errno, reason, str(path)) from None
+        reason = f"{os.strerror(number)}; free some space, or choose another folder"
+        raise OSError(number, reason, str(path)) from None
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _lack_of_room(error: BaseException | None) -> int | None:
+    """Its error number. PyTorch and matplotlib raise errors of their own while they handle it."""
+    while error is not None:
+        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+            return error.errno
+        error = error.__context__
+    return None
 
 
 def put_in_place(temporary: Path, path: Path) -> None:

@@ -54,7 +54,7 @@ def parse_in_bulk(
             table = reader.read_csv(
                 file,
                 reader.ReadOptions(
-                    skip_rows=plan.first_line - 1,
+                    skip_rows=plan.body.first_line - 1,
                     column_names=[str(n) for n in range(len(plan.header))],
                     encoding=encoding.replace("utf-8-sig", "utf8"),
                 ),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torchsmooth._inputs.dates import iso_times, readings
 from torchsmooth._inputs.fields import is_fraction, is_number
-from torchsmooth._inputs.layout import Verdict
+from torchsmooth._inputs.layout import Verdict, is_unique
 from torchsmooth._inputs.modes import label_array
 from torchsmooth._inputs.times import timeline
 from torchsmooth._inputs.variables import IDENTIFIER, Column, carried_note, reviewed
@@ -79,6 +79,8 @@ def find_columns(
         remarks = [n for n in remarks if Column("", sample[n]).is_text]
         options.notes.extend([carried_note([_names(header, remarks)])] * bool(remarks))
         rest = [n for n in rest if n not in remarks]
+    if not modes and variables and not options.repeated:
+        rest = _keys(rest, header, sample, options)
     modes = modes or rest
     values = variables if value is None else [value]
     named = [column for column in (*modes, *values, weights) if column is not None]
@@ -107,6 +109,19 @@ def find_columns(
     reason = "the last column" if is_guessed else "as asked"
     options.decide("value", _names(header, values) or "the number of rows", reason)
     return Columns(modes, values, weights)
+
+
+def _keys(
+    columns: list[int], header: Sequence[str], sample: Mapping[int, Sequence[str]], options: Options
+) -> list[int]:
+    """The first columns that tell the rows apart. A later one may vary only beyond the sample."""
+    for count in range(1, len(columns)):
+        if is_unique([*zip(*(sample[n] for n in columns[:count]), strict=True)]):
+            carried = [n for n in columns[count:] if len(set(sample[n])) > 1]
+            if carried:
+                options.notes.append(carried_note([_names(header, carried)]))
+            return [n for n in columns if n not in carried]
+    return columns
 
 
 def find_column(wanted: str, header: Sequence[str]) -> int:

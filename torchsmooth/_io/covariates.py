@@ -5,7 +5,12 @@ from typing import Any
 
 from torchsmooth._extras import require
 from torchsmooth._inputs.covariates import Table
-from torchsmooth._inputs.fields import MISSING_WORDS, NumberReader, is_value, tidied, unguarded
+from torchsmooth._inputs.fields import (
+    MISSING_WORDS,
+    NumberReader,
+    as_label,
+    is_value,
+)
 from torchsmooth._inputs.modes import label_array
 from torchsmooth._io.atomic import file_kind
 from torchsmooth._io.header import Row, first_row, is_row_names_header
@@ -35,7 +40,7 @@ def read_covariates(path: Path, options: Options) -> Any:
 
 
 def _table(rows: list[Row], delimiter: str, options: Options) -> Table:
-    rows = [(n, [unguarded(tidied(x)) for x in row]) for n, row in rows if "".join(row).strip()]
+    rows = [(n, [as_label(x) for x in row]) for n, row in rows if "".join(row).strip()]
     if len(rows) < 2:
         raise ValueError("it has no rows of data; give a header and one row per label")
     (_, header), *body = rows[first_row(rows[:SNIFFED_LINES], options) :]

@@ -12,17 +12,6 @@ _USUAL_NAMES = re.compile(
     r"(from|to|source|target|src|dst|head|relation|tail|subject|predicate|object|node|vertex|user"
     r"|item|row|col|column)(node|vertex)?(id|name)?"
 )
-_REMARK = re.compile(r"(?i)[#*†‡].*[^\W\d]{2}|(data )?(source|note|footnote)s?\s*:|.*[^\W\d]{2}: ")
-
-
-def is_remark(fields: Sequence[str], label_words: int) -> bool:
-    """Whether a row is a footnote or a comment: prose in its first field, and nothing else.
-
-    `label_words` is the most words that the first field of a full row has.
-    """
-    if "".join(fields[1:]).strip():
-        return False
-    return bool(_REMARK.match(fields[0])) or len(fields[0].split()) > max(label_words, 1) + 1
 
 
 def first_row(rows: Sequence[Row], options: Options) -> int:
@@ -66,25 +55,10 @@ def usual_width(rows: Sequence[list[str]]) -> int:
     return max(counts, key=lambda width: (width > 1, counts[width], width))
 
 
-def has_header(line: int, first: list[str], columns: list[list[str]], options: Options) -> bool:
-    """For a long table, from its `first` row and the `columns` below that."""
-    is_headed, reason = (
-        (options.header, "as asked")
-        if options.header is not None
-        else _judged(first, columns, options)
-    )
-    if is_headed is None:
-        raise ValueError(
-            f"line {line} could be a header or data, as {reason}; say which with header=True or "
-            "False (--header, --no-header)"
-        )
-    options.decide("header", f"line {line}" if is_headed else "none", reason)
-    return is_headed
-
-
-def _judged(
-    first: list[str], columns: list[list[str]], options: Options
-) -> tuple[bool | None, str]:
+def judged_header(
+    line: int, first: list[str], columns: Sequence[Sequence[str]], options: Options
+) -> tuple[bool, str]:
+    """Whether a long table's `first` row is a header to the `columns` below it, and why."""
     asked = [
         *(options.modes or ()),
         *(n for n in (*options.values, options.weights) if isinstance(n, str)),
@@ -103,7 +77,9 @@ def _judged(
     labels = pairs if options.count else pairs[:-1]
     recurs = any(name in column for name, column in labels)
     if asked and set(asked) <= set(first) and first == numbers:
-        return None if recurs else True, "it holds the numbers of the columns"
+        if recurs:
+            raise _in_doubt(line, "it holds the numbers of the columns")
+        return True, "it holds the numbers of the columns"
     if not options.count and first[-1] == "0" and not recurs and not asked:
         return True, "pandas calls an unnamed column 0"
     if numeric or (not options.count and options.is_value(first[-1])):
@@ -113,8 +89,15 @@ def _judged(
     if any(name in column for name, _ in labels for _, column in labels):
         return False, "its labels come again further down"
     if all({_form(name)} == {*map(_form, column)} for name, column in labels):
-        return None, "its fields look like the labels below, but never come again"
+        raise _in_doubt(line, "its fields look like the labels below, but never come again")
     return True, "none of its fields comes again as a label"
+
+
+def _in_doubt(line: int, reason: str) -> ValueError:
+    return ValueError(
+        f"line {line} could be a header or data, as {reason}; say which with header=True or "
+        "False (--header, --no-header)"
+    )
 
 
 def _form(text: str) -> str:

@@ -12,6 +12,7 @@ from torchsmooth._inputs.fields import tidied
 from torchsmooth._inputs.hyperedges import Groups, groups_within
 from torchsmooth._inputs.labelled import Labelled, from_cells
 from torchsmooth._io.options import Options
+from torchsmooth._io.plan import declared_delimiter
 from torchsmooth._io.text import open_text
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces"}
@@ -30,8 +31,10 @@ def read_hyperedges(path: Path, options: Options) -> Labelled:
 
 
 def _lines(text: str, options: Options) -> Groups:
-    numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
+    numbered = enumerate(re.split(r"\r\n|\r|\n", text.replace("\xa0", " ")), 1)
     lines = {n: line for n, line in numbered if line.strip() and line.lstrip()[0] not in "#%"}
+    if declared := declared_delimiter(lines.get(1, "")):
+        del lines[1]
     if options.header and lines:
         del lines[min(lines)]
     if all(len(_BRACKETS.findall(line)) == 2 for line in lines.values()):
@@ -39,12 +42,20 @@ def _lines(text: str, options: Options) -> Groups:
     # The first that most lines have, as a name may hold a space and a few may hold a comma.
     unquoted = [re.sub(r'"[^"]*"', "", line).strip() for line in lines.values()]
     shares = {mark: sum(mark in line for line in unquoted) for mark in _SEPARATORS}
-    mark = next(mark for mark, share in shares.items() if 2 * share >= max(shares.values()))
-    options.decide("layout", f"hyperedges, one a line, split at {_SEPARATORS[mark]}", "as named")
+    mark = declared or next(
+        mark for mark, share in shares.items() if 2 * share >= max(shares.values())
+    )
+    options.decide(
+        "layout", f"hyperedges, one a line, split at {_SEPARATORS.get(mark, mark)}", "as named"
+    )
     edges = [_vertices(line, mark, options) for line in lines.values()]
     if all(_WHOLE.fullmatch(name) for name in {name for edge in edges for name in edge}):
         edges = [[*map(int, edge)] for edge in edges]
     numbers = list(lines)
+    if lone := [n for n, edge in zip(numbers, edges, strict=True) if len(edge) == 1]:
+        options.notes.append(
+            f"line {lone[0]} was read as a lone vertex; if it is a title, begin it with #"
+        )
     return groups_within(edges, options.size, lambda number: f"line {numbers[number]}")
 
 
@@ -60,6 +71,8 @@ def _interchange(text: str, options: Options) -> Groups:
         content = json.loads(text)
         edges = collections.defaultdict(list)
         for incidence in content["incidences"]:
+            if None in (incidence["edge"], incidence["node"]):
+                raise ValueError(f"{incidence} has a null")
             edges[incidence["edge"]].append(incidence["node"])
         vertices = {record["node"] for record in content.get("nodes", ())}
     except (ValueError, KeyError, TypeError) as error:

@@ -1,5 +1,6 @@
 """NetCDF files, with every way that they have to mark a cell as missing."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from torchsmooth._extras import require
-from torchsmooth._inputs.frames import stacked_variables
+from torchsmooth._inputs.frames import measured_variables, stacked_variables
 from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.metadata import Attributes
 from torchsmooth._inputs.modes import Array
 from torchsmooth._io.containers import Member, labelled_array, one_of
 from torchsmooth._io.options import Options, find_name
@@ -18,22 +20,17 @@ def read_netcdf(path: Path, options: Options) -> Labelled:
     require("netCDF4", "tables")
     xarray = require("xarray", "tables")
     with xarray.open_dataset(path, engine="netcdf4", decode_timedelta=False) as dataset:
-        bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
-        members = {
-            str(name): Member(array.shape if array.dtype.kind in "biuf" else (), array.load, True)
-            for name, array in dataset.data_vars.items()
-            if name not in bounds
-        }
+        arrays_by_name = measured_variables(dataset).items()
+        members = {str(name): Member(x.shape, x.load, True) for name, x in arrays_by_name}
         known = list(members)
         names: list[Any] = [known[find_name(name, known, "variable")] for name in options.values]
         arrays = [one_of(members, replace(options, name=name)) for name in names or [options.name]]
     options.chosen[:] = [array.name for array in arrays]
     with xarray.open_dataset(path, engine="netcdf4", decode_cf=False) as dataset:
         arrays = [_masked(array, dataset[array.name], options) for array in arrays]
-    if any(set(array.dims) != set(arrays[0].dims) for array in arrays):
-        raise ValueError("its variables have different dimensions; name those that share theirs")
-    data = xarray.Dataset({array.name: array for array in arrays}) if options.variables else None
-    data = arrays[0] if data is None else stacked_variables(data)
+    data = arrays[0]
+    if options.variables:
+        data = stacked_variables(xarray.Dataset({x.name: x for x in arrays}), options.chosen)
     return labelled_array(data, replace(options, value=None, variables=()))
 
 
@@ -54,17 +51,25 @@ def _invalid(stored: Any, unpacked: Array) -> Array:
         invalid |= raw == raw.dtype.type(
             require("netCDF4", "tables").default_fillvals[raw.dtype.str[1:]]
         )
-    ends = attributes.get("valid_range", [attributes.get("valid_min"), attributes.get("valid_max")])
-    for end, is_beyond in zip(ends if np.ndim(ends) else (), (np.less, np.greater), strict=False):
-        if end is None or (end := np.asarray(end)).dtype.kind not in "iuf":
-            continue
-        # A limit is in the stored type by convention. One in another type is in unpacked units.
-        values = unpacked if end.dtype.kind == "f" and raw.dtype.kind != "f" else raw
-        if (
-            str(attributes.get("_Unsigned")).lower() == "true"
-            and values is raw
-            and raw.dtype.kind == "i"
-        ):
-            values, end = (x.astype(f"u{raw.dtype.itemsize}") for x in (raw, end))
-        invalid |= is_beyond(values, end.astype(values.dtype) if values.dtype.kind == "f" else end)
+    for end, is_low, is_unpacked in valid_ends(raw.dtype, attributes):
+        values = unpacked if is_unpacked else raw.astype(meant_type(raw.dtype, attributes))
+        end = end.astype(values.dtype) if values.dtype.kind == "f" else end
+        invalid |= values < end if is_low else values > end
     return invalid
+
+
+def meant_type(stored: np.dtype[Any], attributes: Attributes) -> np.dtype[Any]:
+    """The classic format has no unsigned types, and marks them with an attribute."""
+    is_unsigned = stored.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
+    return np.dtype(f"u{stored.itemsize}") if is_unsigned else stored
+
+
+def valid_ends(stored: np.dtype[Any], attributes: Attributes) -> Iterator[tuple[Array, bool, bool]]:
+    """Each end of the valid range, whether it is the lower, and whether it is in unpacked units."""
+    ends = attributes.get("valid_range", [attributes.get("valid_min"), attributes.get("valid_max")])
+    kind = meant_type(stored, attributes)
+    for end, is_low in zip(ends if np.ndim(ends) else (), (True, False), strict=False):
+        if (end := np.asarray(end)).dtype.kind in "iuf":
+            # An end is in the stored type by convention. One in another type is in unpacked units.
+            is_unpacked = end.dtype.kind == "f" and stored.kind != "f"
+            yield end if is_unpacked or kind == stored else end.astype(kind), is_low, is_unpacked

@@ -9,8 +9,10 @@ import numpy as np
 
 from torchsmooth._inputs.cells import Cells
 from torchsmooth._inputs.fields import is_fraction, is_plain_number, is_value
-from torchsmooth._inputs.labelled import Decision, Labelled, from_cells
+from torchsmooth._inputs.labelled import LIMITS_REFUSED, Decision, Labelled, from_cells
 from torchsmooth._inputs.modes import Array
+
+_ROW_NUMBERS = ("index", "level0", "x", "#", "id")  # as tools name a column of them
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,15 @@ class Options:
         notes = (f"absent cells are {absent}", *self.notes)
         return from_cells(cells, absent, "sum" if self.count else self.repeated, remedy, notes)
 
+    def matrix(self, table: Labelled) -> Labelled:
+        """With the meaning that was given to empty cells, and to the numbers in `missing`."""
+        values = table.values
+        if self.absent == "zero":
+            if table._limits:
+                raise ValueError(LIMITS_REFUSED)
+            values = np.where(np.isnan(values), 0, values)
+        return dataclasses.replace(table, values=self.without_codes(values))
+
     def table(self, cells: Cells, values: Sequence[str]) -> Labelled:
         """`tensor`, unless a column that nobody named as a mode plainly is none.
 
@@ -96,13 +107,7 @@ class Options:
             if is_settled or labels is None or rows < 8 or len(labels) < 0.6 * rows:
                 continue
             texts = [str(label) for label in labels[:1000]]
-            counts_rows = len(labels) == rows and folded(name) in (
-                "index",
-                "level0",
-                "x",
-                "#",
-                "id",
-            )
+            counts_rows = len(labels) == rows and folded(name) in _ROW_NUMBERS
             if 2 * sum(map(is_fraction, texts)) > len(texts) or (
                 counts_rows and len(cells.shape) > 2
             ):

@@ -6,18 +6,26 @@ import csv
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from torchsmooth._inputs.fields import is_number, is_value, tidied, unguarded
 from torchsmooth._inputs.layout import Verdict, is_unique, text_layout
-from torchsmooth._inputs.variables import Column, Roles, carried_note, matrix_roles
+from torchsmooth._inputs.variables import (
+    Column,
+    Roles,
+    carried_note,
+    code_columns,
+    codes_note,
+    matrix_roles,
+)
+from torchsmooth._io.body import Body
 from torchsmooth._io.columns import Columns, find_columns, judged_columns, second_look
 from torchsmooth._io.header import (
     Row,
     first_row,
-    has_header,
-    is_remark,
     is_row_names_header,
+    judged_header,
     usual_width,
 )
 from torchsmooth._io.options import Options
@@ -36,13 +44,13 @@ ONE_SPACE = "one space"  # a delimiter of which two in a row enclose an empty fi
 
 
 class Plan(NamedTuple):
-    first_line: int  # rows from this line on are data
+    body: Body
     header: list[str]  # one name per field, "" where there is none
     used: list[int]  # the fields that hold labels or values
     columns: Columns | None = None  # None for a matrix
     roles: Roles | None = None  # None for a long table
     header_line: int | None = None
-    label_words: int = 0  # the most that the first field of a row of data has
+    codes: Sequence[int] = ()  # those of a matrix's values that are codes, such as postal ones
 
     def name(self, column: int) -> str:
         return self.header[column] or f"column {column + 1}"
@@ -53,9 +61,6 @@ class Plan(NamedTuple):
         taken = {self.roles.label, *self.roles.values} if self.roles else self.used
         return [column for column in self.used if column not in taken]
 
-    def is_data(self, row: Row) -> bool:
-        return row[0] >= self.first_line and not is_remark(row[1], self.label_words)
-
 
 def split_lines(lines: Iterator[str], options: Options) -> tuple[Iterator[Row], str]:
     """The rows of a text, and its delimiter."""
@@ -64,9 +69,9 @@ def split_lines(lines: Iterator[str], options: Options) -> tuple[Iterator[Row], 
     for n, _ in enumerate(itertools.takewhile(re.compile("%[% ]").match, start)):
         if not any(mark in start[n] for mark in ",;\t"):  # a comment, as graph collections have
             start[n] = "\n"
-    declared = start[0].strip('"\r\n') if start else ""
-    if len(declared) == 5 and declared.lower().startswith("sep="):  # as Excel writes it
-        delimiter, start[0], reason = declared[4], "\n", "the first line says so"
+    if delimiter := declared_delimiter(start[0] if start else ""):
+        start[0] = "\n"
+        reason = "the first line says so"
     else:
         delimiter, reason = _delimiter(start), "they split the most lines evenly"
     options.decide("delimiter", (_DELIMITERS | {" ": "spaces"}).get(delimiter, delimiter), reason)
@@ -76,17 +81,21 @@ def split_lines(lines: Iterator[str], options: Options) -> tuple[Iterator[Row], 
     return _rows(itertools.chain(start, lines), delimiter), delimiter
 
 
+def declared_delimiter(line: str) -> str:
+    """The one that a first line such as Excel's `sep=;` names. It is empty if there is none."""
+    text = line.strip('"\r\n')
+    return text[4] if len(text) == 5 and text.lower().startswith("sep=") else ""
+
+
 def plan_table(sample: Sequence[Row], options: Options) -> Plan:
     """`sample` holds the first rows that are not empty."""
     rows = [(line, [tidied(field) for field in fields]) for line, fields in sample]
     top = first_row(rows, options)
     if top:
         options.notes.append(f"the text above the table, to line {rows[top - 1][0]}, was skipped")
-    (line, first), body = rows[top], [fields for _, fields in rows[top + 1 :]]
-    words = max((len(fields[0].split()) for fields in body if any(fields[1:])), default=0)
-    if remarks := [fields[0] for fields in body if is_remark(fields, words)]:
-        options.notes.append(f"remarks such as {remarks[0][:40]!r} were skipped")
-        body = [fields for fields in body if not is_remark(fields, words)]
+    line, first = rows[top]
+    usual = Body.of(line + 1, [fields for _, fields in rows[top + 1 :]] or [first])
+    body = [fields for _, fields in usual.rows(rows, replace(options, notes=[]), [])]
     width = max(len(first), usual_width(body or [first]))
     if body and options.header is not False and is_row_names_header(first, body[0], width):
         first = ["", *first]
@@ -105,38 +114,47 @@ def plan_table(sample: Sequence[Row], options: Options) -> Plan:
         for name, column in zip(names, columns, strict=True)
     ]
     verdict = _layout(line, tops, sample_columns, start, options)
-    kind = verdict.kind
-    if kind == "long":
-        is_moved = verdict.value is not None and options.header is None
-        is_headed = is_moved and _is_named(tops, sample_columns, options)
-        if is_headed or is_moved:
-            options.decide("header", f"line {line}" if is_headed else "none", "from the values")
-        else:
-            is_headed = has_header(line, names, columns, options)
-    else:
-        is_headed = kind == "wide" or _is_named(tops, sample_columns, options)
-        is_headed = is_headed if options.header is None else options.header
-        options.decide("header", f"line {line}" if is_headed else "none", "from the layout")
-    judged = used[start:]
+    is_headed = _is_headed(line, tops, sample_columns, verdict, options)
+    plan = Plan(usual, header, used, header_line=line)
     if not is_headed:
-        header, start = [""] * width, 0
+        plan = Plan(usual._replace(first_line=line), [""] * width, used)
         columns = [[top, *rest] for top, rest in zip(tops, columns, strict=True)]
-    if kind != "long":
-        label, values = _roles(verdict, sample_columns, len(used) - len(judged), options)
+    if verdict.kind != "long":
+        label, values = _roles(verdict, sample_columns, start, options)
         roles = Roles(None if label is None else used[label], [used[n] for n in values])
-        plan = Plan(line + is_headed, header, used, None, roles, line if is_headed else None, words)
+        plan = plan._replace(
+            roles=roles, codes=[used[n] for n in code_columns(sample_columns, values)]
+        )
         if plan.carried:
             options.notes.append(carried_note([*map(plan.name, plan.carried)]))
+        if plan.codes:
+            options.notes.append(codes_note([*map(plan.name, plan.codes)]))
         return plan
     if not is_headed:
         options.notes.append(f"line {line} was read as data: the table has no header")
+    usable = used[start:] if is_headed else used
     if verdict.value is not None:
-        found = judged_columns(header, judged, verdict, options)
+        found = judged_columns(plan.header, used[start:], verdict, options)
     else:
-        found = find_columns(header, used[start:], dict(zip(used, columns, strict=True)), options)
-    return Plan(
-        line + is_headed, header, used[start:], found, None, line if is_headed else None, words
-    )
+        found = find_columns(plan.header, usable, dict(zip(used, columns, strict=True)), options)
+    return plan._replace(used=usable, columns=found)
+
+
+def _is_headed(
+    line: int, tops: list[str], columns: list[Column], verdict: Verdict, options: Options
+) -> bool:
+    if options.header is not None:
+        is_headed, reason = options.header, "as asked"
+    elif verdict.kind != "long":
+        is_headed = verdict.kind == "wide" or _is_named(tops, columns, options)
+        reason = "from the layout"
+    elif verdict.value is not None:
+        is_headed, reason = _is_named(tops, columns, options), "from the values"
+    else:
+        names, fields = [c.name for c in columns], [c.fields for c in columns]
+        is_headed, reason = judged_header(line, names, fields, options)
+    options.decide("header", f"line {line}" if is_headed else "none", reason)
+    return is_headed
 
 
 def _is_named(tops: list[str], columns: list[Column], options: Options) -> bool:
@@ -168,11 +186,12 @@ def _layout(
 ) -> Verdict:
     verdict = Verdict(options.layout or ("long" if options.names_columns else None), "as asked")
     if verdict.kind is None:
-        plain = [
-            ["NA" if options.is_missing(field) else field for field in c]
-            for c in (tops, [column.name for column in columns], *(c.fields for c in columns))
-        ]
-        verdict = text_layout(plain[0], plain[1], plain[2:], index, options.header)
+        first, names = (
+            ["NA" if options.is_missing(field) else field for field in row]
+            for row in (tops, [column.name for column in columns])
+        )
+        fields = [list(column.fields) for column in columns]
+        verdict = text_layout(first, names, fields, index, options.header)
         is_named = options.header or _is_named(tops, columns, options)
         if options.may_review and columns[0].fields and (is_named or columns[-1].is_text):
             verdict = second_look(verdict, columns[index:])
@@ -214,11 +233,13 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 def _uncomment(lines: list[str]) -> None:
     """NumPy puts "# " before both titles and headers. Only a header has a word per column."""
     count = next((n for n, line in enumerate(lines) if line.strip() and line[0] != "#"), 0)
+    has_numbers = [any(map(is_number, line.split())) for line in lines[count : count + 2]]
+    is_header_below = has_numbers == [False, True]
     for n, line in enumerate(lines[:count]):
         words = line[1:].split()
         is_header = n == count - 1 and len(words) == len(lines[count].split())
         is_size = len(words) == 2 and all(map(is_number, words))  # of a graph
-        lines[n] = line[1:] if is_header and not is_size else "\n"
+        lines[n] = line[1:] if is_header and not (is_size or is_header_below) else "\n"
 
 
 def _delimiter(lines: Sequence[str]) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchsmooth._inputs.frames import as_labelled, as_pandas, is_instance
+from torchsmooth._inputs.frames import as_labelled, as_pandas, is_instance, stacked_variables
 from torchsmooth._inputs.graphs import undirected
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.regular import in_time_order, with_absent_steps
@@ -23,6 +23,8 @@ from torchsmooth._io.rows import Form
 from torchsmooth._io.tns import read_tns
 
 TEXT = (".csv", ".tsv", ".txt", ".dat", ".data", ".edges", ".edgelist")
+NETCDF = (".nc", ".nc4", ".cdf")
+PARQUET = (".parquet", ".pq")
 _INTERCHANGE = (".json", ".json.gz", ".hif", ".hif.gz")
 _READERS: dict[str, Callable[[Path, Options], Labelled]] = {
     ".npy": arrays.read_npy,
@@ -30,8 +32,8 @@ _READERS: dict[str, Callable[[Path, Options], Labelled]] = {
     **dict.fromkeys((".pt", ".pth"), arrays.read_torch),
     ".mat": read_matlab,
     **dict.fromkeys((".rdata", ".rda", ".rds"), arrays.read_r),
-    **dict.fromkeys((".nc", ".nc4", ".cdf"), read_netcdf),
-    **dict.fromkeys((".parquet", ".pq"), tabular.read_parquet),
+    **dict.fromkeys(NETCDF, read_netcdf),
+    **dict.fromkeys(PARQUET, tabular.read_parquet),
     **dict.fromkeys((".h5", ".hdf5"), arrays.read_hdf5),
     ".xlsx": tabular.read_excel,
     **dict.fromkeys((*TEXT, *(f"{kind}.gz" for kind in TEXT)), tabular.read_delimited),
@@ -124,20 +126,20 @@ def read(
     if is_sequence(value) and not len(several):
         raise ValueError("value is an empty list; name the columns of values, or leave it out")
     options = Options(
-        name,
-        columns,
-        None if value is None or len(several) else str(value),
-        count,
-        absent,
-        repeated,
-        layout,
-        decimal,
-        encoding,
-        weights,
-        header,
-        spellings,
-        Options.size if size is None else check_integer(size, "size", 2),
-        [str(each) for each in several],
+        name=name,
+        modes=columns,
+        value=None if value is None or len(several) else str(value),
+        variables=[str(each) for each in several],
+        count=count,
+        absent=absent,
+        repeated=repeated,
+        layout=layout,
+        decimal=decimal,
+        encoding=encoding,
+        weights=weights,
+        header=header,
+        missing=spellings,
+        size=Options.size if size is None else check_integer(size, "size", 2),
     )
     is_hypergraph = layout == "hyperedges" or _is_interchange(path)
     if size is not None and not is_hypergraph:
@@ -167,8 +169,10 @@ def _read(path: Any, options: Options) -> Labelled:
     path = as_pandas(path)
     if is_instance(path, "pandas", "DataFrame"):
         return tabular.read_frame(path, options)
-    if is_instance(path, "xarray", "Dataset") and options.values:
-        path = path[list(options.variables) or options.value]
+    if is_instance(path, "xarray", "Dataset"):
+        names = options.values or ([options.name] if options.name else [])
+        stack = stacked_variables(path, names)
+        path = path[names[0]] if names and not options.variables else stack
     if labelled := as_labelled(path):
         return labelled
 

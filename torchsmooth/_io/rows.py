@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsmooth._inputs.categories import Categories
+from torchsmooth._inputs.categories import Categories, Context, with_row_labels
 from torchsmooth._inputs.cells import Cells
 from torchsmooth._inputs.dates import clock_change
-from torchsmooth._inputs.fields import NumberReader, tidied, unguarded
+from torchsmooth._inputs.fields import NumberReader, as_label
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.modes import Array, Labels, natural_order
+from torchsmooth._io.body import step_numbers
 from torchsmooth._io.bulk import Parsed
 from torchsmooth._io.header import Row
 from torchsmooth._io.options import Options, folded
@@ -40,24 +41,25 @@ class Form(NamedTuple):
 def read_table(
     all_rows: Iterable[Row], options: Options, delimiter: str, shortcut: Shortcut | None = None
 ) -> Labelled:
-    blank_lines: list[int] = []
-    rows = filled_rows(all_rows, blank_lines)
-    sample, fields = [], 0
-    for row in rows:
-        sample.append(row)
-        fields += len(row[1])
+    rest, start, sample, fields = iter(all_rows), [], [], 0
+    for row in rest:
+        start.append(row)
+        if "".join(row[1]).strip():
+            sample.append(row)
+            fields += len(row[1])
         if len(sample) >= _SAMPLE_ROWS or (fields > _SAMPLE_FIELDS and len(sample) > 20):
             break
     if len(sample) < 2:
         raise ValueError("it has no rows of data; give a header and one row per cell")
     plan = plan_table(sample, options)
-    body = [row for row in sample if plan.is_data(row)]
+    body = list(plan.body.rows(sample, dataclasses.replace(options, notes=[]), []))
     if not body:
         raise ValueError("it has no rows below its header; give one row per cell")
     numbers = partial(NumberReader, options.decimal, delimiter, options.missing)
     table = _by_shortcut(shortcut, body, plan, numbers(), options) if shortcut else None
     if table is None:
-        batches = _batches(itertools.chain(body, filter(plan.is_data, rows)), plan)
+        blank_lines: list[int] = []
+        batches = _batches(plan.body.rows(itertools.chain(start, rest), options, blank_lines), plan)
         if plan.columns:
             table = _read_long(batches, plan, numbers(), options)
         else:
@@ -70,21 +72,6 @@ def read_table(
             note = f"{twins[0]!r} and {twins[1]!r} in {mode!r} were read as two labels"
             table = dataclasses.replace(table, notes=(*table.notes, note))
     return dataclasses.replace(table, _form=Form(options, plan))
-
-
-def filled_rows(rows: Iterable[Row], blank_lines: list[int]) -> Iterator[Row]:
-    """Those that hold anything. The lines of nothing but delimiters are added to `blank_lines`."""
-    for line, fields in rows:
-        if "".join(fields).strip():
-            yield line, fields
-        elif len(fields) > 1:
-            blank_lines.append(line)
-
-
-def step_numbers(lines: Sequence[int], blank_lines: Sequence[int]) -> Array:
-    """The place of each row of data, if the blank rows among them count too."""
-    blanks_before = np.searchsorted(blank_lines, lines)
-    return np.arange(len(lines)) + blanks_before - blanks_before[0]
 
 
 def _near_twins(labels: Array) -> tuple[str, str] | None:
@@ -165,13 +152,9 @@ def _read_long(
     indices, all_lines = np.concatenate(code_parts), np.concatenate(line_parts)
     del code_parts
     columns = [np.concatenate(parts) for parts in zip(*number_parts, strict=True)]
-    table = _long_table(indices, [*map(list, coders)], columns, all_lines, plan, options)
-    if numbers.limits is None:
-        return table
-    if options.variables:
-        listed = Cells(indices, columns[0], table.shape[:-1], Labels.plain(len(modes)))
-        indices = listed.with_variables(options.variables).indices
-    return _with_limits(table, numbers.limits, indices, options)
+    return _long_table(
+        indices, [*map(list, coders)], columns, all_lines, plan, options, numbers.limits
+    )
 
 
 def _long_table(
@@ -181,6 +164,7 @@ def _long_table(
     lines: Array | None,
     plan: Plan,
     options: Options,
+    limits: Array | None = None,
 ) -> Labelled:
     assert plan.columns is not None
     modes, valued, weight = plan.columns
@@ -192,7 +176,7 @@ def _long_table(
     values = numbers[0] if valued else np.ones(len(indices))
     weights = None if weight is None else numbers[-1]
     named = Labels.of_modes(names, labels).with_doubts()
-    cells = Cells(indices, values, tuple(map(len, labels)), named, lines, weights)
+    cells = Cells(indices, values, tuple(map(len, labels)), named, lines, weights, limits)
     return options.table(cells, [plan.header[column] for column in valued])
 
 
@@ -200,7 +184,7 @@ def _tidy(
     fields: list[str], codes: Array, lines: Array | None, name: str, options: Options
 ) -> list[str]:
     """A mode's labels, trimmed and in their natural order. Renumbers `codes` to match."""
-    texts = [unguarded(tidied(field)) for field in fields]
+    texts = [as_label(field) for field in fields]
     if "" in texts and lines is not None:
         line = lines[(codes == texts.index("")).argmax()]
         raise ValueError(
@@ -230,14 +214,14 @@ def _read_wide(
     labelling, columns = plan.roles
     parts, seen = [], dict[str, int]()
     all_lines = list[int]()
-    others = {column: list[str]() for column in plan.carried}
+    others = {column: list[str]() for column in (*plan.carried, *plan.codes)}
     for lines, rows in batches:
         parts.append(_read_values(rows, lines, columns, numbers))
         all_lines += lines
         for column, texts in others.items():
             texts += [sys.intern(fields[column]) for fields in rows]
         for line, fields in () if labelling is None else zip(lines, rows, strict=True):
-            label = unguarded(tidied(fields[labelling or 0]))
+            label = as_label(fields[labelling or 0])
             if seen.setdefault(label, line) != line:
                 remedy = "; give each row its own, or use layout='long' or 'matrix' (--layout)"
                 raise ValueError(
@@ -246,8 +230,6 @@ def _read_wide(
                 )
     numbers.finish()
     values = np.concatenate(parts).reshape(-1, max(1, len(columns)))
-    if options.absent == "zero":
-        values[np.isnan(values)] = 0
     header = [plan.header[column] for column in columns]
     if empty := [header[n] or str(n + 1) for n in np.isnan(values).all(0).nonzero()[0][:5]]:
         options.notes.append(f"columns with no value to go by: {', '.join(empty)}")
@@ -257,24 +239,11 @@ def _read_wide(
     labels = Labels.of_modes(
         [name or "row", "column"], [row_labels, header if any(header) else None]
     )
-    context = {plan.name(n): Categories.of_fields(x, options.missing) for n, x in others.items()}
+    context: Context = {
+        plan.name(n): Categories.of_fields(x, options.missing) for n, x in others.items()
+    }
+    if name:
+        context = with_row_labels(context, name, labels.values[0])
     note = f"read as a matrix, in which empty cells are {options.absent or 'missing'}"
-    table = Labelled(
-        options.without_codes(values), labels, (note, *options.notes), _context=context
-    )
-    if numbers.limits is None:
-        return table
-    return _with_limits(table, numbers.limits, np.indices(values.shape).reshape(2, -1).T, options)
-
-
-def _with_limits(table: Labelled, limits: Array, cells: Array, options: Options) -> Labelled:
-    """`limits` has what is below and above for each of the (n, order) cells."""
-    if options.absent == "zero" or options.repeated or not isinstance(table.values, np.ndarray):
-        raise ValueError(
-            "it has limits such as <0.5, which need a dense table with one row a cell and no "
-            "implied zeros; replace them, or list them in missing= (--missing)"
-        )
-    below, above = np.full((2, *table.shape), np.nan)
-    below[*cells.T], above[*cells.T] = limits
-    note = f"{np.isfinite(limits).sum():,} cells are known only to lie below or above a limit"
-    return dataclasses.replace(table, _limits=(below, above), notes=(*table.notes, note))
+    table = Labelled(values, labels, (note, *options.notes), _context=context)
+    return options.matrix(table._with_limits(numbers.limits))

@@ -15,7 +15,14 @@ import numpy as np
 
 from torchsmooth._core.runtime import CPU
 from torchsmooth._extras import require
-from torchsmooth._inputs.frames import as_labelled, coded_cells, frame_matrix, frame_roles, numbers
+from torchsmooth._inputs.frames import (
+    as_labelled,
+    coded_cells,
+    frame_matrix,
+    frame_roles,
+    measurements,
+    numbers,
+)
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.layout import Verdict, frame_layout
 from torchsmooth._inputs.memory import check_memory
@@ -105,9 +112,10 @@ def respelled(frame: Any, options: Options) -> Any:
     for n, dtype in enumerate(frame.dtypes if options.missing else ()):
         if dtype.kind == "O":
             column = frame.iloc[:, n]
-            with contextlib.suppress(TypeError, ValueError):
+            with contextlib.suppress(TypeError):
                 is_missing = column.astype(str).str.strip().str.lower().isin(options.missing)
-                frame.isetitem(n, column.mask(is_missing).astype(float))
+                values, limits = measurements(column.mask(is_missing), "it")
+                frame.isetitem(n, values if limits is None else column.mask(is_missing))
     return frame
 
 
@@ -126,6 +134,11 @@ def read_frame(frame: Any, options: Options) -> Labelled:
         start = start.reset_index() if is_series or is_indexed else start
         if columns := [c for c in frame_columns(start) if _is_usable(c.name)]:
             verdict = second_look(verdict, columns)
+    if verdict.kind in ("samples", None) and frame.index.nlevels > 1 and frame.index.is_unique:
+        options.decide("layout", "a row of variables per index", "its index has several levels")
+        tensor = as_labelled(respelled(frame, options))
+        assert tensor is not None
+        return options.matrix(tensor) if isinstance(tensor.values, np.ndarray) else tensor
     if verdict.kind is None:
         raise ValueError(
             f"it could list one cell per row or be a matrix, as {verdict.reason}; say which with "
@@ -134,8 +147,6 @@ def read_frame(frame: Any, options: Options) -> Labelled:
     options.decide(
         "layout", "one cell a row" if verdict.kind == "long" else "a matrix", verdict.reason
     )
-    if verdict.kind == "samples" and frame.index.nlevels > 1 and frame.index.is_unique:
-        return as_labelled(respelled(frame, options)) or _read_matrix(frame, verdict, options)
     if verdict.kind != "long":
         return _read_matrix(respelled(frame, options), verdict, options)
 
@@ -149,16 +160,16 @@ def read_frame(frame: Any, options: Options) -> Labelled:
         sample = {n: [*map(str, frame.iloc[:SAMPLE_ROWS, n])] for n in usable}
         modes, valued, weight = find_columns(header, usable, sample, options)
     names = [header[n] for n in valued]
-    values = np.ones(len(frame))
+    values, limits = np.ones(len(frame)), None
     if valued:
         subject = f"the value column {', '.join(map(repr, names))}"
-        values = numbers(respelled(frame.iloc[:, valued], options), subject).ravel()
+        values, limits = measurements(respelled(frame.iloc[:, valued], options), subject)
     columns = [frame.iloc[:, column] for column in modes]
     weights = None
     if weight is not None:
         weights = numbers(frame.iloc[:, weight], f"the weights column {header[weight]!r}")
-    cells = coded_cells(columns, [header[n] for n in modes], values, weights)
-    return options.table(cells, names)
+    cells = coded_cells(columns, [header[n] for n in modes], values.ravel(), weights)
+    return options.table(dataclasses.replace(cells, limits=limits), names)
 
 
 def _is_usable(name: str) -> bool:
@@ -170,7 +181,4 @@ def _read_matrix(frame: Any, verdict: Verdict, options: Options) -> Labelled:
     if verdict.kind == "wide" and roles.label is None and frame.dtypes.iloc[0].kind not in "biuf":
         roles = roles._replace(label=0, values=[n for n in roles.values if n])
     matrix = frame_matrix(frame, roles, "a matrix")
-    values = matrix.values
-    values = np.where(np.isnan(values), 0, values) if options.absent == "zero" else values
-    notes = ("read as a matrix", *matrix.notes)
-    return dataclasses.replace(matrix, values=options.without_codes(values), notes=notes)
+    return options.matrix(dataclasses.replace(matrix, notes=("read as a matrix", *matrix.notes)))

@@ -22,7 +22,7 @@ from torch import Tensor
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.tiles import Tile, tiles
 from torchsmooth._extras import require
-from torchsmooth._inputs.fields import guarded
+from torchsmooth._inputs.fields import guarded, quoted
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Array, Labels
 from torchsmooth._io.atomic import file_kind, put_in_place, replacing, temporary_beside
@@ -31,7 +31,7 @@ from torchsmooth._io.tns import NAMES_COMMENT, map_path
 from torchsmooth._progress import progress
 from torchsmooth._sources.ranks import gather, own_region, together
 
-_SLAB_CELLS, _TABLE_ROWS = 1 << 22, 1 << 17  # each takes some tens of megabytes
+SLAB_CELLS, _TABLE_ROWS = 1 << 22, 1 << 17  # each takes some tens of megabytes
 _TEXT = (".csv", ".tsv", ".tns", ".csv.gz", ".tsv.gz", ".tns.gz")
 _LONG = (*_TEXT, ".parquet")
 _KINDS = (".npy", ".npz", ".pt", ".nc", *_LONG)
@@ -215,8 +215,7 @@ def _texts(labels: Array) -> list[str]:
 
 def _field(label: str) -> str:
     text = guarded(label)
-    needs_quotes = text != text.strip() or any(mark in text for mark in ',;\t|"\r\n')
-    return '"' + text.replace('"', '""') + '"' if needs_quotes else text
+    return quoted(text, ",;\t|", always=text != text.strip())
 
 
 def _write_npy(path: Path, output: Output) -> None:
@@ -226,9 +225,9 @@ def _write_npy(path: Path, output: Output) -> None:
 
 
 def _write_slabs(file: IO[bytes], output: Output, rows: slice | None = None) -> None:
-    for _, values in output.slabs(_SLAB_CELLS, rows):
+    for _, values in output.slabs(SLAB_CELLS, rows):
         start = file.tell()
-        file.write(values.data)
+        file.write(np.ascontiguousarray(values).data)
         if sys.platform == "linux":  # lets the disk work on this slab while the next is computed
             os.posix_fadvise(file.fileno(), start, values.nbytes, os.POSIX_FADV_DONTNEED)
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from torchsmooth._inputs.categories import Categories
 from torchsmooth._inputs.dates import readings
-from torchsmooth._inputs.fields import NumberReader, tidied, unguarded
+from torchsmooth._inputs.fields import NumberReader, as_label
 from torchsmooth._inputs.modes import Array
+from torchsmooth._io.body import step_numbers
 from torchsmooth._io.header import Row
-from torchsmooth._io.plan import Plan
-from torchsmooth._io.rows import Form, filled_rows, step_numbers
+from torchsmooth._io.rows import Form
 from torchsmooth._result.filling.gaps import Locate, Request, mark_name, table_patches
 from torchsmooth._result.fit import Fit
 
@@ -39,7 +39,7 @@ def filling(
     """A field whose line and column are `locked` is no gap, even if it is empty."""
     options, plan = form
     assert plan is not None
-    rows, steps = _data_rows(fit, all_rows, plan)
+    rows, steps = _data_rows(fit, all_rows, form)
     lines = [line for line, _ in rows]
     columns = plan.columns.values if plan.columns else plan.roles.values if plan.roles else []
     reader = NumberReader(options.decimal, delimiter, options.missing)
@@ -47,13 +47,15 @@ def filling(
     parts = [reader.read_with_limits(texts[column], lines) for column in columns]
     reader.finish()
     given = options.without_codes(np.stack(parts, 1))
-    others = [column for column in plan.used if request.categories and column not in columns]
+    measured = [column for column in columns if column not in plan.codes]
+    others = [column for column in plan.used if request.categories and column not in measured]
     categories = {n: Categories.of_fields(texts[n], options.missing) for n in others}
     locate = _locator(fit, texts, steps, form)
-    result = Filling({}, lines, {}, columns, reader.mark)
-    for column, gaps, values in table_patches(fit, given, columns, locate, categories, request):
+    result = Filling({}, lines, {}, measured, reader.mark)
+    patches = table_patches(fit, given, columns, plan.codes, locate, categories, request)
+    for column, gaps, values in patches:
         spelled = values.tolist()
-        if column in columns:
+        if column in measured:
             is_seen = ~np.isnan(given[:, columns.index(column)])
             seen = {text.strip() for text in itertools.compress(texts[column], is_seen)}
             spelled = _spelled(values, seen, reader.mark)
@@ -67,10 +69,12 @@ def filling(
     return result
 
 
-def _data_rows(fit: Fit, all_rows: Sequence[Row], plan: Plan) -> tuple[list[Row], Array]:
+def _data_rows(fit: Fit, all_rows: Sequence[Row], form: Form) -> tuple[list[Row], Array]:
     """The rows and their step numbers. A blank row is among them if the fit has its step."""
+    options, plan = form
+    assert plan is not None
     blank_lines: list[int] = []
-    rows = [row for row in filled_rows(all_rows, blank_lines) if plan.is_data(row)]
+    rows = list(plan.body.rows(all_rows, options, blank_lines))
     steps = step_numbers([line for line, _ in rows], blank_lines)
     if plan.roles and plan.roles.label is None and fit.shape[0] > len(rows):
         blanks = [line for line in blank_lines if rows[0][0] < line < rows[-1][0]]
@@ -85,7 +89,7 @@ def _locator(fit: Fit, texts: dict[int, list[str]], steps: Array, form: Form) ->
     assert plan is not None
 
     def indices(mode: int, column: int) -> Array:
-        return _found(fit, mode, [unguarded(tidied(text)) for text in texts[column]])
+        return _found(fit, mode, [as_label(text) for text in texts[column]])
 
     if plan.columns:
         by_row = [indices(*pair) for pair in enumerate(plan.columns.modes)]

@@ -13,9 +13,10 @@ from torchsmooth._extras import require
 from torchsmooth._inputs.labelled import Labelled, labels_of
 from torchsmooth._inputs.modes import Array
 from torchsmooth._io.atomic import replacing
-from torchsmooth._io.read import TEXT
+from torchsmooth._io.netcdf import meant_type, valid_ends
+from torchsmooth._io.read import NETCDF, PARQUET, TEXT
 from torchsmooth._io.rows import Form
-from torchsmooth._io.write import Output, write
+from torchsmooth._io.write import SLAB_CELLS, Output, write
 from torchsmooth._result.filling.frames import filled_arrow
 from torchsmooth._result.filling.gaps import Request, as_kind
 from torchsmooth._result.filling.objects import filled
@@ -34,14 +35,18 @@ def fill_file(fit: Fit, data: Labelled, source: Path, target: Path, request: Req
     if filler := TABLE_FILLERS.get(suffix(source)):
         return filler(fit, source, target, data._form, request)
     options = data._form.options
-    if suffix(target) == ".nc" and suffix(source) in (".nc", ".nc4", ".cdf"):
+    if suffix(source) == suffix(target) == ".npy":
+        stored = np.load(source, mmap_mode="r")
+        if stored.dtype.kind == "f" and stored.dtype.itemsize >= 4 and stored.shape == data.shape:
+            return _fill_npy(_filled_array(fit, data, request), data, source, target)
+    if {suffix(source), suffix(target)} <= {*NETCDF}:
         with require("netCDF4", "tables").Dataset(source) as file:
             is_whole = file[options.chosen[0]].size * len(options.chosen) == np.prod(data.shape)
         if is_whole:  # Otherwise steps were added, for which the file has no place.
             return _fill_netcdf(filled(fit, data, request), data, source, target)
     if others := [name for name in options.members if name not in options.chosen]:
         warn(f"{target} gets the filled array alone, without {', '.join(others)}", UserWarning)
-    return _write_array(fit, data, target, request)
+    return write(target, _filled_array(fit, data, request))
 
 
 def _fill_parquet(fit: Fit, source: Path, target: Path, form: Form, request: Request) -> None:
@@ -54,6 +59,17 @@ def _fill_parquet(fit: Fit, source: Path, target: Path, form: Form, request: Req
     codecs = {name: codec.replace("UNCOMPRESSED", "NONE") for name, codec in codecs.items()}
     with replacing(target) as path:
         parquet.write_table(table, path, max(group.num_rows, 1), compression=codecs)
+
+
+def _fill_npy(new: Output, old: Labelled, source: Path, target: Path) -> None:
+    """The copy keeps the byte order and the order of the axes in memory."""
+    with replacing(target) as path:
+        shutil.copyfile(source, path)
+        stored = np.load(path, mmap_mode="r+")
+        for tile, values in new.slabs(SLAB_CELLS):
+            np.copyto(stored[tile], values, where=np.isnan(old.values[tile]) & ~np.isnan(values))
+        stored.flush()
+        del stored  # Windows cannot rename a file that is mapped.
 
 
 def _fill_netcdf(new: Labelled, old: Labelled, source: Path, target: Path) -> None:
@@ -78,19 +94,17 @@ def _fill_netcdf(new: Labelled, old: Labelled, source: Path, target: Path) -> No
 
 def _packed(values: Array, variable: Any) -> Array:
     """As the variable stores them: scaled, within its valid range, and never as a missing value."""
-    attributes, dtype = vars(variable), variable.dtype.newbyteorder("=")
-    is_unsigned = str(attributes.get("_Unsigned")).lower() == "true"
-    kind = np.dtype(f"u{dtype.itemsize}") if is_unsigned else dtype
-    ends = attributes.get("valid_range", [attributes.get("valid_min"), attributes.get("valid_max")])
+    attributes = vars(variable)
+    dtype = variable.dtype.newbyteorder("=")
+    kind = meant_type(dtype, attributes)
 
     def scaled(x: Array) -> Array:
         return (x - attributes.get("add_offset", 0)) / attributes.get("scale_factor", 1)
 
     values = scaled(values.astype(np.float64))
-    for end, within in zip(map(np.asarray, ends), (np.maximum, np.minimum), strict=True):
-        if end.dtype.kind in "iuf":  # A limit in another type is in unpacked units.
-            is_unpacked = end.dtype.kind == "f" and dtype.kind != "f"
-            values = within(values, scaled(end) if is_unpacked else end.astype(kind))
+    for end, is_low, is_unpacked in valid_ends(dtype, attributes):
+        within = np.maximum if is_low else np.minimum
+        values = within(values, scaled(end) if is_unpacked else end)
     stored = as_kind(values, kind).view(dtype)
     marks = [attributes.get(name, np.nan) for name in ("_FillValue", "missing_value")]
     is_mark = np.isin(stored, np.hstack(marks))
@@ -98,22 +112,22 @@ def _packed(values: Array, variable: Any) -> Array:
     return stored
 
 
-def _write_array(fit: Fit, data: Labelled, target: Path, request: Request) -> None:
+def _filled_array(fit: Fit, data: Labelled, request: Request) -> Output:
     is_aligned = data.modes == fit.modes and all(map(np.array_equal, data.labels, fit.labels))
     by_slab = is_aligned and request.max_gap is None and fit._rules is None
     values = data.values if by_slab else filled(fit, data, request).values
     dtype = np.promote_types(values.dtype, np.float32)  # This holds every observed value.
 
     def slab(tile: Tile) -> Tensor:
-        given = torch.from_numpy(np.array(values[tile], dtype.newbyteorder("=")))
+        given = torch.from_numpy(np.array(values[tile], dtype.newbyteorder("="), order="C"))
         return given.where(~given.isnan(), fit.to_tensor(tile).to(given)) if by_slab else given
 
     kind = torch.float32 if dtype == np.float32 else torch.float64
-    write(target, Output(data.shape, kind, labels_of(data), slab))
+    return Output(data.shape, kind, labels_of(data), slab)
 
 
 TABLE_FILLERS = {
     **dict.fromkeys(TEXT, fill_text),
-    **dict.fromkeys((".parquet", ".pq"), _fill_parquet),
+    **dict.fromkeys(PARQUET, _fill_parquet),
     ".xlsx": fill_workbook,
 }

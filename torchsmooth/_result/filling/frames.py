@@ -8,7 +8,7 @@ import numpy as np
 
 from torchsmooth._extras import require
 from torchsmooth._inputs.categories import Categories
-from torchsmooth._inputs.frames import frame_roles, numbers
+from torchsmooth._inputs.frames import frame_codes, frame_roles, measurements
 from torchsmooth._inputs.modes import VARIABLES, Array, Labels
 from torchsmooth._inputs.variables import frame_columns
 from torchsmooth._io.options import Options
@@ -108,20 +108,22 @@ def _patches(
 ) -> Iterator[Patch]:
     has_variables = fit.modes[-1] == VARIABLES and VARIABLES not in frame.columns
     modes = fit.modes[:-1] if has_variables else fit.modes
+    codes: list[int] = []
     if keys := _mode_columns(fit, frame, modes):
         columns = _variable_columns(fit, frame) if has_variables else [_value_column(fit, frame)]
         locate = row_locator(fit, modes, keys, frame.columns[columns] if has_variables else None)
     else:
-        columns, index = _matrix_columns(fit, frame), _named(frame, fit.modes[0])
-        axes = [frame.index if index is None else index, frame.columns[columns]]
+        columns = _matrix_columns(fit, frame)
+        codes = frame_codes(frame, columns)
+        axes = [_row_labels(fit, frame), frame.columns[columns]]
         labels = Labels.of_modes([axes[0].name, frame.columns.name], axes)
         locate = partial(indices_in, fit, labels, (len(frame), len(columns)))
-    given = numbers(frame.iloc[:, columns], "y")
+    given = measurements(frame.iloc[:, columns], "y")[0]
     given = options.without_codes(given) if options else given
-    others = [n for n in range(frame.shape[1]) if request.categories and n not in columns]
-    others = [n for n in others if frame.dtypes.iloc[n].kind != "f"]
+    others = [n for n, dtype in enumerate(frame.dtypes) if n not in columns and dtype.kind != "f"]
+    others = [*others, *codes] if request.categories else []
     texts = {n: Categories.of_series(frame.iloc[:, n]) for n in others}
-    return table_patches(fit, given, columns, locate, texts, request)
+    return table_patches(fit, given, columns, codes, locate, texts, request)
 
 
 def row_locator(fit: Fit, names: Sequence[Any], keys: Sequence[Any], variables: Any) -> Locate:
@@ -143,6 +145,17 @@ def _named(frame: Any, name: str) -> Any:
         return frame.iloc[:, names.index(name)]
     levels = [*map(str, frame.index.names)]
     return frame.index.get_level_values(levels.index(name)) if name in levels else None
+
+
+def _row_labels(fit: Fit, frame: Any) -> Any:
+    """An extension has the labels of its new rows, under the name that the fitted rows had."""
+    if (named := _named(frame, fit.modes[0])) is not None:
+        return named
+    if (label := frame_roles(frame).label) is not None:
+        column = frame.iloc[:, label]
+        if [*map(str, column)] == [*map(str, fit.labels[0])]:
+            return column
+    return frame.index
 
 
 def _mode_columns(fit: Fit, frame: Any, modes: Sequence[str]) -> Sequence[Any]:

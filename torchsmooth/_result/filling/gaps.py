@@ -107,21 +107,27 @@ def table_patches(
     fit: Fit,
     given: Array,
     columns: Sequence[int],
+    codes: Sequence[int],
     locate: Locate,
     texts: Mapping[int, Categories],
     request: Request,
 ) -> Iterator[Patch]:
-    """One for each column that has a gap to fill. `given` has the numbers of those `columns`."""
+    """One for each column that has a gap to fill.
+
+    `given` has the numbers of the `columns`. Those that are `codes` get no estimates.
+    """
     table = given.astype(np.float64)
     table[np.isnan(given)] = gap_values(fit, given, locate, request.max_gap)
     for column, old, new in zip(columns, given.T, table.T, strict=True):
-        if len(rows := (np.isnan(old) & ~np.isnan(new)).nonzero()[0]):
+        rows = (np.isnan(old) & ~np.isnan(new)).nonzero()[0]
+        if len(rows) and column not in codes:
             yield Patch(column, rows, _like_observed(new[rows], old[~np.isnan(old)]))
-    for column, categories in texts.items() if request.categories else ():
+    measured = table[:, [column not in codes for column in columns]]
+    for column, categories in texts.items():
         if categories.is_fillable:
             others = [x for n, x in texts.items() if n != column and x.repeats]
-            codes = _likeliest_codes(fit, table, others, categories)
-            yield Patch(column, (categories.codes < 0).nonzero()[0], categories.levels[codes])
+            levels = _likeliest_codes(fit, measured, others, categories)
+            yield Patch(column, (categories.codes < 0).nonzero()[0], categories.levels[levels])
 
 
 @plain_arithmetic()

@@ -12,7 +12,7 @@ from torchsmooth._core.runtime import result_dtype
 from torchsmooth._core.surface import Surface
 from torchsmooth._core.terms import table_term
 from torchsmooth._inputs.entries import is_sparse
-from torchsmooth._inputs.frames import is_instance, is_polars, numbers, stacked_variables
+from torchsmooth._inputs.frames import is_instance, is_polars, measurements, stacked_variables
 from torchsmooth._inputs.labelled import Labelled, labels_of
 from torchsmooth._inputs.modes import VARIABLES, Array, Labels
 from torchsmooth._inputs.tensors import Data
@@ -93,6 +93,8 @@ def _array(fit: Fit, y: Array, labels: Labels, request: Request) -> Array:
 def _series(fit: Fit, y: Any, request: Request) -> Any:
     levels = [y.index.get_level_values(level) for level in range(y.index.nlevels)]
     locate = row_locator(fit, y.index.names, levels, None)
-    values = gap_values(fit, numbers(y, "y")[:, None], locate, request.max_gap)
-    rows, is_filled = y.isna().to_numpy().nonzero()[0], ~np.isnan(values)
+    given = measurements(y, "y")[0]
+    values = gap_values(fit, given[:, None], locate, request.max_gap)
+    rows = np.isnan(given).nonzero()[0]
+    is_filled = ~np.isnan(values)
     return with_values(y, rows[is_filled], values[is_filled])

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchsmooth._inputs.fields import guarded, is_odd, is_value
+from torchsmooth._inputs.fields import guarded, is_odd, is_value, quoted
 from torchsmooth._io.atomic import replacing
 from torchsmooth._io.plan import ONE_SPACE, split_lines
 from torchsmooth._io.rows import Form
@@ -39,9 +39,9 @@ def fill_text(fit: Fit, source: Path, target: Path, form: Form, request: Request
                 added = [guarded(name) for name in marks.values()]
             record = "".join(lines[line - 1 : end])
             fields = {n: x if n in numeric else guarded(x) for n, x in new.get(line, {}).items()}
-            # A spreadsheet does not split a comment at its spaces, so its words cannot run.
-            is_comment = delimiter in (" ", ONE_SPACE) and record.lstrip().startswith(("#", "%"))
-            is_kept = is_comment and not (added or fields)
+            # A spreadsheet does not split a remark at its spaces, so its words cannot run.
+            is_remark = line not in is_data and line != form.plan.header_line
+            is_kept = is_remark and delimiter in (" ", ONE_SPACE) and guarded(record) == record
             file.write(record if is_kept else _rewritten(record, delimiter, fields, added))
 
 
@@ -50,12 +50,12 @@ def _rewritten(record: str, delimiter: str, new: Mapping[int, str], added: Seque
     text, joint = record.rstrip("\r\n"), " " if delimiter == ONE_SPACE else delimiter
     parts, done, spans = [], 0, list(_spans(text, delimiter))
     for column, (start, end) in enumerate(spans):
-        field = _quoted(new[column], joint) if column in new else _inert(text[start:end])
+        field = quoted(new[column], [joint]) if column in new else _inert(text[start:end])
         parts += [text[done:start], field]
         done = end
     for column in range(len(spans), max(new, default=-1) + 1):  # A blank row may be short.
-        parts += [joint, _quoted(new.get(column, ""), joint)]
-    more = "".join(joint + _quoted(field, joint) for field in added)
+        parts += [joint, quoted(new.get(column, ""), [joint])]
+    more = "".join(joint + quoted(field, [joint]) for field in added)
     return "".join(parts) + more + record[done:]
 
 
@@ -70,11 +70,6 @@ def _spans(text: str, delimiter: str) -> Iterator[tuple[int, int]]:
     while start <= len(text) and (field := pattern.match(text, start)):
         yield field.span()
         start = field.end() + len(joint)
-
-
-def _quoted(field: str, delimiter: str) -> str:
-    is_plain = not any(mark in field for mark in (delimiter, '"', "\r", "\n"))
-    return field if is_plain else '"' + field.replace('"', '""') + '"'
 
 
 def _inert(field: str) -> str:

@@ -20,6 +20,7 @@ from torchsmooth._io.tabular import excel_rows
 from torchsmooth._result.filling.fields import Filling, filling
 from torchsmooth._result.filling.gaps import Request
 from torchsmooth._result.fit import Fit
+from torchsmooth._warnings import warn
 
 Value = str | float | bool
 _PREFIX = r"(?:\w+:)?"
@@ -28,6 +29,7 @@ _ROW, _CELL = (
     for tag in ("row", "c")
 )
 _FORMULA = re.compile(rf"<{_PREFIX}f[\s/>]")
+_STORED_RESULT = re.compile(rf"</{_PREFIX}f>\s*<{_PREFIX}v>[^<]".encode())
 # Merged cells, and those that an array formula spills into.
 _RANGE = re.compile(rf"<{_PREFIX}(?:mergeCell|f(?=[^>]*\bt=.array))\s[^>]*?\bref=.([A-Z0-9:]+)")
 _SHEET_DATA = re.compile(rf"<({_PREFIX})sheetData>(.*)</\1sheetData>", re.DOTALL)
@@ -53,6 +55,13 @@ def fill_workbook(fit: Fit, source: Path, target: Path, form: Form, request: Req
             for name in book.namelist():
                 with book.open(name) as old, copy.open(name, "w") as part:
                     part.write(changed[name]) if name in changed else shutil.copyfileobj(old, part)
+        sheets = (name for name in book.namelist() if "worksheets/" in name)
+        if new and any(_STORED_RESULT.search(book.read(name)) for name in sheets):
+            warn(
+                f"the formulas in {target} hold their results from before the fill; Excel "
+                "recalculates them on opening, and LibreOffice on Ctrl+Shift+F9",
+                UserWarning,
+            )
 
 
 def _parts(book: zipfile.ZipFile, title: str) -> tuple[str, str]:
@@ -136,10 +145,8 @@ def _patched(xml: str, new: Mapping[int, Mapping[int, Value]]) -> bytes:
 
 def _cell(prefix: str, attributes: str, value: Value) -> str:
     if isinstance(value, str):
-        kind, content = (
-            "inlineStr",
-            f"<{prefix}is><{prefix}t>{escape(value)}</{prefix}t></{prefix}is>",
-        )
+        kind = "inlineStr"
+        content = f"<{prefix}is><{prefix}t>{escape(value)}</{prefix}t></{prefix}is>"
     else:
         kind = "b" if isinstance(value, bool) else "n"
         content = f"<{prefix}v>{repr(float(value)).removesuffix('.0')}</{prefix}v>"
