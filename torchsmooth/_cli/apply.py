@@ -63,10 +63,8 @@ def run(options: argparse.Namespace) -> None:
 def _new_mode(fit: Estimate, data: Labelled) -> int:
     if len(data.shape) != len(fit.shape):
         return 0  # `extend` says what is wrong
-    own = dict(zip(data.modes, range(len(data.shape)), strict=True))
     differing = []
-    for mode, name in enumerate(fit.modes):
-        axis = own[name] if set(own) == set(fit.modes) else mode
+    for mode, axis in enumerate(labels_of(data).axes_of(fit.modes)):
         labels = labels_of(data).values[axis]
         if labels is None:
             is_new = data.shape[axis] != fit.shape[mode]

@@ -17,7 +17,7 @@ from torchsmooth._inputs.graphs import from_networkx
 from torchsmooth._inputs.labelled import Labelled, from_cells
 from torchsmooth._inputs.layout import frame_layout
 from torchsmooth._inputs.metadata import Metadata
-from torchsmooth._inputs.modes import VARIABLES, Array, Labels
+from torchsmooth._inputs.modes import VARIABLES, Array, Labels, positions_in
 from torchsmooth._inputs.variables import (
     CODE_NAME,
     Roles,
@@ -254,5 +254,4 @@ def _tidy(codes: Array, texts: list[str]) -> tuple[Array, list[str]]:
     labels = list(dict.fromkeys(texts))
     if len(orders := date_orders(labels)) == 1:
         labels = [labels[n] for n in orders[0]]
-    index = {label: position for position, label in enumerate(labels)}
-    return np.array([index[text] for text in texts])[codes], labels
+    return positions_in(labels, texts)[codes], labels

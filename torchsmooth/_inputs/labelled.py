@@ -11,7 +11,7 @@ import torch
 from torchsmooth._inputs.categories import Context
 from torchsmooth._inputs.cells import Cells, assemble, combined
 from torchsmooth._inputs.entries import Entries, cell_keys
-from torchsmooth._inputs.modes import Array, Labels, natural_order
+from torchsmooth._inputs.modes import Array, Labels, natural_order, positions_in
 
 LIMITS_REFUSED = (
     "it has limits such as <0.5, which need a dense table with one row a cell and no implied "
@@ -100,8 +100,7 @@ class Labelled:
         known = {str(label): label for labels in self.labels for label in labels.tolist()}
         texts = list(known)
         texts = [texts[n] for n in natural_order(texts)]
-        index = {text: position for position, text in enumerate(texts)}
-        moves = [np.array([index[str(x)] for x in labels.tolist()]) for labels in self.labels]
+        moves = [positions_in(texts, map(str, labels.tolist())) for labels in self.labels]
         labels = Labels.of_modes(self.modes, [[known[text] for text in texts]] * len(moves))
         cells = cells_of(self)
         cells = dataclasses.replace(
@@ -118,8 +117,7 @@ class Labelled:
         """The values, at the indices that their labels have in another tensor."""
         if len(shape) != len(self.shape) or all(values is None for values in labels.values):
             return self.values
-        by_name = set(self.modes) == set(labels.names)
-        modes = [labels.names.index(name) if by_name else n for n, name in enumerate(self.modes)]
+        modes = labels.axes_of(self.modes)
         moves = [
             np.arange(size) if own is None else np.array(labels.find(mode, shape[mode], own))
             for mode, size, own in zip(modes, self.shape, self._labels.values, strict=True)

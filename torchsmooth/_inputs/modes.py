@@ -71,6 +71,12 @@ class Labels:
     def of_all(self, shape: Sequence[int]) -> tuple[Array, ...]:
         return tuple(self.of(mode, size) for mode, size in enumerate(shape))
 
+    def axes_of(self, names: Sequence[str]) -> list[int]:
+        """Where another tensor's modes stand: by name if they have these names, or else in turn."""
+        if set(names) == set(self.names):
+            return [self.names.index(name) for name in names]
+        return list(range(len(names)))
+
     def describe(self, cell: Sequence[int]) -> str:
         """One cell by its labels, or by its indices if the tensor has no labels."""
         if all(values is None for values in self.values):
@@ -171,6 +177,11 @@ def natural_order(labels: Sequence[str]) -> list[int]:
     if same_text and not any(re.match(r"\d\d?([./-])\d\d?\1\d|\d\d?[./-]\d{4}", x) for x in labels):
         return sorted(positions, key=lambda n: ([*map(int, parts[n][1::2])], labels[n]))
     return list(positions)
+
+
+def positions_in(labels: Sequence[str], wanted: Iterable[str]) -> Array:
+    index = {label: position for position, label in enumerate(labels)}
+    return np.array([index[label] for label in wanted])
 
 
 def label_array(labels: Iterable[Any]) -> Array:

@@ -24,8 +24,7 @@ def matched(
     )
     if values.ndim != len(shape):
         raise ValueError(complaint)
-    by_name = set(own.names) == set(labels.names)
-    axes = [own.names.index(name) if by_name else a for a, name in enumerate(labels.names)]
+    axes = own.axes_of(labels.names)
     values, given = values.permute(axes), [own.values[axis] for axis in axes]
     for a, (size, names) in enumerate(zip(shape, given, strict=True)):
         if a == mode:

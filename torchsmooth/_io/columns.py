@@ -47,8 +47,7 @@ def judged_columns(
     check_order(len(modes), "name the mode columns with modes= (--modes), or use layout='matrix'")
     options.decide("modes", _names(header, modes), "they tell the rows apart")
     options.decide("value", _names(header, [value]), "the others hold labels or text")
-    if carried := [n for n in usable if n not in (*modes, value)]:
-        options.notes.append(carried_note([_names(header, carried)]))
+    _note_carried(header, [n for n in usable if n not in (*modes, value)], options)
     return Columns(modes, [value], None)
 
 
@@ -77,7 +76,7 @@ def find_columns(
     if not modes and options.value is not None and value is not None:
         remarks = [n for n in rest if n > value and "" in sample.get(n, ())]
         remarks = [n for n in remarks if Column("", sample[n]).is_text]
-        options.notes.extend([carried_note([_names(header, remarks)])] * bool(remarks))
+        _note_carried(header, remarks, options)
         rest = [n for n in rest if n not in remarks]
     if not modes and variables and not options.repeated:
         rest = _keys(rest, header, sample, options)
@@ -118,8 +117,7 @@ def _keys(
     for count in range(1, len(columns)):
         if is_unique([*zip(*(sample[n] for n in columns[:count]), strict=True)]):
             carried = [n for n in columns[count:] if len(set(sample[n])) > 1]
-            if carried:
-                options.notes.append(carried_note([_names(header, carried)]))
+            _note_carried(header, carried, options)
             return [n for n in columns if n not in carried]
     return columns
 
@@ -162,8 +160,17 @@ def _is_series(
     return is_measured or bool(_STEP_NAME.fullmatch(folded(header[mode])))
 
 
+def column_name(header: Sequence[str], column: int) -> str:
+    return header[column] or f"column {column + 1}"
+
+
 def _names(header: Sequence[str], columns: Sequence[int]) -> str:
-    return ", ".join(header[column] or f"column {column + 1}" for column in columns[:40])
+    return ", ".join(column_name(header, column) for column in columns[:40])
+
+
+def _note_carried(header: Sequence[str], columns: Sequence[int], options: Options) -> None:
+    if columns:
+        options.notes.append(carried_note([_names(header, columns)]))
 
 
 def _doubt(name: str, fields: Sequence[str], others: Sequence[Sequence[str]]) -> str | None:

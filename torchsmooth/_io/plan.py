@@ -20,7 +20,7 @@ from torchsmooth._inputs.variables import (
     matrix_roles,
 )
 from torchsmooth._io.body import Body
-from torchsmooth._io.columns import Columns, find_columns, judged_columns, second_look
+from torchsmooth._io.columns import Columns, column_name, find_columns, judged_columns, second_look
 from torchsmooth._io.header import (
     Row,
     first_row,
@@ -53,7 +53,7 @@ class Plan(NamedTuple):
     codes: Sequence[int] = ()  # those of a matrix's values that are codes, such as postal ones
 
     def name(self, column: int) -> str:
-        return self.header[column] or f"column {column + 1}"
+        return column_name(self.header, column)
 
     @property
     def carried(self) -> list[int]:

@@ -18,7 +18,7 @@ from torchsmooth._inputs.cells import Cells
 from torchsmooth._inputs.dates import clock_change
 from torchsmooth._inputs.fields import NumberReader, as_label
 from torchsmooth._inputs.labelled import Labelled
-from torchsmooth._inputs.modes import Array, Labels, natural_order
+from torchsmooth._inputs.modes import Array, Labels, natural_order, positions_in
 from torchsmooth._io.body import step_numbers
 from torchsmooth._io.bulk import Parsed
 from torchsmooth._io.header import Row
@@ -197,9 +197,8 @@ def _tidy(
             f"labels of {name!r} that differ only in spaces or in Unicode form were joined"
         )
     labels = [distinct[position] for position in natural_order(distinct)]
-    index = {label: position for position, label in enumerate(labels)}
     if labels != texts:
-        codes[:] = np.array([index[text] for text in texts])[codes]
+        codes[:] = positions_in(labels, texts)[codes]
     return labels
 
 

@@ -144,14 +144,15 @@ def read_frame(frame: Any, options: Options) -> Labelled:
             f"it could list one cell per row or be a matrix, as {verdict.reason}; say which with "
             "layout='long' or 'matrix' (--layout)"
         )
-    options.decide(
-        "layout", "one cell a row" if verdict.kind == "long" else "a matrix", verdict.reason
-    )
+    choice = "one cell a row" if verdict.kind == "long" else "a matrix"
+    options.decide("layout", choice, verdict.reason)
     if verdict.kind != "long":
         return _read_matrix(respelled(frame, options), verdict, options)
 
-    if is_series or is_indexed:
-        frame = frame.reset_index()
+    return _read_long(frame.reset_index() if is_series or is_indexed else frame, verdict, options)
+
+
+def _read_long(frame: Any, verdict: Verdict, options: Options) -> Labelled:
     header = [str(name) for name in frame.columns]
     usable = [n for n, name in enumerate(header) if _is_usable(name)]
     if verdict.value is not None:

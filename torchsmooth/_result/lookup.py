@@ -49,9 +49,8 @@ def indices_in(
     complaint = f"y has shape {tuple(shape)}; give one of the estimate's, {fit.shape}"
     if len(shape) != len(fit.shape):
         raise ValueError(complaint)
-    by_name, indices = set(labels.names) == set(fit.modes), []
-    for mode, (name, size) in enumerate(zip(fit.modes, fit.shape, strict=True)):
-        axis = labels.names.index(name) if by_name else mode
+    indices = []
+    for mode, (axis, size) in enumerate(zip(labels.axes_of(fit.modes), fit.shape, strict=True)):
         own, known = labels.values[axis], fit._labels.values[mode]
         if own is None or known is None or _are_same(own, known):
             if shape[axis] != size:
