@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import torch
 from scipy.cluster import hierarchy
+from scipy.spatial.distance import pdist
 from torch import Tensor
 
 from torchsmooth._core.assignment import assign
@@ -45,7 +46,7 @@ def guessed_orders(points: Tensor) -> list[Tensor]:
         neighbours = sorted({min(n, size - 1) for n in (3, 2 + size // 25, 2 + size // 8)})
         guesses += graph_orders(points, neighbours)
         if size <= _LONGEST_PATH:
-            tree = hierarchy.linkage(points.numpy(), "average", optimal_ordering=True)
+            tree = hierarchy.linkage(pdist(points.numpy()), "average", optimal_ordering=True)
             guesses.append(torch.from_numpy(hierarchy.leaves_list(tree)).long())
     return guesses
 

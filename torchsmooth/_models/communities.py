@@ -13,7 +13,7 @@ from scipy.cluster import hierarchy
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import eigsh
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist
 
 from torchsmooth._core.contraction import unfold
 from torchsmooth._core.seriation import principal_points
@@ -74,7 +74,7 @@ class Communities:
             found = [_clustered(self._for(each), each) for each in counts]
             return max(found, key=self._modularity, default=np.zeros(len(self.points), int))
         landmarks = _landmarks(self.points)
-        tree = hierarchy.linkage(landmarks, "ward") if counts else None
+        tree = hierarchy.linkage(pdist(landmarks), "ward") if counts else None
         cuts = (hierarchy.fcluster(tree, each, "maxclust") - 1 for each in counts)
         distances = cdist(landmarks, landmarks)
         scores = [0.0, *(_silhouette(distances, cut) for cut in cuts)]
@@ -87,7 +87,7 @@ class Communities:
         centres = _centres(points, cells)
         if len(centres) < 3:
             return cells.argsort(kind="stable")
-        tree = hierarchy.linkage(centres, "ward", optimal_ordering=True)
+        tree = hierarchy.linkage(pdist(centres), "ward", optimal_ordering=True)
         return hierarchy.leaves_list(tree).argsort()[cells].argsort(kind="stable")
 
     def _for(self, count: int) -> Array:
@@ -138,7 +138,7 @@ def _clustered(points: Array, count: int) -> Array:
     if count == 1 or len(points) == 1:
         return np.zeros(len(points), np.int64)
     landmarks = _landmarks(points, 4 * count)
-    labels = hierarchy.fcluster(hierarchy.linkage(landmarks, "ward"), count, "maxclust") - 1
+    labels = hierarchy.fcluster(hierarchy.linkage(pdist(landmarks), "ward"), count, "maxclust") - 1
     centres = _centres(landmarks, labels)
     for _ in range(_LLOYD_ROUNDS):
         nearest = (np.square(centres).sum(1) - 2 * points @ centres.T).argmin(1)
