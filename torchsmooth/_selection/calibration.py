@@ -30,7 +30,7 @@ _GROUPS = 8  # of boxes, for cross-fitting
 _MOST_KNOTS, _CELLS_PER_KNOT = 16, 150
 _PRIOR_CELLS = (1.0, 4.0, 16.0, 64.0, 256.0, 1e9)  # how far a factor may be shrunk towards 1
 _LARGEST_MISS = 8.0  # times the usual one; beyond it, a single cell would set its slice's scale
-_OCTAVES = 64  # of the number of cells in a slice
+_COUNT_CLASSES = 72  # of the number of cells in a slice
 _FIELD_DRAWS = 16  # from which the variance of the gaps' totals is found, to a few percent
 _FEWEST_SCORES = 10  # a shape of gap with fewer borrows the scores of all
 _END_GROWTH = 0.5, 0.1  # the power of the depth that is expected, a random walk's, and the least
@@ -96,11 +96,10 @@ def calibrate(
     curves = curves + fitter.fit(with_curves(), bins, len(knots), counted)[0].log()
     for mode in sorted(range(len(indices)), key=view.data.shape.__getitem__):
         # The fewer cells an index has, the less is known of it.
-        keys = view.data.slice_cells[mode].add(1).log2().long()
-        factors, own = fitter.fit(
-            with_curves(), keys[indices[mode]], _OCTAVES, known[mode] * counted
-        )
-        slices[mode], sizes = slices[mode] * factors[keys], sizes * own ** known[mode]
+        classes = _count_classes(held_out.supports[:, mode])
+        factors, own = fitter.fit(with_curves(), classes, _COUNT_CLASSES, known[mode] * counted)
+        slices[mode] = slices[mode] * factors[_count_classes(view.data.slice_cells[mode])]
+        sizes = sizes * own ** known[mode]
     by_region = fitter.fit(with_curves(), kinds * len(knots) + bins, curves.numel(), counted)[0]
     curves = curves + by_region.log().view(curves.shape)
 
@@ -134,6 +133,11 @@ def calibrate(
         horizon,
         (law, powers) if law and powers else None,
     )
+
+
+def _count_classes(counts: Tensor) -> Tensor:
+    """Each count below 8 is a class of its own, and so is each octave above."""
+    return counts.minimum(counts.add(1).log2() + 5).long()
 
 
 def _law_powers(scored: HeldOut, regions: int, is_table: bool) -> tuple[float, ...]:

@@ -75,8 +75,19 @@ def draw_folds(data: Resident, gaps: Gaps, seed: int, used: int = FOLDS) -> Iter
             kinds, numbers = torch.where(inside, kind, kinds), torch.where(inside, box, numbers)
         outages = gaps.outages(train)
         depths = outages.depths(indices) if outages else torch.ones_like(numbers)
-        cells = HeldOut(*sample, *sample[1:], kinds, numbers, depths, sample.values[None][:0])
+        supports = _supports(data, indices, test.count / max(len(kinds), 1))
+        no_predictions = sample.values[None][:0]
+        cells = HeldOut(*sample, *sample[1:], kinds, numbers, depths, supports, no_predictions)
         yield Fold(is_held, is_in_box, 1 / slots, cells)
+
+
+def _supports(data: Resident, indices: Sequence[Tensor], cells_per_sample: float) -> Tensor:
+    """For a sample of the held-out cells, the number of training cells in each of their slices."""
+    columns = []
+    for index, counts in zip(indices, data.slice_cells, strict=True):
+        held = torch.zeros_like(counts).index_add_(0, index, counts.new_ones(len(index)))
+        columns.append((counts - held * cells_per_sample)[index])
+    return torch.stack(columns, 1).round_().clamp_(min=0).int()
 
 
 def first_fold(data: Resident, gaps: Gaps, seed: int) -> list[Fold]:

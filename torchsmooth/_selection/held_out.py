@@ -19,6 +19,7 @@ class HeldOut(NamedTuple):
     kinds: Tensor  # 0 if scattered, or the number of the gap's shape
     boxes: Tensor  # a number in (0, 1), shared by the cells that were held out together
     depths: Tensor  # inside the fold's own gaps along time; 1 if there is no such mode
+    supports: Tensor  # (n, order): how many cells of each of its slices the fold's fit has seen
     predictions: Tensor  # a row per candidate
 
     def where(self, chosen: Tensor) -> "HeldOut":
