@@ -47,8 +47,9 @@ class HyperPaths(Recipe):
         offsets = np.log(len(chosen) / len(edges) / draws / graph.rates(examples))
         self.task.on_step()
         network = fit_network(graph.features(examples), targets, offsets, self.task, random)
-        repeats = math.prod(data.shape) - math.factorial(graph.order) * groups
-        loop = loop_value(network, values[~is_group], repeats, data, len(edges))
+        loop = loop_value(
+            network, values[~is_group], data, math.factorial(graph.order) * len(edges)
+        )
         description = "paths among the members"
         return {PATHS: rule_model(description, HyperRule(graph, network, loop), len(edges), data)}
 

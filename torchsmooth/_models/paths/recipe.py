@@ -75,7 +75,7 @@ class _Paths(Recipe):
         network = fit_network(features, targets, offsets, self.task, random)
         is_open = ~is_among(own, graph.linked)
         network = _for_whole_graph(network, graph, own[is_open], features[:, is_open])
-        rule = PathRule(graph, network, loop_value(network, loops, rows, data, len(keys)))
+        rule = PathRule(graph, network, loop_value(network, loops, data, len(keys)))
         return {PATHS: rule_model("paths between the two ends", rule, len(keys), data)}
 
 
