@@ -33,6 +33,11 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
+def work_factor(device: torch.device) -> int:
+    """By how much a chunk that suits a CPU's cache may grow. An accelerator pays per launch."""
+    return 1 if device.type == "cpu" else 8
+
+
 def moved(x: Tensor, device: torch.device) -> Tensor:
     """On the device; in float32 if it was in float64 and the device has none."""
     return x.to(widest_float(device) if x.dtype == torch.float64 else x.dtype).to(device)

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 
 import torch
 
+from torchsmooth._core.runtime import work_factor
+
 Tile = tuple[slice, ...]
 
 
 def tile_cells(device: torch.device) -> int:
-    """Cells in one tile. An accelerator pays per launch, so it gets all that float32 can count."""
-    return 1 << 21 if device.type == "cpu" else 1 << 24
+    """Cells in one tile. On an accelerator, that is all that float32 can count."""
+    return work_factor(device) << 21
 
 
 def tiles(shape: Sequence[int], cells: int, mode: int = 0, reach: int = 1) -> list[Tile]:

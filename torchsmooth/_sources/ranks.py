@@ -1,14 +1,17 @@
 """Exchanges between the ranks of a process group, which all hear of any rank's failure."""
 
+import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torchsmooth._core.tiles import Tile
+
+Item = TypeVar("Item")
 
 _IS_SHARED = "_torchsmooth_shared"  # marks an error that all ranks have heard of
 
@@ -38,6 +41,17 @@ def together(group: Any) -> Iterator[None]:
 
 def gather(item: Any, group: Any) -> list[Any]:
     return _exchange(item, group, None)
+
+
+def from_first_rank(item: Item, group: Any, device: torch.device) -> Item:
+    """The first rank's item. Its tensors on that rank's device arrive on this rank's."""
+    buffer = io.BytesIO()
+    if dist.get_rank(group) == 0:
+        torch.save(item, buffer)
+    own_device = str(torch.empty(0, device=device).device)
+    content, first_device = gather((buffer.getvalue(), own_device), group)[0]
+    # The first rank loads its own copy too, so that all have tensors of the same layout.
+    return torch.load(io.BytesIO(content), {first_device: own_device}, weights_only=False)
 
 
 def _exchange(item: Any, group: Any, failure: Exception | None) -> list[Any]:

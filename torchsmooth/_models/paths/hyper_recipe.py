@@ -47,9 +47,8 @@ class HyperPaths(Recipe):
         offsets = np.log(len(chosen) / len(edges) / draws / graph.rates(examples))
         self.task.on_step()
         network = fit_network(graph.features(examples), targets, offsets, self.task, random)
-        loop = loop_value(
-            network, values[~is_group], data, math.factorial(graph.order) * len(edges)
-        )
+        cells_above_zero = math.factorial(graph.order) * len(edges)
+        loop = loop_value(network, values[~is_group], data, cells_above_zero)
         description = "paths among the members"
         return {PATHS: rule_model(description, HyperRule(graph, network, loop), len(edges), data)}
 
