@@ -30,7 +30,8 @@ _GROUPS = 8  # of boxes, for cross-fitting
 _MOST_KNOTS, _CELLS_PER_KNOT = 16, 150
 _PRIOR_CELLS = (1.0, 4.0, 16.0, 64.0, 256.0, 1e9)  # how far a factor may be shrunk towards 1
 _LARGEST_MISS = 8.0  # times the usual one; beyond it, a single cell would set its slice's scale
-_COUNT_CLASSES = 72  # of the number of cells in a slice
+_OCTAVES = 64  # of the number of cells in a slice
+_SLOPE_PRECISION = 3.0  # of the prior on how fast errors grow as a slice has fewer cells
 _FIELD_DRAWS = 16  # from which the variance of the gaps' totals is found, to a few percent
 _FEWEST_SCORES = 10  # a shape of gap with fewer borrows the scores of all
 _END_GROWTH = 0.5, 0.1  # the power of the depth that is expected, a random walk's, and the least
@@ -95,10 +96,15 @@ def calibrate(
     counted = (is_sure[kinds] | (kinds == 0)).to(sizes.dtype)
     curves = curves + fitter.fit(with_curves(), bins, len(knots), counted)[0].log()
     for mode in sorted(range(len(indices)), key=view.data.shape.__getitem__):
-        # The fewer cells an index has, the less is known of it.
-        classes = _count_classes(held_out.supports[:, mode])
-        factors, own = fitter.fit(with_curves(), classes, _COUNT_CLASSES, known[mode] * counted)
-        slices[mode] = slices[mode] * factors[_count_classes(view.data.slice_cells[mode])]
+        # The fewer cells an index has, the less is known of it. A fold has fewer than the last fit.
+        counts, weights = view.data.slice_cells[mode], known[mode] * counted
+        scarcities = (held_out.supports[:, mode] + 1).to(sizes.dtype).rsqrt()
+        slope, mean = fitter.trend(with_curves(), scarcities, weights)
+        slices[mode] = slices[mode] * (slope * ((counts + 1).rsqrt() - mean)).exp()
+        sizes = sizes * (slope * (scarcities - mean) * known[mode]).exp()
+        keys = counts.add(1).log2().long()
+        factors, own = fitter.fit(with_curves(), keys[indices[mode]], _OCTAVES, weights)
+        slices[mode] = slices[mode] * factors[keys]
         sizes = sizes * own ** known[mode]
     by_region = fitter.fit(with_curves(), kinds * len(knots) + bins, curves.numel(), counted)[0]
     curves = curves + by_region.log().view(curves.shape)
@@ -133,11 +139,6 @@ def calibrate(
         horizon,
         (law, powers) if law and powers else None,
     )
-
-
-def _count_classes(counts: Tensor) -> Tensor:
-    """Each count below 8 is a class of its own, and so is each octave above."""
-    return counts.minimum(counts.add(1).log2() + 5).long()
 
 
 def _law_powers(scored: HeldOut, regions: int, is_table: bool) -> tuple[float, ...]:
@@ -183,6 +184,15 @@ class _Factors:
         sums, weights = self._tables(self._misses / sizes, self._weights, keys, count).sum(1)
         means = (sums / weights).nan_to_num(0.0)
         return means.where(weights > 0, means.max()).clamp(min=torch.finfo().tiny).log()
+
+    def trend(self, sizes: Tensor, x: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
+        """The relative slope of the absolute scores on x, at least 0, and the mean of x."""
+        scores = (self._misses / sizes).clamp_(max=_LARGEST_MISS)
+        weights = self._weights * counted
+        mean = (weights @ x / weights.sum()).nan_to_num()
+        pulls = weights * (x - mean)
+        slope = pulls @ scores / (pulls @ (x - mean) + _SLOPE_PRECISION)
+        return (slope / scores.mean()).nan_to_num().clamp(min=0), mean
 
     def fit(
         self, sizes: Tensor, keys: Tensor, count: int, counted: Tensor | float = 1.0
