@@ -51,16 +51,17 @@ def balance(
 def balance_together(
     log_scores: Sequence[Tensor], tolerance: float, iterations: int
 ) -> list[Tensor]:
-    """`balance` of (d, d) matrices. Small ones share their operations, padded with identities."""
-    longest = max(map(len, log_scores))
+    """`balance` of (n, d, d) batches. Small ones share their operations, padded with identities."""
+    sizes = [each.shape[-1] for each in log_scores]
+    longest = max(sizes)
     if len(log_scores) == 1 or longest > _LONGEST_PADDED:
         return [balance(each, 1.0, tolerance, iterations)[0] for each in log_scores]
-    padded = log_scores[0].new_full((len(log_scores), longest, longest), -math.inf)
-    padded.diagonal(dim1=1, dim2=2).zero_()
-    for slot, each in zip(padded, log_scores, strict=True):
-        slot[: len(each), : len(each)] = each
+    padded = log_scores[0].new_full((len(sizes), len(log_scores[0]), longest, longest), -math.inf)
+    padded.diagonal(dim1=2, dim2=3).zero_()
+    for slot, each, size in zip(padded, log_scores, sizes, strict=True):
+        slot[:, :size, :size] = each
     plans = balance(padded, 1.0, tolerance, iterations)[0]
-    return [plan[: len(each), : len(each)] for plan, each in zip(plans, log_scores, strict=True)]
+    return [plan[:, :size, :size] for plan, size in zip(plans, sizes, strict=True)]
 
 
 def pull_back(plan: Tensor, gradient: Tensor) -> Tensor:

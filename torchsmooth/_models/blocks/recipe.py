@@ -14,13 +14,13 @@ from torch import Tensor
 
 from torchsmooth._core.scores import invert
 from torchsmooth._core.space import BlockSpace, Spaces, factor_bytes
-from torchsmooth._models.blocks.regression import Regression, regress
+from torchsmooth._models.blocks.regression import Regression, regress, regress_on
 from torchsmooth._models.blocks.scoring import Fold, Scorer, Setting, parameters
 from torchsmooth._models.blocks.search.descent import searched
-from torchsmooth._models.blocks.search.finish import LONGEST_MODE, assigned, settled, straightened
-from torchsmooth._models.blocks.search.grids import batches, softened
-from torchsmooth._models.blocks.search.relaxation import Cooling, relaxed
-from torchsmooth._models.blocks.search.samples import Samples, tied_modes
+from torchsmooth._models.blocks.search.finish import LONGEST_MODE, assigned, straightened
+from torchsmooth._models.blocks.search.grids import batches
+from torchsmooth._models.blocks.search.relaxation import Cooling, posteriors, relaxed
+from torchsmooth._models.blocks.search.samples import Samples, placed, tied_modes
 from torchsmooth._models.blocks.search.starts import joined, spectral_starts
 from torchsmooth._models.blocks.tuning import central_setting, explore, rigid_setting
 from torchsmooth._models.family import Entry, Layout, Model, Models, Recipe, Split, Task
@@ -34,11 +34,23 @@ _TEMPERATURE = 30.0  # of the settings' weights, in cells' errors; Akaike's 2 is
 _SLIGHT_SHARE = 0.05
 # In cells' errors per index: what a search takes out of pure noise, and what rules Borda out.
 _CHANCE_GAIN, _CLEAR_GAIN = 0.5, 4.0
-_COOLING = Cooling(20, 10.0)  # slices of unequal weight need more rounds to find their places
+_COOLING = Cooling(10, 10.0)  # Slices of unequal weight need more rounds to find their places.
+_MARGINS = 0.05  # A soft permutation's sums are brought this near to 1.
 
 
 Orders = Sequence[Tensor]
+Plans = Mapping[int, Tensor]  # the (d, d) soft permutations of some modes
 Mix = Mapping[Setting, float]  # the best setting first
+
+
+class _Arrangement(NamedTuple):
+    orders: list[Tensor]
+    loss: float  # the residual sum of squares
+
+
+class _Found(NamedTuple):
+    orders: list[Tensor]
+    is_close: bool  # whether Borda's orders fit nearly as well
 
 
 class _Variant(NamedTuple):
@@ -50,29 +62,27 @@ class _Variant(NamedTuple):
 @dataclass(frozen=True)
 class _Blocks(Recipe):
     task: Task
+    spaces: Spaces
     variants: Mapping[str, _Variant]
     search_setting: Setting | None = None
     is_tuned: bool = True
 
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
         known = start["seriation"].layout if "seriation" in start else None
-        return next(self._fits([data], wanted, [known.orders] if known else []))
+        return self._fits([data], wanted, [known.orders] if known else [])[0]
 
-    def fit_folds(self, folds: Sequence[Resident], wanted: Collection[str]) -> Iterator[Models]:
+    def fit_folds(self, folds: Sequence[Resident], wanted: Collection[str]) -> list[Models]:
         return self._fits(folds, wanted, [])
 
     def _fits(
         self, folds: Sequence[Resident], wanted: Collection[str], starts: Sequence[Orders]
-    ) -> Iterator[Models]:
-        found = []
+    ) -> list[Models]:
+        folds = folds if self.search_setting else [listed_if_thin(data) for data in folds]
+        orders = {"borda": [_borda(data, self.task) for data in folds]}
         if self.search_setting and "seriation" in wanted:
-            found = _seriated(folds, self.task, self.search_setting, starts)
-        for number, data in enumerate(folds):
-            data = data if self.search_setting else listed_if_thin(data)
-            orders = {"borda": _borda(data, self.task)}
-            if found:
-                orders["seriation"] = found[number].orders
-            yield self.models(data, wanted, orders)
+            found = self._seriated(folds, self.search_setting, starts, is_new=not starts)
+            orders["seriation"] = [each.orders for each in found]
+        return self.models(folds, wanted, orders)
 
     def improved(self, split: Split, models: Models) -> Entry | None:
         """Search for orders and settings."""
@@ -81,75 +91,175 @@ class _Blocks(Recipe):
         # The score needs no held-out cells, and complete data is by far the quickest to score.
         task, whole, train = self.task, listed_if_thin(split.whole).cached(), split.train
         if self.search_setting is None:
-            best = next(iter(_shortlist(whole, task, _borda(whole, task))))
-            recipe = _Blocks(task, {"borda": _Variant("borda", {best: 1.0})})
+            best = next(iter(self._shortlist(whole, _borda(whole, task))))
+            recipe = _Blocks(task, self.spaces, {"borda": _Variant("borda", {best: 1.0})})
             return recipe, recipe.fit(train, recipe.variants, {})
         first = models["seriation"].layout
         assert first is not None
-        found = _better_orders(
-            train, task, [self.search_setting, rigid_setting(train)], first.orders
-        )
-        orders = {"borda": _borda(train, task)}
+        setting = self.search_setting
+        found = self._better_orders(train, [setting, rigid_setting(train)], first.orders)
+        orders = {"borda": [_borda(train, task)]}
         variants = {}
         if found is None or found.is_close:
-            mix = _shortlist(whole, task, _borda(whole, task))
+            mix = self._shortlist(whole, _borda(whole, task))
             variants["borda"] = _Variant("borda", mix, is_soft=True)
-        setting = self.search_setting
         if found:
-            orders["seriation"] = found.orders
-            (refined,) = _seriated([whole], task, found.setting, [found.orders])
-            mix = _shortlist(whole, task, refined.orders)
+            orders["seriation"] = [found.orders]
+            mix = self._shortlist(whole, found.orders)
             variants["seriation"] = _Variant("seriation", mix, is_soft=True)
             setting = next(iter(mix))
-        recipe = _Blocks(task, variants, setting)
-        return recipe, recipe.models(train, variants, orders)
+        recipe = _Blocks(task, self.spaces, variants, setting)
+        return recipe, recipe.models([train], variants, orders)[0]
 
     def models(
-        self, data: Resident, wanted: Collection[str], orders: Mapping[str, Sequence[Tensor]]
-    ) -> Models:
-        variants = {name: self.variants[name] for name in wanted}
-        return {name: self._model(data, v, orders[v.start]) for name, v in variants.items()}
+        self,
+        folds: Sequence[Resident],
+        wanted: Collection[str],
+        orders: Mapping[str, Sequence[Orders]],
+    ) -> list[Models]:
+        """For each fold. `orders` has, by the name of the start, the orders of each."""
+        models: list[Models] = [{} for _ in folds]
+        for name in wanted:
+            variant = self.variants[name]
+            by_fold = orders[variant.start]
+            for number, plans in enumerate(self._plans(folds, variant, by_fold)):
+                models[number][name] = self._model(variant, folds[number], by_fold[number], plans)
+        return models
 
-    def _model(self, data: Resident, variant: _Variant, orders: Sequence[Tensor]) -> Model:
+    def _model(self, variant: _Variant, data: Resident, orders: Orders, plans: Plans) -> Model:
         self.task.on_step()
-        best = next(iter(variant.mix))
+        terms = []
+        for setting, share in variant.mix.items():
+            space = self.spaces(*setting)
+            fit = _soft_fit(data, space, orders, plans) if plans else regress(data, space, orders)
+            terms.append(fit.standard_term().scaled(share))
         method = "borda" if variant.start == "borda" else f"ordered by {variant.start}"
-        if variant.is_soft and factor_bytes(*best) <= _FACTOR_BYTES:
-            results = [_softened(data, self.task, setting, orders) for setting in variant.mix]
-            fits = [fit for fit, _, _ in results]
-            _, orders, is_soft = results[0]
-            method = f"soft lse from {variant.start}" if is_soft else method
-        else:
-            fits = [regress(data, _space(data, setting), orders) for setting in variant.mix]
-        pairs = zip(fits, variant.mix.values(), strict=True)
+        method = f"soft lse from {variant.start}" if plans else method
+        best = next(iter(variant.mix))
         blocks = ", ".join(str(len(sizes)) for sizes in best.sizes)
+        orders = [_mean_order(plans[a]) if a in plans else x for a, x in enumerate(orders)]
         return Model(
             f"{method}, blocks ({blocks}), degree {best.degree}",
-            [fit.standard_term().scaled(share) for fit, share in pairs],
+            terms,
             parameters(best) + sum(data.shape),
             layout=Layout(tuple(orders), *best),
             is_symmetric=True,
         )
 
+    def _plans(
+        self, folds: Sequence[Resident], variant: _Variant, orders: Sequence[Orders]
+    ) -> Iterator[Plans]:
+        """Each fold's soft permutations under the best setting, which the others share."""
+        best = next(iter(variant.mix))
+        if not (variant.is_soft and factor_bytes(*best) <= _FACTOR_BYTES):
+            yield from ({} for _ in folds)
+            return
+        copies = folds[0].copies if self.task.symmetric else 1
+        for samples, placements in self._samples(folds, best, _LONGEST_SOFT_MODE, orders):
+            plans = posteriors(samples, samples.fit(placements), copies, _MARGINS)
+            pairs = list(zip(samples.tied, plans, strict=True))
+            for number in range(len(samples.squares)):
+                yield {mode: plan[number, 0] for tied, plan in pairs for mode in tied}
+
+    def _better_orders(
+        self, data: Resident, trials: Sequence[Setting], start: Orders
+    ) -> _Found | None:
+        """Orders that beat Borda's by more than a search gains by chance, if it finds any.
+
+        One polynomial pins the order down best where it fits, and blocks fit more often.
+        """
+
+        def score(setting: Setting, loss: float) -> float:
+            return loss / max(1 - parameters(setting) * data.copies / data.count, 1e-3) ** 2
+
+        by_means = _borda(data, self.task)
+        starts, scores, borda_scores = [start, by_means], [], []
+        for setting in trials[: self.task.effort.settings]:
+            (found,) = self._seriated([data], setting, starts)
+            starts = [found.orders]
+            scores.append((score(setting, found.loss), found.orders))
+            residual = regress(data, self.spaces(*setting), by_means).residual
+            borda_scores.append(score(setting, float(residual)))
+        least, orders = min(scores, key=lambda pair: pair[0])
+        per_index = sum(data.shape) * data.copies / data.count
+        gain = (1 - least / max(min(borda_scores), 1e-300)) / per_index
+        return _Found(orders, gain < _CLEAR_GAIN) if gain > _CHANCE_GAIN else None
+
+    def _shortlist(self, data: Resident, orders: Orders) -> Mix:
+        """The best setting of each of the best degrees, and its share."""
+        task = self.task
+        scorer = Scorer([Fold(data, orders)], data.copies, task.on_step, self.spaces)
+        explore(scorer, None, None, task.symmetric or data.is_large)  # Each setting costs a pass.
+        by_degree: dict[int, Setting] = {}
+        for setting in scorer.ranked():
+            by_degree.setdefault(setting.degree, setting)
+        best, *others = by_degree.values()
+        unit = _TEMPERATURE * max(scorer.mean(best), 1e-300) * data.copies / data.count
+        odds = {best: 1.0}
+        for setting in others[: task.effort.settings - 1]:
+            own = math.exp(min(0, scorer.mean(best) - scorer.mean(setting)) / unit)
+            if own > _SLIGHT_SHARE and factor_bytes(*setting) <= _FACTOR_BYTES:
+                odds[setting] = own
+        return {setting: own / sum(odds.values()) for setting, own in odds.items()}
+
+    def _samples(
+        self, folds: Sequence[Resident], setting: Setting, longest: int, orders: Sequence[Orders]
+    ) -> Iterator[tuple[Samples, list[Tensor]]]:
+        """Batches of folds, and the placements for their `orders`. Longer modes keep those."""
+        grids = [data for data in folds if isinstance(data, Grid)]
+        long = [mode for mode, size in enumerate(grids[0].shape) if size > longest]
+        tied = tied_modes(grids[0].shape, self.task.symmetric, [*self.task.positions, *long])
+        remaining = iter(orders)
+        for group, samples in batches(grids, self.spaces(*setting), tied):
+            own = [torch.stack(each) for each in zip(*islice(remaining, len(group)), strict=True)]
+            samples = replace(samples, unmoved={mode: invert(own[mode])[:, None] for mode in long})
+            yield samples, samples.positions(own)
+
+    def spectral_orders(self, data: Resident, setting: Setting) -> list[Tensor]:
+        by_means = [_borda(data, self.task)]
+        samples, borda = next(self._samples([data], setting, _longest_searched(data), by_means))
+        state = samples.best(samples.fit(spectral_starts(samples, borda)))
+        return [order[0] for order in samples.orders(state)]
+
+    def _seriated(
+        self,
+        folds: Sequence[Resident],
+        setting: Setting,
+        starts: Sequence[Orders],
+        is_new: bool = True,
+    ) -> list[_Arrangement]:
+        """Each fold's best descent from these orders; with none, from the spectral ones.
+
+        Unless the search `is_new`, the one start needs only local changes.
+        """
+        found, by_means = [], [_borda(data, self.task) for data in folds]
+        for samples, borda in self._samples(folds, setting, _longest_searched(folds[0]), by_means):
+            first = joined(*map(samples.positions, starts))
+            state = searched(samples, borda, first or None) if is_new else samples.fit(first)
+            state = assigned(samples, relaxed(samples, state, _COOLING))
+            for number in range(len(state.loss)):
+                one = samples.only(number)
+                smooth = straightened(one, state.only(number))
+                found.append(_Arrangement([o[0] for o in one.orders(smooth)], float(smooth.loss)))
+            self.task.on_step()
+        return found
+
 
 def start(split: Split, task: Task) -> Entry:
     """Usual settings, with Borda's orders and with seriation's. A sample stands for a file."""
-    data = listed_if_thin(split.train.sketch)
+    data = listed_if_thin(split.train.sketch if split.train.is_streamed else split.train)
     central = central_setting(data)
-    orders = {"borda": _borda(split.train, task)}
+    recipe = _Blocks(task, Spaces(data.dtype, data.device), {}, is_tuned=False)
+    orders = {"borda": [_borda(split.train, task)]}
     free = [size for mode, size in enumerate(data.shape) if mode not in task.positions]
-    is_searched = data.is_grid and any(1 < size <= _longest_searched(data) for size in free)
-    if is_searched:
-        orders["seriation"] = _spectral_orders(data, task, central)
+    if data.is_grid and any(1 < size <= _longest_searched(data) for size in free):
+        orders["seriation"] = [recipe.spectral_orders(data, central)]
+        recipe = replace(recipe, search_setting=central)
     variants = {name: _Variant(name, {central: 1.0}) for name in orders}
     for name in orders if data.is_grid else ():
         variants[f"{name}, one block"] = _Variant(name, {rigid_setting(data): 1.0})
-    recipe = _Blocks(task, variants, central if is_searched else None, is_tuned=False)
-    return recipe, recipe.models(data, variants, orders)
-
-
-def _space(data: Resident, setting: Setting) -> BlockSpace:
-    return BlockSpace(*setting, data.dtype, data.device)
+    recipe = replace(recipe, variants=variants)
+    return recipe, recipe.models([data], variants, orders)[0]
 
 
 def borda_layout(data: Resident, task: Task) -> Layout:
@@ -162,114 +272,16 @@ def _longest_searched(data: Resident) -> int:
     return min(LONGEST_MODE, max(_LONGEST_SOFT_MODE, math.isqrt(round(data.count))))
 
 
-class _Found(NamedTuple):
-    orders: list[Tensor]
-    setting: Setting
-    is_close: bool  # whether Borda's orders fit nearly as well
-
-
-def _better_orders(
-    data: Resident, task: Task, trials: Sequence[Setting], start: Sequence[Tensor]
-) -> _Found | None:
-    """Than Borda's, by more than a search gains by chance; None if it finds none.
-
-    One polynomial pins the order down best where it fits, and blocks fit more often.
-    """
-
-    def score(setting: Setting, loss: float) -> float:
-        return loss / max(1 - parameters(setting) * data.copies / data.count, 1e-3) ** 2
-
-    trials = trials[: task.effort.settings]
-    found = [(trials[0], _seriated([data], task, trials[0], [start, _borda(data, task)])[0])]
-    found += [(s, _seriated([data], task, s, [found[0][1].orders])[0]) for s in trials[1:]]
-    setting, best = min(found, key=lambda pair: score(pair[0], pair[1].loss))
-    borda = min(
-        score(s, float(regress(data, _space(data, s), _borda(data, task)).residual)) for s in trials
-    )
-    per_index = sum(data.shape) * data.copies / data.count
-    gain = (1 - score(setting, best.loss) / max(borda, 1e-300)) / per_index
-    return _Found(best.orders, setting, gain < _CLEAR_GAIN) if gain > _CHANCE_GAIN else None
-
-
 def _borda(data: Resident, task: Task) -> list[Tensor]:
-    return data.totals.orders(task.symmetric, list(task.positions), data.dtype)
+    return data.agreed(data.totals.orders(task.symmetric, list(task.positions), data.dtype))
 
 
-def _shortlist(data: Resident, task: Task, orders: Sequence[Tensor]) -> Mix:
-    """The best setting of each of the best degrees, and its share."""
-    scorer = Scorer(
-        [Fold(data, orders)], data.copies, task.on_step, Spaces(data.dtype, data.device)
-    )
-    explore(scorer, None, None, task.symmetric or data.is_streamed)  # each setting costs a pass
-    by_degree: dict[int, Setting] = {}
-    for setting in scorer.ranked():
-        by_degree.setdefault(setting.degree, setting)
-    best, *others = by_degree.values()
-    unit = _TEMPERATURE * max(scorer.mean(best), 1e-300) * data.copies / data.count
-    odds = {best: 1.0}
-    for setting in others[: task.effort.settings - 1]:
-        own = math.exp(min(0, scorer.mean(best) - scorer.mean(setting)) / unit)
-        if own > _SLIGHT_SHARE and factor_bytes(*setting) <= _FACTOR_BYTES:
-            odds[setting] = own
-    return {setting: own / sum(odds.values()) for setting, own in odds.items()}
+def _soft_fit(data: Resident, space: BlockSpace, orders: Orders, plans: Plans) -> Regression:
+    placements = [plans[a] if a in plans else invert(order) for a, order in enumerate(orders)]
+    fitted, doubled = (list(map(placed, bases, placements)) for bases in space.dense_bases)
+    return regress_on(data, space, fitted, doubled)
 
 
-class _Arrangement(NamedTuple):
-    orders: list[Tensor]
-    loss: float  # the residual sum of squares
-
-
-def _samples(
-    folds: Sequence[Resident], task: Task, setting: Setting, longest: int, orders: Sequence[Orders]
-) -> Iterator[tuple[Samples, list[Tensor]]]:
-    """Batches of folds, and the placements for their `orders`. Modes over `longest` keep those."""
-    grids = [data for data in folds if isinstance(data, Grid)]
-    long = [mode for mode, size in enumerate(grids[0].shape) if size > longest]
-    tied = tied_modes(grids[0].shape, task.symmetric, [*task.positions, *long])
-    remaining = iter(orders)
-    for group, samples in batches(grids, _space(grids[0], setting), tied):
-        own = [torch.stack(each) for each in zip(*islice(remaining, len(group)), strict=True)]
-        samples = replace(samples, unmoved={mode: invert(own[mode])[:, None] for mode in long})
-        yield samples, samples.positions(own)
-
-
-def _spectral_orders(data: Resident, task: Task, setting: Setting) -> list[Tensor]:
-    longest = _longest_searched(data)
-    samples, borda = next(_samples([data], task, setting, longest, [_borda(data, task)]))
-    state = samples.best(samples.fit(spectral_starts(samples, borda)))
-    return [order[0] for order in samples.orders(state)]
-
-
-def _seriated(
-    folds: Sequence[Resident], task: Task, setting: Setting, starts: Sequence[Orders] = ()
-) -> list[_Arrangement]:
-    """Each fold's best descent from these orders; by default, from the spectral ones."""
-    found, by_means = [], [_borda(data, task) for data in folds]
-    for samples, borda in _samples(folds, task, setting, _longest_searched(folds[0]), by_means):
-        first = joined(*map(samples.positions, starts)) if starts else None
-        state = relaxed(samples, searched(samples, borda, first), _COOLING)
-        state = settled(samples, state, [assigned])[0]
-        for number in range(len(state.loss)):
-            one = samples.only(number)
-            smooth = straightened(one, state.only(number))
-            found.append(_Arrangement([o[0] for o in one.orders(smooth)], float(smooth.loss)))
-        task.on_step()
-    return found
-
-
-def _softened(
-    data: Resident, task: Task, setting: Setting, orders: Orders
-) -> tuple[Regression, list[Tensor], bool]:
-    """The fit, the orders by mean position, and whether any mode is short enough to be soft."""
-    assert isinstance(data, Grid)
-    samples, placements = next(_samples([data], task, setting, _LONGEST_SOFT_MODE, [orders]))
-    fit, plans = softened(data, samples, samples.fit(placements), task.symmetric)
-    orders = [
-        order if plan is None else (plan @ _steps(plan)).argsort(stable=True)
-        for order, plan in zip(orders, plans, strict=True)
-    ]
-    return fit, orders, bool(samples.tied)
-
-
-def _steps(plan: Tensor) -> Tensor:
-    return torch.arange(len(plan), dtype=plan.dtype, device=plan.device)
+def _mean_order(plan: Tensor) -> Tensor:
+    positions = torch.arange(len(plan), dtype=plan.dtype, device=plan.device)
+    return (plan @ positions).argsort(stable=True)

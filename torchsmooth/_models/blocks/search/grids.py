@@ -56,8 +56,10 @@ def softened(
 ) -> tuple[Regression, list[Tensor | None]]:
     """One grid's fit averaged over the permutations, and each mode's chances if it is searched."""
     found = posteriors(samples, state, data.copies if symmetric else 1)
-    by_mode = {mode: plan for tied, plan in zip(samples.tied, found, strict=True) for mode in tied}
+    by_mode = {
+        mode: plan[0, 0] for tied, plan in zip(samples.tied, found, strict=True) for mode in tied
+    }
     plans = [by_mode.get(mode) for mode in range(len(data.shape))]
-    kinds = samples.factors([plan[None, None] for plan in found])
+    kinds = samples.factors(found)
     fitted, *doubled = ([factor.flatten(0, -2) for factor in factors] for factors in kinds)
     return regress_on(data, samples.space, fitted, doubled[0] if doubled else ()), plans

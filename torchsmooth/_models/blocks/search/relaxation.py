@@ -53,18 +53,20 @@ def relaxed(samples: Samples, state: State, cooling: Cooling = QUICK) -> State:
     return samples.better(state, samples.fit([_rounded(plan) for plan in soft.placements]))
 
 
-def posteriors(samples: Samples, state: State, copies: int) -> list[Tensor]:
-    """For one sample, each permutation's (d, d) chances that index i stands at position p.
+def posteriors(
+    samples: Samples, state: State, copies: int, tolerance: float = _MARGINS
+) -> list[Tensor]:
+    """Each permutation's (samples, 1, d, d) chances that index i stands at position p.
 
     Sinkhorn's scaling stands in for the sum over all permutations. Each cell has so many `copies`.
     """
     temperature = copies * _temperature(samples, state)
     for left in reversed(range(_SOFT_ROUNDS if samples.tied else 0)):
-        scores = [(costs / -temperature)[0, 0] for costs in samples.costs(state)]
-        plans = balance_together(scores, _MARGINS, _BALANCING_STEPS)
+        scores = [(costs / -temperature)[:, 0] for costs in samples.costs(state)]
+        plans = [plan[:, None] for plan in balance_together(scores, tolerance, _BALANCING_STEPS)]
         if not left:
             return plans
-        state = samples.fit([plan[None, None] for plan in plans])
+        state = samples.fit(plans)
     return []
 
 

@@ -176,6 +176,7 @@ class Samples:
         return self.space.dense_bases[: len(self.cells)]
 
     def _by_mode(self, placements: Sequence[Tensor]) -> dict[int, Tensor]:
+        """The placement of each mode that is not in order as given."""
         pairs = zip(self.tied, placements, strict=True)
         return {**self.unmoved, **{mode: each for tied, each in pairs for mode in tied}}
 
