@@ -29,3 +29,9 @@ def in_chunks(function: Callable[..., Tensor], cells: int, *tensors: Tensor) -> 
 def shared_row(x: Tensor) -> Tensor:
     """Only the first row if all are equal, so that what follows from it is computed once."""
     return x[:1] if is_eager(x) and bool((x == x[:1]).all()) else x
+
+
+def rows_where(chosen: Tensor, *columns: Tensor) -> list[Tensor]:
+    """The chosen rows of each column. The host waits once, and not once for each."""
+    rows = chosen.nonzero()[:, 0]
+    return [column[rows] for column in columns]

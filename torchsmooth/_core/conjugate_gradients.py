@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients (Hestenes and Stiefel, 1952)."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,11 +22,13 @@ def conjugate_gradients(
     steps: int,
     tolerance: float | None = None,
     batch_axes: int = 0,
+    agreed: Callable[[float], float] = float,
 ) -> Solution:
     """Solve `apply(x) = residual` from x = 0, for a symmetric positive definite operator.
 
     It stops once r . precondition(r) is at most `tolerance` for the remaining residual r. With no
-    tolerance it takes all `steps`; then gradients pass, and the host never waits.
+    tolerance it takes all `steps`; then gradients pass, and the host never waits. Ranks that solve
+    together stop by the size that they have `agreed` on.
     """
     axes = tuple(range(batch_axes, residual.ndim))
 
@@ -42,7 +45,7 @@ def conjugate_gradients(
         x, residual = x.addcmul(step, direction), residual.addcmul(step, image, value=-1)
         scaled = precondition(residual)
         size, previous = dot(residual, scaled), size
-        if tolerance is not None and not (size > tolerance).any():
-            return Solution(x, not size.isnan().any())
+        if tolerance is not None and not (largest := agreed(float(size.max()))) > tolerance:
+            return Solution(x, not math.isnan(largest))
         direction = scaled.addcmul(size / (previous + slack), direction)
     return Solution(x, False)

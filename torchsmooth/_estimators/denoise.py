@@ -106,7 +106,7 @@ def denoise(
             covariates=problem.features,
             groups=problem.groups,
         )
-        fit = _fitted(problem, likelihood, given_bounds, task)
+        fit = problem.data.agreed(_fitted(problem, likelihood, given_bounds, task))
         gapped = [n for n, column in cells.context.items() if column.is_fillable]
         fit = replace(fit, _report=fit._report and fit._report._replace(text_gaps=gapped))
         return series_estimate(fit) if cells.is_series else fit

@@ -43,7 +43,7 @@ class Likelihood:
         for batch in data.batches():
             values = data.unit.restore(batch.values)
             wrong = self.contradicted(values).logical_and_(batch.cell_weights)
-            firsts.append((batch.cells_where(wrong)[:1].clone(), values[wrong][:1].clone()))
+            firsts.append([column[:1].clone() for column in batch.where(wrong, values)])
         cells, values = data.joined(firsts)
         if not len(cells):
             return None

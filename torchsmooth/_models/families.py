@@ -4,7 +4,6 @@ from torchsmooth._models import means, pattern
 from torchsmooth._models.blocks import recipe as blocks
 from torchsmooth._models.coordinates import features, process
 from torchsmooth._models.factorised import recipe as factorised
-from torchsmooth._models.factorised import tucker
 from torchsmooth._models.family import Family
 from torchsmooth._models.neighbours import recipe as neighbours
 from torchsmooth._models.paths import recipe as paths
@@ -22,7 +21,6 @@ FAMILIES = [
     # A part of a graph has lost most of its paths.
     Family("paths", "smooth", paths.start, always_starts=True),
     Family("cp", "low-rank", factorised.start),
-    Family("tucker", "low-rank", tucker.start),
 ]
 
 
@@ -30,6 +28,6 @@ FAMILIES = [
 ROUGH_FAMILIES = [
     Family("means", "means", means.start_per_index),
     Family("time", "smooth", time.start_roughly),
-    Family("kernels", "smooth", process.start),
+    Family("kernels", "smooth", process.start_roughly),
     Family("cp", "low-rank", factorised.start),
 ]

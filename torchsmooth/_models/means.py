@@ -27,7 +27,6 @@ _ALL_COMBINATIONS = 4  # beyond this order there are too many, and only fibres g
 @dataclass(frozen=True)
 class _Means(Recipe):
     variables: int | None = None
-    is_final: bool = False
 
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
         data, models = data.sketch, {}
@@ -37,14 +36,6 @@ class _Means(Recipe):
         if PER_FIBRE in wanted:
             models[PER_FIBRE] = fibre_means(data, models[PER_INDEX])
         return models
-
-    def improved(self, split: Split, models: Models) -> Entry | None:
-        """The same once more, now that the noise is known."""
-        return (
-            None
-            if self.is_final
-            else (_Means(self.variables, True), self.fit(split.train, models, {}))
-        )
 
 
 def start(split: Split, task: Task) -> Entry:
@@ -68,7 +59,7 @@ def index_means(data: Resident, rounds: int = _ROUNDS) -> Model:
     data = data.sketch
     level, effects = _index_effects(data, min(rounds, 2) if data.complete else rounds)
     return Model(
-        PER_INDEX, [_additive(level, effects, data.dtype)], sum(data.shape), fills_slices=True
+        PER_INDEX, [additive(level, effects, data.dtype)], sum(data.shape), fills_slices=True
     )
 
 
@@ -77,7 +68,7 @@ def _index_effects(data: Resident, rounds: int) -> tuple[Tensor, list[Tensor]]:
     totals, order = data.totals, len(data.shape)
     level, squares = totals.mean, totals.variance * totals.count
     effects = [torch.zeros_like(sums) for sums in totals.sums]
-    used, factors = level.new_zeros(order), _additive(level, effects, data.dtype).factors
+    used, factors = level.new_zeros(order), additive(level, effects, data.dtype).factors
     for done in range(rounds):
         before = squares
         # Short modes go first, since their means are the surest.
@@ -161,7 +152,7 @@ def shrunk_means(
     return centre, trust * (means - centre), trust.sum()
 
 
-def _additive(level: Tensor, effects: Sequence[Tensor], dtype: torch.dtype) -> CP:
+def additive(level: Tensor, effects: Sequence[Tensor], dtype: torch.dtype) -> CP:
     """Component a is mode a's effect, and is 1 along the other modes."""
     columns = torch.arange(len(effects), device=level.device)
     return CP(

@@ -43,5 +43,5 @@ def leading_projections(data: Grid, x: PerCell, width: int, seed: int) -> list[T
     bases = [torch.linalg.qr(draw(pair)).Q for pair in zip(data.shape, widths, strict=True)]
     for _ in range(0 if tuple(widths) == data.shape else _ITERATIONS):
         pairs = zip(projections(data, x, bases), widths, strict=True)
-        bases = [spectrum(rows)[1][:, :count] for rows, count in pairs]
+        bases = data.agreed([spectrum(rows)[1][:, :count] for rows, count in pairs])
     return projections(data, x, bases)

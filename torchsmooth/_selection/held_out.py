@@ -23,9 +23,8 @@ class HeldOut(NamedTuple):
     predictions: Tensor  # a row per candidate
 
     def where(self, chosen: Tensor) -> "HeldOut":
-        if chosen.all():
+        if len(rows := chosen.nonzero()[:, 0]) == len(chosen):
             return self
-        rows = chosen.nonzero()[:, 0]
         return HeldOut._make([*(x[rows] for x in self[:-1]), self.predictions[:, rows]])
 
     def thinned(self, most: int) -> "HeldOut":

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchsmooth._core.chunks import rows_where
 from torchsmooth._likelihoods.likelihood import Likelihood
 from torchsmooth._models.means import index_means
 from torchsmooth._selection.noise import NoiseModel, Student
@@ -76,7 +77,8 @@ class NoiseLearner:
             residuals = partial(Batch.residuals, terms=means.terms)
             kept = _without(self._sample(data, residuals), noise.outliers, data)
             noise = _with_scales(noise, kept, data)
-            noise = replace(noise, outliers=self._far_cells(data, residuals, noise).outliers)
+            far = self._far_cells(data, residuals, noise)
+            noise = data.agreed(replace(noise, outliers=far.outliers))
             if not len(noise.outliers):
                 break
         return noise
@@ -88,7 +90,8 @@ class NoiseLearner:
             return noise
         sample = self._sample(data, residuals, fit.is_atypical)
         kept = _without(sample, noise.outliers, data)
-        noise = replace(noise, floor=variance_floor(kept) if data.is_weighted else 0.0)
+        floor = variance_floor(kept) if data.is_weighted else 0.0
+        noise = replace(noise, floor=floor, student=None)
         noise = _with_scales(noise, kept, data)
         far = FarCells(noise.outliers, noise.outliers)
         if self.screens:
@@ -97,8 +100,9 @@ class NoiseLearner:
         # What a better fit saves was no noise.
         noise = replace(noise, outliers=far.outliers, level=noise.level / (1 + fit.excess))
         tail = self._tail(noise, _without(sample, far.outliers, data), fit)
-        student = None if tail is None else Student(*tail, residuals, far.peaks)
-        return replace(noise, precisions=self._precisions(noise, fit), student=student)
+        noise = replace(noise, precisions=self._precisions(noise, fit))
+        noise, tail, peaks = data.agreed((noise, tail, far.peaks))
+        return replace(noise, student=None if tail is None else Student(*tail, residuals, peaks))
 
     def _precisions(self, noise: NoiseModel, fit: Residuals) -> list[Tensor] | None:
         """Each mode's inverse squared scales, shrunk to 1 as the mode's unevenness fades."""
@@ -179,8 +183,7 @@ class NoiseLearner:
 def _without(sample: Sample, cells: Tensor, data: Resident) -> Sample:
     if not len(cells):
         return sample
-    is_kept = ~sample.batch.is_among(cells, data.shape)
-    return Sample(*(column[is_kept] for column in sample))
+    return Sample(*rows_where(~sample.batch.is_among(cells, data.shape), *sample))
 
 
 def _with_scales(noise: NoiseModel, residuals: Sample, data: Resident) -> NoiseModel:

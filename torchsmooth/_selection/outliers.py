@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmooth._core.chunks import rows_where
 from torchsmooth._inputs.entries import cell_keys
 from torchsmooth._sources.resident import PerCell, Resident
 
@@ -48,17 +49,16 @@ def far_cells(
     for batch in data.batches():
         scores = scores_of(batch)
         is_far = (scores.abs() > least).logical_and_(batch.cell_weights)
-        parts.append((batch.cells_where(is_far), scores[is_far], batch.values[is_far]))
+        parts.append(batch.where(is_far, scores, batch.values))
     cells, scores, values = data.joined(parts)
     end = NEAREST_OUTLIER
     if sampled is not None:
         end = _end_of_tail(scores.abs(), data.count, data.copies)
-    is_far = scores.abs() > _NEAREST_CUT
-    cells, scores, values = cells[is_far], scores[is_far], values[is_far]
+    cells, scores, values = rows_where(scores.abs() > _NEAREST_CUT, cells, scores, values)
     is_peak = _has_support_nearby(cells, scores, values, data.shape, ordered)
     is_beyond = (scores.abs() >= end) & ~is_peak
-    if is_beyond.any():
-        is_peak[is_beyond] = ~_is_isolated(cells[is_beyond], scores[is_beyond], data.shape)
+    if len(rows := is_beyond.nonzero()[:, 0]):
+        is_peak[rows] = ~_is_isolated(cells[rows], scores[rows], data.shape)
     return FarCells(cells[is_beyond & ~is_peak], cells[is_peak])
 
 

@@ -44,7 +44,7 @@ def prepare(given: Resident, name: str, variables: int | None, task: Task) -> Vi
         part, its_task = subtensor(given, task, cells)
         small = [_Trial(part, each, screens, variables, its_task) for each in allowed]
         scores = [trial.held_out_scores() for trial in (trials if part is given else small)]
-        best = _likeliest(scores, given.copies)
+        best = given.agreed(_likeliest(scores, given.copies))
     return trials[best].confirmed_view
 
 
@@ -89,7 +89,7 @@ class _Trial:
         small = replace(view, plain=part, noise=NoiseModel.even(part))
         noise = (self._rough_fit if part is kept else fitted_roughly(small, task)).view.noise
         deviations = noise.scales[unit.mode] * noise.level
-        return view if unit.is_borne_out(deviations) else self._in_one_unit
+        return view if kept.agreed(unit.is_borne_out(deviations)) else self._in_one_unit
 
     def held_out_scores(self) -> Tensor:
         """Each held-out cell's log density, and minus its squared error, on the CPU."""
@@ -143,7 +143,7 @@ class _Trial:
                 *(a for a in task.covariates if not data.slice_cells[a].all()),
             ]
             kept = data.without(view.noise.outliers)
-            mode = guessed_variables(kept, placed, view.learner.is_measured)
+            mode = data.agreed(guessed_variables(kept, placed, view.learner.is_measured))
         return view if mode is None else _in_own_units(view, mode)
 
     @cached_property
@@ -168,7 +168,7 @@ def _in_own_units(shared: View, mode: int) -> View:
     data = shared.plain
     outliers = in_varying_slices(shared.noise.outliers, data, mode)
     for _ in range(2):
-        unit = SliceUnit.of(data.without(outliers), mode)
+        unit = data.agreed(SliceUnit.of(data.without(outliers), mode))
         standard, learner = data.mapped(unit.standardised, Unit()), shared.learner.in_unit(unit)
         noise = learner.screened(standard)
         if torch.equal(noise.outliers, outliers):

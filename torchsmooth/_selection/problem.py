@@ -24,6 +24,7 @@ from torchsmooth._sources.domain import within_domain
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.mirror import mirrored
 from torchsmooth._sources.resident import Resident
+from torchsmooth._sources.sketched import sketched_if_large
 from torchsmooth._sources.source import Source
 
 # The peak beyond the input, as `benchmarks/scale.py` measures it.
@@ -115,7 +116,7 @@ class Problem:
         data = mirrored(data) if symmetric else data
         has_limits = any(each is not None for each in cells.limits)
         limits = Limits.of(data, *cells.limits, cells.domain) if has_limits else None
-        data = data if limits else in_leanest_form(data, bool(fixed))
+        data = data if limits else sketched_if_large(in_leanest_form(data, bool(fixed)))
         is_mirrored = data.is_symmetric and len(fixed) in (0, len(data.shape))
         known = encoded_covariates(covariates, labels, data.shape, data.device)
         warn_of_odd_times(labels, fixed)

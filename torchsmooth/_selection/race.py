@@ -103,7 +103,8 @@ class Race:
                 if entry:
                     entrant.recipe = entry[0]
                     self._record(entrant, entry[1], split.train)
-            if stage <= _NOISE_STEPS:
+            # A large tensor's first fit already leaves little but noise.
+            if stage <= _NOISE_STEPS and not self.view.plain.is_large:
                 self._learn_noise()
         self._noise_source = self.residuals = None
         self.drop_minor()
@@ -184,7 +185,7 @@ class Race:
         cells = self._cells()
         rows = torch.stack([row.to(plain.dtype) for _, row in sources])
         misses = (rows - cells.given_values).abs_() @ (cells.weights * (cells.kinds == 0)).to(rows)
-        model, row = sources[int(misses.argmin())]
+        model, row = sources[plain.agreed(int(misses.argmin()))]
         self._noise_source = model, row
         rows = torch.stack([each.to(plain.dtype) for each in (row, *self.predictions.values())])
         held_out = cells._replace(predictions=rows)
@@ -225,6 +226,7 @@ class Race:
         self._drop(hopeless)
 
     def _drop(self, names: Collection[str], errors: Mapping[str, float] | None = None) -> None:
+        names, errors = self.view.plain.agreed((names, errors))
         kept = {next(iter(self.models))} if errors else {next(iter(self.models)), self.baseline}
         if not (names := set(names) - kept):
             return

@@ -63,9 +63,8 @@ def variance_floor(sample: Sample) -> float:
     a few such cells, and those that are held out would choose the blend.
     """
     _, residuals, weights = sample
-    floors = (
-        torch.logspace(-4, 1, 11, dtype=weights.dtype, device=weights.device) / weights.median()
-    )
+    exponents = torch.linspace(-4, 1, 11, dtype=weights.dtype, device=weights.device)
+    floors = 10**exponents / weights.median()
     deviations = (1 / weights + floors[:, None]).sqrt_()
     losses = (residuals / deviations).abs_().pow_(_POWER).mean(
         1

@@ -36,7 +36,7 @@ def cross_validated(view: View, families: Sequence[Family], gaps: Gaps, task: Ta
     race.start(families)
     race.finish()
     task.on_stage("more folds", 0.8)
-    if more := list(itertools.islice(folds, _needed_folds(race) - 1)):
+    if more := list(itertools.islice(folds, view.plain.agreed(_needed_folds(race)) - 1)):
         _score(race, more)
         race.drop_minor()
     task.on_stage("fitting all cells", 0.97)

@@ -35,15 +35,14 @@ def _moments(data: Resident, mode: int) -> _Moments:
     cells = data.slice_cells[mode].to(data.dtype)
     means = (data.totals.sums[mode] / totals).nan_to_num(0.0).to(data.dtype)
 
-    def moment(power: int) -> Tensor:
-        def powers(batch: Batch) -> Tensor:
-            return batch.weigh((batch.values - means[batch.indices[mode]]).pow_(power))
+    def powers(batch: Batch) -> list[Tensor]:
+        squares = (batch.values - means[batch.indices[mode]]).square_()
+        weighted = batch.weigh(squares)
+        return [weighted, weighted * squares]
 
-        return data.table(powers, [mode]) / totals
-
-    variances = moment(2)
+    variances, fourth_moments = data.slice_sums(powers)[mode].to(data.dtype) / totals
     # A variable that is nearly always the same must not have its rare values blown up.
-    variances = variances.maximum(moment(4) / variances / _MOST_KURTOSIS)
+    variances = variances.maximum(fourth_moments / variances / _MOST_KURTOSIS)
     freedom = (cells - 1).clamp(min=0)
     deviations = (variances * cells / freedom).sqrt()
     varies = (deviations > 16 * torch.finfo(data.dtype).eps * means.abs()) & (freedom > 0)
@@ -106,13 +105,11 @@ class SliceUnit(NamedTuple):
 def _shrunk(estimates: Tensor, precisions: Tensor) -> Tensor:
     """Posterior means under a normal prior that is matched to the estimates' moments."""
     is_known = precisions > 0
-    if not is_known.any():
-        return torch.zeros_like(estimates)
-    known = estimates[is_known]
-    errors = 1 / precisions[is_known]
-    variance = (known.var(correction=0) - errors.median()).clamp(min=0)
+    known = estimates.where(is_known, math.nan)
+    centre = known.nanmean().nan_to_num()
+    error = precisions.where(is_known, math.nan).reciprocal().nanmedian()
+    variance = ((known - centre).square().nanmean() - error).nan_to_num().clamp(min=0)
     trust = 1 - 1 / (1 + precisions * variance)
-    centre = known.mean()
     return centre.lerp(estimates.where(is_known, centre), trust)
 
 

@@ -53,10 +53,11 @@ class Batch(NamedTuple):
             return self.values
         return self.fitted(terms).lerp_(self.values, self.weights.clamp(max=1))
 
-    def cells_where(self, chosen: Tensor) -> Tensor:
-        """The (n, order) indices of some of the cells."""
+    def where(self, chosen: Tensor, *columns: Tensor) -> list[Tensor]:
+        """The (n, order) indices of some of the cells, and their entries of each column."""
         places = chosen.nonzero().unbind(1)
-        return torch.stack([index.expand(chosen.shape)[places] for index in self.indices], 1)
+        indices = [index.expand(chosen.shape)[places] for index in self.indices]
+        return [torch.stack(indices, 1), *(column[places] for column in columns)]
 
     def is_among(self, cells: Tensor, shape: Sequence[int]) -> Tensor:
         """Which of its cells are among the (n, order) ones."""

@@ -150,28 +150,31 @@ class Dense(Source):
         needed = _WORKING_COPIES * math.prod(self.shape) * self.dtype.itemsize
         check_memory(needed, self.device, f"{method} on this tensor", "use borda")
         mean, deviation = float(self.totals.mean), math.sqrt(float(self.totals.variance)) or 1.0
-        return self._as_grid(mean, deviation).grid(method)
+        unit = self.unit.within(mean, deviation)
+        grid = self._as_grid().with_values(
+            lambda batch: (batch.values - mean).div_(deviation), unit
+        )
+        return grid.grid(method)
 
     def resident(self, method: str) -> Grid:
         return self._as_grid()
 
-    def cells_of(
-        self, tile: Tile, like: Source, mean: float = 0.0, deviation: float = 1.0
-    ) -> tuple[Tensor, Tensor | None]:
-        """Fresh values and weights, for a grid of the source that this is all or a part of."""
+    def cells_of(self, tile: Tile, like: Source) -> tuple[Tensor, Tensor | None]:
+        """The values and weights for a grid of the source that this is all or a part of."""
         parts = self._read(tuple(tile[axis] for axis in self._axes), not like.complete)
-        values, *observed = (part.permute(self._modes) for part in parts)
-        weights = (observed[0] * like.weight_scale).contiguous() if observed else None
-        return (values - mean).div_(deviation).contiguous(), weights
+        self._scratch = self._like.new_empty(2, 0)  # The caller keeps these.
+        values, *observed = (part.permute(self._modes).contiguous() for part in parts)
+        if self.is_weighted:
+            observed[0].mul_(like.weight_scale)
+        return values, observed[0] if observed else None
 
-    def _as_grid(self, mean: float = 0.0, deviation: float = 1.0) -> Grid:
+    def _as_grid(self) -> Grid:
         def read(tile: Tile) -> Batch:
-            cells = self.cells_of(tile, self, mean, deviation)
-            return Batch(tile_indices(tile, self.device), *cells, tile)
+            return Batch(tile_indices(tile, self.device), *self.cells_of(tile, self), tile)
 
-        grid = Grid(read, self, self.unit.within(mean, deviation))
+        grid = Grid(read, self, self.unit)
         grid.count = self.count
-        self._scratch = self._like.new_empty(2, 0)  # a grid's tiles are smaller
+        self._scratch = self._like.new_empty(2, 0)  # A grid's tiles are smaller.
         return grid
 
     def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:

@@ -14,13 +14,12 @@ MOST_DENSITY = 0.1  # in a denser graph nearly all pairs are two steps apart
 
 def cells_above_zero(data: Resident) -> tuple[Tensor, Tensor]:
     """Of 0/1 data, counts or their roots: those (n, order) observed cells, and their values."""
-    cells, values = [], []
+    parts = []
     for batch in data.batches():
         restored = data.unit.restore(batch.values)
-        chosen = (restored > 0.5) & (batch.cell_weights > 0)
-        cells.append(batch.cells_where(chosen))
-        values.append(restored[chosen])
-    return torch.cat(cells), torch.cat(values)
+        parts.append(batch.where((restored > 0.5) & (batch.cell_weights > 0), restored))
+    cells, values = data.joined(parts)
+    return cells, values
 
 
 def listed_if_graph(data: Resident) -> Resident:

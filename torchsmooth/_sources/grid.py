@@ -262,13 +262,11 @@ class Grid(Resident):
         return self._drawn(most, seed, range(len(self.shape)))
 
     def _drawn(self, most: int, seed: int, kinds: Sequence[int]) -> Sample:
-        def part(batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        def part(batch: Batch) -> list[Tensor]:
             chosen = batch.cell_weights != 0
             if self.count > most:
                 chosen &= cell_uniform(batch.indices, seed, kinds) < most / self.count
-            at = chosen.nonzero().unbind(1)
-            cells = torch.stack([index.expand(chosen.shape)[at] for index in batch.indices], 1)
-            return cells, batch.values[at], batch.cell_weights[at]
+            return batch.where(chosen, batch.values, batch.cell_weights)
 
         expected = round(min(most + 4 * most**0.5, self.count))
         return Sample(*self.joined([collected(map(part, self.batches()), expected)]))
@@ -301,9 +299,8 @@ class Grid(Resident):
     def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
         def part(batch: Batch) -> list[Tensor]:
             rows = torch.stack([batch.residuals(terms) for terms in fits])
-            rows = (rows if batch.weights is None else rows.mul_(batch.weights.sqrt())).flatten(1)
-            rows = rows.to(widest_float(self.device))
-            return [rows @ rows.T]
+            products = (batch.weigh(rows)[:, None] * rows).flatten(2).sum(2)
+            return [products.to(widest_float(self.device))]
 
         return self._added(part, [()])[0]
 

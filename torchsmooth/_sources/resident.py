@@ -18,6 +18,8 @@ from torchsmooth._sources.unit import Unit
 
 PerCell = Callable[[Batch], Tensor]
 _OVERVIEW_CELLS = 1 << 13
+# These cached properties do not depend on the values.
+_OF_WEIGHTS = ("count", "slice_cells", "has_empty_slices", "_bags")
 NEGLIGIBLE_WEIGHT = 0.01  # of the usual one; such a cell has ten times the usual noise
 
 
@@ -37,7 +39,8 @@ class Resident(Source):
     """A source whose cells can be transformed, chosen among and added up in any way."""
 
     holds_every_cell: bool  # False if there are observed zeros besides the batches' cells
-    is_streamed = False  # whether each pass reads the cells anew, and so passes must be few
+    is_large = False  # whether passes are so costly that they must be few
+    is_streamed = False  # whether the cells stay on disk or on their ranks, too
 
     @abstractmethod
     def batches(self) -> Iterator[Batch]:
@@ -144,11 +147,10 @@ class Resident(Source):
         """How many cells repeat one observation."""
         return math.factorial(len(self.shape)) if self.is_symmetric else 1
 
-    def with_values(self, x: PerCell) -> Self:
+    def with_values(self, x: PerCell, unit: Unit | None = None) -> Self:
         """The same cells and weights."""
-        twin = self.mapped(lambda batch: batch._replace(values=x(batch)))
-        if "_bags" in vars(self):  # a list's cells stay sorted
-            vars(twin)["_bags"] = vars(self)["_bags"]
+        twin = self.mapped(lambda batch: batch._replace(values=x(batch)), unit)
+        vars(twin).update({name: vars(self)[name] for name in _OF_WEIGHTS if name in vars(self)})
         return twin
 
     def without(self, cells: Tensor) -> Self:
@@ -170,9 +172,9 @@ class Resident(Source):
         mean = float(by.totals.mean)
         squares = sum(batch.weigh((batch.values - mean).square_()).sum() for batch in by.batches())
         deviation = math.sqrt(float(squares / by.totals.count)) or 1.0
-        return self.mapped(
-            lambda batch: batch._replace(values=(batch.values - mean).div_(deviation)),
-            self.unit.within(mean, deviation),
+        unit = self.agreed(Unit(mean, deviation))
+        return self.with_values(
+            lambda batch: unit.standardise(batch.values), self.unit.within(unit.centre, unit.scale)
         )
 
     def in_float32(self) -> Self:

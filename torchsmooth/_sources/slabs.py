@@ -94,18 +94,37 @@ class Slabs(Source):
 
     def read(self, box: Tile) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """The box's values, mask and weights."""
-        return self._converted(box, self._array[box])
+        return self._converted(box, self._fetched(box))
 
-    def _converted(self, box: Tile, values: Any) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        mask = None
+    def _fetched(self, box: Tile) -> list[Any]:
+        """The box of the values, the mask and the weights; None for any that is not in storage.
+
+        One thread reads all three, since the NetCDF library is not thread-safe. An array that
+        PyTorch computes or holds stays in the caller's thread.
+        """
+        parts: list[Any] = []
+        for array in (self._array, self._mask, self._weights):
+            is_stored = hasattr(array, "dtype") and not isinstance(array.dtype, torch.dtype)
+            part = np.asanyarray(array[box]) if is_stored else None
+            is_mapped = isinstance(part, np.memmap) and self.device != CPU
+            parts.append(np.array(part) if is_mapped else part)  # A copy reads the pages.
+        return parts
+
+    def _converted(
+        self, box: Tile, fetched: list[Any]
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        values, mask, weights = fetched
+        values = self._array[box] if values is None else values
         if isinstance(values, np.ma.MaskedArray):
             values = np.ma.filled(values.astype(f"f{self.dtype.itemsize}"), np.nan)
         tensor = as_tensor(values, "y").to(self.device)
+        shape = tuple(tensor.shape)
         if isinstance(self._mask, str):
             mask = all_differ(tile_indices(box, self.device))
         elif self._mask is not None:
-            mask = as_mask(self._mask[box], tuple(tensor.shape)).to(self.device)
-        weights = as_weights(self._weights[box], tuple(tensor.shape)) if self.is_weighted else None
+            mask = as_mask(self._mask[box] if mask is None else mask, shape).to(self.device)
+        if self.is_weighted:
+            weights = as_weights(self._weights[box] if weights is None else weights, shape)
         return tensor, mask, weights
 
     def _slabs(self, purpose: str, unit: Unit | None = None) -> Iterator[tuple[Tile, Dense]]:
@@ -114,18 +133,9 @@ class Slabs(Source):
         with ThreadPoolExecutor(1) as reader:
             coming = [reader.submit(self._fetched, box) for box in boxes[:1]]
             for number, box in enumerate(progress(purpose, "slab", boxes)):
-                values = coming.pop().result()
+                fetched = coming.pop().result()
                 coming += [reader.submit(self._fetched, b) for b in boxes[number + 1 : number + 2]]
-                values = self._array[box] if values is None else values
-                yield box, Dense(*self._converted(box, values), self.labels, unit)
-
-    def _fetched(self, box: Tile) -> Any:
-        """None for an array that PyTorch computes or holds, which stays in the caller's thread."""
-        if isinstance(self._array.dtype, torch.dtype):
-            return None
-        values = np.asanyarray(self._array[box])
-        is_mapped = isinstance(values, np.memmap) and self.device != CPU  # a copy reads its pages
-        return np.array(values) if is_mapped else values
+                yield box, Dense(*self._converted(box, fetched), self.labels, unit)
 
     def streamed(self, whole: Source) -> Streamed:
         """These slabs as a grid; `whole` is this source, or that of all ranks."""

@@ -1,8 +1,4 @@
-"""A grid whose cells stay on disk, or on their own ranks, and are read anew in every pass.
-
-Only fits and searches for single cells pay for a pass. All else is learned from the `sketch`, a
-sample of the cells that every rank holds and that undergoes the same changes as they do.
-"""
+"""A grid whose cells stay on disk, or on their own ranks, and are read anew in every pass."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -12,38 +8,33 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
-from torchsmooth._core.hashing import cell_folds, derive_seed
+from torchsmooth._core.hashing import cell_folds
 from torchsmooth._core.scores import Totals
 from torchsmooth._core.surface import Region
 from torchsmooth._core.terms import Term, predict
 from torchsmooth._core.tiles import in_tile, tile_indices, whole
 from torchsmooth._sources.batch import Batch
-from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.ranks import add_up, join
-from torchsmooth._sources.resident import PerCell, Resident, Sample
+from torchsmooth._sources.resident import Resident, Sample
+from torchsmooth._sources.sketched import Sketched
 from torchsmooth._sources.source import Source
-from torchsmooth._sources.sparse import as_list
 from torchsmooth._sources.unit import Unit
 
-_SKETCH_CELLS = 1 << 19  # a fifth of them gives a held-out error to half a percent
+_LARGEST_SKETCH = 1 << 19  # Every rank holds it, in about 60 MB.
 _LARGEST_TABLE = 1 << 28  # booleans; a shape of gap that needs more to map counts as scattered
 
 Batches = Callable[[], Iterator[Batch]]
 
 
-class Streamed(Grid):
-    """`count` is the sketch's estimate until a pass has found the totals."""
-
+class Streamed(Sketched):
     is_grid, is_streamed, is_one_tile = False, True, False
+    _root: "Streamed"
 
     def __init__(
         self, batches: Batches, like: Source, unit: Unit, root: "Streamed | None" = None
     ) -> None:
-        self._batches, self.unit, self.labels, self.group = batches, unit, like.labels, like.group
-        self.shape, self.dtype, self.device = like.shape, like.dtype, like.device
-        self.is_weighted, self.is_part = like.is_weighted, True
-        self._root, self._tables = root or self, dict[int, Tensor]()
-        self._sketch: Callable[[], Resident] = self._sampled
+        super().__init__(lambda _: self.grid("reading a box"), like, unit, root)
+        self._batches, self.group, self._tables = batches, like.group, dict[int, Tensor]()
         self._is_idle, self._memory = False, 0
 
     @classmethod
@@ -82,15 +73,8 @@ class Streamed(Grid):
     def grid(self, method: str) -> NoReturn:
         raise ValueError(f"{method} needs all of y in one memory; use denoise or borda")
 
-    def mapped(self, change: Callable[[Batch], Batch], unit: Unit | None = None) -> "Streamed":
-        twin = Streamed(lambda: map(change, self.batches()), self, unit or self.unit, self._root)
-        twin._sketch = lambda: self.sketch.mapped(change, unit)
-        return twin
-
-    def subset(self, chosen: PerCell, share: float) -> "Streamed":
-        twin = self.mapped(lambda batch: batch.reweighted(chosen(batch)))
-        twin._sketch = lambda: self.sketch.subset(chosen, share)
-        return twin
+    def _changed(self, change: Callable[[Batch], Batch], unit: Unit) -> "Streamed":
+        return Streamed(lambda: map(change, self.batches()), self, unit, self._root)
 
     def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
         def part(fold: int, is_held: bool) -> Streamed:
@@ -102,22 +86,14 @@ class Streamed(Grid):
 
         return ((part(fold, False), part(fold, True)) for fold in range(folds))
 
-    @cached_property
-    def sketch(self) -> Resident:
-        cells = self._sketch()
-        cells.is_weighted, cells.dtype = self.is_weighted, self.dtype
-        return cells
+    @property
+    def sketch_size(self) -> int:
+        return min(super().sketch_size, _LARGEST_SKETCH)
 
     def _sampled(self) -> Resident:
-        """Mirror images are drawn together, so that the sample shows any symmetry."""
-        kinds = [*map(self.shape.index, self.shape)]
-        sample = self._surveyed()._drawn(_SKETCH_CELLS, derive_seed("sketch"), kinds)
+        sketch = Sketched._sampled(self._surveyed())
         self._share_tables()
-        return as_list(sample, self)
-
-    @cached_property
-    def count(self) -> float:
-        return float(round(self.sketch.count * self._root.count / self._root.sketch.count))
+        return sketch
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -129,19 +105,9 @@ class Streamed(Grid):
     def predict(self, terms: Sequence[Term], cells: Tensor) -> Tensor:
         return predict(terms, cells).to(self.dtype)
 
-    def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
-        return self.sketch.residual_products(fits) * (self.count / max(self.sketch.count, 1))
-
     def raw_totals(self) -> Totals:
-        counts = []
-
-        def counted(batch: Batch) -> Batch:
-            counts.append(batch.cell_weights.count_nonzero())
-            return batch
-
-        totals = Grid.raw_totals(self._surveyed().mapped(counted))
+        totals = self._counted_totals(self._surveyed())
         self._share_tables()
-        self.count = float(self.added([torch.stack(counts).sum()])[0])
         return totals
 
     def _surveyed(self) -> "Streamed":

@@ -10,7 +10,7 @@ from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.grid import Grid
 
 _LEAST_PRECISION = 1e-3  # of the average slice's; an empty slice gets it
-_PROPAGATIONS = 4  # each starts from the last one's result
+_PROPAGATIONS = 2  # Each round of a fit carries on from the last one's result.
 
 
 class Design:
@@ -31,7 +31,7 @@ class Design:
         modes = range(len(data.shape))
         for mode in modes if len(modes) > 2 and self.share < 1 else ():
             missing = ~data.observed([a for a in modes if a != mode]).unsqueeze(mode)
-            if float(missing.float().mean()) > 2 * (1 - self.share) ** data.shape[mode]:
+            if int(missing.sum()) > 2 * missing.numel() * (1 - self.share) ** data.shape[mode]:
                 self.missing_fibres[mode] = missing
 
     def precisions(self, batch: Batch) -> Tensor:
@@ -46,8 +46,8 @@ class Design:
         """
         t, own = prior.new_full((), start), self._spreads * noise
         for _ in range(_PROPAGATIONS):
-            leverage = (prior / (prior + t)).sum() / math.prod(self.data.shape)
+            leverage = (prior / (prior + t)).sum().div_(math.prod(self.data.shape))
             cavity = t * leverage / (1 - leverage).clamp(min=1e-3)
             precisions = (own + cavity).reciprocal_()
-            t = ((own * precisions).mean() - 1 + 1 / self.share) / precisions.mean()
+            t = ((own * precisions).mean() + (1 / self.share - 1)) / precisions.mean()
         return t

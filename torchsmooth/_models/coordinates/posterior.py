@@ -36,7 +36,7 @@ from torchsmooth._sources.resident import PerCell
 # predicts held-out cells, and at the end.
 ROUGH_SOLVE, HELD_OUT_SOLVE, FULL_SOLVE = (10, 4e-3), (100, 3e-4), (200, 3e-5)
 _NEGLIGIBLE = 0.3  # the squared error that a dropped eigenvector may add, in cells' noise
-_SUMMARY_COLUMNS = 2000  # the strongest say nearly all about a mode's covariance
+_SUMMARY_COLUMNS = 1000  # the strongest say nearly all about a mode's covariance
 _CORRELATED = 32  # eigenvectors per mode that joint draws follow; the others count as white
 
 
@@ -58,11 +58,19 @@ class Summaries(NamedTuple):
 
 
 class Posterior:
-    """`noise.equivalent` needs only be a guess."""
+    """`noise.equivalent` need only be a guess.
 
-    def __init__(self, design: Design, bases: Sequence[Eigenbasis], noise: Noise) -> None:
+    An eigenvector is dropped if it would lower the mean squared error by less than the share
+    `negligible` of the noise variance.
+    """
+
+    def __init__(
+        self, design: Design, bases: Sequence[Eigenbasis], noise: Noise, negligible: float = 0.0
+    ) -> None:
         self._design, self._data = design, design.data
-        ranks = _ranks(bases, self._data.shape, noise.equivalent, core_cells(self._data))
+        least = _NEGLIGIBLE + negligible * design.count
+        ranks = _ranks(bases, self._data.shape, noise.equivalent, least, core_cells(self._data))
+        bases, ranks = self._data.agreed((bases, ranks))
         self._bases = [basis.truncated(rank) for basis, rank in zip(bases, ranks, strict=True)]
         self._factors = [
             None if basis.is_implicit else basis.vectors / scales[:, None]
@@ -72,7 +80,8 @@ class Posterior:
         self._prior = self._prior.clamp(min=1e-12 * noise.equivalent)
         t = design.equivalent_noise(self._prior, *noise)
         self._shrinkage = self._prior / (self._prior + t)
-        equivalent, self.freedom = torch.stack([t, self._shrinkage.sum()]).tolist()
+        figures = torch.stack([t, self._shrinkage.sum()]).tolist()
+        equivalent, self.freedom = self._data.agreed(figures)
         self.noise = Noise(noise.variance, equivalent)
 
     def mean(self, start: Sequence[Term], steps: int, tolerance: float) -> tuple[Tucker, bool]:
@@ -91,7 +100,8 @@ class Posterior:
             self._preconditioner(),
             residual.addcmul_(ridge, core, value=-1),
             steps,
-            tolerance * self.noise.variance * max(self.freedom, 1),
+            self._data.agreed(tolerance * self.noise.variance * max(self.freedom, 1)),
+            agreed=self._data.agreed,
         )
         return self._term(step.add_(core)), converged
 
@@ -127,7 +137,7 @@ class Posterior:
         ]
         ranks = [b.rank if b.is_implicit else n for b, n in zip(self._bases, widths, strict=True)]
         (total,) = self._data.added([torch.stack(squares).sum()])
-        return Summaries(mean, rows, ranks, float(total) / self._spare)
+        return Summaries(mean, rows, ranks, self._data.agreed(float(total) / self._spare))
 
     @property
     def _spare(self) -> float:
@@ -220,7 +230,7 @@ class Posterior:
 
 
 def _ranks(
-    bases: Sequence[Eigenbasis], shape: Sequence[int], noise: float, most: float
+    bases: Sequence[Eigenbasis], shape: Sequence[int], noise: float, least: float, most: float
 ) -> list[int]:
     """Dropping an eigenvector adds at most the sum of its coefficients' squared prior variances."""
     values = np.array(torch.cat([basis.values for basis in bases]).tolist())
@@ -230,7 +240,7 @@ def _ranks(
         each[:-1].sum() + each[-1] * rest + 1e-300
         for each, rest in zip(squares, rests, strict=True)
     ]
-    total, least = math.prod(norms) / noise**2, _NEGLIGIBLE
+    total = math.prod(norms) / noise**2
     losses = [each * (total / norm) for each, norm in zip(squares, norms, strict=True)]
     while True:
         ranks = [

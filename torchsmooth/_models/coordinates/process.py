@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchsmooth._core.adam import Ascent, differentiable
 from torchsmooth._core.eigenbasis import Eigenbasis, leading_values
+from torchsmooth._core.runtime import work_factor
 from torchsmooth._core.terms import Term, converted
 from torchsmooth._core.tiles import outer
 from torchsmooth._models.coordinates.design import Design
@@ -28,7 +29,7 @@ from torchsmooth._models.coordinates.prior import (
 )
 from torchsmooth._models.empty_slices import with_slices_filled
 from torchsmooth._models.family import Entry, Model, Models, Recipe, Split, Task
-from torchsmooth._models.means import index_means
+from torchsmooth._models.means import additive
 from torchsmooth._models.subspaces import leading_projections
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.grid import Grid
@@ -38,10 +39,13 @@ from torchsmooth._sources.unit import Unit
 NAME = "coordinates, by kernels"
 _EXACT_CELLS = 1 << 14  # beyond this, float32 is twice as fast, and its rounding is far below noise
 _MOMENTUM = 0.8
-_STREAMED_SOLVE = (200, 1e-2)  # its tolerance adds a hundredth to the error, and saves passes
+_LARGE_SOLVE = (200, 1e-2)  # Its tolerance adds a hundredth to the error, and saves passes.
+# As in `Posterior`. Only the last fit needs the weak eigenvectors, which double the cost of a pass.
+_NEGLIGIBLE_EARLY, _NEGLIGIBLE_LAST = 3e-5, 3e-6
 _UNSTABLE = 1.05  # times the least residual variance so far; single passes then give way to solves
 _DIVERGED = 2.0  # times the variance that means leave, which no sound fit comes near
 _START_NOISE = 0.1  # of the variance that means leave unexplained
+_START_CELLS = 4  # In a slice with so many, half of the mean is believed.
 _START_WIDTH = 32  # singular vectors per mode, from which the coordinates start
 _LEAST_NOISE = 1e-7  # of the mean square; a solve in float32 has no more digits
 
@@ -59,7 +63,8 @@ class _Schedule(NamedTuple):
 # Adam's first steps move every parameter by the rate, which would undo a fit to nearly exact data.
 # Where passes are costly, a round does more.
 _RESIDENT = [_Schedule(3, 4, 0.15), _Schedule(5, 3, 0.13)], _Schedule(5, 3, 0.07)
-_STREAMED = [_Schedule(3, 8, 0.1), _Schedule(4, 8, 0.08)], _Schedule(2, 10, 0.045)
+_LARGE = [_Schedule(3, 4, 0.15), _Schedule(3, 4, 0.12)], _Schedule(2, 4, 0.06)
+_ROUGH = _Schedule(1, 4, 0.15)
 _FOLD = _Schedule(5, 4, 0.13)  # its kernels start where the race left them
 _CHEAP_PASS, _MOST_STEPS = 1 << 17, 2.5  # cells; beyond them a round takes up to so many times more
 _BATCHED_CELLS = 1 << 18  # over the folds that are fitted together
@@ -89,11 +94,11 @@ class _Process(Recipe):
     stages: int = 0  # that have been run
 
     def improved(self, split: Split, models: Models) -> Entry | None:
-        schedules, _ = _STREAMED if split.train.is_streamed else _RESIDENT
+        schedules, _ = _LARGE if split.train.is_large else _RESIDENT
         if self.stages == len(schedules):
             return None
         state = _state_of(models[NAME]) if models else None
-        (model,) = _Fit([split.train], self, state).run(schedules[self.stages], HELD_OUT_SOLVE)
+        (model,) = _Fit([split.train], self, state).run(schedules[self.stages], is_last=False)
         return replace(self, shared=_state_of(model).shared(), stages=self.stages + 1), {
             NAME: model
         }
@@ -101,26 +106,44 @@ class _Process(Recipe):
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
         if not start:
             return next(self.fit_folds([data], wanted))
-        _, schedule = _STREAMED if data.is_streamed else _RESIDENT
-        solve = _STREAMED_SOLVE if data.is_streamed else FULL_SOLVE
-        return {NAME: _Fit([data], self, _state_of(start[NAME])).run(schedule, solve)[0]}
+        _, schedule = _LARGE if data.is_large else _RESIDENT
+        return {NAME: _Fit([data], self, _state_of(start[NAME])).run(schedule, is_last=True)[0]}
 
     def fit_folds(self, folds: Sequence[Resident], wanted: Collection[str]) -> Iterator[Models]:
-        size = max(1, _BATCHED_CELLS // math.prod(folds[0].shape))
+        size = max(1, work_factor(folds[0].device) * _BATCHED_CELLS // math.prod(folds[0].shape))
         for first in range(0, len(folds), size):
             fit = _Fit(folds[first : first + size], self, self.shared)
-            yield from ({NAME: model} for model in fit.run(_FOLD, HELD_OUT_SOLVE))
+            yield from ({NAME: model} for model in fit.run(_FOLD, is_last=False))
 
 
 def start(split: Split, task: Task) -> Entry | None:
+    recipe = _recipe(split, task)
+    return None if recipe is None else recipe.improved(split, {})
+
+
+def start_roughly(split: Split, task: Task) -> Entry | None:
+    if (recipe := _recipe(split, task)) is None:
+        return None
+    return recipe, {NAME: _Fit([split.train], recipe, None).run(_ROUGH, is_last=False)[0]}
+
+
+def _recipe(split: Split, task: Task) -> _Process | None:
     if not (isinstance(split.train, Grid) and split.train.totals.variance > 0):
         return None
-    return _Process(task, split.whole.count / split.whole.copies).improved(split, {})
+    return _Process(task, split.whole.count / split.whole.copies)
 
 
 def _state_of(model: Model) -> _State:
     assert isinstance(model.state, _State)
     return model.state
+
+
+def _slice_means(data: Resident, unit: Unit, dtype: torch.dtype) -> Term:
+    """A start that needs no pass. Each slice's mean is shrunk as if by a few average cells."""
+    totals = data.totals
+    pairs = zip(totals.sums, totals.counts, strict=True)
+    effects = [(sums - totals.mean * n) / (n + _START_CELLS) / unit.scale for sums, n in pairs]
+    return additive(unit.standardise(totals.mean), effects, dtype)
 
 
 class _Fold:
@@ -131,17 +154,19 @@ class _Fold:
         self.given, self._task = given, task
         level = state.level if state else given.natural_level
         squares = float(given.totals.variance + (given.totals.mean - level) ** 2)
-        self._unit = unit = Unit(level, state.scale if state else math.sqrt(squares))
+        self._unit = unit = given.agreed(Unit(level, state.scale if state else math.sqrt(squares)))
         data = given if math.prod(given.shape) <= _EXACT_CELLS else given.in_float32()
-        data = data.cached().mapped(lambda b: b._replace(values=unit.standardise(b.values)))
+        data = data.cached().with_values(lambda batch: unit.standardise(batch.values))
         self.design = Design(given, task.symmetric, data)
-        self._solves = not given.is_streamed or bool(self.design.missing_fibres)
+        self._solves = not given.is_large or bool(self.design.missing_fibres)
         self._least_variance = math.inf
-        self._first_mean = self._mean = (state and state.mean) or index_means(data, 2).terms
+        self._first_mean = self._mean = (state and state.mean) or [
+            _slice_means(given, unit, data.dtype)
+        ]
         if state:
             self.noise, self._unexplained = state.noise, state.unexplained
         else:
-            squares = float(data.residual_products([self._mean]))
+            squares = given.agreed(float(data.residual_products([self._mean])))
             self._unexplained = max(squares / data.count, 10 * _LEAST_NOISE)
             self.noise = self._noise_of(_START_NOISE * self._unexplained)
         self.ranks: list[int] = []
@@ -156,7 +181,7 @@ class _Fold:
 
     def summaries(self, bases: Sequence[Eigenbasis]) -> list[Tensor]:
         """Move the mean and the noise on, and give each mode's summary in units of the noise."""
-        posterior = Posterior(self.design, bases, self.noise)
+        posterior = Posterior(self.design, bases, self.noise, _NEGLIGIBLE_EARLY)
         modes = 1 if self._task.symmetric else len(bases)
         term, rows, self.ranks, variance = posterior.summaries(self._mean, modes, self._solves)
         if self._least_variance == math.inf:  # a figure that was carried over had other weights
@@ -180,10 +205,12 @@ class _Fold:
         bases: Sequence[Eigenbasis],
         coordinates: Sequence[Tensor],
         parameters: Sequence[Parameters],
-        solve: tuple[int, float],
+        is_last: bool,
     ) -> Model:
         given, (level, scale) = self.given, astuple(self._unit)
-        posterior = Posterior(self.design, bases, self.noise)
+        negligible = _NEGLIGIBLE_LAST if is_last else _NEGLIGIBLE_EARLY
+        posterior = Posterior(self.design, bases, self.noise, negligible)
+        solve = _LARGE_SOLVE if given.is_large else FULL_SOLVE if is_last else HELD_OUT_SOLVE
         term, converged = posterior.mean(self._mean, *solve)
         terms = [converted(posterior.without_noise(term).scaled(scale), given.dtype)]
         if given.has_empty_slices:  # only a position can place such a slice; its coordinates cannot
@@ -226,8 +253,8 @@ class _Fit:
             own |= {name: torch.cat([x] * len(self._folds)) for name, x in known.items()}
         return parameters
 
-    def run(self, schedule: _Schedule, solve: tuple[int, float]) -> list[Model]:
-        rounds = max(2, round(schedule.rounds * self._task.effort.steps))
+    def run(self, schedule: _Schedule, is_last: bool) -> list[Model]:
+        rounds = max(min(2, schedule.rounds), round(schedule.rounds * self._task.effort.steps))
         size = math.prod(self._shape) / _CHEAP_PASS
         steps = round(schedule.steps * min(max(1, size ** (1 / 3)), _MOST_STEPS))
         with differentiable():
@@ -243,7 +270,7 @@ class _Fit:
         coordinates = self._by_fold([group.coordinates(own) for group, own in pairs])
         bases = self._bases(self._covariances(parameters)[1])
         models = [
-            fold.model(own, points, parameters, solve)
+            fold.model(own, points, parameters, is_last)
             for fold, own, points in zip(self._folds, bases, coordinates, strict=True)
         ]
         is_sound = ascent.stayed_finite and not has_diverged
