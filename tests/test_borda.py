@@ -191,3 +191,11 @@ def test_a_large_result_is_right_in_its_prepared_pages():
     fit = ts.borda(ts.simulate(1, (170, 171, 173)).y, 2, 1)
     cells = torch.tensor([[0, 0, 0], [85, 3, 9], [169, 170, 172]])
     assert_allclose(fit.to_tensor()[cells.unbind(1)], fit.predict(cells), atol=1e-5)
+
+
+@pytest.mark.parametrize("estimator", [ts.borda, ts.lse])
+def test_max_gap_counts_runs_along_the_ordered_mode(estimator):
+    y = reference.noisy((8, 12))
+    y[2, 3:7] = np.nan
+    assert np.isnan(estimator(y, 1, 1, ordered=1).fill(y, max_gap=3)).sum() == 4
+    assert not np.isnan(estimator(y, 1, 1).fill(y, max_gap=3)).any()

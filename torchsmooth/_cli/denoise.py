@@ -81,7 +81,6 @@ def _write(
     fit: Estimate, data: Labelled, listed: Array | None, options: argparse.Namespace
 ) -> None:
     if options.fill:
-        fit = dataclasses.replace(fit, _ordered=fit._ordered or tuple(_ordered(data, options)))
         write_filled(fit, data, options, options.output)
         paths = imputation_paths(options)
         draws = drawn_fits(fit, len(paths), options.seed) if paths else ()

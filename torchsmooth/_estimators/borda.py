@@ -73,7 +73,8 @@ def borda(
         space = block_space(source, *choose(source, blocks, degree, "borda", symmetric, fixed))
         orders = source.totals.orders(symmetric, fixed, source.dtype)
         fit = regress(source, space, orders)
-        return smooth_estimate("borda", source, orders, fit, blocks is None or degree is None)
+        is_tuned = blocks is None or degree is None
+        return smooth_estimate("borda", source, orders, fit, is_tuned, fixed)
 
 
 @plain_arithmetic()

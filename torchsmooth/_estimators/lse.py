@@ -181,7 +181,7 @@ class Search:
         hard = regress(data, samples.space, orders)
         history = [*(max(loss, last) for loss in itertools.accumulate(losses, min)), last]
         estimate = dataclasses.replace(
-            smooth_estimate("lse", data, orders, hard, is_tuned),
+            smooth_estimate("lse", data, orders, hard, is_tuned, self.fixed),
             history=tuple(loss * data.unit.scale**2 / data.count for loss in history),
         )
         if not self.soft:

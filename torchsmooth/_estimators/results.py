@@ -20,7 +20,12 @@ from torchsmooth._warnings import UnderdeterminedWarning, warn
 
 
 def smooth_estimate(
-    method: str, source: Source, orders: Sequence[Tensor], fit: Regression, tuned: bool = False
+    method: str,
+    source: Source,
+    orders: Sequence[Tensor],
+    fit: Regression,
+    tuned: bool = False,
+    ordered: Sequence[int] = (),
 ) -> Estimate:
     """Package a regression, with one warning for all that the data left open.
 
@@ -51,6 +56,7 @@ def smooth_estimate(
         observed=source.count / math.prod(source.shape),
         dtype=source.dtype,
         _surface=Surface.of([fit.term(source)]),
+        _ordered=tuple(ordered),
         _labels=source.labels,
     )
 

@@ -80,7 +80,7 @@ class Fit:
     _spread: Spread | None = None
     _neighbours: Kept | None = None
     _levels: Mapping[str, list[str]] = field(default_factory=dict)  # of the text columns in use
-    _ordered: tuple[int, ...] = ()  # the modes whose order `denoise` was given
+    _ordered: tuple[int, ...] = ()  # the modes whose order was given
     _rules: Rules | None = None
     _is_log1p: bool = False  # whether the command fitted log(1 + value)
     _covariates: Mapping[int, Covariates] = field(default_factory=dict)  # by mode
