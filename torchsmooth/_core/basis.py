@@ -65,7 +65,8 @@ class ModeBasis:
 
     @cached_property
     def dense_fitted(self) -> Tensor:
-        return self.fitted.to_dense()
+        width = self.fitted.values.shape[1]
+        return self.dense_doubled.unflatten(1, (self.fitted.blocks, -1))[..., :width].flatten(1)
 
     @cached_property
     def dense_doubled(self) -> Tensor:
@@ -160,6 +161,6 @@ def _orthonormal_polynomials(lengths: Tensor, longest: int, count: int) -> Tenso
     table = (points < n) / root
     for _ in range(1, count):
         new = centred * table[..., -1:]
-        new = torch.baddbmm(new, table, table.mT @ new, alpha=-1)
+        new = torch.baddbmm(new, table, torch.bmm(table.mT, new), alpha=-1)
         table = torch.cat([table, new / torch.linalg.vector_norm(new, dim=1, keepdim=True)], -1)
     return torch.where(torch.arange(count, device=n.device) < n, table * root, 0.0)

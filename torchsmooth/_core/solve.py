@@ -1,5 +1,6 @@
 """Every block's least-squares problem in one batched solve."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -22,46 +23,97 @@ def solve_blocks(
     mean: Tensor,
     variance: Tensor,
     precision: torch.dtype,
-    terms: Tensor | None = None,
 ) -> Solution:
     """Solve gram @ coefficients = moments, exactly wherever the cells allow it.
 
     Elsewhere the polynomial shrinks towards the block's mean, as if by one flat observation
     per term, and an empty block takes the overall `mean`. `mean` and `variance` describe all
     observed cells, one number per batch element; `precision` is the dtype that the sums were
-    taken in. `terms` counts the terms that are not padding, if some are. Differentiable, and free
-    of host synchronisation.
+    taken in. Differentiable, and free of host synchronisation.
     """
-    width = moments.shape[-1]
-    mean, variance = mean[..., None, None], variance[..., None]
-    moments = moments - mean * gram[..., 0]
-    gram = gram + torch.diag_embed((~active).to(gram.dtype))
-    undetermined = ~_is_determined(moments.detach(), gram.detach(), variance.detach(), precision)
-
-    is_constant = torch.arange(width, device=gram.device) == 0
-    share = gram[..., 0, :1].detach()
-    shrinkage = torch.maximum((width if terms is None else terms) / volumes[:, None], 1e-3 * share)
-    ridge = torch.where(is_constant, 1e-3 / volumes[:, None], shrinkage) * undetermined[..., None]
-    root = torch.linalg.cholesky_ex(gram + torch.diag_embed(ridge)).L
-    coefficients = torch.cholesky_solve(moments[..., None], root)[..., 0]
-    return Solution(coefficients + mean * is_constant, undetermined)
+    every_term = gram.new_ones(moments.shape[-1], 1)
+    system = _system(moments, gram, active, volumes, mean, variance, precision, every_term)
+    coefficients = _solved(system.gram + system.ridges[..., 0].diag_embed(), system.moments)
+    return Solution((coefficients + system.offset)[..., 0], system.undetermined[..., 0])
 
 
-def _is_determined(
-    moments: Tensor, gram: Tensor, variance: Tensor, precision: torch.dtype
+def solve_nested(
+    moments: Tensor,
+    gram: Tensor,
+    active: Tensor,
+    volumes: Tensor,
+    mean: Tensor,
+    variance: Tensor,
+    precision: torch.dtype,
+    wanted: Tensor,
+    counts: Sequence[int],
 ) -> Tensor:
-    share = gram[..., 0, 0]
-    jitter = _ROUNDING[precision] * share
+    """The (..., blocks, terms, fits) coefficients of `solve_blocks` on the leading terms.
+
+    Fit j has the first `counts[j]` terms, which are the ones in column j of `wanted`.
+    """
+    system = _system(moments, gram, active, volumes, mean, variance, precision, wanted)
+    coefficients = torch.zeros_like(system.ridges)
+    for fit, count in enumerate(counts):
+        ridged = system.gram[..., :count, :count] + system.ridges[..., :count, fit].diag_embed()
+        coefficients[..., :count, fit, None] = _solved(ridged, system.moments[..., :count, :])
+    return coefficients.add_(system.offset)
+
+
+class _System(NamedTuple):
+    """The normal equations for the values less their mean, and each fit's shrinkage."""
+
+    gram: Tensor
+    moments: Tensor  # (..., blocks, terms, 1)
+    offset: Tensor  # the coefficients of the mean
+    ridges: Tensor  # (..., blocks, terms, fits)
+    undetermined: Tensor  # (..., blocks, fits)
+
+
+def _system(
+    moments: Tensor,
+    gram: Tensor,
+    active: Tensor,
+    volumes: Tensor,
+    mean: Tensor,
+    variance: Tensor,
+    precision: torch.dtype,
+    wanted: Tensor,
+) -> _System:
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    root, failed = torch.linalg.cholesky_ex(gram + jitter[..., None, None] * identity)
+    mean = mean[..., None, None, None]
+    moments = moments[..., None].addcmul(mean, gram[..., :1], value=-1)
+    gram = gram.addcmul(identity, ~active[..., None])
+    share = gram[..., 0, :1].detach()
+    counts = wanted.sum(0)
+
+    # The leading rows of a Cholesky factor, and of its inverse, are those of the leading terms.
+    rounding = _ROUNDING[precision]
+    jittered = gram.detach().addcmul(share[..., None], identity, value=rounding)
+    root, failed_at = torch.linalg.cholesky_ex(jittered)
     inverse_root = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)
+    has_failed = (failed_at[..., None] > 0) & (failed_at[..., None] <= counts)
     # A Cholesky factorisation can succeed on a singular matrix, so count the eigenvalues that
     # the jitter dominates: each adds about 1 to jitter * trace(inverse).
-    full_rank = (failed == 0) & (jitter * inverse_root.square().sum((-1, -2)) < 0.25)
+    traces = inverse_root.square().sum(-1) @ wanted
+    has_full_rank = share * traces < 0.25 / rounding
 
     # A few cells can have full rank and still let the polynomial run away between them.
-    whitened = inverse_root @ moments[..., None]
-    on_observed = whitened.square().sum((-1, -2)) / share
-    on_all = (inverse_root.mT @ whitened).square().sum((-1, -2))
-    runs_away = (share < 0.5) & (on_all > 4 * torch.maximum(on_observed, variance))
-    return full_rank & ~runs_away
+    whitened = (inverse_root @ moments.detach()) * wanted
+    on_observed = whitened.square().sum(-2) / share
+    on_all = (inverse_root.mT @ whitened).square().sum(-2)
+    runs_away = (share < 0.5) & (
+        on_all > 4 * on_observed.maximum(variance.detach()[..., None, None])
+    )
+    undetermined = has_failed | ~has_full_rank | runs_away
+
+    constant = identity[:, :1]
+    shrinkage = torch.maximum(counts / volumes[:, None], 1e-3 * share)
+    ridges = torch.where(constant > 0, 1e-3 / volumes[:, None, None], shrinkage[..., None, :])
+    return _System(
+        gram, moments, mean * constant, ridges * undetermined[..., None, :], undetermined
+    )
+
+
+def _solved(gram: Tensor, moments: Tensor) -> Tensor:
+    return torch.cholesky_solve(moments, torch.linalg.cholesky_ex(gram).L)

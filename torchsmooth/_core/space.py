@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -47,30 +48,30 @@ class BlockSpace:
         self.core_shape = tuple(mode.fitted.shape[1] for mode in self.modes)
 
         # Terms grow a mode at a time, and those over the total degree are dropped at once.
-        totals, lists = [0], []
-        for mode in self.modes:
-            totals = [total + power for total in totals for power in range(mode.products.shape[1])]
-            lists.append([term for term, total in enumerate(totals) if total <= degree])
-            totals = [totals[term] for term in lists[-1]]
-        numbers = torch.tensor([n for each in (*lists, totals) for n in each], device=CPU).to(
-            device
-        )
-        *self._kept, self.degrees = numbers.split([*map(len, lists), len(totals)])
-        slots = torch.zeros(1, 1, dtype=torch.long, device=device)
-        active = torch.ones(1, 1, dtype=torch.bool, device=device)
-        volumes = torch.ones(1, dtype=widest_float(device), device=device)
-        for mode, kept in zip(self.modes, self._kept, strict=True):
-            blocks, width = mode.products.shape[:2]
-            columns = torch.arange(blocks * width, device=device).view(blocks, 1, width)
-            carried = torch.arange(width, device=device) < mode.lengths[:, None, None]
-            slots = _merged(columns.add(slots[:, None, :, None], alpha=blocks * width), kept)
-            active = _merged(active[:, None, :, None] & carried, kept)
-            volumes = torch.outer(volumes, mode.lengths).flatten()
+        terms: list[tuple[int, ...]] = [()]  # each has a power for every mode
+        lists = []
+        fitted_widths = [mode.products.shape[1] for mode in self.modes]
+        for width in fitted_widths:
+            terms = [(*term, power) for term in terms for power in range(width)]
+            lists.append([n for n, term in enumerate(terms) if sum(term) <= degree])
+            terms = [terms[n] for n in lists[-1]]
+        self.term_degrees = [sum(term) for term in terms]
+        strides = [math.prod(self.core_shape[mode + 1 :]) for mode in range(len(sizes))]
+        lists.append([sum(map(operator.mul, term, strides)) for term in terms])
+        lists.append([power for term in terms for power in term])
+        lists.append(self.term_degrees)
+        numbers = torch.tensor([n for each in lists for n in each], device=CPU).to(device)
+        *self._kept, offsets, powers, self.degrees = numbers.split([len(each) for each in lists])
 
-        self._slots = slots
-        self.term_degrees = totals
-        self.active = active  # (blocks, terms): False where a block is too thin for a term
-        self.volumes = volumes  # (blocks,): cells in each
+        # A coefficient's place in the core is its block's corner plus its term's offset.
+        places = torch.arange(math.prod(self.core_shape), device=device).view(self.core_shape)
+        corners = places[tuple(slice(None, None, width) for width in fitted_widths)]
+        self._slots = (corners[..., None] + offsets).flatten(0, -2)
+        sides = torch.meshgrid([mode.lengths for mode in self.modes], indexing="ij")
+        extents = torch.stack(sides, -1).view(-1, 1, len(sizes))
+        # (blocks, terms): False where a block is too thin for a term
+        self.active = (powers.view(len(terms), -1) < extents).all(-1)
+        self.volumes = extents[:, 0].prod(-1, dtype=widest_float(device))  # (blocks,): their cells
 
     @cached_property
     def by_degree(self) -> Tensor:
@@ -154,10 +155,6 @@ def cached_space(sizes: Sizes, degree: int, dtype: torch.dtype, device: torch.de
     with torch.inference_mode(False):  # or a later training step could not use it
         space = BlockSpace(sizes, degree, dtype, device)
     return space
-
-
-def _merged(table: Tensor, kept: Tensor) -> Tensor:
-    return table.flatten(2).flatten(0, 1)[:, kept]
 
 
 def factor_bytes(sizes: Sizes, degree: int) -> int:

@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar, cast
 
+import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import plain_arithmetic
+from torchsmooth._core.scores import Totals
 from torchsmooth._core.space import Sizes
 from torchsmooth._display import html_table, text_table
 from torchsmooth._extras import require
@@ -180,13 +182,25 @@ def _scored(
             setting = central_setting(source, *(wanted[0] if len(wanted) == 1 else ()))
             orders = _searched(trains, setting, symmetric, fixed)
         else:
-            orders = [train.totals.orders(symmetric, fixed, train.dtype) for train in trains]
+            orders = _sorted(trains, symmetric, fixed)
         pairs = zip(parts, orders, strict=True)
         folds = [Fold(train, own, test) for (train, test), own in pairs]
         scorer = Scorer(folds, on_step=bar.update)
         for sizes, degree in wanted:
             explore(scorer, sizes, degree, symmetric)
     return scorer
+
+
+def _sorted(trains: Sequence[Source], symmetric: bool, fixed: Sequence[int]) -> list[list[Tensor]]:
+    """Borda's orders of each fold, found in one batch."""
+    totals = [train.totals for train in trains]
+    stacked = Totals(
+        [torch.stack(mode) for mode in zip(*(each.sums for each in totals), strict=True)],
+        [torch.stack(mode) for mode in zip(*(each.counts for each in totals), strict=True)],
+        torch.stack([each.squares for each in totals]),
+    )
+    by_mode = stacked.orders(symmetric, fixed, trains[0].dtype)
+    return [list(orders) for orders in zip(*by_mode, strict=True)]
 
 
 def _searched(

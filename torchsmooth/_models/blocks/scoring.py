@@ -10,15 +10,13 @@ from torch import Tensor
 
 from torchsmooth._core.contraction import multiply
 from torchsmooth._core.scores import invert
-from torchsmooth._core.solve import solve_blocks
+from torchsmooth._core.solve import solve_nested
 from torchsmooth._core.space import BlockSpace, Sizes, Spaces, factor_bytes
 from torchsmooth._core.tiles import whole
-from torchsmooth._models.blocks.regression import explained, normal_equations
+from torchsmooth._models.blocks.regression import normal_equations
 from torchsmooth._sources.source import Source
 
 _STACKED_CELLS, _STACKED_FACTOR_BYTES = 1 << 23, 1 << 22  # up to which folds are copied into one
-# Lower degrees are padded to the highest, and so solved with it, while that wastes less than this.
-_PADDED_OPERATIONS = 1e8
 
 
 class Setting(NamedTuple):
@@ -47,11 +45,9 @@ class Scorer:
         self.source, self._copies, self._on_step = folds[0].train, copies, on_step
         self.errors: dict[Setting, list[float]] = {}  # per fold, in standardised units
         self._spaces = spaces or Spaces(self.source.dtype, self.source.device)
-        orders = zip(*(fold.orders for fold in folds), strict=True)
-        self._positions = [invert(torch.stack(per_fold)) for per_fold in orders]
-        self._train = _Cells([fold.train for fold in folds])
-        tests = [fold.test for fold in folds if fold.test]
-        self._test = _Cells(tests) if tests else self._train
+        self.passes = 0
+        self._is_held_out = folds[0].test is not None
+        self._cells = _Cells(folds)
         self._counts = [(fold.test or fold.train).count for fold in folds]
         mean_square = float(self.source.totals.mean_square)
         self._rounding = max(8 * torch.finfo(self.source.dtype).eps * mean_square, 1e-300)
@@ -69,76 +65,76 @@ class Scorer:
         """One pass over the cells serves all degrees."""
         if not (degrees := [d for d in degrees if Setting(sizes, d) not in self.errors]):
             return
-        space, train, test = self._spaces(sizes, max(degrees)), self._train, self._test
-        equations = train.equations(space, self._positions)
-        tested = equations if test is train else test.equations(space, self._positions)
-        work = len(degrees) * equations[0].numel() * len(space.term_degrees) ** 2
-        groups = [degrees] if work <= _PADDED_OPERATIONS else [[degree] for degree in degrees]
-        errors = torch.cat([self._errors(space, group, equations, tested) for group in groups])
+        errors = self._errors(self._spaces(sizes, max(degrees)), degrees)
+        self.passes += 1
         for degree, by_fold in zip(degrees, errors.clamp(min=0).tolist(), strict=True):
             self.errors[Setting(sizes, degree)] = by_fold
         self._on_step()
 
-    def _errors(
-        self,
-        space: BlockSpace,
-        degrees: Sequence[int],
-        equations: tuple[Tensor, Tensor | None],
-        tested: tuple[Tensor, Tensor | None],
-    ) -> Tensor:
+    def _errors(self, space: BlockSpace, degrees: Sequence[int]) -> Tensor:
         """(degrees, folds)."""
-        count = sum(total <= max(degrees) for total in space.term_degrees)
-        terms = space.by_degree[:count]
-
-        def kept(moments: Tensor, gram: Tensor | None) -> tuple[Tensor, Tensor | None]:
-            return moments[..., terms], None if gram is None else gram[..., terms[:, None], terms]
-
-        (moments, gram), train, test = kept(*equations), self._train, self._test
-        wanted = torch.stack([space.degrees[terms] <= degree for degree in degrees])[:, None, None]
-        active, coefficients = space.active[:, terms] & wanted, moments * wanted
-        if gram is not None:
-            coefficients = solve_blocks(
-                coefficients,
-                gram * (wanted[..., None] & wanted[..., None, :]),
+        cells = self._cells
+        train = slice(len(self._counts))
+        test = slice(-len(self._counts), None)
+        terms = space.by_degree
+        counts = [sum(total <= degree for total in space.term_degrees) for degree in degrees]
+        wanted = space.volumes.new_ones(len(terms), len(terms)).triu_()
+        wanted = torch.stack([wanted[:, count - 1] for count in counts], 1)
+        active = space.active[:, terms]
+        moments, gram = cells.equations(space)
+        moments = moments[..., terms]
+        if gram is None:
+            coefficients = fitted = moments[train, ..., None] * wanted
+        else:
+            gram = gram[..., terms[:, None], terms]
+            coefficients = solve_nested(
+                moments[train],
+                gram[train],
                 active,
                 space.volumes,
-                train.mean,
-                train.variance,
+                cells.mean[train],
+                cells.variance[train],
                 self.source.dtype,
-                wanted.sum(-1, keepdim=True),
-            ).coefficients
-        gains = explained(
-            space, coefficients, *((moments, gram) if test is train else kept(*tested))
-        )
-        errors = (test.squares - gains) / test.count
-        if test is not train:
+                wanted,
+                counts,
+            )
+            fitted = gram[test] @ coefficients
+        # Over a block, the sum of squares changes by volume * (c G c - 2 c m).
+        changes = (fitted.sub(moments[test, ..., None], alpha=2) * coefficients).sum(2)
+        errors = cells.squares[test] + (changes.movedim(2, 0) * space.volumes).sum(2)
+        errors = errors / cells.count[test]
+        if self._is_held_out:
             return errors
-        leverage = active.sum((-1, -2)) * (self._copies / self.source.count)
-        return errors / (1 - leverage).clamp(min=1e-3) ** 2
+        leverage = (active[..., None] * wanted).sum((0, 1)) * (self._copies / self.source.count)
+        return errors / (1 - leverage[:, None]).clamp(min=1e-3) ** 2
 
 
 class _Cells:
-    """One source per fold."""
+    """Every fold's training cells, and then every fold's held-out cells, along a leading axis."""
 
-    def __init__(self, sources: Sequence[Source]) -> None:
-        self._sources, totals = sources, [source.totals for source in sources]
+    def __init__(self, folds: Sequence[Fold]) -> None:
+        sources = [fold.train for fold in folds] + [fold.test for fold in folds if fold.test]
+        orders = zip(*(fold.orders for fold in folds), strict=True)
+        copies = len(sources) // len(folds)
+        self._positions = [invert(torch.stack(per_fold * copies)) for per_fold in orders]
+        self._sources = sources
+        totals = [source.totals for source in sources]
         parts = [(each.counts[0], each.sums[0], each.squares) for each in totals]
         counts, sums, self.squares = (torch.stack(part) for part in zip(*parts, strict=True))
         self.count = counts.sum(1)
         self.mean = sums.sum(1) / self.count
         self.variance = (self.squares / self.count - self.mean.square()).clamp(min=0)
         self._stacked: list[Tensor] = []
-        is_small = 1 < len(sources) <= _STACKED_CELLS / math.prod(sources[0].shape)
+        is_small = 1 < len(folds) <= _STACKED_CELLS / math.prod(sources[0].shape)
         if is_small and all(source.is_grid for source in sources):
             grids = [source.grid("cross-validation") for source in sources]
             cells = [grid.read(whole(grid.shape)) for grid in grids]
             pairs = [(each.weighted(), each.cell_weights) for each in cells]
             self._stacked = [torch.stack(part) for part in zip(*pairs, strict=True)]
 
-    def equations(
-        self, space: BlockSpace, positions: Sequence[Tensor]
-    ) -> tuple[Tensor, Tensor | None]:
-        """`normal_equations`, with a leading axis for the folds."""
+    def equations(self, space: BlockSpace) -> tuple[Tensor, Tensor | None]:
+        """`normal_equations`, with that leading axis."""
+        positions = self._positions
         if self._stacked and factor_bytes(space.sizes, space.degree) <= _STACKED_FACTOR_BYTES:
             values, weights = (
                 multiply(x, [basis[rows] for basis, rows in zip(bases, positions, strict=True)])
@@ -149,10 +145,11 @@ class _Cells:
         for source, *own in zip(self._sources, *positions, strict=True):
             doubled = [] if source.complete else space.doubled(own)
             by_fold.append(normal_equations(source, space, space.fitted(own), doubled))
-        grams = [gram for _, gram in by_fold if gram is not None]
-        return torch.stack([moments for moments, _ in by_fold]), torch.stack(
-            grams
-        ) if grams else None
+        moments, grams = zip(*by_fold, strict=True)
+        if all(gram is None for gram in grams):
+            return torch.stack(moments), None
+        identity = space.active.diag_embed()  # the Gram matrices of complete data
+        return torch.stack(moments), torch.stack([identity if g is None else g for g in grams])
 
 
 @functools.lru_cache(maxsize=1024)
