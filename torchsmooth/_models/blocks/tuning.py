@@ -1,5 +1,7 @@
 """Search degrees and block counts without trying every combination."""
 
+import bisect
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -14,6 +16,10 @@ from torchsmooth._sources.source import Source
 _MOST_TERMS, _MOST_SPARSE_TERMS = 90, 21
 _RIGID_TERMS = 36  # degree 7 for a matrix, and 4 at order 3
 _HIGHEST_DEGREE = 8  # beyond it, more blocks do the same job more stably
+_MOST_PASSES = 20  # over the cells, of some 200 launches each; more gained little on real tensors
+# Rungs of the ladder per move, in each sweep over the modes. Long moves cross shallow minima.
+_STRIDES = (4, 2, 1, 1, 1)
+_DEGREES_BELOW, _DEGREES_ABOVE = 2, 1  # how far from the best degree a move looks
 
 
 def central_blocks(shape: Sequence[int]) -> int:
@@ -51,29 +57,18 @@ def explore(scorer: Scorer, sizes: Sizes | None, degree: int | None, alike: bool
     degrees = [d for d in range(_HIGHEST_DEGREE + 1) if math.comb(d + order, d) <= most]
     degrees = degrees if degree is None else [degree]
 
-    def attempt(sizes: Sizes, wanted: Sequence[int]) -> list[int]:
-        """Score the degrees that the cells and the memory allow, and return them."""
-        allowed = [
-            d
-            for d in wanted
-            if parameters(Setting(sizes, d)) <= source.count / 2
-            and (d == degree or d <= sum(max(n) - 1 for n in sizes))
-            and _is_affordable(source, Setting(sizes, d))
-        ]
-        scorer.score(sizes, allowed)
-        return allowed
-
+    last_pass = scorer.passes + _MOST_PASSES
     simplest = sizes or _sizes(shape, [1] * order)
-    scorer.score(simplest, degrees[:1])
-    attempt(simplest, degrees)
+    scorer.score(simplest, _allowed(source, simplest, degrees) or degrees[:1])
     if sizes is not None:
         return
 
-    # First one count for all modes: all up to the theory's, then on while a degree gains.
+    # First one count for all modes: up to the theory's, then on while a degree gains.
     alive = degrees
-    for count in ladder(max(shape))[1:]:
+    for count in ladder(max(shape), 1 if alike else 2)[1:]:
         sizes = _sizes(shape, [count] * order)
-        alive = attempt(sizes, alive)
+        alive = _allowed(source, sizes, alive, degree)
+        scorer.score(sizes, alive)
         best = scorer.ranked()[0]
         if count >= central_blocks(shape):
             alive = [d for d in alive if Setting(sizes, d) == _best_of_degree(scorer, d)]
@@ -82,16 +77,33 @@ def explore(scorer: Scorer, sizes: Sizes | None, degree: int | None, alike: bool
         if not alive:
             break
 
-    # Then one mode at a time, from the best two settings of different degrees.
-    leaders = list(dict.fromkeys(setting.degree for setting in scorer.ranked()))[:2]
-    for leader in () if alike else leaders:
-        best, previous = _best_of_degree(scorer, leader), None
-        while best != previous:
-            previous = best
-            for mode, size in enumerate(shape):
-                for counts in _neighbours([len(n) for n in best.sizes], mode, ladder(size)):
-                    attempt(_sizes(shape, counts), [d for d in degrees if d <= leader])
-                best = _best_of_degree(scorer, leader)
+    def gains(mode: int, rungs: int) -> bool:
+        """Whether it pays to move the best setting's count of one mode along the ladder."""
+        best = scorer.ranked()[0]
+        moved = _moved(best.sizes, mode, rungs)
+        near = [d for d in degrees if -_DEGREES_BELOW <= d - best.degree <= _DEGREES_ABOVE]
+        if scorer.passes < last_pass:
+            scorer.score(moved, _allowed(source, moved, near, degree))
+        return scorer.ranked()[0].sizes != best.sizes
+
+    # Then a coordinate search: each mode's count goes up, or else down, for as long as it pays.
+    for stride, mode in () if alike else itertools.product(_STRIDES, range(order)):
+        rungs = stride if gains(mode, stride) else -stride
+        while gains(mode, rungs):
+            pass
+
+
+def _allowed(
+    source: Source, sizes: Sizes, degrees: Sequence[int], given: int | None = None
+) -> list[int]:
+    """The degrees that the cells and the memory allow. A `given` one may exceed the blocks'."""
+    return [
+        degree
+        for degree in degrees
+        if parameters(Setting(sizes, degree)) <= source.count / 2
+        and (degree == given or degree <= sum(max(n) - 1 for n in sizes))
+        and _is_affordable(source, Setting(sizes, degree))
+    ]
 
 
 def _is_affordable(data: Source, setting: Setting) -> bool:
@@ -105,16 +117,19 @@ def _best_of_degree(scorer: Scorer, degree: int) -> Setting:
     return next(setting for setting in scorer.ranked() if setting.degree == degree)
 
 
-def ladder(size: int) -> list[int]:
-    """1, 2, 3, 4, 6, 8, 11, ... up to the size."""
-    steps = range(2 * size.bit_length() + 1)
+def ladder(size: int, stride: int = 1) -> list[int]:
+    """1, 2, 3, 4, 6, 8, 11, ... up to the size. With a stride of 2, the powers of two."""
+    steps = range(0, 2 * size.bit_length() + 1, stride)
     return sorted({min(size, round(math.sqrt(2) ** step)) for step in steps})
 
 
-def _neighbours(counts: Sequence[int], mode: int, steps: Sequence[int]) -> list[list[int]]:
-    below = [count for count in steps if count < counts[mode]][-1:]
-    above = [count for count in steps if count > counts[mode]][:1]
-    return [[*counts[:mode], count, *counts[mode + 1 :]] for count in below + above]
+def _moved(sizes: Sizes, mode: int, rungs: int) -> Sizes:
+    """With one mode's count of blocks so many rungs up its ladder, or as far as that goes."""
+    size = sum(sizes[mode])
+    counts = ladder(size)
+    rung = bisect.bisect_left(counts, len(sizes[mode])) + rungs
+    count = counts[min(max(rung, 0), len(counts) - 1)]
+    return (*sizes[:mode], balanced_sizes(size, count), *sizes[mode + 1 :])
 
 
 def _sizes(shape: Sequence[int], counts: Sequence[int]) -> Sizes:
