@@ -102,8 +102,8 @@ def test_float32_can_count_the_cells_of_any_tile():
 @pytest.mark.parametrize(
     ("estimator", "data", "launches", "waits"),
     [
-        (ts.borda, "paper", 5000, 30),
-        (ts.borda, "field", 20_000, 90),
+        (ts.borda, "paper", 3000, 25),
+        (ts.borda, "field", 4600, 35),
         (ts.lse, "paper", 30_000, 600),
         (ts.denoise, "field", 50_000, 800),
     ],
@@ -117,7 +117,7 @@ def test_launches_and_waits(estimator, data, launches, waits):
 
 def test_modes_of_unequal_size_share_their_launches():
     y = ts.simulate(4, (36, 44, 40), missing=0.25).y
-    assert 0 < launches_and_waits(lambda: ts.borda(y))[0] <= 5000
+    assert 0 < launches_and_waits(lambda: ts.borda(y))[0] <= 3500
 
 
 def _all_of_a_fit(y):
