@@ -187,7 +187,7 @@ def _scored(
         folds = [Fold(train, own, test) for (train, test), own in pairs]
         scorer = Scorer(folds, on_step=bar.update)
         for sizes, degree in wanted:
-            explore(scorer, sizes, degree, symmetric)
+            explore(scorer, sizes, degree, symmetric, runner_up=False)
     return scorer
 
 

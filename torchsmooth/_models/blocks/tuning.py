@@ -19,6 +19,7 @@ _HIGHEST_DEGREE = 8  # beyond it, more blocks do the same job more stably
 _MOST_PASSES = 20  # over the cells, of some 200 launches each; more gained little on real tensors
 # Rungs of the ladder per move, in each sweep over the modes. Long moves cross shallow minima.
 _STRIDES = (4, 2, 1, 1, 1)
+_RUNNER_UP_STRIDES = (1, 1)
 _DEGREES_BELOW, _DEGREES_ABOVE = 2, 1  # how far from the best degree a move looks
 
 
@@ -45,10 +46,13 @@ def rigid_setting(data: Source) -> Setting:
     return Setting(_sizes(data.shape, [1] * order), degree)
 
 
-def explore(scorer: Scorer, sizes: Sizes | None, degree: int | None, alike: bool) -> None:
+def explore(
+    scorer: Scorer, sizes: Sizes | None, degree: int | None, alike: bool, runner_up: bool = True
+) -> None:
     """Score the promising settings; `sizes` and `degree` are searched where they are None.
 
-    If `alike`, all modes have one count of blocks.
+    If `alike`, all modes have one count of blocks. With `runner_up`, the counts of a distant
+    degree are refined too, which pays where several degrees are averaged.
     """
     source = scorer.source
     shape, order = source.shape, len(source.shape)
@@ -71,26 +75,46 @@ def explore(scorer: Scorer, sizes: Sizes | None, degree: int | None, alike: bool
         scorer.score(sizes, alive)
         best = scorer.ranked()[0]
         if count >= central_blocks(shape):
-            alive = [d for d in alive if Setting(sizes, d) == _best_of_degree(scorer, d)]
+            alive = [d for d in alive if Setting(sizes, d) == _best_of(scorer, [d])]
         else:  # with more blocks, much higher degrees than the best so far cannot pay
             alive = [d for d in alive if d <= best.degree]
         if not alive:
             break
 
-    def gains(mode: int, rungs: int) -> bool:
-        """Whether it pays to move the best setting's count of one mode along the ladder."""
-        best = scorer.ranked()[0]
-        moved = _moved(best.sizes, mode, rungs)
-        near = [d for d in degrees if -_DEGREES_BELOW <= d - best.degree <= _DEGREES_ABOVE]
-        if scorer.passes < last_pass:
-            scorer.score(moved, _allowed(source, moved, near, degree))
-        return scorer.ranked()[0].sizes != best.sizes
+    if alike:
+        return
+    by_merit = [setting.degree for setting in scorer.ranked()]
+    _refine(scorer, degrees, _STRIDES, last_pass, degree)
+    others = [d for d in by_merit if not _is_near(d, scorer.ranked()[0])]
+    if runner_up and others:
+        _refine(scorer, others[:1], _RUNNER_UP_STRIDES, scorer.passes + _MOST_PASSES, degree)
 
-    # Then a coordinate search: each mode's count goes up, or else down, for as long as it pays.
-    for stride, mode in () if alike else itertools.product(_STRIDES, range(order)):
+
+def _refine(
+    scorer: Scorer,
+    degrees: Sequence[int],
+    strides: Sequence[int],
+    last_pass: int,
+    given: int | None,
+) -> None:
+    """Coordinate search: each mode's count goes up, or else down, for as long as it pays."""
+
+    def gains(mode: int, rungs: int) -> bool:
+        best = _best_of(scorer, degrees)
+        moved = _moved(best.sizes, mode, rungs)
+        near = [d for d in degrees if _is_near(d, best)]
+        if scorer.passes < last_pass:
+            scorer.score(moved, _allowed(scorer.source, moved, near, given))
+        return _best_of(scorer, degrees).sizes != best.sizes
+
+    for stride, mode in itertools.product(strides, range(len(scorer.source.shape))):
         rungs = stride if gains(mode, stride) else -stride
         while gains(mode, rungs):
             pass
+
+
+def _is_near(degree: int, best: Setting) -> bool:
+    return -_DEGREES_BELOW <= degree - best.degree <= _DEGREES_ABOVE
 
 
 def _allowed(
@@ -113,8 +137,8 @@ def _is_affordable(data: Source, setting: Setting) -> bool:
     return fits and solve_bytes(*setting, complete=False) <= budget
 
 
-def _best_of_degree(scorer: Scorer, degree: int) -> Setting:
-    return next(setting for setting in scorer.ranked() if setting.degree == degree)
+def _best_of(scorer: Scorer, degrees: Sequence[int]) -> Setting:
+    return next(setting for setting in scorer.ranked() if setting.degree in degrees)
 
 
 def ladder(size: int, stride: int = 1) -> list[int]:
