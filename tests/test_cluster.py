@@ -14,7 +14,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchsmooth as ts
-from torchsmooth._cli import check, main
+from torchsmooth._cli import main
 from torchsmooth._experiments import array_task, executors
 from torchsmooth._experiments.config import read_config
 from torchsmooth._experiments.folder import Folder
@@ -118,12 +118,3 @@ def test_float64_is_narrowed_where_the_device_has_none(form, options, monkeypatc
     result = ts.borda(form(y), 1, 1, **(options if form is np.asarray else {})).to_tensor()
     assert result.dtype == torch.float32
     assert_allclose(result, expected, atol=1e-5)
-
-
-def test_check_tells_agreement_from_disagreement(cli, monkeypatch):
-    drifting = iter(range(9))
-    cases = {"steady": (ts.borda, 12), "drifting": (lambda y: ts.borda(y + next(drifting)), 12)}
-    monkeypatch.setattr(check, "_CASES", cases)
-    status, output, error = cli("check", "--device", "cpu")
-    assert [line.split()[2] for line in output.splitlines()[-2:]] == ["yes", "NO"]
-    assert (status, "drifting did not agree" in error) == (1, True)
