@@ -1,48 +1,32 @@
-"""Compare each estimator on a device with the CPU: do they agree, and which is faster?"""
+"""Run every path on a device and on the CPU: do they agree, and which is faster?"""
 
 import argparse
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsmooth import baselines
-from torchsmooth._core.runtime import CPU
+from torchsmooth._cli import torchrun
+from torchsmooth._cli.check_cases import CASES, RANKS, Case
+from torchsmooth._core.runtime import CPU, widest_float
 from torchsmooth._display import text_table
-from torchsmooth._estimators.borda import borda
-from torchsmooth._estimators.denoise import denoise
-from torchsmooth._estimators.low_rank import low_rank
-from torchsmooth._estimators.lse import lse
-from torchsmooth._experiments.random_field import random_field
 from torchsmooth._experiments.running import values_of
 from torchsmooth._inputs.settings import check_device
-from torchsmooth._result.estimate import Estimate
-from torchsmooth.nn import SmoothDenoiser
+from torchsmooth._version import __version__
 
-# Searches take other turns after the last digit of a sum, and random draws differ by device. So
-# two results agree if they are nearer to each other than the CPU's is to the truth.
-_AGREES = 1.0
-_SAMPLES = 32  # in the batch that is searched
-
-
-def _searched(y: Tensor) -> Tensor:
-    """The first of a batch of copies."""
-    return SmoothDenoiser((2, 2, 2), 2, search=True)(y.expand(_SAMPLES, *y.shape))[0]
+_MOST_ERROR = 0.5  # of the truth's variance; a constant estimate has 1
+_PATIENCE_SECONDS = 300  # for the other ranks
+_HEADER = ("path", "input", "error", "CPU error", "seconds", "CPU seconds", "agrees", "result")
+_NOT_MEASURED = ("-",) * 6
+_RANKS_COMMAND = "torchrun --nproc-per-node 2 -m torchsmooth check"
 
 
-_CASES: dict[str, tuple[Callable[[Tensor], Estimate | Tensor], int]] = {
-    "borda": (partial(borda, blocks=4, degree=2), 200),
-    "borda, tuned": (borda, 60),
-    "lse": (partial(lse, blocks=2, degree=2), 60),
-    f"search, batch of {_SAMPLES}": (_searched, 24),
-    "low_rank": (low_rank, 40),
-    "denoise": (denoise, 40),
-    "denoise, extended": (lambda y: denoise(y[8:], effort="quick").extend(y), 40),
-    "spectral": (baselines.spectral, 60),
-    "block_model": (partial(baselines.block_model, blocks=4), 40),
-}
+class _Run(NamedTuple):
+    estimate: Tensor  # on the CPU
+    seconds: float
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,42 +34,90 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    found = (
-        "cuda"
-        if torch.cuda.is_available()
-        else "mps"
-        if torch.backends.mps.is_available()
-        else "cpu"
-    )
-    device = check_device(options.device or found) or CPU
+    device = check_device(torchrun.own_device(options.device or _accelerator())) or CPU
+    ranks: tuple[str, ...] = ("ranks", *_NOT_MEASURED, f"not run: use {_RANKS_COMMAND}")
+    if torchrun.is_one_of_many():
+        # This row comes first, so that the other ranks can leave before anything else is timed.
+        ranks = _row("ranks", RANKS, partial(_on_ranks, device=device))
+        if not torchrun.is_first():
+            return
+    print(_heading(device), flush=True)
+    on_device = None if device == CPU else partial(_warmed_up, device=device)
+    rows = [*(_row(name, case, on_device) for name, case in CASES.items()), ranks]
+    print(text_table([_HEADER, *rows]))
+    if failed := [row[0] for row in rows if row[-1].startswith("FAILED")]:
+        raise ValueError(f"these paths failed: {'; '.join(failed)}. Please report this table")
+
+
+def _accelerator() -> str:
+    if torch.cuda.is_available():
+        return "cuda"
+    return "mps" if torch.backends.mps.is_available() else "cpu"
+
+
+def _heading(device: torch.device) -> str:
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else str(device)
-    print(f"torch {torch.__version__}: {name} against {torch.get_num_threads()} CPU threads\n")
-    rows, failed = [], []
-    for label, (estimator, size) in _CASES.items():
-        y, signal = random_field((size,) * 3)
-        expected, reference = _timed(estimator, y)
-        try:
-            _timed(estimator, y[:16, :12, :12].to(device))  # the first call loads the kernels
-            result, seconds = _timed(estimator, y.to(device))
-        except (RuntimeError, TypeError, NotImplementedError) as error:
-            rows.append([label, f"{size}^3", f"NO: {str(error).splitlines()[0][:60]}", "", ""])
-            failed.append(label)
-            continue
-        gap = float((result - expected).square().mean() / (expected - signal).square().mean())
-        failed += [label] * (not gap < _AGREES)
-        verdict = "yes" if gap < _AGREES else "NO"
-        rows.append([label, f"{size}^3", verdict, f"{gap:.1e}", f"{reference / seconds:.2f}"])
-    print(text_table([["estimator", "tensor", "agrees", "difference / error", "speed-up"], *rows]))
-    if failed:
-        raise ValueError(
-            f"{', '.join(failed)} did not agree with the CPU; use the CPU for those, and please "
-            "report this table"
-        )
+    return (
+        f"torchsmooth {__version__}, torch {torch.__version__}: {name} against "
+        f"{torch.get_num_threads()} CPU threads\n"
+        f"Data in float32, products at {torch.get_float32_matmul_precision()} precision, "
+        f"small solves in {str(widest_float(device)).removeprefix('torch.')}\n"
+        "An error is the mean squared error over the variance of the truth.\n"
+    )
 
 
-def _timed(estimator: Callable[[Tensor], Estimate | Tensor], y: Tensor) -> tuple[Tensor, float]:
+def _row(
+    name: str, case: Case, on_device: Callable[[Case, Tensor], _Run] | None
+) -> tuple[str, ...]:
+    """Without `on_device`, the CPU's run stands for both."""
+    try:
+        y, truth = case.problem()
+        own = on_device(case, y) if on_device else _timed(case, y)
+        reference = _timed(case, y) if on_device else own
+        return name, "x".join(map(str, y.shape)), *_compared(own, reference, truth)
+    except Exception as error:  # whatever one path raises, the others must still be reported
+        reason = str(error).partition("\n")[0][:120]
+        return name, *_NOT_MEASURED, f"FAILED: {type(error).__name__}: {reason}"
+
+
+def _compared(own: _Run, reference: _Run, truth: Tensor) -> tuple[str, ...]:
+    is_scored = ~truth.isnan()
+    variance = truth[is_scored].var()
+
+    def distance(first: Tensor, second: Tensor) -> float:
+        return float((first - second)[is_scored].square().mean() / variance)
+
+    error = distance(own.estimate, truth)
+    reference_error = distance(reference.estimate, truth)
+    # Searches take other turns after the last digit of a sum, and random draws differ by device.
+    # So two results agree if they are nearer to each other than the CPU's is to the truth.
+    agrees = distance(own.estimate, reference.estimate) < reference_error
+    result = "ok" if agrees else "FAILED: far from the CPU's result"
+    return (
+        f"{error:.2e}",
+        f"{reference_error:.2e}",
+        f"{own.seconds:.3f}",
+        f"{reference.seconds:.3f}",
+        "-" if own is reference else "yes" if agrees else "no",
+        result if error < _MOST_ERROR else "FAILED: far from the truth",
+    )
+
+
+def _timed(case: Case, y: Tensor) -> _Run:
     start = time.perf_counter()
-    result = values_of(estimator(y))
-    result.flatten()[0].item()  # waits for the device
+    estimate = values_of(case.estimator(y))
+    estimate.flatten()[0].item()  # waits for the device
     seconds = time.perf_counter() - start
-    return result.cpu(), seconds
+    return _Run(estimate.detach().cpu(), seconds)
+
+
+def _warmed_up(case: Case, y: Tensor, device: torch.device) -> _Run:
+    y = y.to(device)
+    if device != CPU:
+        _timed(case, y)  # the first call loads the kernels
+    return _timed(case, y)
+
+
+def _on_ranks(case: Case, y: Tensor, device: torch.device) -> _Run:
+    with torchrun.joined(device, _PATIENCE_SECONDS) as group:
+        return _warmed_up(case._replace(estimator=partial(case.estimator, group=group)), y, device)

@@ -19,6 +19,10 @@ def is_one_of_many() -> bool:
     return "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
 
 
+def is_first() -> bool:
+    return int(os.environ["RANK"]) == 0
+
+
 def own_device(device: str | None) -> str | None:
     return f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if device == "cuda" else device
 
