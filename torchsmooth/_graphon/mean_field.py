@@ -62,7 +62,7 @@ class Smoother:
         values[:2] = 0  # straight lines
         roughness = sum(torch.meshgrid([values] * order, indexing="ij")).flatten()  # type: ignore[union-attr]
         top = -math.log10(values[2]) + 2  # leaves a hundredth of the smoothest curve
-        penalties = torch.logspace(-2, top, _PENALTIES, dtype=torch.float64, device=CPU)
+        penalties = 10 ** torch.linspace(-2, top, _PENALTIES, dtype=torch.float64, device=CPU)
         self._gains = (1 / (1 + penalties[:, None] * roughness)).float().to(device)
         self._basis, self.bins, self.order = vectors.float().to(device), bins, order
 

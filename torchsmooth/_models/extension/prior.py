@@ -7,6 +7,7 @@ neighbourhoods follow a curved family closely, and the largest is ordinary princ
 novel part is a Gaussian process, with the covariance of what each slice adds to all the others.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,8 +16,8 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.contraction import unfold
-from torchsmooth._core.runtime import widest_float
-from torchsmooth._core.spectrum import eigen, spectrum
+from torchsmooth._core.runtime import widest_float, work_factor
+from torchsmooth._core.spectrum import eigen, leading, spectrum
 
 # All variances are in units of the noise's.
 # The work per new slice is cubic in these. Twice as many lower the error by 0.2% on real tensors
@@ -32,6 +33,7 @@ _LEEWAY = 0.03  # in every direction, so that no neighbourhood rules a direction
 _NOVELTY = 2.0
 _LEAST_NOVELTY = 0.003  # per cell; less would not repay its solve
 _LONGEST_NOVEL_MODE = 2048  # its covariance is decomposed
+_WIDE_CELLS = 1 << 19  # that are held in the widest float at once: 4 MB
 
 
 class SlicePrior(NamedTuple):
@@ -51,14 +53,25 @@ class SlicePrior(NamedTuple):
 def slice_prior(slices: Tensor, noise: Tensor, limits: Tensor) -> tuple[SlicePrior, Tensor]:
     """From (n, *shape) fitted slices. Also gives their own (n, components) points."""
     mean, wide = slices.mean(0), widest_float(slices.device)
-    rows = ((slices - mean) / noise).flatten(1).to(wide)
-    energies, vectors = spectrum(rows)
+    rows = ((slices - mean) / noise).flatten(1)
+    # Faint components need the widest float, so the rows are widened some columns at a time.
+    step = max(len(rows), _WIDE_CELLS * work_factor(rows.device) // len(rows))
+
+    def widened() -> Iterator[Tensor]:
+        return (columns.to(wide) for columns in rows.split(step, 1))
+
+    if rows.shape[1] <= step:
+        energies, vectors = spectrum(*widened())
+    else:
+        energies, vectors = leading(functools.reduce(Tensor.add_, (x @ x.T for x in widened())))
     floor = (energies[0] * torch.finfo(wide).eps * len(rows)).clamp(min=_FAINTEST * len(rows))
     rank = max(1, min(_MOST_COMPONENTS, int((energies > floor).sum())))
     lengths = energies[:rank].sqrt()
     points = vectors[:, :rank] * lengths
-    basis = rows.T @ (vectors[:, :rank] / lengths.clamp(min=1e-12))
-    novel = _novel_parts(rows, energies, vectors, rank).view(slices.shape)
+    duals = vectors[:, :rank] / lengths.clamp(min=1e-12)
+    basis = torch.cat([(x.T @ duals).to(rows.dtype) for x in widened()])
+    parts = [_novel_parts(x, energies, vectors, rank).to(rows.dtype) for x in widened()]
+    novel = torch.cat(parts, 1).view(slices.shape)
     tensors = (mean, noise, limits, basis, *_mixture(points), *_process(novel))
     return SlicePrior(*(tensor.to(slices.dtype) for tensor in tensors)), points.to(slices.dtype)
 

@@ -1,6 +1,5 @@
 """Fitted rows and their learned distance, kept so that new rows can be compared with them."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -48,10 +47,10 @@ class KnownRows(NamedTuple):
 
         `context` is (2, n, added columns): what their text adds, and whether it is known.
         """
-        wide = widest_float(y.device)
-        known = KnownRows._make(x.to(wide) for x in self)
+        dtype = result_dtype(y.dtype)
+        known = KnownRows._make(x.to(dtype) for x in self)
         share, *flags = known.settings.unbind()
-        values, seen = y.flatten(1).to(wide), (~y.isnan()).flatten(1)
+        values, seen = y.flatten(1).to(dtype), (~y.isnan()).flatten(1)
 
         def by_scale(change: Callable[[Tensor, str], Tensor], x: Tensor) -> Tensor:
             for flag, scale in zip(flags, SCALES, strict=True):
@@ -59,28 +58,31 @@ class KnownRows(NamedTuple):
             return x
 
         values = (by_scale(on_scale, values.where(seen, 1)) - known.centres) / known.scales
-        # The pairs of rows are nearly all the work, and need no more digits than the data has.
-        dtype = result_dtype(y.dtype)
-        metric = Metric(known.weights.to(dtype), *known.terms.to(dtype))
-        others = Rows(*known.rows.to(dtype))
+        metric = Metric(known.weights, *known.terms)
+        others = Rows(*known.rows)
         count, width = len(known.centres), others.seen.shape[1]
         marks = seen.to(values.dtype)
         if added := len(known.covariance) - count:
             context = values.new_zeros(2, len(values), added) if context is None else context
-            values, marks = torch.cat([torch.stack([values, marks]), context.to(wide)], 2)
-        means = functools.partial(left_out_means, known.covariance)
-        linear = in_chunks(means, known.covariance.numel(), values * marks, shared_row(marks))
+            values, marks = torch.cat([torch.stack([values, marks]), context.to(dtype)], 2)
+        covariance = self.covariance.to(widest_float(y.device))
+
+        def means(*rows: Tensor) -> Tensor:
+            """Only these small systems need more digits than the data has."""
+            return left_out_means(covariance, *(x.to(covariance.dtype) for x in rows)).to(dtype)
+
+        linear = in_chunks(means, covariance.numel(), values * marks, shared_row(marks))
         values, marks, linear = (x[:, :width] for x in (values, marks, linear))
 
         def attended(*queries: Tensor) -> Tensor:
-            return predicted(metric, Rows._make(x.to(dtype) for x in queries), others)
+            return predicted(metric, Rows(*queries), others)
 
         features = len(metric.weights) * others.seen.numel()
         found = in_chunks(attended, features, linear.lerp(values, marks), marks, linear)
-        found = found.to(values.dtype).lerp(values, KEPT * marks)[:, :count]
+        found = found.lerp(values, KEPT * marks)[:, :count]
         found = found * known.scales + known.centres
         found = by_scale(lambda x, scale: off_scale(x.clone(), scale), found).view(y.shape)
-        return estimates.to(wide).lerp(found, share).to(estimates.dtype)
+        return estimates.to(dtype).lerp(found, share).to(estimates.dtype)
 
 
 class Kept(NamedTuple):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.contraction import unfold
+from torchsmooth._core.runtime import work_factor
 from torchsmooth._core.terms import Term, table_term
 from torchsmooth._core.tiles import whole
 from torchsmooth._models.family import Entry, Model, Models, Recipe, Split, Task
@@ -124,7 +125,7 @@ class _Neighbours(Recipe):
             covariance = pairwise_covariance(values[some], seen[some])
         rounds = min(_MOST_ROUNDS, _COVARIANCE_CELLS // (len(seen[some]) * width**2))
         covariance = learned_covariance(covariance, values[some], seen[some], rounds)
-        size = max(1, PAIR_CELLS // covariance.numel())
+        size = max(1, PAIR_CELLS * work_factor(seen.device) // covariance.numel())
         pairs = zip(values.split(size), seen.split(size), strict=True)
         parts = zip(*(Rows.of(*pair, covariance) for pair in pairs), strict=True)
         rows = Rows(*(torch.cat(each)[:, :width] for each in parts))

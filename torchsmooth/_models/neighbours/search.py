@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsmooth._core.runtime import work_factor
 from torchsmooth._models.neighbours.attention import Metric, Rows, predicted
 
 _KNOWN_ROWS, _SHORTLIST = 20_000, 64
@@ -32,6 +33,7 @@ class Search:
         squares = known.values.square().addcmul_(1 - known.seen, self.variances)
         self._table = torch.cat([-2 * known.values, squares], 1).T.contiguous()
         self.count = min(_SHORTLIST, len(self._numbers))
+        # This is also the batch of a training step, so it must not follow the device.
         self.queries = min(_MOST_QUERIES, max(16, _BATCH_CELLS // self.count // rows.seen.shape[1]))
 
     def near(self, metric: Metric, chosen: Tensor, used: Tensor) -> tuple[Rows, Tensor]:
@@ -61,6 +63,6 @@ def all_predicted(metric: Metric, rows: Rows) -> Tensor:
     return torch.cat(
         [
             predicted(metric, rows.at(chosen), *search.near(metric, chosen, rows.seen[chosen]))
-            for chosen in every.split(search.queries)
+            for chosen in every.split(search.queries * work_factor(every.device))
         ]
     )

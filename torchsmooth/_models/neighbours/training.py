@@ -59,13 +59,16 @@ def trained(
     share = _TARGET_SHARE if search.count < count else 1.0
     ascent = Ascent([start], _PRIORS, rate, steps, _MOMENTUM)
     gain = min(count / share, steps * size) / size / search.variances.mean().clamp(min=1e-6)
-    for chosen, is_target in zip(batches, chances < share, strict=True):
-        metric, queries = metric_of(*ascent.current()), rows.at(chosen)
+    # What does not depend on the metric is found for all steps at once.
+    drawn = rows.at(batches)
+    scored = drawn.seen * (chances < share)
+    per_step = zip(batches, drawn.seen - scored, scored * gain, *drawn, strict=True)
+    for chosen, used, weights, *cells in per_step:
+        metric = metric_of(*ascent.current())
+        queries = Rows(*cells)
         with torch.no_grad():
-            near = search.near(metric, chosen, queries.seen * ~is_target)
-            attention = Attention(metric, queries, *near)
-            misses = (queries.values - attention.estimates) * queries.seen * is_target
-            gradients = attention.gradients(misses * gain)
+            attention = Attention(metric, queries, *search.near(metric, chosen, used))
+            gradients = attention.gradients((queries.values - attention.estimates) * weights)
         ascent.step(metric, gradients)
         task.on_step()
     return ascent.result()[0]
