@@ -1,7 +1,7 @@
 """Preconditioned conjugate gradients (Hestenes and Stiefel, 1952)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 import torch
@@ -23,12 +23,14 @@ def conjugate_gradients(
     tolerance: float | None = None,
     batch_axes: int = 0,
     agreed: Callable[[float], float] = float,
+    checked: Container[int] | None = None,
 ) -> Solution:
     """Solve `apply(x) = residual` from x = 0, for a symmetric positive definite operator.
 
     It stops once r . precondition(r) is at most `tolerance` for the remaining residual r. With no
     tolerance it takes all `steps`; then gradients pass, and the host never waits. Ranks that solve
-    together stop by the size that they have `agreed` on.
+    together stop by the size that they have `agreed` on. Each test is a wait, so it can be
+    kept to the `checked` steps, which count from 1.
     """
     axes = tuple(range(batch_axes, residual.ndim))
 
@@ -39,13 +41,14 @@ def conjugate_gradients(
     size = dot(residual, direction)
     # A solve that has converged must stop dividing rounding by rounding.
     slack = size.detach() * torch.finfo(size.dtype).eps * (tolerance is None) + 1e-30
-    for _ in range(steps):
+    for number in range(1, steps + 1):
         image = apply(direction)
         step = size / (dot(direction, image) + slack)
         x, residual = x.addcmul(step, direction), residual.addcmul(step, image, value=-1)
         scaled = precondition(residual)
         size, previous = dot(residual, scaled), size
-        if tolerance is not None and not (largest := agreed(float(size.max()))) > tolerance:
+        limit = tolerance if checked is None or number in checked else None
+        if limit is not None and not (largest := agreed(float(size.max()))) > limit:
             return Solution(x, not math.isnan(largest))
         direction = scaled.addcmul(size / (previous + slack), direction)
     return Solution(x, False)
