@@ -200,6 +200,8 @@ def _expand_mode(x: Tensor, mode: int, factor: Factor) -> Tensor:
 
 def _gather_pays(shape: Sequence[int], mode: int, factor: BlockFactor) -> bool:
     rows, columns = factor.shape
+    if rows * columns > _SMALL_TENSOR:  # the dense factor would itself be large
+        return True
     if math.prod(shape[mode + 1 :]) < _SHORT_RUN:  # a gather would need a transpose first
         return min(rows, columns) > _SMALL_MATRIX
     return rows > _SMALL_MATRIX or math.prod(shape) > _SMALL_TENSOR
