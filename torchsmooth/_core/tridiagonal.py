@@ -1,62 +1,89 @@
-"""Many symmetric, positive definite tridiagonal systems at once, by cyclic reduction.
+"""Many diagonally dominant tridiagonal systems at once, by cyclic reduction.
 
 Each level removes every second unknown, so a system of n takes log n steps and no loop over n.
+A matrix is given by its row sums and its negated off-diagonal, which stay non-negative. Its
+factors then need no subtraction, and keep their digits (Grassmann, Taksar and Heyman, 1985).
 """
+
+import math
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 
 class Tridiagonal:
-    """Unknowns run along axis 0. `coupling[t]` joins t and t + 1, and its last row is 0."""
+    """Unknowns run along axis 0. `links[t]` joins t and t + 1. `row_sums` is overwritten."""
 
-    def __init__(self, diagonal: Tensor, coupling: Tensor) -> None:
-        self._levels = []
-        while len(diagonal) > 1:
+    def __init__(self, row_sums: Tensor, links: Tensor) -> None:
+        self.pivots = torch.empty_like(row_sums)  # their product is the determinant
+        self._multipliers = list[tuple[Tensor, Tensor]]()
+        for (even, odd), (_, pivots) in zip(_levels(row_sums), _levels(self.pivots), strict=True):
             # Each odd unknown lies between two even ones, into which it is folded.
-            pivot, odd = diagonal[1::2], len(diagonal) // 2
-            before, after = coupling[::2][:odd], coupling[1::2]
-            back, forth, diagonal = before / pivot, after / pivot, diagonal[::2].clone()
-            diagonal[:odd] -= back * before
-            diagonal[1:] -= (forth * after)[: len(diagonal) - 1]
-            coupling = torch.zeros_like(diagonal)
-            coupling[:odd] = -back * after
-            self._levels.append((pivot, back, forth[: len(diagonal) - 1]))
-        self._last = diagonal
-
-    def log_determinants(self) -> Tensor:
-        return torch.cat([self._last, *(pivot for pivot, _, _ in self._levels)]).log().sum(0)
+            before, after = links[::2], links[1::2]
+            inner = len(after)
+            torch.add(odd, before, out=pivots)[:inner].add_(after)
+            back, forth = before / pivots, after / pivots[:inner]
+            _fold_(even, odd, back, forth)
+            links = back[:inner] * after
+            self._multipliers.append((back, forth))
+        self.pivots[:1] = row_sums[:1]
 
     def inverse_diagonal(self) -> Tensor:
         """By selected inversion: each level needs only the tridiagonal part of the last."""
-        diagonal, coupling = 1 / self._last, torch.zeros_like(self._last)
-        for pivot, back, forth in reversed(self._levels):
-            odd, inner = len(pivot), len(forth)
-            left, right = -back * diagonal[:odd], torch.zeros_like(pivot)
-            left[:inner] -= forth * coupling[:inner]
-            right[:inner] = -back[:inner] * coupling[:inner] - forth * diagonal[1:]
-            own = 1 / pivot - back * left
-            own[:inner] -= forth * right[:inner]
-            both = pivot.new_zeros(2, len(diagonal) + odd, *pivot.shape[1:])
-            both[0, ::2], both[0, 1::2], both[1, : 2 * odd : 2], both[1, 1::2] = (
-                diagonal,
-                own,
-                left,
-                right,
-            )
-            diagonal, coupling = both
+        diagonal, beside = self.pivots.reciprocal(), torch.zeros_like(self.pivots)
+        levels = [*zip(_levels(diagonal), _levels(beside), self._multipliers, strict=True)]
+        for (even, odd), (left, right), (back, forth) in reversed(levels):
+            inner = len(forth)
+            right[:inner].addcmul_(back[:inner], left[:inner]).addcmul_(forth, even[1:])
+            left[:inner].mul_(forth)
+            left[: len(odd)].addcmul_(back, even[: len(odd)])
+            odd.addcmul_(back, left[: len(odd)])[:inner].addcmul_(forth, right[:inner])
         return diagonal
 
     def solve_(self, x: Tensor) -> Tensor:
         """In place. The systems broadcast against x, so one can serve many right-hand sides."""
-        views = [x[:: 1 << level] for level in range(len(self._levels))]
-        for rows, (_, back, forth) in zip(views, self._levels, strict=True):
-            even, odd = rows[::2], rows[1::2]
-            even[: len(odd)].addcmul_(back, odd, value=-1)
-            even[1:].addcmul_(forth, odd[: len(forth)], value=-1)
-        x[:1].div_(self._last)
-        for rows, (pivot, back, forth) in zip(views[::-1], self._levels[::-1], strict=True):
-            even, odd = rows[::2], rows[1::2]
-            odd.div_(pivot).addcmul_(back, even[: len(odd)], value=-1)
-            odd[: len(forth)].addcmul_(forth, even[1:], value=-1)
-        return x
+        return _solve_(x, self.pivots, self._multipliers)
+
+    def repeated_solver(self) -> Callable[[Tensor], Tensor]:
+        """`solve_` in fewer launches, for (n, 1, systems) matrices and (n, columns, systems) x.
+
+        The last levels become one product with their inverse, which is at most 4 times the pivots.
+        """
+        size = len(self.pivots)
+        levels = max(0, math.ceil(math.log2(size) / 2) - 1)
+        last = self.pivots[:: 1 << levels]
+        # Its product follows the division by the pivots, so it must undo that.
+        units = last[:, 0].T.diag_embed().permute(1, 2, 0).contiguous()
+        inverses = _solve_(units, last, self._multipliers[levels:]).permute(2, 1, 0).contiguous()
+        return lambda x: _solve_(x, self.pivots, self._multipliers[:levels], inverses)
+
+
+def _solve_(
+    x: Tensor,
+    pivots: Tensor,
+    multipliers: Sequence[tuple[Tensor, Tensor]],
+    inverses: Tensor | None = None,
+) -> Tensor:
+    levels = [*zip(_levels(x), multipliers, strict=False)]
+    for (even, odd), (back, forth) in levels:
+        _fold_(even, odd, back, forth)
+    x.div_(pivots)
+    if inverses is not None:
+        last = x[:: 1 << len(levels)].permute(2, 1, 0)
+        last.copy_(last.contiguous().bmm(inverses))
+    for (even, odd), (back, forth) in reversed(levels):
+        odd.addcmul_(back, even[: len(odd)])[: len(forth)].addcmul_(forth, even[1:])
+    return x
+
+
+def _levels(x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Views of the rows that each level keeps, and of those that it removes."""
+    while len(x) > 1:
+        yield x[::2], x[1::2]
+        x = x[::2]
+
+
+def _fold_(even: Tensor, odd: Tensor, back: Tensor, forth: Tensor) -> None:
+    even[: len(odd)].addcmul_(back, odd)
+    even[1:].addcmul_(forth, odd[: len(forth)])

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchsmooth._core.chunks import in_chunks
 from torchsmooth._core.contraction import unfold
-from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.spectrum import eigen
 from torchsmooth._models.neighbours.gaussian import (
     learned_covariance,
@@ -110,13 +109,12 @@ class WalkLaw(NamedTuple):
         return self._folded(errors / (smoother.variances() + 1).sqrt())
 
     def _smoother(self) -> Smoother:
-        wide = widest_float(self.seen.device)
-        walk = Walk(self.memory.to(wide), self.stiffness.to(wide))
-        return Smoother(walk, unfold(self.seen, self.mode).to(wide), self.positions.to(wide))
+        walk = Walk(self.memory, self.stiffness)
+        return Smoother(walk, unfold(self.seen, self.mode), self.positions)
 
     def _folded(self, series: Tensor) -> Tensor:
         shape = self.seen.movedim(self.mode, 0).shape
-        return series.to(self.seen.dtype).view(shape).movedim(0, self.mode)
+        return series.view(shape).movedim(0, self.mode)
 
 
 Law = RowLaw | WalkLaw

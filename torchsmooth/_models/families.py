@@ -11,7 +11,7 @@ from torchsmooth._models.time import recipe as time
 
 FAMILIES = [
     Family("means", "means", means.start, streams=True),
-    Family("time", "smooth", time.start),
+    Family("time", "smooth", time.start, streams=True),
     # `coordinates` need its first stage.
     Family("kernels", "smooth", process.start, streams=True, always_starts=True),
     Family("blocks", "smooth", blocks.start, streams=True),

@@ -35,16 +35,18 @@ def find_cycles(
     lattice = torch.arange(math.floor(span) + 1, device=values.device).to(positions)
     right = torch.searchsorted(positions, lattice).clamp_(1, len(values) - 1)
     along = ((lattice - positions[right - 1]) / (positions[right] - positions[right - 1]))[:, None]
+    along, walk = along.to(values.dtype), None
     lines = Walk(values.new_full((1,), 100 * span), values.new_full((1,), 1e-3))
     powers, tried, frequencies, rest = dict[float, float](), list[float](), list[float](), values
     for _ in range(_MOST_CYCLES):
-        filled = sum(fitted_structure(rest, weights, positions, (), lines)[:2], start=0 * rest)
+        fit = fitted_structure(rest, weights, positions, (), lines)
+        filled = fit.regular + fit.wandering
         if (
             period := strongest_period(filled[right - 1].lerp(filled[right], along), tried)
         ) is None:
             break
         new = harmonics(period, frequencies, span)[: max(1, int(weights.sign().sum(0).mean()) // 8)]
-        walk = likeliest_walk(rest, weights, positions)
+        walk = walk or likeliest_walk(rest, weights, positions, ())
         fit = fitted_structure(values, weights, positions, [*frequencies, *new], walk)
         walk = likeliest_walk(values - fit.regular, weights, positions)
         fit = fitted_structure(values, weights, positions, [*frequencies, *new], walk)

@@ -5,6 +5,7 @@ The amplitudes D are smooth in log f, but for narrow peaks around cycles. The co
 constant within a band. Tensors are (groups, times or frequencies, series of a group).
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -17,64 +18,71 @@ from torchsmooth._core.runtime import widest_float
 from torchsmooth._models.time.walk import Smoother, Walk
 
 _BANDS, _BAND_OFFSET = 16, 60.0  # bands are even in log(turns + offset)
-_ROUGH_SOLVE, _FULL_SOLVE = (12, 3e-2), (400, 2e-3)  # the most steps, and the error per cell
+# A solve's most steps, those after which the host waits to test it, and its error per cell. A
+# rough solve ends at once if the series are nearly independent, and else seldom before its limit.
+_ROUGH_SOLVE = 8, (2,), 1e-2
+_FULL_SOLVE = 400, (4, 12, 20, 28, 38, 52, *range(72, 400, 24), 400), 1e-3
 _DAMPING = 0.15  # added to what the data and a draw show, each 1 with no gaps
 _NEIGHBOURS, _INDEPENDENCE = 20.0, 0.03  # frequencies per series, as priors of a band's coherence
 _PEAK_EDGES = (1.5, 4.0, 10.0, 25.0, 60.0)  # turns from a cycle's harmonic
 _PEAK_PRIOR = 10.0  # draws' worth of belief that a peak's shoulder is as the spectrum has it
+_CHUNKS_PER_BAND = 3  # of frequencies, on average; padding then adds about a sixth to the work
+_JITTER = 2e-6  # per series, on a coherence's diagonal; more than float32 loses in its factor
 _NOISE_SHARE = 0.7  # of the least variance that nothing predicts
 
 
 class Spectral:
-    """`observed` is 1 or 0. The spectrum starts as that of each series' walk."""
+    """`observed` is 1 or 0. The spectrum starts as that of each series' walk.
 
-    def __init__(
-        self, observed: Tensor, walk: Walk, variances: Tensor, peaks: Sequence[float]
-    ) -> None:
+    The groups may be those of several `folds` in turn, which then learn their peaks apart.
+    """
+
+    def __init__(self, observed: Tensor, walk: Walk, peaks: Sequence[float], folds: int) -> None:
         groups, self._length, width = observed.shape
         turns = torch.arange(self._length // 2 + 1, device=observed.device).to(observed)
-        places = (turns + _BAND_OFFSET).log() - math.log(_BAND_OFFSET)
-        bands = max(1, min(_BANDS, round(4 * float(places[-1]))))
-        places *= bands / float(places[-1])
+        span = math.log1p(self._length // 2 / _BAND_OFFSET)
+        bands = max(1, min(_BANDS, round(4 * span)))
+        places = (turns / _BAND_OFFSET).log1p() * (bands / span)
         centres = torch.arange(bands + 1, device=observed.device)[:, None]
         self._shares = (1 - (places - centres).abs()).clamp_(min=0)
-        self._sizes = (places.round() == centres).sum(1).tolist()
-        spectra = walk.spectrum(turns.clamp(min=0.5) / self._length) * variances
+        edges = torch.searchsorted(places, centres + places.new_tensor([-1, 1, -0.5])).tolist()
+        self._supports = [slice(first, stop) for first, stop, _ in edges]
+        self._chunks = _Chunks([*(own for *_, own in edges), len(turns)], observed.device)
+        spectra = walk.spectrum(turns.clamp(min=0.5) / self._length)
         self._amplitudes = grouped(spectra.sqrt().to(observed), groups)
-        identity = torch.eye(width, dtype=observed.dtype.to_complex(), device=observed.device)
-        self._identity, self._roots = identity, identity.expand(bands + 1, groups, -1, -1)
-        self._inverse_roots, self._walk, self._variances = self._roots, walk, variances
+        self._walk_levels = self._amplitudes.log().mean(1)
+        self._identity = torch.eye(width, dtype=observed.dtype.to_complex(), device=observed.device)
+        self._roots = self._inverse_roots = self._identity.expand(bands + 1, groups, -1, -1)
+        self._precisions, self._walk = self._chunks.of(self._roots), walk
         self._classes = _peak_classes(turns, [f * self._length for f in peaks])
-        self._gains = turns.new_zeros(1 + len(peaks) * len(_PEAK_EDGES))
+        self._gains = turns.new_zeros(folds, 1 + len(peaks) * len(_PEAK_EDGES))
         self.observe(observed)
 
     def observe(self, observed: Tensor) -> None:
-        self._missing, weights = 1 - observed, ungrouped(observed)
-        wide = weights.to(widest_float(weights.device))
-        steps = torch.arange(self._length, device=wide.device).to(wide)
-        self._smoother = Smoother(self._walk, wide, steps)
+        self._missing = 1 - observed
+        self.missing_count = float(self._missing.sum())
+        steps = torch.arange(self._length, device=observed.device)
+        self._solve_ = Smoother(self._walk, ungrouped(observed), steps).system.repeated_solver()
 
     def learn(self, values: Tensor, draw: Callable[[Sequence[int]], Tensor]) -> None:
         """A step of MacKay's fixed point: what the data show, over a draw with the same gaps."""
-        white = rfft(draw(values.shape), dim=1, norm="ortho")
-        made_up = irfft(
-            self._by_band(white, self._roots) * self._amplitudes, self._length, 1, "ortho"
+        white = rfft(draw((1, *values.shape)), dim=2)
+        coloured = self._chunks.product(white, self._chunks.of(self._roots))
+        made_up = self._in_time(coloured.mul_(self._amplitudes))
+        both = self._completed(torch.cat([values[None], made_up]), *_ROUGH_SOLVE)[0]
+        whitened = rfft(both, dim=2, norm="ortho").div_(self._amplitudes)
+        shown = self._chunks.product(whitened, self._chunks.of(self._inverse_roots))
+        counts = self._shares.sum(1)
+        bands = zip(self._shares / counts[:, None], self._supports, strict=True)
+        products = torch.stack(
+            [(shown[:, :, near].mH * shares[near]) @ shown[:, :, near] for shares, near in bands]
         )
-        both = self._completed(torch.stack([values, made_up]), *_ROUGH_SOLVE)[0]
-        whitened = rfft(both, dim=2, norm="ortho") / self._amplitudes
-        shown = self._by_band(whitened, self._inverse_roots)
-        products = []
-        for shares in self._shares:
-            near = shown[:, :, (inside := shares > 0)]
-            products.append((near.mH * shares[inside]) @ near / shares.sum())
-        floor = _DAMPING * torch.stack(products)[:, 1].diagonal(dim1=2, dim2=3).real.mean((1, 2))
-        floor = floor + (self._identity.shape[0] / self._shares.sum(1)) * floor / _DAMPING
-        data, drawn = (
-            torch.stack(products) + floor[:, None, None, None, None] * self._identity
-        ).unbind(1)
-        step = _powers(drawn, -0.5)[0] @ self._roots
+        floor = products[:, 1].diagonal(dim1=2, dim2=3).real.mean((1, 2))
+        floor *= _DAMPING + len(self._identity) / counts
+        data, drawn = (products + floor[:, None, None, None, None] * self._identity).unbind(1)
+        step = _inverse_root(drawn) @ self._roots
         self._set(step.mH @ data @ step)
-        self._shape_peaks(shown.abs().square_().mean((1, 3)))
+        self._shape_peaks(shown.abs().square_().unflatten(1, (len(self._gains), -1)).mean((2, 4)))
 
     def _set(self, covariances: Tensor) -> None:
         sizes = covariances.diagonal(dim1=2, dim2=3).real.clamp(1e-2, 1e2).sqrt()
@@ -89,59 +97,97 @@ class Spectral:
             _NEIGHBOURS * around + _INDEPENDENCE * self._identity
         )
         coherences = total / (counts + width * (_NEIGHBOURS + _INDEPENDENCE))
-        self._roots, self._inverse_roots = _powers(coherences, 0.5, -0.5)
+        self._roots, self._inverse_roots = _cholesky(coherences + _JITTER * width * self._identity)
+        self._precisions = self._chunks.of(self._inverse_roots @ self._inverse_roots.mH)
 
     def _shape_peaks(self, powers: Tensor) -> None:
         """Raise each ring around a harmonic by as much as it stands above its band."""
         means = powers @ self._shares.T / self._shares.sum(1)
-        sums = powers.new_zeros(2, len(self._gains))
-        sums.index_add_(1, self._classes, powers / (means @ self._shares))
+        sums = powers.new_zeros(2, *self._gains.shape)
+        sums.index_add_(2, self._classes, powers / (means @ self._shares))
         sums += _PEAK_PRIOR / len(self._identity)
         gains = (self._gains + (sums[0] / sums[1]).log() / 2).clamp_(min=0)
-        gains[0] = 0
-        self._amplitudes *= (gains - self._gains).exp_()[self._classes, None]
+        gains[:, 0] = 0
+        factors = (gains - self._gains).exp_()[:, None, self._classes, None]
+        self._amplitudes.unflatten(0, (len(gains), -1)).mul_(factors)
         self._gains = gains
 
     def mean(self, values: Tensor) -> tuple[Tensor, bool]:
         """Without the white noise, and whether the solve converged."""
         completed, converged = self._completed(values[None], *_FULL_SOLVE)
-        precisions = (self._inverse_roots @ self._inverse_roots).diagonal(dim1=2, dim2=3).real
+        precisions = self._precision_diagonals()
         squares = torch.einsum("bf,gfs->bgs", self._shares, self._amplitudes.square())
         least = (squares / self._shares.sum(1)[:, None, None] / precisions).amin(0)
         return (completed - _NOISE_SHARE * least[:, None] * self._precision(completed))[
             0
         ], converged
 
-    def _completed(self, values: Tensor, steps: int, tolerance: float) -> tuple[Tensor, bool]:
+    def _completed(
+        self, values: Tensor, steps: int, checked: Sequence[int], tolerance: float
+    ) -> tuple[Tensor, bool]:
         """The missing cells solve Q_mm x = -Q_mo y. The walk's own posterior preconditions that."""
-        missing, groups = self._missing, len(self._missing)
-        variances = grouped(self._variances[None].to(values), groups)
+        missing = self._missing
+        # Given the other series, each varies so much more or less than its walk, in geometric mean.
+        shares = self._shares.mean(1)[:, None, None]
+        explained = (self._precision_diagonals().log() * shares).sum(0) / 2
+        levels = self._amplitudes.log().mean(1) - explained - self._walk_levels
+        gains = missing * (2 * levels[:, None]).exp()
 
         def smoothed(x: Tensor) -> Tensor:
-            columns = x.permute(2, 1, 3, 0).flatten(1, 2).to(self._smoother.weights, copy=True)
-            solved = self._smoother.solve_(columns).to(x.dtype)
-            return solved.unflatten(1, (groups, -1)).permute(3, 1, 0, 2)
+            columns = x.permute(2, 0, 1, 3).clone(memory_format=torch.contiguous_format)
+            self._solve_(columns.flatten(2))
+            return columns.permute(1, 2, 0, 3)
 
         values = values * (1 - missing)
         start = values.addcmul(smoothed(values), missing)
         step, converged = conjugate_gradients(
             lambda x: self._precision(x).mul_(missing),
-            lambda x: (smoothed(x) + x).mul_(variances).mul_(missing),
+            lambda x: (x + smoothed(x)).mul_(gains),
             self._precision(start).mul_(missing).neg_(),
             steps,
-            tolerance * float(missing.sum()),
+            tolerance * self.missing_count,
             batch_axes=1,
+            checked=checked,
         )
         return start.add_(step), converged
 
-    def _precision(self, x: Tensor) -> Tensor:
-        whitened = rfft(x, dim=-2) / self._amplitudes
-        mixed = self._by_band(whitened, self._inverse_roots @ self._inverse_roots)
-        return irfft(mixed.div_(self._amplitudes), self._length, -2)
+    def _precision_diagonals(self) -> Tensor:
+        """(bands, groups, series), of the inverse coherences."""
+        return self._inverse_roots.abs().square().sum(3)
 
-    def _by_band(self, x: Tensor, matrices: Tensor) -> Tensor:
-        pairs = zip(x.split(self._sizes, -2), matrices, strict=True)
-        return torch.cat([part @ matrix for part, matrix in pairs], -2)
+    def _precision(self, x: Tensor) -> Tensor:
+        mixed = self._chunks.product(rfft(x, dim=-2).div_(self._amplitudes), self._precisions)
+        return self._in_time(mixed.div_(self._amplitudes))
+
+    def _in_time(self, spectra: Tensor) -> Tensor:
+        """A real series has no phase at 0 or at the Nyquist frequency. cuFFT relies on that."""
+        nyquist = self._length if self._length % 2 else self._length // 2
+        spectra.imag[..., ::nyquist, :].zero_()
+        return irfft(spectra, self._length, -2)
+
+
+class _Chunks:
+    """The bands between these edges, padded to chunks of one size, so that one product does all."""
+
+    def __init__(self, edges: Sequence[int], device: torch.device) -> None:
+        self._size = size = -(-edges[-1] // (_CHUNKS_PER_BAND * (len(edges) - 1)))
+        bands = enumerate(itertools.pairwise(edges))
+        chunks = [(band, at, stop) for band, (low, stop) in bands for at in range(low, stop, size)]
+        self._bands, firsts, stops = torch.tensor(chunks, device=device).unbind(1)
+        offsets = torch.arange(size, device=device)
+        self._frequencies = (firsts[:, None] + offsets).minimum(stops[:, None] - 1).flatten()
+        self._slots = torch.searchsorted(self._frequencies, torch.arange(edges[-1], device=device))
+
+    def of(self, matrices: Tensor) -> Tensor:
+        """From (bands, groups, series, series) to (groups, chunks, series, series)."""
+        return matrices.movedim(0, 1).index_select(1, self._bands)
+
+    def product(self, x: Tensor, matrices: Tensor) -> Tensor:
+        """Each frequency of (columns, groups, frequencies, series) times its chunk's matrix."""
+        padded = x.movedim(0, 2).index_select(1, self._frequencies)
+        rows = padded.view(-1, len(x) * self._size, x.shape[-1])
+        mixed = rows.bmm(matrices.flatten(0, 1)).view_as(padded)
+        return mixed.index_select(1, self._slots).movedim(2, 0)
 
 
 def _peak_classes(turns: Tensor, peaks: Sequence[float]) -> Tensor:
@@ -153,11 +199,23 @@ def _peak_classes(turns: Tensor, peaks: Sequence[float]) -> Tensor:
     return (1 + nearest * len(_PEAK_EDGES) + rings) * (rings < len(_PEAK_EDGES))
 
 
-def _powers(matrices: Tensor, *exponents: float) -> list[Tensor]:
-    on_host = widest_float(matrices.device) == torch.float32  # MPS has no eigh
-    energies, vectors = torch.linalg.eigh(matrices.cpu() if on_host else matrices)
+def _inverse_root(matrices: Tensor) -> Tensor:
+    energies, vectors = torch.linalg.eigh(_factorable(matrices))
     energies = energies.maximum(1e-5 * energies[..., -1:])[..., None, :]
-    return [((vectors * energies**each) @ vectors.mH).to(matrices.device) for each in exponents]
+    return ((vectors * energies.rsqrt()) @ vectors.mH).to(matrices.device)
+
+
+def _cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The upper factors, and their inverses."""
+    roots = torch.linalg.cholesky_ex(_factorable(matrices), upper=True).L
+    identity = torch.eye(roots.shape[-1], dtype=roots.dtype, device=roots.device)
+    inverses = torch.linalg.solve_triangular(roots, identity, upper=True)
+    return roots.to(matrices.device), inverses.to(matrices.device)
+
+
+def _factorable(matrices: Tensor) -> Tensor:
+    """MPS factorises no complex matrix."""
+    return matrices.cpu() if widest_float(matrices.device) == torch.float32 else matrices
 
 
 def grouped(columns: Tensor, groups: int) -> Tensor:

@@ -11,18 +11,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmooth._core.runtime import widest_float, work_factor
 from torchsmooth._models.time.walk import Smoother, Walk
 
 _STIFFNESSES = (1e-3, 0.03, 0.2, 1.0, 5.0, 30.0, 300.0, 1e4)
 _MEMORIES = (2.0, 6.0, 20.0, 80.0, 400.0)  # and a random walk's
 _TRIAL_CELLS, _TRIAL_STEPS = 1 << 16, 1024  # at least, that choose the walk
 _TIE = 2.0  # in log likelihood; a random walk wins it, as it is the warier of trends
-_CHUNK = 1 << 21  # numbers in the regressors of the series that are solved together
+_CHUNK = 1 << 21  # numbers in the right-hand sides that are solved together
+_NUMBERS_PER_TRIAL = 4  # a cell under one setting takes as much memory as so many of those
 _CLEAR = 9.0  # a squared z-score that chance hardly gives
 _SLIGHT = 1e-9  # precision, beside that of the data, which keeps every system definite
+_GRAM_ROUNDING = 100  # times the dtype's epsilon, which that precision must also exceed
+_TURN = 1 << 62  # a whole cycle in fixed point
 
 
 class Structure(NamedTuple):
+    values: Tensor  # to which it was fitted
+    weights: Tensor
     regular: Tensor  # level, trend and cycles
     wandering: Tensor  # the walk
     variances: Tensor  # of each series' noise
@@ -30,99 +36,132 @@ class Structure(NamedTuple):
     scores: Tensor  # each frequency's mean squared z-score, which is 1 by chance
 
 
-def regressors(positions: Tensor, frequencies: Sequence[float]) -> Tensor:
+def regressors(positions: Tensor, frequencies: Sequence[float], dtype: torch.dtype) -> Tensor:
     """A level, a slope, then a cosine and a sine for each frequency."""
-    angles = 2 * math.pi * positions[:, None] * positions.new_tensor(frequencies)
-    slope = positions / positions[-1].clamp(min=1) - 0.5
+    slope = (positions / positions[-1].clamp(min=1) - 0.5).to(dtype)
+    # Whole steps are turned in integers, which wrap round, so that late phases keep their digits.
+    steps = positions.long()[:, None]
+    rates = steps.new_tensor([round(f * _TURN) for f in frequencies])
+    turns = ((steps * rates) & (_TURN - 1)).to(dtype) / _TURN
+    angles = turns.addr_(positions.frac().to(dtype), slope.new_tensor(frequencies)) * math.tau
     waves = torch.stack([angles.cos(), angles.sin()], 2).flatten(1)
-    waves = waves.where(waves.abs() > 1e-8, 0)  # the sine of a period of two steps is only rounding
+    waves = waves.where(waves.abs() > 1e-6, 0)  # the sine of a period of two steps is only rounding
     return torch.cat([torch.ones_like(slope)[:, None], slope[:, None], waves], 1)
 
 
-def likeliest_walk(values: Tensor, weights: Tensor, positions: Tensor) -> Walk:
+def likeliest_walk(
+    values: Tensor, weights: Tensor, positions: Tensor, short_memories: Sequence[float] = _MEMORIES
+) -> Walk:
     """One memory for all, and a stiffness for each series that leans to the others'."""
-    steps = max(_TRIAL_STEPS, _TRIAL_CELLS // values.shape[1])
-    busiest = max(
-        range(0, max(1, len(values) - steps + 1), steps),
-        key=lambda start: float(weights[start : start + steps].sum()),
-    )
+    steps = min(len(values), max(_TRIAL_STEPS, _TRIAL_CELLS // values.shape[1]))
+    busiest = steps * int(weights.sum(1).unfold(0, steps, steps).sum(1).argmax())
     values, weights, positions = (
         x[busiest : busiest + steps] for x in (values, weights, positions)
     )
-    lines = regressors(positions - positions[0], ())[:, None].expand(-1, values.shape[1], -1)
-    columns, spare = torch.cat([lines, values[..., None]], 2), (weights > 0).sum(0) - 2
+    positions = positions - positions[0]
+    lines, choices = regressors(positions, (), values.dtype), values.new_tensor(_STIFFNESSES)
+    memories = values.new_tensor([0, *short_memories[::-1]])[:, None]
+    memories[0] = 100 * (positions[-1] + 1)
+    numbers = _NUMBERS_PER_TRIAL * len(choices) * steps
+    width = max(1, _CHUNK * work_factor(values.device) // numbers)
 
-    def likelihoods(memory: float, stiffnesses: Tensor) -> Tensor:
-        smoother = Smoother(Walk(values.new_full((1,), memory), stiffnesses), weights, positions)
-        products = torch.einsum("tsi,tsj->sij", columns, smoother.whitened(columns))
-        diagonal = products.diagonal(dim1=1, dim2=2)
-        diagonal += _SLIGHT * diagonal.abs() + 1e-30
-        logs = torch.linalg.cholesky_ex(products).L.diagonal(dim1=1, dim2=2).log()
-        each = -logs[:, :2].sum(1) - spare * logs[:, 2] - smoother.log_determinants() / 2
-        return each.nan_to_num(-1e30, 0.0, -1e30).where(spare > 0, 0)
+    def likelihoods(memory: Tensor, stiffness: Tensor) -> Tensor:
+        """For settings that broadcast to (settings, series)."""
+        tables = (*torch.broadcast_tensors(memory, stiffness, values[0])[:2], values, weights)
+        parts = zip(*(x.split(width, 1) for x in tables), strict=True)
+        return torch.cat([_likelihoods(positions, lines, *part) for part in parts], 1)
 
-    def best_stiffnesses(memory: float) -> Tensor:
-        choices = values.new_tensor(_STIFFNESSES)
-        table = torch.stack([likelihoods(memory, each[None]) for each in choices])
-        prior = (
-            table.sum(1, keepdim=True).log_softmax(0).clamp(min=-math.log(_CLEAR * len(choices)))
-        )
-        return choices[(table + prior).argmax(0)]
+    def best_stiffnesses(memory: Tensor) -> Tensor:
+        table = likelihoods(memory, choices[:, None])
+        prior = table.sum(1, keepdim=True).log_softmax(0)
+        return choices[(table + prior.clamp(min=-math.log(_CLEAR * len(choices)))).argmax(0)]
 
-    memories = [100 * float(positions[-1] - positions[0] + 1), *_MEMORIES[::-1]]
     stiffnesses = best_stiffnesses(memories[0])
-    totals = torch.stack([likelihoods(each, stiffnesses).sum() for each in memories])
-    memory = memories[int((totals > totals.max() - _TIE).int().argmax())]
-    stiffnesses = stiffnesses if memory == memories[0] else best_stiffnesses(memory)
-    return Walk(values.new_full((1,), memory), stiffnesses)
+    if not short_memories:
+        return Walk(memories[0], stiffnesses)
+    totals = likelihoods(memories, stiffnesses).sum(1)
+    best = int((totals > totals.max() - _TIE).int().argmax())
+    return Walk(memories[best], best_stiffnesses(memories[best]) if best else stiffnesses)
+
+
+def _likelihoods(
+    positions: Tensor,
+    lines: Tensor,
+    memory: Tensor,
+    stiffness: Tensor,
+    values: Tensor,
+    weights: Tensor,
+) -> Tensor:
+    """Restricted log likelihoods of (settings, series), which are solved as so many series."""
+    values, weights = (x.repeat(1, len(memory)) for x in (values, weights))
+    smoother = Smoother(Walk(memory.flatten(), stiffness.flatten()), weights, positions)
+    fit = _least_squares(smoother, values, lines)
+    volumes = torch.linalg.slogdet(fit.grams + fit.ridge.diag_embed()).logabsdet
+    each = (volumes + fit.spare * fit.squares.log() + smoother.log_determinants()) / -2
+    return each.nan_to_num(-1e30, 0.0, -1e30).where(fit.spare > 0, 0).view(memory.shape)
+
+
+class _LeastSquares(NamedTuple):
+    """Each has a row per series, in the widest dtype."""
+
+    grams: Tensor
+    moments: Tensor
+    ridge: Tensor  # a slight addition to the Gram matrices' diagonals
+    coefficients: Tensor
+    errors: Tensor  # their variances, over the noise's
+    squares: Tensor  # of the whitened residuals
+    spare: Tensor  # degrees of freedom
+
+
+def _least_squares(smoother: Smoother, values: Tensor, design: Tensor) -> _LeastSquares:
+    wide, products = widest_float(values.device), []
+    for columns in design.split(max(1, _CHUNK * work_factor(values.device) // values.numel()), 1):
+        whitened = smoother.whitened(columns)
+        grams = (design.T @ whitened.flatten(1)).unflatten(1, whitened.shape[1:])
+        products.append(torch.cat([grams, whitened.mul_(values[:, None]).sum(0, keepdim=True)]))
+    both = torch.cat(products, 1).permute(2, 1, 0).to(wide)
+    # A regressor that is 0 in all of a series' observed cells is whitened to mere rounding.
+    both *= both.diagonal(dim1=1, dim2=2)[..., None] != 0
+    grams, moments = both[..., :-1], both[..., -1]
+    slight = max(_SLIGHT, _GRAM_ROUNDING * torch.finfo(values.dtype).eps)
+    ridge = slight * grams.diagonal(dim1=1, dim2=2).abs() + 1e-30
+    inverses = torch.linalg.inv_ex(grams + ridge.diag_embed()).inverse
+    free = (inverses @ moments[..., None])[..., 0].nan_to_num_(0, 0, 0)
+    # The total less the explained squares would cancel, so the residuals are whitened anew.
+    squares = smoother.sums_of_squares(values.addmm(design, free.T.to(values.dtype), alpha=-1))
+    squares = squares + 1e-12 * (free * moments).sum(1).abs() + 1e-30
+    spare = smoother.weights.count_nonzero(0) - design.shape[1]
+    errors = inverses.diagonal(dim1=1, dim2=2)
+    return _LeastSquares(grams, moments, ridge, free, errors, squares, spare)
 
 
 def fitted_structure(
     values: Tensor, weights: Tensor, positions: Tensor, frequencies: Sequence[float], walk: Walk
 ) -> Structure:
-    design = regressors(positions, frequencies)
-    width = max(1, _CHUNK // design.numel())
-    parts = [slice(start, start + width) for start in range(0, values.shape[1], width)]
-    grams, moments, squares = [], [], []
-    for part in parts:
-        smoother = Smoother(walk.of(part), weights[:, part], positions)
-        whitened, own = smoother.whitened(design[:, None]), smoother.whitened(values[:, part, None])
-        grams.append(
-            (design.T @ whitened.flatten(1)).unflatten(1, whitened.shape[1:]).movedim(1, 0)
-        )
-        moments.append(own[..., 0].T @ design)
-        squares.append((own[..., 0] * values[:, part]).sum(0))
-    counts = (weights > 0).sum(0)
-    coefficients, variances, scores = _shrunk(
-        torch.cat(grams), torch.cat(moments), torch.cat(squares), counts
-    )
-    regular = design @ coefficients.T
-    wandering = Smoother(walk, weights, positions).mean(values - regular)
-    spreads = (regular + wandering).var(0, correction=0) + variances + 1e-300
+    design = regressors(positions, frequencies, values.dtype)
+    smoother = Smoother(walk, weights, positions)
+    coefficients, variances, scores = _shrunk(_least_squares(smoother, values, design))
+    regular = design @ coefficients.T.to(values.dtype)
+    wandering = smoother.mean(values - regular)
+    spreads = (regular + wandering).var(0, correction=0) + variances
     powers = (coefficients[:, 2:].square() / spreads[:, None]).mean(0).view(-1, 2).mean(1)
-    return Structure(regular, wandering, variances, powers, scores)
+    return Structure(values, weights, regular, wandering, variances, powers, scores)
 
 
-def _shrunk(
-    grams: Tensor, moments: Tensor, squares: Tensor, counts: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+def _shrunk(fit: _LeastSquares) -> tuple[Tensor, Tensor, Tensor]:
     """Coefficients under empirical Bayes priors, the noise variances, and the mean scores.
 
     A prior's variance is what its coefficient shows beyond chance, in all series or in one.
     """
-    diagonal = grams.diagonal(dim1=1, dim2=2)
-    slight = _SLIGHT * diagonal + 1e-30
-    inverses = torch.linalg.inv_ex(grams + slight.diag_embed()).inverse
-    free, errors = (inverses @ moments[..., None])[..., 0], inverses.diagonal(dim1=1, dim2=2)
-    spare = counts - grams.shape[1]
-    variances = (squares - (free * moments).sum(1)).clamp(min=1e-12 * squares) / spare.clamp(min=1)
-    scores = (free.square() / (errors * variances[:, None])).nan_to_num_(0, 0, 0)
-    scores = scores.clamp_(min=0).where(spare[:, None] > 2, 0)
+    variances = fit.squares / fit.spare.clamp(min=1)
+    scores = (fit.coefficients.square() / (fit.errors * variances[:, None])).nan_to_num_(0, 0, 0)
+    scores = scores.clamp_(min=0).where(fit.spare[:, None] > 2, 0)
     pairs = scores[:, 2:].unflatten(1, (-1, 2)).mean(2)
     scores[:, 2:] = pairs.repeat_interleave(2, 1)
     common = scores.clamp(max=_CLEAR).mean(0) - 1 - 2 * math.sqrt(2 / len(scores))
     excess = (scores - 1).where(scores > _CLEAR, common).clamp(min=_SLIGHT)
-    precisions = (1 / (excess * errors.abs().minimum(1e3 / slight * _SLIGHT))).clamp(min=slight)
-    precisions[:, 0] = slight[:, 0]
-    solved = torch.linalg.solve_ex(grams + precisions.diag_embed(), moments).result
+    diagonal = fit.grams.diagonal(dim1=1, dim2=2).abs()
+    precisions = (1 / (excess * fit.errors.abs().minimum(1e3 / diagonal))).clamp(min=fit.ridge)
+    precisions[:, 0] = _SLIGHT * diagonal[:, 0] + 1e-30
+    solved = torch.linalg.solve_ex(fit.grams + precisions.diag_embed(), fit.moments).result
     return solved.nan_to_num_(0, 0, 0), variances, pairs.mean(0)

@@ -18,40 +18,36 @@ class Walk(NamedTuple):
     memory: Tensor  # steps over which a departure fades
     stiffness: Tensor  # the noise's variance over that of one step
 
-    def of(self, series: slice) -> "Walk":
-        return Walk(*(x if len(x) == 1 else x[series] for x in self))
-
     def spectrum(self, frequencies: Tensor) -> Tensor:
         """(frequencies, series), with the noise, whose variance is 1."""
-        kept = (-1 / self.memory).exp()
-        turn = 4 * kept * (torch.pi * frequencies[:, None]).sin().square()
-        return 1 + 1 / (self.stiffness * ((1 - kept).square() + turn))
+        lost = -(-1 / self.memory).expm1()
+        turn = 4 * (1 - lost) * (torch.pi * frequencies[:, None]).sin().square()
+        return 1 + 1 / (self.stiffness * (lost.square() + turn))
 
 
 class Smoother:
-    """The posterior of a walk, given (times, series) weights of the observations."""
+    """The posterior of a walk, given (times, series) weights of the observations.
+
+    It works in the weights' dtype. The walk's precision is Q, the weights are W, and the
+    posterior covariance is S = (Q + W)^-1, by which `system` multiplies (times, columns, series).
+    """
 
     def __init__(self, walk: Walk, weights: Tensor, positions: Tensor) -> None:
-        fading = positions.diff().abs()[:, None] / walk.memory
-        first = walk.stiffness * -(-2 / walk.memory).expm1()
-        kept, links = (-fading).exp(), first / -(-2 * fading).expm1()
-        prior = torch.cat([first.expand(1, links.shape[1]), links])
-        self._log_prior, self.weights = prior.log().sum(0), weights
-        self._prior, self._kept = prior, kept
-        diagonal = prior + pad(links * kept.square(), (0, 0, 0, 1)) + weights
-        coupling = pad(-links * kept, (0, 0, 0, 1)).expand_as(diagonal)
-        self._system = Tridiagonal(diagonal[..., None], coupling[..., None])
-
-    def solve_(self, x: Tensor) -> Tensor:
-        """The posterior covariance times (times, series, columns), in place."""
-        return self._system.solve_(x)
+        memory, stiffness = (x.to(weights.dtype) for x in walk)
+        self.weights = weights
+        self._fading = positions.diff().abs().to(weights.dtype)[:, None] / memory
+        self._stationary = stiffness * -(-2 / memory).expm1()  # the precision of a lone cell
+        halves = pad((self._fading / 2).tanh(), (0, 0, 1, 1), value=1.0)
+        self._row_sums = ((halves[:-1] + halves[1:]) * (self._stationary / 2))[:, None]
+        self._links = (self._stationary / 2 / self._fading.sinh())[:, None]
+        self.system = Tridiagonal(self._row_sums + weights[:, None], self._links)
 
     def mean(self, values: Tensor) -> Tensor:
-        return self.solve_((values * self.weights)[..., None])[..., 0]
+        return self.system.solve_((values * self.weights)[:, None])[:, 0]
 
     def variances(self) -> Tensor:
         """Of the walk given the observations, over the noise's."""
-        return self._system.inverse_diagonal()[..., 0]
+        return self.system.inverse_diagonal()[:, 0]
 
     def leverages(self) -> Tensor:
         return self.variances() * self.weights
@@ -61,15 +57,36 @@ class Smoother:
 
         The right-hand side has the posterior's precision as its covariance.
         """
-        shocks = steps * self._prior.sqrt()
-        pulls = shocks - pad(shocks[1:] * self._kept, (0, 0, 0, 1)) + noise * self.weights.sqrt()
-        return self.solve_(pulls[..., None])[..., 0]
+        pulls = noise * self.weights.sqrt()
+        pulls.addcmul_(steps, self._innovation_precisions().sqrt())
+        carried = (self._links[:, 0] * (-self._fading).exp()).sqrt()
+        pulls[:-1].addcmul_(steps[1:], carried, value=-1)
+        return self.system.solve_(pulls[:, None])[:, 0]
 
-    def whitened(self, columns: Tensor) -> Tensor:
-        """The inverse covariance of the observations times (times, series or 1, columns)."""
-        weights = self.weights[..., None]
-        return self.solve_(columns * weights).neg_().add_(columns).mul_(weights)
+    def whitened(self, regressors: Tensor) -> Tensor:
+        """The observations' inverse covariance times (times, columns), for every series.
+
+        That is W S Q x. The usual W x - W S W x would cancel wherever a walk can follow x.
+        """
+        flows = regressors.diff(dim=0)[..., None] * self._links
+        product = regressors[..., None] * self._row_sums.expand_as(self.weights[:, None])
+        product[1:].add_(flows)
+        product[:-1].sub_(flows)
+        return self.system.solve_(product).mul_(self.weights[:, None])
+
+    def sums_of_squares(self, values: Tensor) -> Tensor:
+        """Of each series under its inverse covariance.
+
+        That is the least of (y - m)' W (y - m) + m' Q m, so an error in m counts only squared.
+        """
+        mean = self.mean(values)
+        squares = (values - mean).square_().mul_(self.weights)
+        squares[1:].addcmul_(mean.diff(dim=0).square_(), self._links[:, 0])
+        return squares.addcmul_(mean.square_(), self._row_sums[:, 0]).sum(0)
 
     def log_determinants(self) -> Tensor:
         """Of each series' covariance, up to a constant."""
-        return self._system.log_determinants()[:, 0] - self._log_prior
+        return (self.system.pivots[:, 0] / self._innovation_precisions()).log_().sum(0)
+
+    def _innovation_precisions(self) -> Tensor:
+        return self._stationary / pad(-(-2 * self._fading).expm1(), (0, 0, 1, 0), value=1.0)
