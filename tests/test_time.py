@@ -44,7 +44,7 @@ def test_the_spectral_fill_is_the_dense_conditional_mean():
     observed = torch.tensor(rng.random((1, steps, 2)) > 0.3).float()
     values = torch.tensor(rng.normal(size=(1, steps, 1)).cumsum(1) + rng.normal(size=(steps, 2)))
     walk = Walk(torch.tensor([9.0]).double(), torch.ones(2).double())
-    process = Spectral(observed, walk, torch.ones(2).double(), [])
+    process = Spectral(observed, walk, [], 1)
     process.learn(values.float(), lambda shape: torch.tensor(rng.normal(size=shape)).float())
     units = torch.eye(2 * steps).view(-1, 1, steps, 2)
     covariance = np.linalg.inv(process._precision(units).flatten(1).double().numpy())
