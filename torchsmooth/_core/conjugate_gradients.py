@@ -48,7 +48,11 @@ def conjugate_gradients(
         scaled = precondition(residual)
         size, previous = dot(residual, scaled), size
         limit = tolerance if checked is None or number in checked else None
-        if limit is not None and not (largest := agreed(float(size.max()))) > limit:
+        if limit is not None and not (largest := agreed(_largest(size))) > limit:
             return Solution(x, not math.isnan(largest))
         direction = scaled.addcmul(size / (previous + slack), direction)
     return Solution(x, False)
+
+
+def _largest(sizes: Tensor) -> float:
+    return float(sizes.max()) if sizes.numel() else 0.0

@@ -13,6 +13,7 @@ from torch import Tensor
 # The SplitMix64 constants (Steele, Lea and Flood, 2014), as signed 64-bit integers.
 _GAMMA = 0x9E3779B97F4A7C15 - (1 << 64)
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9 - (1 << 64)), (27, 0x94D049BB133111EB - (1 << 64)))
+_MULTIPLIER = 0x2C1B3C6D  # an odd number whose bits are well mixed
 
 
 def derive_seed(*parts: object) -> int:
@@ -38,12 +39,29 @@ def cell_uniform(indices: Sequence[Tensor], seed: int, kinds: Sequence[int]) -> 
 
     Exchanging the indices of modes of the same kind leaves the number as it is.
     """
-    keys = [
-        _mix((index + 1) * _GAMMA + derive_seed(seed, kind), final=True)
-        for kind, index in zip(kinds, indices, strict=True)
-    ]
+    keys = _keys(indices, seed, kinds)
     top_bits = _mix(sum(keys[1:], start=keys[0]), final=False).bitwise_right_shift_(41)
     return top_bits.to(torch.float32).add_(2**22 + 0.5).mul_(2.0**-23)
+
+
+def is_drawn(
+    indices: Sequence[Tensor], seed: int, kinds: Sequence[int], share: float, slot: int = 0
+) -> Tensor:
+    """Whether each cell is in the `slot`-th of some disjoint random sets that have this share.
+
+    The `kinds` are as in `cell_uniform`. With 32 bits, this is several times as fast on a tile.
+    """
+    keys = [(key >> 32).int() for key in _keys(indices, seed, kinds)]
+    state = sum(keys[1:], start=keys[0])
+    state = (state >> 15).bitwise_xor_(state).mul_(_MULTIPLIER)
+    width = min(int(share * 2**32), 2**32 - 1)
+    offset = (slot * width + 2**31) % 2**32 - 2**31
+    return state.sub_(offset) < width - 2**31
+
+
+def _keys(indices: Sequence[Tensor], seed: int, kinds: Sequence[int]) -> list[Tensor]:
+    pairs = zip(kinds, indices, strict=True)
+    return [_mix((at + 1) * _GAMMA + derive_seed(seed, kind), final=True) for kind, at in pairs]
 
 
 def cell_folds(indices: Sequence[Tensor], shape: Sequence[int], folds: int, seed: int) -> Tensor:

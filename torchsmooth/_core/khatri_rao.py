@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-_CHUNK_CELLS = 1 << 21  # bounds each temporary
+from torchsmooth._core.tiles import tile_cells
 
 
 def khatri_rao(matrices: Sequence[Tensor]) -> Tensor:
@@ -28,10 +28,10 @@ def _sides(shape: Sequence[int], cut: int) -> int:
     return math.prod(shape[:cut]) + math.prod(shape[cut:])
 
 
-def column_chunks(shape: Sequence[int], columns: int) -> list[slice]:
+def column_chunks(shape: Sequence[int], columns: int, device: torch.device) -> list[slice]:
     """Runs of columns whose Khatri-Rao products, on either side of the cut, stay small."""
     cut = balanced_cut(shape)
-    step = max(1, _CHUNK_CELLS // max(math.prod(shape[:cut]), math.prod(shape[cut:])))
+    step = max(1, tile_cells(device) // max(math.prod(shape[:cut]), math.prod(shape[cut:])))
     return [slice(start, start + step) for start in range(0, max(columns, 1), step)]
 
 
@@ -40,8 +40,13 @@ def row_sums(x: Tensor, matrices: Sequence[Tensor]) -> Iterator[Tensor]:
 
     `matrices` is read as late as possible, so the caller may replace entry a after step a.
     """
-    chunks = [_row_sums(x, matrices, run) for run in column_chunks(x.shape, matrices[0].shape[1])]
-    return (torch.cat(parts, 1) for parts in zip(*chunks, strict=True))
+    runs = column_chunks(x.shape, matrices[0].shape[1], x.device)
+    chunks = [_row_sums(x, matrices, run) for run in runs]
+    return (
+        chunks[0]
+        if len(runs) == 1
+        else (torch.cat(parts, 1) for parts in zip(*chunks, strict=True))
+    )
 
 
 def uniform_row_sums(weight: float, matrices: Sequence[Tensor]) -> Iterator[Tensor]:

@@ -3,14 +3,16 @@
 import torch
 from torch import Tensor
 
-from torchsmooth._core.runtime import widest_float
+from torchsmooth._core.runtime import widest_float, work_factor
+
+_CHUNK = 4096  # columns that are widened at once
 
 
 def spectrum(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Squared singular values from the largest down, and the left singular vectors."""
     tall, wide = rows.shape[0] > rows.shape[1], widest_float(rows.device)
     gram = rows.new_zeros(min(rows.shape), min(rows.shape), dtype=wide)
-    for chunk in (rows.T if tall else rows).split(4096, dim=1):
+    for chunk in (rows.T if tall else rows).split(_CHUNK * work_factor(rows.device), dim=1):
         chunk = chunk.to(wide)
         gram.addmm_(chunk, chunk.T)
     energies, vectors = leading(gram.cpu() if wide == torch.float32 else gram)  # MPS has no eigh

@@ -13,10 +13,9 @@ from torchsmooth._core.censoring import Censored
 from torchsmooth._core.links import LINKS, Response
 from torchsmooth._core.ranges import Ranges
 from torchsmooth._core.terms import Term, merged, predict, slices_of, total
-from torchsmooth._core.tiles import Tile, tile_indices
+from torchsmooth._core.tiles import Tile, tile_cells, tile_indices
 
 Bounds = tuple[float | None, float | None]
-_KEYS_AT_ONCE = 1 << 19  # bounds the temporaries
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,8 @@ class Region:
     def where_false(cls, table: Tensor, modes: Sequence[int], shortest: int = 1) -> "Region":
         """`between` the keys at which a table with one axis per mode is true, a part at a time."""
         fence, edges, start = torch.full((1,), -1, device=table.device), [], 0
-        for part in table.split(max(1, len(table) * _KEYS_AT_ONCE // table.numel())):
+        keys_at_once = tile_cells(table.device) // 4
+        for part in table.split(max(1, len(table) * keys_at_once // table.numel())):
             fence = torch.cat([fence[-1:], part.flatten().nonzero()[:, 0] + start])
             edges.append(_skipped(fence, shortest))
             start += part.numel()

@@ -16,10 +16,10 @@ from torchsmooth._core.khatri_rao import balanced_cut, column_chunks, khatri_rao
 from torchsmooth._core.pages import allocate
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.scores import invert
-from torchsmooth._core.tiles import Tile
+from torchsmooth._core.tiles import Tile, tile_cells
 
 MIRRORED_ORDER = 4  # beyond it a cell has too many mirror images to follow
-_PREDICT_CELLS = 1 << 22  # bounds the temporaries of a prediction
+_GATHER_COST = 8  # Gathering a number takes about as long as so many products.
 _SLICE_WORK = 1 << 18  # numbers that take as long to copy as a few launches do
 
 
@@ -44,13 +44,15 @@ class Tucker:
 
     def predict(self, indices: Tensor) -> Tensor:
         """Values at (n, order) indices."""
-        if not any(isinstance(factor, BlockFactor) for factor in self.factors):
-            return self._predict_dense(indices)
         touched = math.prod(
             factor.values.shape[1] if isinstance(factor, BlockFactor) else factor.shape[1]
             for factor in self.factors
         )
-        chunks = indices.split(max(1, _PREDICT_CELLS // touched))
+        zeros = sum(math.prod(f.shape) for f in self.factors if isinstance(f, BlockFactor))
+        dense_work = self.core.numel() / len(self.core) + zeros / max(len(indices), 1)
+        if dense_work <= _GATHER_COST * touched:
+            return self._predict_dense(indices)
+        chunks = indices.split(max(1, tile_cells(indices.device) // touched))
         return torch.cat([self._predict(chunk) for chunk in chunks])
 
     def _predict_dense(self, indices: Tensor) -> Tensor:
@@ -62,10 +64,10 @@ class Tucker:
         # With many cells to a slice, a product per slice beats a copy of its core for each cell.
         if by_slice := len(indices) * table.shape[1] > _SLICE_WORK * len(first):
             sizes = ordered[:, 0].unique_consecutive(return_counts=True)[1].tolist()
-            rows = max(1, _PREDICT_CELLS * others[0].shape[1] // table.shape[1])
+            rows = max(1, tile_cells(indices.device) * others[0].shape[1] // table.shape[1])
             chunks = [part for each in ordered.split(sizes) for part in each.split(rows)]
         else:
-            chunks = list(ordered.split(max(1, _PREDICT_CELLS // table.shape[1])))
+            chunks = list(ordered.split(max(1, tile_cells(indices.device) // table.shape[1])))
         for chunk in chunks:
             remaining = list(zip(others, chunk[:, 1:].unbind(1), strict=True))
             if by_slice:
@@ -113,7 +115,7 @@ class CP:
         shape = [len(factor) for factor in self.factors]
         cut, out = balanced_cut(shape), allocate(shape, self.factors[0])
         table = out.view(math.prod(shape[:cut]), -1)
-        for run in column_chunks(shape, self.factors[0].shape[1]):
+        for run in column_chunks(shape, self.factors[0].shape[1], out.device):
             columns = [factor[:, run] for factor in self.factors]
             table.addmm_(
                 khatri_rao(columns[:cut]), khatri_rao(columns[cut:]).T, beta=bool(run.start)
@@ -132,7 +134,7 @@ class CP:
     def predict(self, indices: Tensor) -> Tensor:
         """Values at (n, order) indices."""
         values = []
-        for chunk in indices.split(max(1, _PREDICT_CELLS // self.factors[0].shape[1])):
+        for chunk in indices.split(max(1, tile_cells(indices.device) // self.factors[0].shape[1])):
             rows = [f[index] for f, index in zip(self.factors, chunk.unbind(1), strict=True)]
             values.append(functools.reduce(Tensor.mul_, rows).sum(1))
         return torch.cat(values)

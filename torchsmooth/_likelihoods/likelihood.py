@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchsmooth._core.links import Response
 from torchsmooth._core.runtime import CPU
+from torchsmooth._sources.batch import Batch
+from torchsmooth._sources.columns import collected
 from torchsmooth._sources.resident import Resident
 
 _CALIBRATION_CELLS = 1 << 16  # plenty for three parameters
@@ -39,12 +41,13 @@ class Likelihood:
         """In words, the first cell that it cannot have produced."""
         if not data.holds_every_cell and self.contradicted(torch.zeros(1, device=data.device)):
             return "the cells that are not listed hold 0"
-        firsts = []
-        for batch in data.batches():
+
+        def first_wrong(batch: Batch) -> list[Tensor]:
             values = data.unit.restore(batch.values)
-            wrong = self.contradicted(values).logical_and_(batch.cell_weights)
-            firsts.append([column[:1].clone() for column in batch.where(wrong, values)])
-        cells, values = data.joined(firsts)
+            wrong = self.contradicted(values) & batch.cell_weights.bool()
+            return [column[:1] for column in batch.where(wrong, values)]
+
+        cells, values = data.joined([collected(map(first_wrong, data.batches()), 1)])
         if not len(cells):
             return None
         return f"the cell {data.labels.describe(cells[0].tolist())} holds {float(values[0]):g}"

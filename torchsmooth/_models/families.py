@@ -28,6 +28,6 @@ FAMILIES = [
 ROUGH_FAMILIES = [
     Family("means", "means", means.start_per_index),
     Family("time", "smooth", time.start_roughly),
-    Family("kernels", "smooth", process.start_roughly),
+    Family("kernels", "smooth", process.start),
     Family("cp", "low-rank", factorised.start),
 ]

@@ -29,7 +29,7 @@ class Effort(NamedTuple):
 
 EFFORTS = {
     "quick": Effort(1, 1, 0.4, 2, 0.11),
-    "normal": Effort(5, 3, 1.0, 5, 0.11),
+    "normal": Effort(3, 3, 1.0, 5, 0.11),
     "thorough": Effort(5, 5, 2.0, 5, 0.04),
 }
 

@@ -19,8 +19,8 @@ from torchsmooth._sources.resident import Resident
 
 PER_VARIABLE, PER_INDEX, PER_FIBRE = "means of variables", "means", "means of fibres"
 _ROUNDS = 8  # with gaps the tables depend on each other, and are fitted in turn
-_SETTLED = 1e-3  # of the squared error; a round that changes it less is the last
-_FIBRE_ROUNDS = 3  # fewer, as each of these passes over all cells several times
+_SETTLED = 1e-2  # of the squared error; a round that changes it less is the last
+_FIBRE_ROUNDS = 2  # fewer, as each of these passes over all cells several times
 _ALL_COMBINATIONS = 4  # beyond this order there are too many, and only fibres get a table
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsmooth._core.hashing import cell_folds, cell_uniform, derive_seed
+from torchsmooth._core.hashing import cell_uniform, derive_seed, is_drawn
 from torchsmooth._core.scores import invert
 from torchsmooth._core.terms import MIRRORED_ORDER
 from torchsmooth._models.family import Split
@@ -48,6 +48,7 @@ def draw_folds(data: Resident, gaps: Gaps, seed: int, used: int = FOLDS) -> Iter
     too_many_images = data.is_symmetric and len(data.shape) > MIRRORED_ORDER
     shapes = () if too_many_images else gaps.shapes
     boxes = _Boxes(data, gaps, seed)
+    own_seed = derive_seed(seed, "folds")
     slots = _SCATTERED_BESIDE_OTHERS if shapes and sum(gaps.shares[1:]) >= RARE else FOLDS
     slots = max(FOLDS, min(slots, int(used * data.count / _FEWEST_SCATTERED)))
     for fold in range(FOLDS):
@@ -59,7 +60,7 @@ def draw_folds(data: Resident, gaps: Gaps, seed: int, used: int = FOLDS) -> Iter
         is_in_box = data.remembered(in_box) if shapes else None
 
         def held(batch: Batch, fold: int = fold, in_box: PerCell | None = is_in_box) -> Tensor:
-            is_scattered = cell_folds(batch.indices, data.shape, slots, seed) == fold
+            is_scattered = is_drawn(batch.indices, own_seed, boxes.alike, 1 / slots, fold)
             return is_scattered | in_box(batch) if in_box else is_scattered
 
         is_held = data.remembered(held)
@@ -106,10 +107,10 @@ class _Boxes:
             gap: round(FOLDS / max(root / max(sum(roots), 2 * RARE**0.5), FOLDS / _RAREST))
             for gap, root in zip(gaps.shapes, roots, strict=True)
         }
-        self._alike = [*map(data.shape.index, data.shape)]  # modes that might mirror each other
+        self.alike = [*map(data.shape.index, data.shape)]  # modes that might mirror each other
 
     def of_cells(self, indices: Sequence[Tensor]) -> Tensor:
-        return cell_uniform(indices, derive_seed(self._seed, "cells"), self._alike)
+        return cell_uniform(indices, derive_seed(self._seed, "cells"), self.alike)
 
     def held(self, gap: Gap, indices: Sequence[Tensor], fold: int) -> tuple[Tensor, Tensor]:
         """Which cells the fold holds out in this shape, and the numbers of their boxes."""
@@ -137,7 +138,7 @@ class _Boxes:
         seed = derive_seed(self._seed, "boxes", len(modes), bool(gap.remaining))
         boxes, alike = (
             [indices[a] // gap.lengths[a] for a in modes],
-            [self._alike[a] for a in modes],
+            [self.alike[a] for a in modes],
         )
         if len(modes) > 1:
             return cell_uniform(boxes, seed, alike)

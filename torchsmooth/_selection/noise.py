@@ -48,7 +48,7 @@ class NoiseModel:
         """The residuals over their deviations, which are taken to be at least `least`."""
         scores = residuals / (at_cells(self.scales, batch.indices) * self.level).clamp_(min=least)
         weights = self.floored(batch).weights
-        return scores if weights is None else scores.mul_(weights.sqrt())
+        return scores if weights is None else scores.div_(weights.rsqrt())
 
     def working(self, data: Resident) -> Callable[[Batch], Batch]:
         """The map to working values, and to weights with the mean 1."""

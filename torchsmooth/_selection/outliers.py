@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchsmooth._core.chunks import rows_where
 from torchsmooth._inputs.entries import cell_keys
+from torchsmooth._sources.batch import Batch
+from torchsmooth._sources.columns import collected
 from torchsmooth._sources.resident import PerCell, Resident
 
 NEAREST_OUTLIER = 5.0  # deviations
@@ -45,12 +47,13 @@ def far_cells(
         far_share = float((sampled.abs() > NEAREST_OUTLIER).float().mean())
         share = min(2 / 3, max(_LISTED_CELLS / data.count, 3 * far_share))
         least = min(least, float(sampled.abs().quantile(1 - share)))
-    parts = []
-    for batch in data.batches():
+
+    def far_part(batch: Batch) -> list[Tensor]:
         scores = scores_of(batch)
-        is_far = (scores.abs() > least).logical_and_(batch.cell_weights)
-        parts.append(batch.where(is_far, scores, batch.values))
-    cells, scores, values = data.joined(parts)
+        excess = batch.weigh(scores.abs().sub_(least).relu_())
+        return batch.where(excess.bool(), scores, batch.values)
+
+    cells, scores, values = data.joined([collected(map(far_part, data.batches()), 0)])
     end = NEAREST_OUTLIER
     if sampled is not None:
         end = _end_of_tail(scores.abs(), data.count, data.copies)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from scipy.optimize import nnls
 
-from torchsmooth._core.runtime import CPU, widest_float
+from torchsmooth._core.runtime import CPU, widest_float, work_factor
 from torchsmooth._inputs.modes import Array
 from torchsmooth._selection.held_out import HeldOut
 
@@ -27,7 +27,7 @@ def residual_products(held_out: HeldOut) -> Array:
     total = held_out.values.new_zeros(GROUPS, count * count, dtype=wide)
     columns = held_out.predictions, held_out.values, held_out.weights, held_out.groups(GROUPS)
     for predictions, values, weights, groups in zip(
-        *(x.split(_CHUNK, -1) for x in columns), strict=True
+        *(x.split(_CHUNK * work_factor(x.device), -1) for x in columns), strict=True
     ):
         residuals = (predictions - values).to(wide)
         members = (groups == torch.arange(GROUPS, device=groups.device)[:, None]) * weights

@@ -16,6 +16,7 @@ from torchsmooth._selection.subtensor import subtensor
 from torchsmooth._selection.view import View
 
 _PART_CELLS = 1 << 16  # observed ones; they tell errors apart that differ by 2%
+_MOST_STREAMED_INDICES = 1 << 15  # A family that has lost must not take 4 kB for each of more.
 LARGE = 1 << 21  # cells over all folds; with so many, one hold-out is precise enough
 # The blend's weights act like a few more parameters, fitted to the held-out cells alone. That
 # costs little once folds times the best fit's own parameters reaches this.
@@ -82,8 +83,8 @@ def _qualified(
     view: View, families: Sequence[Family], task: Task
 ) -> tuple[list[Family], dict[str, Dropped]]:
     """The families that last a race on a part of a large tensor, and the others' candidates."""
-    if view.plain.is_streamed:
-        return [family for family in families if family.streams], {}
+    plain = view.plain
+    families = [family for family in families if family.streams or not plain.is_streamed]
     part, task = subtensor(view.data, task, _PART_CELLS)
     if part is view.data:
         return list(families), {}
@@ -94,8 +95,9 @@ def _qualified(
     heat = Race(small, gaps, dataclasses.replace(task, on_stage=lambda *_: None), folds)
     heat.start(families)
     heat.finish()
-    lasted = [each.family for each in heat.entrants]
-    qualified = [family for family in families if family in lasted or family.always_starts]
+    lasted = plain.agreed([each.family.name for each in heat.entrants])
+    has_room = not plain.is_streamed or sum(plain.shape) <= _MOST_STREAMED_INDICES
+    qualified = [f for f in families if f.name in lasted or (f.always_starts and has_room)]
     dropped = {
         name: each._replace(model=Model(each.model.description, (), 0, periods=each.model.periods))
         for name, each in heat.dropped.items()

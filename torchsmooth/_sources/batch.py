@@ -29,6 +29,11 @@ class Batch(NamedTuple):
             return self.values.new_ones(()).expand(self.values.shape)
         return self.weights
 
+    @property
+    def observed(self) -> Tensor:
+        """The number of observed cells in a tile. `count_nonzero` is several times as slow."""
+        return self.cell_weights.sign().sum().long()
+
     def weigh(self, x: Tensor) -> Tensor:
         return x if self.weights is None else x * self.weights
 
@@ -36,6 +41,8 @@ class Batch(NamedTuple):
         return self.weigh(self.values)
 
     def reweighted(self, factors: Tensor | float) -> "Batch":
+        if isinstance(factors, Tensor) and factors.dtype == torch.bool:
+            factors = factors.view(torch.uint8)  # A product with booleans is three times as slow.
         return self._replace(weights=self.cell_weights * factors)
 
     def fitted(self, terms: Sequence[Term]) -> Tensor:
@@ -71,6 +78,10 @@ class Batch(NamedTuple):
         """With those of the (n, order) cells missing that it has."""
         if not len(cells):
             return self
-        kept = ~self.is_among(cells, shape)
+        places = in_tile(cells, self.tile)[1] if self.tile else (self.is_among(cells, shape),)
         # An outlier's square may overflow, and no weight would mend that.
-        return self.reweighted(kept)._replace(values=self.values * kept)
+        zero = self.values.new_zeros(())
+        values, weights = (
+            x.index_put(places, zero.to(x)) for x in (self.values, self.cell_weights)
+        )
+        return self._replace(values=values, weights=weights)

@@ -45,7 +45,7 @@ class Dense(Source):
         self._weights = (
             None if weights is None else weights.to(self.device, self.dtype).expand(self.shape)
         )
-        sample = self._probe() if has_values(values) else None
+        sample = self._probe() if has_values(values) and unit is None else None
         self.unit = unit or (Unit() if sample is None else Unit.of(sample))
         unmarked = mask is None and weights is None
         self._looks_complete = unmarked and sample is not None and not sample.isnan().any()

@@ -1,6 +1,5 @@
 """A dense tensor as a function from a tile to its cells, so that a view of it is no copy."""
 
-import functools
 import itertools
 import math
 from bisect import bisect_left
@@ -13,11 +12,11 @@ from torch import Tensor
 
 from torchsmooth._core.basis import BlockFactor, Factor, dense
 from torchsmooth._core.contraction import contract, multiply
-from torchsmooth._core.hashing import cell_folds, cell_uniform
+from torchsmooth._core.hashing import cell_folds, is_drawn
 from torchsmooth._core.khatri_rao import row_sums, uniform_row_sums
 from torchsmooth._core.pages import allocate
 from torchsmooth._core.runtime import widest_float
-from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
+from torchsmooth._core.scores import Totals, slice_sums
 from torchsmooth._core.surface import Region
 from torchsmooth._core.terms import Term, total
 from torchsmooth._core.tiles import Tile, in_tile, tile_cells, tile_indices, tiles, whole
@@ -127,19 +126,19 @@ class Grid(Resident):
 
     @cached_property
     def count(self) -> float:
-        return float(sum(batch.cell_weights.count_nonzero() for batch in self.batches()))
+        return float(sum(batch.observed for batch in self.batches()))
 
     def raw_totals(self) -> Totals:
-        squares = []
+        # Many small tensors, kept among the tiles' temporaries, would fragment the heap.
+        squares = torch.zeros((), dtype=widest_float(self.device), device=self.device)
 
         def columns(batch: Batch) -> list[Tensor]:
             weighted, weights = batch.weighted(), batch.cell_weights
-            scaled = batch.values * weights.sqrt() if self.is_weighted else weighted
-            squares.append(sum_of_squares(scaled).to(widest_float(self.device)))
+            squares.add_((weighted * batch.values).sum())
             return [weighted, weights]
 
         sums, counts = zip(*self.slice_sums(columns), strict=True)
-        return Totals(sums, counts, *self.added([functools.reduce(torch.add, squares)]))
+        return Totals(sums, counts, *self.added([squares]))
 
     def slice_sums(self, columns: Callable[[Batch], Sequence[Tensor]]) -> list[Tensor]:
         wide, order = widest_float(self.device), len(self.shape)
@@ -263,9 +262,9 @@ class Grid(Resident):
 
     def _drawn(self, most: int, seed: int, kinds: Sequence[int]) -> Sample:
         def part(batch: Batch) -> list[Tensor]:
-            chosen = batch.cell_weights != 0
+            chosen = batch.cell_weights.bool()
             if self.count > most:
-                chosen &= cell_uniform(batch.indices, seed, kinds) < most / self.count
+                chosen = chosen & is_drawn(batch.indices, seed, kinds, most / self.count)
             return batch.where(chosen, batch.values, batch.cell_weights)
 
         expected = round(min(most + 4 * most**0.5, self.count))

@@ -12,7 +12,6 @@ from torch import Tensor
 from torchsmooth._core.surface import Region
 from torchsmooth._core.terms import Term
 from torchsmooth._sources.batch import Batch
-from torchsmooth._sources.ranks import Item, from_first_rank
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.unit import Unit
 
@@ -110,14 +109,6 @@ class Resident(Source):
     def added(self, sums: Sequence[Tensor]) -> list[Tensor]:
         """From sums over this rank's batches to those over all ranks'."""
         return list(sums)
-
-    def agreed(self, item: Item) -> Item:
-        """The first rank's item, on all ranks.
-
-        Ranks that repeat a computation may round it differently. So every result that decides a
-        step, or enters a sum over the ranks, must pass through here.
-        """
-        return item if self.group is None else from_first_rank(item, self.group, self.device)
 
     def joined(self, parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
         """From some columns for each of this rank's batches to those columns for all cells."""

@@ -4,6 +4,7 @@ Only fits and searches for single cells pay for a pass. All else is learned from
 sample of the cells that undergoes the same changes as they do.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Self
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from torchsmooth._core.hashing import derive_seed
 from torchsmooth._core.scores import Totals
-from torchsmooth._core.terms import Term
+from torchsmooth._core.terms import Term, predict
 from torchsmooth._core.tiles import Tile
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.grid import Grid
@@ -22,9 +23,10 @@ from torchsmooth._sources.source import Source
 from torchsmooth._sources.sparse import as_list
 from torchsmooth._sources.unit import Unit
 
-_SKETCH_CELLS = 1 << 18  # A fifth of them gives a held-out error to 0.6%.
+_SKETCH_CELLS = 1 << 17  # A fifth of them gives a held-out error to 1%.
 _CELLS_PER_INDEX = 64  # They give a slice's noise level to a tenth.
-_LEAST_SAVING = 4  # A listed cell costs about this many times as much as one in a tile.
+_LEAST_SAVING = 8  # A listed cell costs about this many times as much as one in a tile.
+LARGEST_TABLE = 1 << 28  # booleans; a streamed gap that needs more to map counts as scattered
 
 
 class Sketched(Grid):
@@ -38,6 +40,7 @@ class Sketched(Grid):
         super().__init__(read, like, unit)
         self._root, self.is_part = root or self, True
         self._sketch: Callable[[], Resident] = self._sampled
+        self._tables: dict[int, Tensor] = {}  # by mode, whether each fibre along it has a cell
 
     @property
     def sketch_size(self) -> int:
@@ -52,7 +55,9 @@ class Sketched(Grid):
     def _sampled(self) -> Resident:
         """Mirror images are drawn together, so that the sample shows any symmetry."""
         kinds = [*map(self.shape.index, self.shape)]
-        return as_list(self._drawn(self.sketch_size, derive_seed("sketch"), kinds), self)
+        sample = self._surveyed()._drawn(self.sketch_size, derive_seed("sketch"), kinds)
+        self._share_tables()
+        return as_list(sample, self)
 
     def _changed(self, change: Callable[[Batch], Batch], unit: Unit) -> Self:
         twin = type(self)(lambda tile: change(self.read(tile)), self, unit, self._root)
@@ -80,19 +85,50 @@ class Sketched(Grid):
         return super().complete
 
     def raw_totals(self) -> Totals:
-        return self._counted_totals(self)
-
-    def _counted_totals(self, cells: "Sketched") -> Totals:
-        """The totals of these `cells`. The same pass gives the exact `count`."""
-        counts = []
+        """The same pass gives the exact `count`, and notes the fibres."""
+        count = torch.zeros((), dtype=torch.long, device=self.device)
 
         def counted(batch: Batch) -> Batch:
-            counts.append(batch.cell_weights.count_nonzero())
+            count.add_(batch.observed)
             return batch
 
-        totals = Grid.raw_totals(cells.mapped(counted))
-        self.count = float(self.added([torch.stack(counts).sum()])[0])
+        totals = Grid.raw_totals(self._surveyed().mapped(counted))
+        self._share_tables()
+        self.count = float(self.added([count])[0])
         return totals
+
+    def _surveyed(self) -> Self:
+        """The same cells. A pass over them also notes which fibres have any that is observed."""
+        self._tables = {
+            mode: torch.zeros(sizes, dtype=torch.bool, device=self.device)
+            for mode in range(len(self.shape))
+            if math.prod(sizes := (*self.shape[:mode], *self.shape[mode + 1 :])) <= LARGEST_TABLE
+        }
+
+        def noted(batch: Batch) -> Batch:
+            tile = batch.tile or ()
+            for mode, table in self._tables.items():
+                table[*tile[:mode], *tile[mode + 1 :]].logical_or_(batch.cell_weights.amax(mode))
+            return batch
+
+        twin = self.mapped(noted)
+        twin.count = vars(self).get("count", math.nan)
+        return twin
+
+    def _share_tables(self) -> None:
+        if self._tables:
+            shared = self.added(list(self._tables.values()))
+            self._tables = dict(zip(self._tables, shared, strict=True))
+
+    def observed(self, modes: Sequence[int]) -> Tensor:
+        if len(modes) == 1:
+            return self.totals.counts[modes[0]] > 0
+        _ = self.sketch if self is self._root else self.totals
+        if (along := next((a for a in self._tables if a not in modes), None)) is None:
+            return super().observed(modes)
+        kept = [a for a in range(len(self.shape)) if a != along]
+        table = self._tables[along].movedim([*map(kept.index, modes)], [*range(len(modes))])
+        return table.reshape(*table.shape[: len(modes)], -1).any(-1)
 
     def sample(self, most: int, seed: int) -> Sample:
         return (
@@ -100,6 +136,9 @@ class Sketched(Grid):
             if most > self.sketch_size
             else self.sketch.sample(most, seed)
         )
+
+    def predict(self, terms: Sequence[Term], cells: Tensor) -> Tensor:
+        return predict(terms, cells).to(self.dtype)
 
     def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
         return self.sketch.residual_products(fits) * (self.count / max(self.sketch.count, 1))
@@ -115,5 +154,6 @@ def sketched_if_large(data: Resident) -> Resident:
     if data.count <= _LEAST_SAVING * _sketch_size(data.shape):
         return data
     large = Sketched(data.read, data, data.unit)
-    large.count, large.is_symmetric = data.count, data.is_symmetric
+    large.count = data.count
+    large.is_symmetric = data.is_symmetric
     return large

@@ -14,6 +14,7 @@ from torchsmooth._core.runtime import has_values
 from torchsmooth._core.scores import Totals
 from torchsmooth._core.terms import CP, Term
 from torchsmooth._inputs.modes import Labels
+from torchsmooth._sources.ranks import Item, from_first_rank
 from torchsmooth._sources.unit import Unit
 
 if TYPE_CHECKING:
@@ -84,6 +85,14 @@ class Source(ABC):
         """
         cores = self.raw_contract(factors, weight_factors)
         return [core * self.weight_scale for core in cores] if self.is_weighted else cores
+
+    def agreed(self, item: Item) -> Item:
+        """The first rank's item, on all ranks.
+
+        Ranks that repeat a computation may round it differently. So every result that decides a
+        step, or enters a sum over the ranks, must pass through here.
+        """
+        return item if self.group is None else from_first_rank(item, self.group, self.device)
 
     @property
     def natural_level(self) -> float:

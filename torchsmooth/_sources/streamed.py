@@ -9,19 +9,16 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.hashing import cell_folds
-from torchsmooth._core.scores import Totals
 from torchsmooth._core.surface import Region
-from torchsmooth._core.terms import Term, predict
 from torchsmooth._core.tiles import in_tile, tile_indices, whole
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.ranks import add_up, join
-from torchsmooth._sources.resident import Resident, Sample
-from torchsmooth._sources.sketched import Sketched
+from torchsmooth._sources.resident import Sample
+from torchsmooth._sources.sketched import LARGEST_TABLE, Sketched
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.unit import Unit
 
 _LARGEST_SKETCH = 1 << 19  # Every rank holds it, in about 60 MB.
-_LARGEST_TABLE = 1 << 28  # booleans; a shape of gap that needs more to map counts as scattered
 
 Batches = Callable[[], Iterator[Batch]]
 
@@ -34,7 +31,7 @@ class Streamed(Sketched):
         self, batches: Batches, like: Source, unit: Unit, root: "Streamed | None" = None
     ) -> None:
         super().__init__(lambda _: self.grid("reading a box"), like, unit, root)
-        self._batches, self.group, self._tables = batches, like.group, dict[int, Tensor]()
+        self._batches, self.group = batches, like.group
         self._is_idle, self._memory = False, 0
 
     @classmethod
@@ -90,11 +87,6 @@ class Streamed(Sketched):
     def sketch_size(self) -> int:
         return min(super().sketch_size, _LARGEST_SKETCH)
 
-    def _sampled(self) -> Resident:
-        sketch = Sketched._sampled(self._surveyed())
-        self._share_tables()
-        return sketch
-
     @cached_property
     def is_symmetric(self) -> bool:
         return self._root.sketch.is_symmetric
@@ -102,51 +94,13 @@ class Streamed(Sketched):
     def sample(self, most: int, seed: int) -> Sample:
         return self.sketch.sample(most, seed)
 
-    def predict(self, terms: Sequence[Term], cells: Tensor) -> Tensor:
-        return predict(terms, cells).to(self.dtype)
-
-    def raw_totals(self) -> Totals:
-        totals = self._counted_totals(self._surveyed())
-        self._share_tables()
-        return totals
-
-    def _surveyed(self) -> "Streamed":
-        """The same cells. A pass over them also notes which fibres have any that is observed."""
-        self._tables = {
-            mode: torch.zeros(sizes, dtype=torch.bool, device=self.device)
-            for mode in range(len(self.shape))
-            if math.prod(sizes := (*self.shape[:mode], *self.shape[mode + 1 :])) <= _LARGEST_TABLE
-        }
-
-        def noted(batch: Batch) -> Batch:
-            tile = batch.tile or ()
-            for mode, table in self._tables.items():
-                table[*tile[:mode], *tile[mode + 1 :]].logical_or_(batch.cell_weights.amax(mode))
-            return batch
-
-        twin = self.mapped(noted)
-        twin.count = vars(self).get("count", math.nan)
-        return twin
-
-    def _share_tables(self) -> None:
-        if self._tables:
-            shared = self.added(list(self._tables.values()))
-            self._tables = dict(zip(self._tables, shared, strict=True))
-
     def observed(self, modes: Sequence[int]) -> Tensor:
-        if len(modes) == 1:
-            return self.totals.counts[modes[0]] > 0
-        if math.prod(sizes := [self.shape[mode] for mode in modes]) > _LARGEST_TABLE:
+        if math.prod(sizes := [self.shape[mode] for mode in modes]) > LARGEST_TABLE:
             return torch.ones((), dtype=torch.bool, device=self.device).expand(sizes)
-        _ = self.sketch if self is self._root else self.totals
-        if (along := next((a for a in self._tables if a not in modes), None)) is None:
-            return super().observed(modes)
-        kept = [a for a in range(len(self.shape)) if a != along]
-        table = self._tables[along].movedim([*map(kept.index, modes)], [*range(len(modes))])
-        return table.reshape(*sizes, -1).any(-1)
+        return super().observed(modes)
 
     def unobserved(self, modes: Sequence[int], shortest: int = 1) -> Region:
-        if math.prod(sizes := [self.shape[mode] for mode in modes]) <= _LARGEST_TABLE:
+        if math.prod(sizes := [self.shape[mode] for mode in modes]) <= LARGEST_TABLE:
             return super().unobserved(modes, shortest)
         nowhere = torch.zeros(0, dtype=torch.long, device=self.device)
         return Region(tuple(modes), tuple(sizes), nowhere)

@@ -67,7 +67,8 @@ class Scorer:
             return
         errors = self._errors(self._spaces(sizes, max(degrees)), degrees)
         self.passes += 1
-        for degree, by_fold in zip(degrees, errors.clamp(min=0).tolist(), strict=True):
+        by_degree = self.source.agreed(errors.clamp(min=0).tolist())
+        for degree, by_fold in zip(degrees, by_degree, strict=True):
             self.errors[Setting(sizes, degree)] = by_fold
         self._on_step()
 

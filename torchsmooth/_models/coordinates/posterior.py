@@ -36,7 +36,9 @@ from torchsmooth._sources.resident import PerCell
 # predicts held-out cells, and at the end.
 ROUGH_SOLVE, HELD_OUT_SOLVE, FULL_SOLVE = (10, 4e-3), (100, 3e-4), (200, 3e-5)
 _NEGLIGIBLE = 0.3  # the squared error that a dropped eigenvector may add, in cells' noise
-_SUMMARY_COLUMNS = 1000  # the strongest say nearly all about a mode's covariance
+# A summary's strongest columns say nearly all about its mode's covariance. Short modes get more,
+# up to this many operations in a product.
+_SUMMARY_COLUMNS, _SUMMARY_WORK = 1000, 1 << 23
 _CORRELATED = 32  # eigenvectors per mode that joint draws follow; the others count as white
 
 
@@ -53,7 +55,7 @@ class Summaries(NamedTuple):
 
     mean: Tucker
     rows: list[Tensor]  # (d, columns); column j has the covariance L_j K + t I
-    ranks: list[int]  # that the columns run through
+    ranks: list[list[int]]  # each summary's shape before it was unfolded
     variance: float  # of the noise, as the residuals show it
 
 
@@ -85,7 +87,10 @@ class Posterior:
         self.noise = Noise(noise.variance, equivalent)
 
     def mean(self, start: Sequence[Term], steps: int, tolerance: float) -> tuple[Tucker, bool]:
-        """And whether it was found to within `tolerance` of the posterior's own squared error."""
+        """The posterior mean, and whether it is within `tolerance` of its own squared error.
+
+        With no `steps` it takes one of the preconditioner's alone, which needs a single pass.
+        """
         ridge = self.noise.variance / self._prior
 
         def apply(direction: Tensor) -> Tensor:
@@ -95,10 +100,13 @@ class Posterior:
         core = self._start(start)
         terms = [self._term(core)]
         residual = self._analysed(lambda b: b.weigh(b.residuals(terms)))
+        residual.addcmul_(ridge, core, value=-1)
+        if not steps:
+            return self._term(self._preconditioner()(residual).add_(core)), True
         step, converged = conjugate_gradients(
             apply,
             self._preconditioner(),
-            residual.addcmul_(ridge, core, value=-1),
+            residual,
             steps,
             self._data.agreed(tolerance * self.noise.variance * max(self.freedom, 1)),
             agreed=self._data.agreed,
@@ -115,29 +123,39 @@ class Posterior:
         That step is as good as a solve where the gaps are scattered and the cells many.
         """
         mean = self.mean(start, *ROUGH_SOLVE)[0] if solves else self._term(self._start(start))
-        squares, gain = [], self.noise.equivalent / self.noise.variance
+        gain = self.noise.equivalent / self.noise.variance
+        squares = self._prior.new_zeros(())
 
         def completed(batch: Batch) -> Tensor:
             fitted = batch.fitted([mean])
             residuals = batch.values - fitted
             weighted = batch.weigh(residuals)
-            squares.append((weighted * residuals).sum())
+            squares.add_((weighted * residuals).sum())
             return fitted.mul_(self._design.precisions(batch)).add_(weighted, alpha=gain)
 
-        widths = [1 if factor is None else factor.shape[1] for factor in self._factors]
-        widths = shrunk_to(widths, _SUMMARY_COLUMNS, but_one=True)
-        factors = [f if f is None else f[:, :n] for f, n in zip(self._factors, widths, strict=True)]
-        sets = [[*factors[:mode], None, *factors[mode + 1 :]] for mode in range(modes)]
+        ranks = [self._summary_ranks(mode) for mode in range(modes)]
+        sets = [self._leading_factors(own, but=mode) for mode, own in enumerate(ranks)]
         products = self._data.products(completed, sets if solves else [*sets, self._factors])
         if not solves:
             mean = self._term(self._rotated(products.pop()).mul_(self._shrinkage))
-        rows = [
-            unfold(self._rotated(x, mode), mode) / self._design.scales[mode][:, None]
-            for mode, x in enumerate(products)
-        ]
-        ranks = [b.rank if b.is_implicit else n for b, n in zip(self._bases, widths, strict=True)]
-        (total,) = self._data.added([torch.stack(squares).sum()])
+        rows = []
+        for mode, x in enumerate(products):
+            leading = self._rotated(x, mode)[tuple(map(slice, ranks[mode]))]
+            rows.append(unfold(leading, mode) / self._design.scales[mode][:, None])
+        (total,) = self._data.added([squares])
         return Summaries(mean, rows, ranks, self._data.agreed(float(total) / self._spare))
+
+    def _leading_factors(self, ranks: Sequence[int], but: int) -> list[Tensor | None]:
+        pairs = enumerate(zip(self._factors, ranks, strict=True))
+        return [None if f is None or mode == but else f[:, :rank] for mode, (f, rank) in pairs]
+
+    def _summary_ranks(self, mode: int) -> list[int]:
+        """The shape of the mode's summary, before it is unfolded."""
+        column_work = max(basis.reflectors.numel() for basis in self._bases)
+        others = [basis.rank for a, basis in enumerate(self._bases) if a != mode]
+        others = shrunk_to(others, max(_SUMMARY_COLUMNS, _SUMMARY_WORK / column_work))
+        size = self._data.shape[mode]
+        return [*others[:mode], size, *others[mode:]]
 
     @property
     def _spare(self) -> float:

@@ -31,10 +31,11 @@ _START_RELEVANCE = 0.25  # small, so that the model starts nearly linear in the 
 # A slice needs this many cells times the square of its coordinates, or those follow its noise.
 _CELLS_PER_PAIR = 25
 _FEWEST_COORDINATES, MOST_COORDINATES = 2, 24
-_FEWEST_INDUCING, _MOST_INDUCING = 16, 160
+_FEWEST_INDUCING, _MOST_INDUCING = 16, 128
 _INDUCING_PER_CELL = 3
 _PAIRS = 1 << 18  # of an index and an inducing point; each takes about 100 bytes in a step
-_PADDED_LENGTH = 128  # up to which padding costs less than the launches that it saves
+# Padding costs less than the launches that it saves up to this length, or this over the cells.
+_PADDED_LENGTH, _PADDED_WORK = 128, 1 << 23
 _JITTER = 1e-5  # keeps float32's Cholesky factor finite
 
 
@@ -165,11 +166,12 @@ class ModePriors:
         ]
 
 
-def similar_lengths(shape: Sequence[int]) -> list[list[int]]:
+def similar_lengths(shape: Sequence[int], cells: float) -> list[list[int]]:
     """The modes in groups, within which padding at most doubles a long mode."""
+    padded = max(_PADDED_LENGTH, _PADDED_WORK / cells)
     groups: list[list[int]] = []
     for mode in sorted(range(len(shape)), key=shape.__getitem__):
-        if not groups or shape[mode] > max(_PADDED_LENGTH, 2 * shape[groups[-1][0]]):
+        if not groups or shape[mode] > max(padded, 2 * shape[groups[-1][0]]):
             groups.append([])
         groups[-1].append(mode)
     return groups

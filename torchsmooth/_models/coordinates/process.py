@@ -38,7 +38,7 @@ from torchsmooth._sources.unit import Unit
 
 NAME = "coordinates, by kernels"
 _EXACT_CELLS = 1 << 14  # beyond this, float32 is twice as fast, and its rounding is far below noise
-_MOMENTUM = 0.8
+_MOMENTUM = 0.5
 _LARGE_SOLVE = (200, 1e-2)  # Its tolerance adds a hundredth to the error, and saves passes.
 # As in `Posterior`. Only the last fit needs the weak eigenvectors, which double the cost of a pass.
 _NEGLIGIBLE_EARLY, _NEGLIGIBLE_LAST = 3e-5, 3e-6
@@ -63,10 +63,9 @@ class _Schedule(NamedTuple):
 # Adam's first steps move every parameter by the rate, which would undo a fit to nearly exact data.
 # Where passes are costly, a round does more.
 _RESIDENT = [_Schedule(3, 4, 0.15), _Schedule(5, 3, 0.13)], _Schedule(5, 3, 0.07)
-_LARGE = [_Schedule(3, 4, 0.15), _Schedule(3, 4, 0.12)], _Schedule(2, 4, 0.06)
-_ROUGH = _Schedule(1, 4, 0.15)
+_LARGE = [_Schedule(3, 3, 0.15), _Schedule(2, 3, 0.1)], _Schedule(2, 2, 0.05)
 _FOLD = _Schedule(5, 4, 0.13)  # its kernels start where the race left them
-_CHEAP_PASS, _MOST_STEPS = 1 << 17, 2.5  # cells; beyond them a round takes up to so many times more
+_CHEAP_PASS, _MOST_STEPS = 1 << 17, 5  # cells; beyond them a round takes up to so many times more
 _BATCHED_CELLS = 1 << 18  # over the folds that are fitted together
 
 
@@ -117,20 +116,9 @@ class _Process(Recipe):
 
 
 def start(split: Split, task: Task) -> Entry | None:
-    recipe = _recipe(split, task)
-    return None if recipe is None else recipe.improved(split, {})
-
-
-def start_roughly(split: Split, task: Task) -> Entry | None:
-    if (recipe := _recipe(split, task)) is None:
-        return None
-    return recipe, {NAME: _Fit([split.train], recipe, None).run(_ROUGH, is_last=False)[0]}
-
-
-def _recipe(split: Split, task: Task) -> _Process | None:
     if not (isinstance(split.train, Grid) and split.train.totals.variance > 0):
         return None
-    return _Process(task, split.whole.count / split.whole.copies)
+    return _Process(task, split.whole.count / split.whole.copies).improved(split, {})
 
 
 def _state_of(model: Model) -> _State:
@@ -169,7 +157,7 @@ class _Fold:
             squares = given.agreed(float(data.residual_products([self._mean])))
             self._unexplained = max(squares / data.count, 10 * _LEAST_NOISE)
             self.noise = self._noise_of(_START_NOISE * self._unexplained)
-        self.ranks: list[int] = []
+        self.ranks: list[list[int]] = []
 
     def _noise_of(self, variance: float) -> Noise:
         return Noise(variance, variance / self.design.share)
@@ -211,6 +199,8 @@ class _Fold:
         negligible = _NEGLIGIBLE_LAST if is_last else _NEGLIGIBLE_EARLY
         posterior = Posterior(self.design, bases, self.noise, negligible)
         solve = _LARGE_SOLVE if given.is_large else FULL_SOLVE if is_last else HELD_OUT_SOLVE
+        if not (self._solves or is_last):
+            solve = 0, 0.0
         term, converged = posterior.mean(self._mean, *solve)
         terms = [converted(posterior.without_noise(term).scaled(scale), given.dtype)]
         if given.has_empty_slices:  # only a position can place such a slice; its coordinates cannot
@@ -242,7 +232,7 @@ class _Fit:
         with differentiable():  # gradients pass through their tensors
             self._groups = [
                 ModePriors(modes, scales, recipe.cells, room, task)
-                for modes in similar_lengths(shape[:1] if task.symmetric else shape)
+                for modes in similar_lengths(shape[:1] if task.symmetric else shape, recipe.cells)
             ]
         self._parameters = state.parameters if state and state.mean else self._start(state)
 
@@ -254,9 +244,9 @@ class _Fit:
         return parameters
 
     def run(self, schedule: _Schedule, is_last: bool) -> list[Model]:
-        rounds = max(min(2, schedule.rounds), round(schedule.rounds * self._task.effort.steps))
+        rounds = max(2, round(schedule.rounds * self._task.effort.steps))
         size = math.prod(self._shape) / _CHEAP_PASS
-        steps = round(schedule.steps * min(max(1, size ** (1 / 3)), _MOST_STEPS))
+        steps = round(schedule.steps * min(max(1, size ** (1 / 4)), _MOST_STEPS))
         with differentiable():
             ascent = Ascent(self._parameters, PRECISIONS, schedule.rate, rounds * steps, _MOMENTUM)
             for _ in range(rounds):
@@ -304,15 +294,12 @@ class _Fit:
         self, covariances: Sequence[Covariance], summaries: Sequence[Tensor]
     ) -> list[Tensor]:
         spectra = self._by_fold([covariance.eigenvalues.unbind() for covariance in covariances])
-        kept = [
-            list(map(leading_values, values, fold.ranks))
-            for fold, values in zip(self._folds, spectra, strict=True)
-        ]
         gradients = []
         for group, covariance, summary in zip(self._groups, covariances, summaries, strict=True):
             variances = summary.new_zeros(len(summary), 1, summary.shape[2])
             for row, (fold, mode) in zip(variances, group.rows, strict=True):
-                others = outer([*kept[fold][:mode], *kept[fold][mode + 1 :]]).flatten()
+                pairs = enumerate(zip(spectra[fold], self._folds[fold].ranks[mode], strict=True))
+                others = outer([leading_values(*pair) for a, pair in pairs if a != mode]).flatten()
                 torch.div(others, self._folds[fold].noise.equivalent, out=row[0, : len(others)])
             gradients += covariance.gradients(summary, variances, group.lengths)
         return gradients

@@ -75,8 +75,11 @@ class _CP(Recipe):
         for _ in range(_RESTARTS if self.rank else 0):
             if best.noise < _STUCK * self.noise:
                 break
-            again = _pruned(empty.extended(self.rank + _SPARE, generator).continued(data))
+            again = empty.extended(self.rank + _SPARE, generator).continued(data, _FOLD_SWEEPS)
+            is_confirmed = _STALLED < again.noise / best.noise < 1 / _STALLED
             best = max(best, again, key=lambda each: each.evidence)
+            if is_confirmed:  # Two starts seldom end in the same poor optimum.
+                break
         return best
 
     def _empty(self, data: Resident) -> Factorisation:
