@@ -5,13 +5,16 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from torchsmooth._core.hashing import seeded_generator
+from torchsmooth._core.terms import CP
 from torchsmooth._models.factorised.cp import Factorisation
 from torchsmooth._models.factorised.growth import affordable_rank, grow
+from torchsmooth._models.factorised.truncation import truncated
 from torchsmooth._models.family import Entry, Model, Models, Recipe, Split, Task
+from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.sparse import listed_if_thin
 
-NAME = "CP"
+NAME, TUCKER = "CP", "Tucker"
 _FIRST_RANKS = (4, 12)  # the least and the most of the first stage; each later one doubles it
 _CELLS_PER_PARAMETER = 4  # that the first stage leaves
 _SWEEPS, _FOLD_SWEEPS = 8, 16  # in a stage, and afresh on another fold
@@ -53,12 +56,12 @@ class _CP(Recipe):
         goes_on = not models or (_USED * limit <= best.rank and limit < highest)
         limit = min(2 * best.rank + 1, highest) if goes_on else None
         recipe = replace(self, limit=limit, rank=best.rank, noise=best.noise)
-        return recipe, _models(best)
+        return recipe, _models(best, data, has_tucker=bool(models))
 
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
         data = listed_if_thin(data)
         if not start:
-            return _models(self._afresh(data))
+            return _models(self._afresh(data), data, TUCKER in wanted)
         best = _factorisation(start)
         for _ in range(_FINAL_ROUNDS):
             earlier, best = best, best.continued(data, _FINAL_SWEEPS)
@@ -66,7 +69,7 @@ class _CP(Recipe):
             is_exact = best.is_quiet and best.noise > _STALLED * earlier.noise
             if converged := best.gain < _TOLERANCE or is_exact:
                 break
-        return _models(best, converged)
+        return _models(best, data, TUCKER in wanted, converged)
 
     def _afresh(self, data: Resident) -> Factorisation:
         """All components start at once. Spare ones help a new start out of a poor optimum."""
@@ -106,8 +109,15 @@ def _factorisation(models: Models) -> Factorisation:
     return state
 
 
-def _models(fit: Factorisation, converged: bool = True) -> Models:
+def _models(fit: Factorisation, data: Resident, has_tucker: bool, converged: bool = True) -> Models:
     description, state = f"CP, rank {fit.rank}", fit.detached()
-    return {
+    models = {
         NAME: Model(description, [fit.term()], fit.parameters, converged=converged, state=state)
     }
+    if has_tucker and isinstance(data, Grid):
+        centred = data.mapped(lambda batch: batch._replace(values=batch.values - fit.level))
+        factors = tuple(factor[:, : max(1, fit.rank)] for factor in fit.term().factors)
+        term, count = truncated(centred, CP(factors).scaled(float(fit.rank > 0)))
+        description = f"Tucker, ranks {tuple(term.core.shape)}"
+        models[TUCKER] = Model(description, [term, data.constant(fit.level)], count, state=state)
+    return models
