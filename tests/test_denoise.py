@@ -10,10 +10,7 @@ from tqdm import tqdm
 
 import torchsmooth as ts
 from torchsmooth._core.khatri_rao import row_sums
-from torchsmooth._models.coordinates.design import Design
-from torchsmooth._models.factorised.tucker import Kriging
 from torchsmooth._selection.stacking import stack
-from torchsmooth._sources.boundary import as_source
 
 
 def error(fit, signal):
@@ -30,7 +27,7 @@ def random_cp(shape, rank, sigma, missing=0.0):
 
 @pytest.mark.parametrize("shape", [(5, 6), (7, 3, 4), (2, 9, 3, 2, 4)])
 def test_row_sums_match_einsum_and_see_updates(shape, monkeypatch):
-    monkeypatch.setattr("torchsmooth._core.khatri_rao._CHUNK_CELLS", 30)
+    monkeypatch.setattr("torchsmooth._core.khatri_rao.tile_cells", lambda _: 30)
     rng = np.random.default_rng(0)
     x = torch.tensor(rng.normal(size=shape))
     matrices = [torch.tensor(rng.normal(size=(size, 7))) for size in shape]
@@ -59,23 +56,6 @@ def test_low_rank_finds_nothing_in_noise_and_obeys_a_limit():
 def test_uneven_noise_is_not_mistaken_for_rank():
     y, signal, _ = ts.simulate(1, (30,) * 3, symmetric=True, noise="bernoulli")
     assert error(ts.low_rank(y), signal) < 1e-3
-
-
-def test_kriging_is_the_gaussian_process_mean():
-    y, _ = random_cp((5, 4, 6), 2, 0.3, 0.3)
-    data = as_source(y).grid("test")
-    design, seen = Design(data, False), np.isfinite(y).ravel()
-    scales = np.einsum("i,j,k->ijk", *design.scales)
-    x, covariance = data.values.numpy(), np.ones((1, 1))
-    for mode, size in enumerate(x.shape):
-        rows = np.moveaxis(x * scales, mode, 0).reshape(size, -1)
-        u, s, _ = np.linalg.svd(rows, full_matrices=False)
-        covariance = np.kron(covariance, u * s**1.8 / np.mean(s**1.8) @ u.T)
-    covariance /= np.outer(scales, scales)
-    weights = np.linalg.solve(covariance[seen][:, seen] + 0.2 * np.eye(seen.sum()), x.ravel()[seen])
-    nothing = [data.constant(0.0)]
-    actual = Kriging(design, nothing, 0).posterior(0.2).mean(nothing, 100, 1e-12)[0].to_tensor()
-    assert_allclose(actual.ravel(), covariance[:, seen] @ weights, atol=5e-3)
 
 
 def test_stacking_solves_the_constrained_problem():

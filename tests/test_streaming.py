@@ -22,7 +22,7 @@ QUICK = {"memory": "120kB", "effort": "quick"}
 def test_few_passes_within_the_budget_give_the_error_of_the_fit_in_memory(monkeypatch, tmp_path):
     expected = ts.denoise(Y).error(SIGNAL)
     # As on a large tensor: the sketch is a part of the cells, and one fold is enough.
-    monkeypatch.setattr("torchsmooth._sources.streamed._SKETCH_CELLS", 6000)
+    monkeypatch.setattr("torchsmooth._sources.sketched._SKETCH_CELLS", 6000)
     monkeypatch.setattr("torchsmooth._selection.validation.LARGE", 1)
     fit = ts.denoise(watched := Watched(Y), memory="160kB")
     assert fit.error(SIGNAL) < 1.1 * expected
@@ -46,7 +46,7 @@ def test_every_store_gives_the_same(store, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::torchsmooth.UnderdeterminedWarning")
 def test_gaps_counts_and_a_cell_outside_the_sketch(monkeypatch):
-    monkeypatch.setattr("torchsmooth._sources.streamed._SKETCH_CELLS", 8000)
+    monkeypatch.setattr("torchsmooth._sources.sketched._SKETCH_CELLS", 8000)
     rng, rates = np.random.default_rng(0), np.exp(2 + SIGNAL)
     y = np.where(rng.random((30, 28, 1)) < 0.25, np.nan, rng.poisson(rates))
     y[:, 5], y[3, 4] = np.nan, rng.poisson(rates[3, 4])
