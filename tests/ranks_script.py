@@ -14,6 +14,7 @@ import torch.distributed as dist
 from numpy.testing import assert_allclose
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsmooth as ts
 from torchsmooth._cli import main
@@ -22,6 +23,39 @@ from torchsmooth._experiments.random_field import random_field
 
 def same(actual, expected):
     assert_allclose(actual.to_numpy(), expected.to_numpy(), atol=1e-8, rtol=0)
+
+
+class OwnRounding(TorchDispatchMode):
+    """Each rank rounds its sums and products in its own way, and far worse than any device does."""
+
+    def __init__(self):
+        super().__init__()
+        self.random = np.random.default_rng(dist.get_rank())
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        name = operation.overloadpacket.__name__
+        if name == "index_add_":
+            order = torch.from_numpy(self.random.permutation(len(args[2]))).to(args[2].device)
+            args = (*args[:2], args[2][order], args[3].index_select(args[1], order))
+        result = operation(*args, **(kwargs or {}))
+        if name in ("index_add_", "mm", "bmm") and result.is_floating_point():
+            result.mul_(1 + 1e-6 * self.random.normal())
+        return result
+
+
+def rounded_apart(device):
+    """Noise levels per slice, an outlier and heavy tails all bring decisions of their own."""
+    rng = np.random.default_rng(0)
+    signal = random_field((24, 14, 10), 1)[1]
+    noise = 0.1 * rng.standard_t(4, signal.shape) * rng.lognormal(0, 0.6, (24, 1, 1))
+    y = np.where(rng.random(signal.shape) < 0.2, np.nan, signal.numpy() + noise).astype("f4")
+    y[3, 4, 5] = 999
+    with OwnRounding():
+        fit = ts.denoise(y, effort="quick", group=dist.group.WORLD, device=device)
+    assert fit.error(signal) < 0.01
+    answers = [None] * dist.get_world_size()
+    dist.all_gather_object(answers, (fit.to_tensor().tolist(), str(fit)))
+    assert all(answer == answers[0] for answer in answers)
 
 
 def denoised(mesh, device):
@@ -63,6 +97,7 @@ def library():
 
     same(ts.borda(values, degree=1), ts.borda(y, degree=1))
     denoised(mesh, device)
+    rounded_apart(device)
 
     holed[0, 0, 0] = torch.inf
     with pytest.raises(ValueError, match="infinity"):

@@ -1,9 +1,11 @@
 """Checks that stand in for an accelerator."""
 
+import numpy as np
 import pytest
 import reference
 import torch
 from estimators import ESTIMATORS
+from sklearn.datasets import load_diabetes
 from stand_in import DEVICE, StandIn, is_away, launches_and_waits, tree_leaves
 from torch._subclasses import FakeTensorMode
 from torch.overrides import TorchFunctionMode
@@ -105,7 +107,6 @@ def test_float32_can_count_the_cells_of_any_tile():
         (ts.borda, "paper", 3000, 25),
         (ts.borda, "field", 4600, 35),
         (ts.lse, "paper", 30_000, 600),
-        (ts.denoise, "field", 50_000, 800),
     ],
 )
 def test_launches_and_waits(estimator, data, launches, waits):
@@ -113,6 +114,28 @@ def test_launches_and_waits(estimator, data, launches, waits):
     counted = launches_and_waits(lambda: estimator(y))
     assert 0 < counted[0] <= launches
     assert 0 < counted[1] <= waits
+
+
+def _problems():
+    rng = np.random.default_rng(0)
+    table = load_diabetes().data
+    series = rng.normal(size=(1000, 3)).cumsum(0) + 5 * np.sin(np.arange(1000) / 4)[:, None]
+    team = np.arange(150) // 6
+    edges = np.triu((team[:, None] == team) & (rng.random((150, 150)) < 0.8), 1)
+    return {
+        "tensor": (random_field((40,) * 3)[0], {}),
+        "table": (np.where(rng.random(table.shape) < 0.3, np.nan, table), {}),
+        "series": (np.where(rng.random(series.shape) < 0.2, np.nan, series), {"ordered": 0}),
+        "graph": (edges | edges.T, {"mask": "distinct"}),
+    }
+
+
+@pytest.mark.parametrize("kind", ["tensor", "table", "series", "graph"])
+def test_launches_and_waits_of_denoise(kind):
+    y, options = _problems()[kind]
+    launches, waits = launches_and_waits(lambda: ts.denoise(y, **options))
+    assert 0 < launches <= 45_000
+    assert 0 < waits <= 600
 
 
 def test_modes_of_unequal_size_share_their_launches():
