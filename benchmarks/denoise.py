@@ -11,7 +11,6 @@ from rivals import hold_out, tensorly_best
 
 import torchsmooth as ts
 
-PUBLISHED_BORDA = (0.57e-3, 0.51e-3, 0.87e-3, 1.02e-3, 2.56e-3)
 # Each function has values in [0, 1]. The flag says whether it is exactly of low rank.
 FUNCTIONS = [
     ("xy", lambda x, y: x * y, (150, 120), True),
@@ -49,15 +48,16 @@ def best_borda(case: ts.Simulation) -> float:
 
 
 def table_s3(device: str) -> None:
-    header("model", "denoise, MSE x 1000", "published Borda", "our Borda", "TensorLy's best")
+    header("model", "denoise, MSE x 1000", "our Borda", "TensorLy's best", "denoise, s")
     ratios = []
-    for model, published in enumerate(PUBLISHED_BORDA, 1):
+    for model in range(1, 6):
         draw = partial(ts.simulate, model, (30, 40, 50), normalize=True, device=device)
-        errors = [both_errors(draw(seed=seed)) for seed in range(10)]
-        ours, rival = map(statistics.mean, zip(*errors, strict=True))
-        borda = statistics.mean(best_borda(draw(seed=seed)) for seed in range(10))
-        row(model, 1e3 * ours, 1e3 * published, 1e3 * borda, 1e3 * rival)
-        ratios.append((ours / published, ours / borda, ours / rival))
+        cases = [draw(seed=seed) for seed in range(3)]
+        ours, rival = map(statistics.mean, zip(*map(both_errors, cases), strict=True))
+        borda = statistics.mean(map(best_borda, cases))
+        seconds = timed(partial(ts.denoise, cases[0].y))[0]
+        row(model, 1e3 * ours, 1e3 * borda, 1e3 * rival, seconds)
+        ratios.append((ours / borda, ours / rival))
     row("denoise over each", "", *map(statistics.geometric_mean, zip(*ratios, strict=True)))
 
 

@@ -149,16 +149,16 @@ def stages(device: str) -> None:
     options = {"starts alone": (False, False), "relaxation": (True, False)}
     options |= {"refinement": (False, True), "both": (True, True)}
     header("error / that with both", *options)
-    settings = {"noise 0.5": {}, "noise 2": {"sigma": 2.0}, "80% missing": {"missing": 0.8}}
-    for name, setting in settings.items():
+    noises = {"noise 0.5": {}, "noise 2": {"sigma": 2.0}, "80% missing": {"missing": 0.8}}
+    for start, (name, noise) in itertools.product(("auto", "borda"), noises.items()):
         logs = []
         for model, seed in itertools.product((TENSORS | OTHERS | PAPER).values(), range(3)):
-            draw = partial(ts.simulate, normalize=True, seed=seed, device=device, **setting)
+            draw = partial(ts.simulate, normalize=True, seed=seed, device=device, **noise)
             y, signal, _ = draw(model, (24,) * 3)
-            fits = (ts.lse(y, 2, 2, relax=a, refine=b) for a, b in options.values())
+            fits = (ts.lse(y, 2, 2, start=start, relax=a, refine=b) for a, b in options.values())
             logs.append([math.log(fit.error(signal)) for fit in fits])
         means = torch.tensor(logs).mean(0)
-        row(name, *(means - means[-1]).exp().tolist())
+        row(f"start={start}, {name}", *(means - means[-1]).exp().tolist())
 
 
 def poor_starts(device: str) -> None:

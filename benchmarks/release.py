@@ -5,9 +5,11 @@ TORCHSMOOTH_SEEDS lists the seeds of the panel, as in 0,1,2.
 
 import os
 import statistics
+import sys
 import warnings
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,9 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from tensorly.datasets import load_indian_pines
 
 import torchsmooth as ts
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from stand_in import launches_and_waits
 
 SEEDS = [int(seed) for seed in os.environ.get("TORCHSMOOTH_SEEDS", "0").split(",")]
 
@@ -51,6 +56,18 @@ def panel(device: str) -> None:
         for name, ratios in np.exp(table).iterrows():
             row(name, *ratios)
     row("all", *np.exp(logs.mean()))
+
+
+def launches(device: str) -> None:
+    """The operations that a GPU would launch, and the times that the host would wait for one."""
+    warnings.simplefilter("ignore")
+    header("problem", "launches", "waits")
+    counts = []
+    for problem in problems(SEEDS[0]):
+        call = partial(ts.denoise, problem.y, **problem.options, device=device)
+        counts.append(launches_and_waits(call))
+        row(problem.name, *counts[-1])
+    row("geometric mean", *(round(statistics.geometric_mean(x)) for x in zip(*counts, strict=True)))
 
 
 def _borda(device: str) -> list[float]:
@@ -99,4 +116,4 @@ def frozen(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, panel, borda, frozen)
+    run_parts(__doc__, panel, launches, borda, frozen)

@@ -12,26 +12,27 @@ from tensorly.decomposition import parafac, tucker
 RANKS = (1, 2, 3, 5, 8, 12, 20, 30)
 
 
-def tensorly_fits(y: np.ndarray) -> Iterator[np.ndarray]:
-    """CP and Tucker at each rank, with default settings. Missing cells start at the mean."""
+def masked_fits(y: np.ndarray, rank: int, **settings: object) -> Iterator[np.ndarray]:
+    """CP and then Tucker. Missing cells start at the mean."""
     seen = ~np.isnan(y)
     filled = np.where(seen, y, np.nanmean(y))
-    options = {"mask": None if seen.all() else seen.astype(y.dtype), "random_state": 0}
-    for rank in RANKS:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                cp = tensorly.cp_to_tensor(parafac(filled, rank, **options))
-            except np.linalg.LinAlgError:
-                cp = np.full_like(y, np.nan)
-            ranks = [min(rank, size) for size in y.shape]
-            full = tensorly.tucker_to_tensor(tucker(filled, ranks, **options))
-        yield from (cp, full)
+    options = {"mask": None if seen.all() else seen.astype(y.dtype), "random_state": 0} | settings
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            cp = tensorly.cp_to_tensor(parafac(filled, rank, **options))
+        except np.linalg.LinAlgError:
+            cp = np.full_like(y, np.nan)
+    yield cp
+    with warnings.catch_warnings(action="ignore"):
+        ranks = [min(rank, size) for size in y.shape]
+        full = tensorly.tucker_to_tensor(tucker(filled, ranks, **options))
+    yield full
 
 
 def tensorly_best(y: np.ndarray, truth: np.ndarray) -> float:
     """The lowest error on the cells where `truth` is not NaN."""
-    errors = [((fit - truth)[~np.isnan(truth)] ** 2).mean() for fit in tensorly_fits(y)]
+    fits = (fit for rank in RANKS for fit in masked_fits(y, rank))
+    errors = [((fit - truth)[~np.isnan(truth)] ** 2).mean() for fit in fits]
     return float(np.nanmin(errors))
 
 

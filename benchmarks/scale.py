@@ -15,15 +15,35 @@ from common import at_commit, header, in_fresh_process, peak_bytes, row, run_par
 
 import torchsmooth as ts
 
-HEADER = ("data", "MSE", "s", "peak beyond the input, MB", "input, MB")
+HEADER = ("data", "MSE", "s", "passes of rank 64", "peak beyond the input, MB", "input, MB")
+RANK = 64
 
 
-def _fit(folder: Path, device: str) -> tuple[float, float, float]:
+def _pass_seconds(y: torch.Tensor) -> float:
+    """The least time to expand a Tucker core, take its residuals, and contract those again."""
+    factors = [torch.randn(size, min(size, RANK), device=y.device) for size in y.shape]
+    core = torch.randn([factor.shape[1] for factor in factors], device=y.device)
+    rows = max(1, (1 << 21) * len(y) // y.numel())
+
+    def one_pass() -> None:
+        for slab, first in zip(y.split(rows), factors[0].split(rows), strict=True):
+            x = core
+            for factor in (first, *factors[1:]):
+                x = torch.tensordot(x, factor, ([0], [1]))
+            x = (slab - x).nan_to_num_(0.0)
+            for factor in reversed([first, *factors[1:]]):
+                x = torch.tensordot(factor, x, ([0], [x.ndim - 1]))
+
+    return min(timed(one_pass)[0] for _ in range(3))
+
+
+def _fit(folder: Path, device: str) -> tuple[float, float, float, float]:
     warnings.simplefilter("ignore", ts.UnderdeterminedWarning)
+    ts.denoise(np.random.default_rng(0).random((12, 10)), device=device)  # pays for the imports
     y, runs = torch.as_tensor(np.load(folder / "y.npy"), device=device), []
     peak = peak_bytes(lambda: runs.append(timed(partial(ts.denoise, y))), device)
     seconds, fit = runs[0]
-    return fit.error(np.load(folder / "truth.npy")), seconds, peak / 1e6
+    return fit.error(np.load(folder / "truth.npy")), seconds, seconds / _pass_seconds(y), peak / 1e6
 
 
 def measure(name: str, y: np.ndarray, truth: np.ndarray, device: str) -> None:
@@ -46,7 +66,7 @@ def field(*shape: int) -> tuple[np.ndarray, np.ndarray]:
 
 def cubes(device: str) -> None:
     header(*HEADER)
-    for size in (40, 93, 200, 400):
+    for size in (40, 200, 400):
         measure(f"{size}^3", *field(size, size, size), device)
 
 
@@ -59,15 +79,33 @@ def shapes(device: str) -> None:
         measure(" x ".join(map(str, shape)), *field(*shape), device)
 
 
-def real(device: str) -> None:
-    """The error is on the 30% of the cells that are hidden, over the data's variance."""
+def indian_pines() -> tuple[np.ndarray, np.ndarray]:
+    """With 30% of the cells hidden. The error is on those, over the data's variance."""
     from tensorly.datasets import load_indian_pines
 
-    header(*HEADER)
     full = np.asarray(load_indian_pines().tensor, np.float32)
-    full, hidden = full / full.std(), np.random.default_rng(0).random(full.shape) < 0.3
-    measure("Indian Pines", np.where(hidden, np.nan, full), np.where(hidden, full, np.nan), device)
+    full /= full.std()
+    hidden = np.random.default_rng(0).random(full.shape) < 0.3
+    return np.where(hidden, np.nan, full), np.where(hidden, full, np.nan)
+
+
+def real(device: str) -> None:
+    header(*HEADER)
+    measure("Indian Pines", *indian_pines(), device)
+
+
+def tensorly(device: str) -> None:
+    """TensorLy's masked CP and Tucker of the same rank, from random starts, on the CPU."""
+    from rivals import masked_fits
+
+    header("data", "method", "MSE", "s", "passes of rank 64")
+    for name, (y, truth) in {"200^3": field(200, 200, 200), "Indian Pines": indian_pines()}.items():
+        unit = _pass_seconds(torch.from_numpy(y))
+        fits = masked_fits(y, RANK, init="random", n_iter_max=50)
+        for method in ("CP", "Tucker"):
+            seconds, estimate = timed(partial(next, fits))
+            row(name, method, float(np.nanmean((estimate - truth) ** 2)), seconds, seconds / unit)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, cubes, shapes, real)
+    run_parts(__doc__, cubes, shapes, real, tensorly)

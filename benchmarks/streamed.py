@@ -16,7 +16,7 @@ from common import header, in_fresh_process, on_ranks, peak_bytes, row, run_part
 import torchsmooth as ts
 from torchsmooth._experiments.random_field import random_field
 
-SMALL, LARGE, DATA_LIMIT = 412, 866, 2 * 10**9  # 280 MB and 2.6 GB of float32
+SMALL, LARGE, DATA_LIMIT = 630, 866, 2 * 10**9  # 1 GB and 2.6 GB of float32
 
 
 def write_field(folder: Path, size: int) -> None:
@@ -51,18 +51,12 @@ def _as_a_rank(folder: str, device: str) -> None:
     dist.destroy_process_group()
 
 
-def _in_memory(folder: Path, device: str) -> tuple[float, float]:
-    seconds, fit = timed(partial(ts.denoise, h5py.File(folder / "y.h5")["y"][()], device=device))
-    return fit.error(np.load(folder / "signal.npy", mmap_mode="r")), seconds
-
-
 def ranks(device: str) -> None:
     header("ranks, of one thread each", "MSE", "s", "peak MB", "passes", "MB added up")
     with tempfile.TemporaryDirectory() as temporary:
         in_fresh_process(write_field, folder := Path(temporary), SMALL)
         for count in (1, 2):
             row(count, *map(float, on_ranks(count, __file__, "rank", folder, device)[-5:]))
-        row("in memory", *in_fresh_process(_in_memory, folder, device))
 
 
 def _as_the_command(*arguments: str) -> None:

@@ -1,4 +1,4 @@
-"""Figure 3's whole grid as a sweep, beside as many separate calls of borda."""
+"""Sweeps: Figure 3's grid beside separate calls of borda, and a study beside an earlier commit."""
 
 import contextlib
 import io
@@ -8,20 +8,31 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from common import header, row, run_parts, timed
+from common import BASELINE, at_commit, cost_of, header, in_fresh_process, row, run_parts, timed
 
 import torchsmooth as ts
 from torchsmooth._cli import main
 
-CONFIG = Path(__file__).parents[1] / "configs" / "figure3.toml"
+CONFIGS = Path(__file__).parents[1] / "configs"
+
+
+def _seconds(name: str, device: str) -> float:
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        arguments = ["run", str(CONFIGS / f"{name}.toml"), "-o", folder, "--device", device]
+        seconds, status = cost_of(partial(main, arguments), device)
+    assert status == 0
+    return seconds
+
+
+def study(device: str) -> None:
+    """`borda` and `lse` on 200 replicates of each of three sizes."""
+    ours = in_fresh_process(_seconds, "study", device)
+    header("seconds", "time / baseline's")
+    row(ours, ours / at_commit(BASELINE, _seconds, "study", device))
 
 
 def figure3(device: str) -> None:
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        seconds, status = timed(
-            partial(main, ["run", str(CONFIG), "-o", folder, "--device", device])
-        )
-    assert status == 0
+    seconds = _seconds("figure3", device)
     y = ts.simulate(1, (100,) * 3, symmetric=True, dtype=torch.float64, device=device).y
     calls = [
         partial(ts.borda, y, k, degree, symmetric=True) for k in range(1, 16) for degree in range(4)
@@ -32,4 +43,4 @@ def figure3(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, figure3)
+    run_parts(__doc__, study, figure3)
