@@ -1,5 +1,6 @@
 """What `denoise` found out about the data and its own error, and how a fit prints that."""
 
+import collections
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +10,7 @@ _SLIGHT = 0.95  # an error above this share of a simpler one's is not worth call
 _NOTHING = "caution", "little or no structure was found beyond the mean of each index"
 _LISTED_VARIABLES = 40
 _MOSTLY = 1 / 3  # of the gaps
-_SHARE_NAMES = {"smooth": "smooth model"}
+_LEAST_SHARE = 0.005  # A smaller one would be printed as 0%.
 
 
 class Candidate(NamedTuple):
@@ -54,7 +55,7 @@ def report_rows(
     candidates: Sequence[Candidate], report: Report, error: float | None, has_domain: bool
 ) -> list[tuple[str, str]]:
     rows = []
-    gaps = sorted((gap for gap in report.gaps if gap[1] >= 0.005), key=lambda gap: -gap[1])
+    gaps = sorted((gap for gap in report.gaps if gap[1] >= _LEAST_SHARE), key=lambda gap: -gap[1])
     for number, (name, share, own) in enumerate(gaps):
         rmse = f" (RMSE {math.sqrt(own):.4g})" if own is not None and len(gaps) > 1 else ""
         rows.append(("" if number else "gaps", f"{share:.0%} in {name}{rmse}"))
@@ -64,12 +65,13 @@ def report_rows(
             ("", "many are never observed along a mode; if they do not exist, give a domain")
         )
     rows += [("scales", "; ".join(report.scales))] * bool(report.scales)
-    shares = dict.fromkeys(("smooth", "low-rank"), 0.0)
+    shares: dict[str, float] = collections.defaultdict(float)
     for candidate, family in zip(candidates, report.families, strict=True):
-        if candidate.weight:
-            shares[family] = shares.get(family, 0.0) + candidate.weight
-    parts = (f"{share:.0%} {_SHARE_NAMES.get(name, name)}" for name, share in shares.items())
-    rows.append(("blend", ", ".join(parts)))
+        shares[family] += candidate.weight
+    winners = sorted(
+        (name for name in shares if shares[name] >= _LEAST_SHARE), key=lambda name: -shares[name]
+    )
+    rows.append(("blend", ", ".join(f"{shares[name]:.0%} {name}" for name in winners)))
     if report.is_streamed:
         rows.append(("streamed", "searches over orders, low-rank and local fits were left out"))
     if error is None or report.means_error is None or report.constant_error is None:

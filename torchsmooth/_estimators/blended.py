@@ -145,11 +145,11 @@ def _left_out_repeats(data: Resident) -> float:
 def _ranking(
     race: Race, shares: Mapping[str, Sequence[float]], gaps: Gaps, outcome: Outcome
 ) -> tuple[list[Model], tuple[Candidate, ...], list[str]]:
-    """All models, the best first, as candidates, and their kinds. Weights are means over cells."""
+    """All models, the best first, as candidates, and their families. Weights are means over cells."""
     least, models = min(outcome.candidate_errors), race.models
-    rows = list(zip(models, race.kinds, models.values(), outcome.candidate_errors, strict=True))
+    rows = list(zip(models, race.families, models.values(), outcome.candidate_errors, strict=True))
     rows += [
-        (name, family.kind, model, ratio * least)
+        (name, family, model, ratio * least)
         for name, (family, model, ratio) in race.dropped.items()
         if math.isfinite(ratio)
     ]
@@ -159,9 +159,11 @@ def _ranking(
         return sum(w * cells for w, cells in zip(shares.get(name, ()), gaps.coverage, strict=False))
 
     candidates = (
-        Candidate(m.description, k == "smooth", e, float(weight(n))) for n, k, m, e in rows
+        Candidate(model.description, family.kind == "smooth", error, float(weight(name)))
+        for name, family, model, error in rows
     )
-    return [row[2] for row in rows], tuple(candidates), [row[1] for row in rows]
+    titles = [family.title or family.name for _, family, _, _ in rows]
+    return [row[2] for row in rows], tuple(candidates), titles
 
 
 def _known_rows(

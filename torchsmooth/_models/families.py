@@ -11,18 +11,24 @@ from torchsmooth._models.time import recipe as time
 
 FAMILIES = [
     Family("means", "means", means.start, streams=True),
-    Family("time", "smooth", time.start, streams=True),
-    # `coordinates` need its first stage.
-    Family("kernels", "smooth", process.start, streams=True, always_starts=True),
-    Family("blocks", "smooth", blocks.start, streams=True),
-    Family("rows", "smooth", neighbours.start),
-    Family("features", "smooth", features.start),
-    Family("pattern", "smooth", pattern.start),
-    # A part of a graph has lost most of its paths.
-    Family("paths", "smooth", paths.start, always_starts=True),
-    Family("cp", "low-rank", factorised.start),
+    Family("time", "smooth", time.start, streams=True, title="time series"),
+    # It always starts, since `Estimate.coordinates` come from its first stage.
+    Family(
+        "kernels",
+        "smooth",
+        process.start,
+        streams=True,
+        always_starts=True,
+        title="Gaussian process",
+    ),
+    Family("blocks", "smooth", blocks.start, streams=True, title="block-wise polynomials"),
+    Family("rows", "smooth", neighbours.start, title="similar rows"),
+    Family("features", "smooth", features.start, title="random features"),
+    Family("pattern", "smooth", pattern.start, title="pattern of observation"),
+    # It always starts, since a part of a graph has lost most of its paths.
+    Family("paths", "smooth", paths.start, always_starts=True, title="graph paths"),
+    Family("cp", "low-rank", factorised.start, title="low-rank"),
 ]
-
 
 # Their first stages are cheap, and show the noise well enough to choose a likelihood.
 ROUGH_FAMILIES = [

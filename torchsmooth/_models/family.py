@@ -157,3 +157,4 @@ class Family(NamedTuple):
     start: Callable[[Split, Task], Entry | None]
     streams: bool = False  # whether it does with a few passes, and a model far smaller than y
     always_starts: bool = False  # on a large tensor, even if it loses on a part of it
+    title: str = ""  # what the summary calls it, if not by its name

@@ -71,8 +71,9 @@ class Race:
         return {name: model for each in self.entrants for name, model in each.models.items()}
 
     @property
-    def kinds(self) -> list[str]:
-        return [each.family.kind for each in self.entrants for _ in each.models]
+    def families(self) -> list[Family]:
+        """The family of each of `models`."""
+        return [each.family for each in self.entrants for _ in each.models]
 
     @property
     def baseline(self) -> str:
