@@ -90,7 +90,7 @@ def test_the_default_is_the_blend_with_every_output(cli, tmp_path, monkeypatch):
     status, output, _ = cli("denoise", "y.csv", "-o", "out.csv", "--cells", "listed", *extras)
     assert status == 0
     assert "absent cells are missing" in output
-    assert "% smooth model" in output
+    assert "% block-wise polynomials" in output
     written = [float(row[3]) for row in read_rows(Path("out.csv"))[1:]]
     assert_allclose(written, ts.load("fit.npz").to_numpy().ravel()[:-1])
     order = read_rows(Path("order.csv"))

@@ -76,7 +76,7 @@ def test_the_smooth_model_wins_on_a_smooth_tensor_and_says_so(device):
     assert sum(candidate.weight for candidate in fit.candidates) == pytest.approx(1)
     assert np.corrcoef(fit.order[0].argsort().cpu(), order[0].argsort().cpu())[0, 1] > 0.99
     for shown in (repr(fit), fit._repr_html_()):
-        assert "% smooth model" in shown
+        assert "% block-wise polynomials" in shown
         assert all(candidate.name in shown for candidate in fit.candidates)
 
 
@@ -97,7 +97,7 @@ def test_a_low_rank_win_is_called_one():
     fit = ts.denoise(y)
     assert error(fit, signal) < 2e-7
     assert fit.smooth_share < 0.01
-    assert "0% smooth model, 100% low-rank" in repr(fit)
+    assert "blend      100% low-rank\n" in repr(fit)
 
 
 def test_a_noisy_matrix_is_not_copied():
