@@ -1,1 +1,1 @@
-"""Private: numerics. Tensors in, tensors out; no files, labels, progress bars or NumPy."""
+"""Private numerical routines on tensors. They use no files, labels, progress bars or NumPy."""

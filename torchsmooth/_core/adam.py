@@ -12,19 +12,20 @@ from torch import Tensor
 
 _SQUARES_KEPT = 0.99
 _EPSILON = 1e-6
-_STEADY_SHARE = 0.55  # of the steps; then the rate falls, and the steps are averaged
-_LAST_RATE = 0.2  # of the first
+# The rate is constant for this share of the steps. Then it falls, and the iterates are averaged.
+_STEADY_SHARE = 0.55
+_LAST_RATE = 0.2  # relative to the initial learning rate
 
 
 @contextmanager
 def differentiable() -> Iterator[None]:
-    """Autograd is on inside, whatever the caller has set."""
+    """Enable autograd inside the block, whatever the caller has set."""
     with torch.inference_mode(False), torch.enable_grad():
         yield
 
 
 class Ascent:
-    """Climbs an objective plus Gaussian priors at zero, whose `precisions` are given by name.
+    """Maximises an objective plus zero-mean Gaussian log priors with the named `precisions`.
 
     The parameters come in groups, which may share names.
     """
@@ -50,12 +51,12 @@ class Ascent:
         return self._named(self._flat)
 
     def result(self) -> list[dict[str, Tensor]]:
-        """An average over the last steps, which has far less of the gradients' noise."""
+        """Return the average of the last iterates, which is far less noisy than the last one."""
         return self._named(self._average)
 
     @property
     def stayed_finite(self) -> bool:
-        """False if some entry of a gradient was not finite, and was passed over."""
+        """Whether all gradients were finite. Entries that were not have been treated as zero."""
         return bool(self._faults.isfinite())
 
     def _named(self, flat: Tensor) -> list[dict[str, Tensor]]:
@@ -65,8 +66,12 @@ class Ascent:
         ]
 
     def step(self, outputs: Sequence[Tensor], gradients: Sequence[Tensor]) -> None:
-        """`outputs` came from `current()`, and `gradients` are the objective's in them."""
-        # Given output gradients, autograd would import SymPy, at half a second and 40 MB.
+        """Take one step, given the objective's `gradients` with respect to `outputs`.
+
+        The outputs must have been computed from `current()`.
+        """
+        # Passing output gradients to autograd would import SymPy, which costs half a second and 40
+        # MB.
         joined = (torch.cat([x.flatten() for x in each]) for each in (outputs, gradients))
         (gradient,) = torch.autograd.grad(torch.dot(*joined), self._flat)
         with torch.no_grad():

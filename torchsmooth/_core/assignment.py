@@ -1,4 +1,4 @@
-"""Discrete moves on one mode's order: linear assignment, and the moves that it cannot make."""
+"""Discrete moves on the ordering of one mode: linear assignment, and moves of whole segments."""
 
 import itertools
 
@@ -12,16 +12,17 @@ _CUTS = 12  # the number of moves is cubic in this
 
 
 def assign(cost: Tensor) -> Tensor:
-    """The order that minimises the total of cost[..., index, position]."""
+    """Return the ordering that minimises the total of cost[..., index, position]."""
     by_position = cost.detach().mT.cpu().double()
-    by_position = by_position - by_position.mean(-2, keepdim=True)  # the same optimum, found sooner
+    # Centring leaves the optimum as it is, and the solver finds it sooner.
+    by_position = by_position - by_position.mean(-2, keepdim=True)
     matrices = by_position.reshape(-1, *cost.shape[-2:]).numpy()
     orders = [torch.from_numpy(linear_sum_assignment(matrix)[1]) for matrix in matrices]
     return torch.stack(orders).view(cost.shape[:-1]).to(cost.device)
 
 
 def rearrangements(points: Tensor, generator: torch.Generator) -> Tensor:
-    """(n, d) shuffles of the positions of a path through (d, r) points, all on the CPU.
+    """Return (n, d) permutations of the positions along a path through (d, r) CPU points.
 
     They swap two points, reverse a segment, move a segment, or rotate the whole. A long path
     is cut only at its longest steps and at a few random places.
@@ -38,7 +39,7 @@ def rearrangements(points: Tensor, generator: torch.Generator) -> Tensor:
     swaps = torch.where((p == start) | (p == stop - 1), reversals, p)
     rotations = (p + torch.cat([inner, p[1 :: 1 + size // 64]])[:, None]) % size
 
-    # The segments [start, middle) and [middle, stop) change places; one may also turn round.
+    # The segments [start, middle) and [middle, stop) change places, and one may also be reversed.
     start, middle, stop = cuts[_combinations(len(cuts), 3)][..., None]
     inside, leads = (start <= p) & (p < stop), p < start + stop - middle
     ahead, behind, turned = p + middle - start, p + middle - stop, start + stop - 1 - p

@@ -1,7 +1,8 @@
 """Sums over all cells of a tensor, or all with distinct indices, without visiting them.
 
-By inclusion and exclusion, "all indices differ" is a signed sum over the ways to split the modes
-into groups, of "the indices within each group are equal". Each of those factorises.
+By inclusion-exclusion, the indicator that all indices differ is a signed sum, over the partitions
+of the modes into groups, of the indicator that the indices within each group are equal. Each of
+those terms factorises.
 """
 
 import functools
@@ -44,7 +45,7 @@ class Background:
         return functools.reduce(torch.add, terms)
 
     def row_sums(self, matrices: Sequence[Tensor]) -> Iterator[Tensor]:
-        """As `khatri_rao.row_sums`. Where all rows are equal, one stands for them."""
+        """Yield `khatri_rao.row_sums` of the cells' indicator, as one row if all are equal."""
         wide = widest_float(matrices[0].device)
 
         def rows(group: Sequence[int], skipped: int) -> Tensor:
@@ -70,7 +71,7 @@ class Background:
 
 
 def all_differ(indices: Sequence[Tensor]) -> Tensor:
-    """Whether no two of a cell's indices are equal, from one broadcasting tensor per mode."""
+    """Return whether each cell's indices all differ, given one broadcasting tensor per mode."""
     pairs = (a != b for n, a in enumerate(indices) for b in indices[:n])
     return functools.reduce(torch.logical_and, pairs)
 

@@ -13,7 +13,7 @@ from torchsmooth._core.runtime import CPU, widest_float
 
 
 def balanced_sizes(size: int, blocks: int) -> tuple[int, ...]:
-    """Block sizes under the paper's rule: position i of 1..d is in block ceil(blocks i / d)."""
+    """Return block sizes by the paper's rule: position i of 1..d is in block ceil(blocks i / d)."""
     edges = [block * size // blocks for block in range(blocks + 1)]
     return tuple(stop - start for start, stop in itertools.pairwise(edges))
 
@@ -34,7 +34,7 @@ class BlockFactor:
         return BlockFactor(self.groups[rows], self.values[rows], self.blocks)
 
     def columns(self) -> Tensor:
-        """The column of each entry of `values`."""
+        """Return the column of each entry of `values`."""
         width = self.values.shape[-1]
         return self.groups[..., None] * width + torch.arange(width, device=self.groups.device)
 
@@ -54,8 +54,8 @@ def dense(factor: Factor) -> Tensor:
 class ModeBasis:
     """One mode's polynomials, with rows in sorted order.
 
-    Each has mean square 1 within its block, so the one of degree 0 is the constant 1. Those
-    whose degree a block is too short to carry are zero.
+    Each has mean square 1 within its block, so the one of degree 0 is the constant 1. A polynomial
+    is zero in a block that has too few points for its degree.
     """
 
     fitted: BlockFactor  # degrees 0..degree
@@ -73,9 +73,10 @@ class ModeBasis:
         return self.doubled.to_dense()
 
     def at_nodes(self, sizes: Sequence[int]) -> tuple[Tensor, Tensor]:
-        """The fitted polynomials at a few rows, and the map from there to doubled coefficients.
+        """Return the fitted polynomials at interpolation nodes, and the interpolation matrix.
 
-        Each block has as many rows as determine a doubled polynomial.
+        The matrix maps values at the nodes to coefficients of the doubled polynomials. Each block
+        has just enough nodes to determine such a polynomial.
         """
         starts, width = itertools.accumulate(sizes, initial=0), self.doubled.values.shape[1]
         pairs = zip(starts, sizes, strict=False)
@@ -88,7 +89,7 @@ class ModeBasis:
         return fitted.T, torch.cholesky_solve(design.T, root).T.to(fitted.dtype)
 
     def truncated(self, width: int, doubled_width: int) -> "ModeBasis":
-        """The basis of a lower degree, as views."""
+        """Return the basis of a lower degree, as views of this one."""
         return ModeBasis(
             replace(self.fitted, values=self.fitted.values[:, :width]),
             replace(self.doubled, values=self.doubled.values[:, :doubled_width]),
@@ -98,25 +99,25 @@ class ModeBasis:
 
 
 def _chebyshev_rows(size: int, count: int) -> list[int]:
-    """Distinct rows that crowd towards the ends, where interpolation needs them."""
+    """Return distinct rows near the Chebyshev nodes, which keep interpolation stable."""
     count = min(count, size)
     shares = [(1 - math.cos(math.pi * n / max(count - 1, 1))) / 2 for n in range(count)]
     return [n + round((size - count) * share) for n, share in enumerate(shares)]
 
 
 def widths(sizes: Sequence[int], degree: int) -> tuple[int, int]:
-    """How many polynomials `fitted` and `doubled` hold per block."""
+    """Return how many polynomials `fitted` and `doubled` hold per block."""
     return min(degree + 1, max(sizes)), min(2 * degree + 1, max(sizes))
 
 
 def mode_bases(
     modes: Sequence[Sequence[int]], degree: int, dtype: torch.dtype, device: torch.device
 ) -> list[ModeBasis]:
-    """For each mode's block sizes. One recurrence serves them all."""
+    """Return a basis for each mode, given its block sizes. One recurrence serves all modes."""
     distinct = [sorted(set(sizes)) for sizes in modes]
     kinds = [[*map(own.index, sizes)] for own, sizes in zip(distinct, modes, strict=True)]
     counts, flat = [*map(len, distinct)], [*itertools.chain(*distinct)]
-    # One copy to the device, where all the rest is computed.
+    # The integers go to the device in a single copy, and everything else is computed there.
     numbers = torch.tensor([*itertools.chain(flat, *kinds, *modes)], device=CPU).to(device)
     lengths, *lists = numbers.split([len(flat), *map(len, kinds), *map(len, modes)])
     tables = _orthonormal_polynomials(lengths, max(flat), widths(flat, degree)[1]).split(counts)
@@ -132,7 +133,7 @@ def _mode_basis(
     degree: int,
     dtype: torch.dtype,
 ) -> ModeBasis:
-    """Block b has the length `lengths[b]`, and the polynomials `table[kinds[b]]`."""
+    """Build the basis in which block b has `lengths[b]` rows and polynomials `table[kinds[b]]`."""
     (width, doubled_width), device = widths(sizes, degree), table.device
     table = table[:, : max(sizes), :doubled_width]
     groups = torch.repeat_interleave(lengths, output_size=sum(sizes))
@@ -150,7 +151,7 @@ def _mode_basis(
 
 
 def _orthonormal_polynomials(lengths: Tensor, longest: int, count: int) -> Tensor:
-    """(lengths, longest, count) values on equally spaced points, padded with zeros.
+    """Return (lengths, longest, count) values at equally spaced points, padded with zeros.
 
     Each is orthogonalised against all before it: the three-term recurrence loses accuracy
     as the degree nears the length.

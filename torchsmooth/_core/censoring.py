@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import widest_float
 
-_FARTHEST = 5.0  # deviations from a centre to its limit; beyond, the chances have too few digits
+# The mean of a distribution lies at most this many standard deviations beyond its limits. Farther
+# out, the tail probabilities have too few digits.
+_FARTHEST = 5.0
 
 
 def normal_chances(scores: Tensor) -> Tensor:
@@ -36,9 +38,9 @@ class Truncated(NamedTuple):
 
 
 class Censored(NamedTuple):
-    """`law` is on one of `SCALES`, and `means` in the data's own unit."""
+    """The censored cells. `law` is on one of `SCALES`, and `means` is in the data's own unit."""
 
-    keys: Tensor  # each cell's place in memory order, rising
+    keys: Tensor  # the row-major index of each cell, in ascending order
     shape: tuple[int, ...]
     means: Tensor
     law: Truncated
@@ -47,7 +49,10 @@ class Censored(NamedTuple):
     def replaced(
         self, values: Tensor, indices: Sequence[Tensor], new: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        """The values at these indices, with `new(numbers)` in those that are censored cells."""
+        """Return the values at these indices, with each censored cell's value taken from `new`.
+
+        `new` is called with the cells' positions in `keys`.
+        """
         keys = indices[0]
         for index, size in zip(indices[1:], self.shape[1:], strict=True):
             keys = keys * size + index

@@ -1,4 +1,4 @@
-"""Work through a batch in pieces, in a way that an exported graph with any batch size allows."""
+"""Process a batch in chunks, except in an exported graph, which must allow any batch size."""
 
 from collections.abc import Callable
 
@@ -8,13 +8,14 @@ from torch import Tensor
 from torchsmooth._core.runtime import is_eager, is_traced
 from torchsmooth._core.tiles import tile_cells
 
-_TEMPORARIES = 4  # that are alive at once, and together should fit a tile
+_TEMPORARIES = 4  # This many temporaries exist at once, and together they should fit in one tile.
 
 
 def in_chunks(function: Callable[..., Tensor], cells: int, *tensors: Tensor) -> Tensor:
-    """`function(*tensors)`, which mixes no rows and has temporaries of `cells` cells per row.
+    """Compute `function(*tensors)` in chunks of rows.
 
-    A tensor after the first may have one row, which stands for all.
+    The function must treat the rows independently, and `cells` is the size of its temporaries per
+    row. Any tensor but the first may have a single row, which is broadcast.
     """
     first = tensors[0]
     if is_traced():  # a loop would fix the batch size
@@ -27,11 +28,11 @@ def in_chunks(function: Callable[..., Tensor], cells: int, *tensors: Tensor) -> 
 
 
 def shared_row(x: Tensor) -> Tensor:
-    """Only the first row if all are equal, so that what follows from it is computed once."""
+    """Return only the first row if all are equal, so that later work is done once."""
     return x[:1] if is_eager(x) and bool((x == x[:1]).all()) else x
 
 
 def rows_where(chosen: Tensor, *columns: Tensor) -> list[Tensor]:
-    """The chosen rows of each column. The host waits once, and not once for each."""
+    """Return the chosen rows of each column, with a single host synchronisation for all."""
     rows = chosen.nonzero()[:, 0]
     return [column[rows] for column in columns]

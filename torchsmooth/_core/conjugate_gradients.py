@@ -27,10 +27,11 @@ def conjugate_gradients(
 ) -> Solution:
     """Solve `apply(x) = residual` from x = 0, for a symmetric positive definite operator.
 
-    It stops once r . precondition(r) is at most `tolerance` for the remaining residual r. With no
-    tolerance it takes all `steps`; then gradients pass, and the host never waits. Ranks that solve
-    together stop by the size that they have `agreed` on. Each test is a wait, so it can be
-    kept to the `checked` steps, which count from 1.
+    The solve stops once r . precondition(r) is at most `tolerance` for the remaining residual r.
+    Without a tolerance it takes all `steps`, is differentiable, and never synchronises with the
+    host. Processes that solve together pass that quantity through `agreed`, so that all stop at the
+    same step. Each test synchronises, so `checked` can limit the tests to some steps, counted from
+    1.
     """
     axes = tuple(range(batch_axes, residual.ndim))
 
@@ -39,7 +40,7 @@ def conjugate_gradients(
 
     x, direction = torch.zeros_like(residual), precondition(residual)
     size = dot(residual, direction)
-    # A solve that has converged must stop dividing rounding by rounding.
+    # After convergence the step sizes are ratios of rounding errors, which this term damps.
     slack = size.detach() * torch.finfo(size.dtype).eps * (tolerance is None) + 1e-30
     for number in range(1, steps + 1):
         image = apply(direction)

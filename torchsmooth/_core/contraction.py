@@ -1,7 +1,7 @@
 """Multiply a large tensor by one factor per mode, in either direction.
 
-A block factor is applied as a fused gather and weighted sum (`embedding_bag`), so the cost
-does not follow the number of blocks and the tensor is never permuted.
+A block factor is applied as a fused gather and weighted sum (`embedding_bag`), so the cost does not
+depend on the number of blocks and the tensor is never permuted.
 """
 
 import functools
@@ -19,7 +19,7 @@ from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.tiles import Tile, tile_cells, tiles
 
 _SMALL_MATRIX = 128  # a dense product beats a gather up to this many rows or columns
-_SMALL_TENSOR = 1 << 21  # and up to this many cells
+_SMALL_TENSOR = 1 << 21  # A dense product also beats a gather on tensors of up to this many cells.
 _SHORT_RUN = 16  # gathering fewer adjacent cells than this is slow
 _NARROW = 8  # a batch of products with fewer columns is ten times slower than a transpose
 _LONG_SUM = 2048  # float32 sums much longer than this lose digits
@@ -27,13 +27,13 @@ _LONG_SUM = 2048  # float32 sums much longer than this lose digits
 
 @functools.lru_cache(maxsize=1024)
 def plan(shape: tuple[int, ...], columns: tuple[int | None, ...]) -> tuple[int, ...]:
-    """The order in which to reduce the modes to `columns`; None leaves a mode alone."""
+    """Return the sequence in which to reduce the modes to `columns`; None leaves a mode alone."""
     modes = [mode for mode, count in enumerate(columns) if count is not None]
     counts = [count for count in columns if count is not None]
     if len(modes) < 2:
         return tuple(modes)
-    # Ties go to later modes, which are read and written in memory order. The very last mode
-    # is dearer: its cells cannot be gathered in runs, so it pays for a dense product.
+    # Ties go to later modes, which are read and written in memory order. The very last mode is more
+    # costly: its cells cannot be gathered in runs, so it needs a dense product.
     counts = [100 * n + len(shape) - mode for mode, n in zip(modes, counts, strict=True)]
     if columns[-1] is not None:
         counts[-1] += shape[-1] * min(columns[-1], _SMALL_MATRIX) // 2
@@ -50,7 +50,7 @@ def plan(shape: tuple[int, ...], columns: tuple[int | None, ...]) -> tuple[int, 
 
 
 def mode_product(x: Tensor, mode: int, matrix: Tensor) -> Tensor:
-    """Replace a mode of size d by the columns of a dense (d, n) matrix. Differentiable."""
+    """Replace a mode of size d by the n columns of a dense (d, n) matrix, differentiably."""
     folded = _fold(x, mode)
     if folded.shape[2] == 1:
         product = folded[..., 0] @ matrix
@@ -62,7 +62,7 @@ def mode_product(x: Tensor, mode: int, matrix: Tensor) -> Tensor:
 
 
 def multiply(x: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
-    """`mode_product` along each of x's last modes, untiled and differentiable.
+    """Apply `mode_product` along each of x's last modes, differentiably and without tiling.
 
     x and the (..., d, n) matrices may have leading batch axes, which broadcast.
     """
@@ -82,13 +82,13 @@ def multiply(x: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
 
 
 def _cheapest_first(matrices: Sequence[Tensor | None]) -> list[int]:
-    """Exchanging two neighbours in this sequence of mode products never saves operations."""
+    """Order the mode products so that no exchange of two neighbours would save operations."""
     savings = [0 if x is None else 1 / max(x.shape[-1], 1) - 1 / x.shape[-2] for x in matrices]
     return sorted(range(len(matrices)), key=lambda mode: -savings[mode])
 
 
 def unfold(x: Tensor, mode: int) -> Tensor:
-    """One row per index of the mode."""
+    """Return the unfolding of x that has one row per index of the mode."""
     return x.movedim(mode, 0).reshape(x.shape[mode], -1)
 
 
@@ -105,7 +105,7 @@ def contract_tiles(
     like: Tensor,
     factor_sets: Sequence[Sequence[Factor | None]],
 ) -> list[Tensor]:
-    """`contract` in one pass over several tensors that `read` yields a tile at a time."""
+    """Apply `contract` in one pass to several tensors, which `read` gives a tile at a time."""
     mode = plan(tuple(shape), _column_counts(factor_sets[0]))[0]
     leading = [factor for factors in factor_sets if (factor := factors[mode]) is not None]
     reductions = [_Reduction(shape, mode, factor, like) for factor in leading]
@@ -120,7 +120,7 @@ def contract_tiles(
 
 
 def expand(core: Tensor, factors: Sequence[Factor]) -> Tensor:
-    """The transpose of `contract`: the tensor that a core and its factors stand for."""
+    """Multiply a core by its factors to get the full tensor. This is the adjoint of `contract`."""
     shape = tuple(factor.shape[0] for factor in factors)
     for mode in reversed(plan(shape, _column_counts(factors))):
         core = _expand_mode(core, mode, factors[mode])
@@ -212,7 +212,7 @@ def _fold(x: Tensor, mode: int) -> Tensor:
 
 
 def _folded_shape(shape: Sequence[int], mode: int) -> tuple[int, int, int]:
-    """(cells before the mode, the mode, cells after it)."""
+    """Return the product of the sizes before the mode, its own size, and the product after it."""
     return math.prod(shape[:mode]), shape[mode], math.prod(shape[mode + 1 :])
 
 

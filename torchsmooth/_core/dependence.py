@@ -1,7 +1,8 @@
-"""How the errors of different cells go together: a Gaussian copula for each shape of gap.
+"""The dependence between the errors of different cells: a Gaussian copula per region.
 
-A cell's normal score is sqrt(share) g + white noise, where the field g has a covariance that is a
-product over the modes. It is drawn as a sum of random outer products, whatever the order.
+A cell's normal score is sqrt(share) g + white noise, where the random field g has a covariance that
+is a product over the modes. The field is drawn as a sum of random outer products, for any number of
+modes.
 """
 
 import math
@@ -12,32 +13,38 @@ from torch import Tensor
 
 from torchsmooth._core.terms import CP
 
-_PRODUCTS = 64  # their sum is then near normal: the excess kurtosis is under 0.4 at order 3
+# A sum of this many outer products is nearly normal: with three modes, its excess kurtosis is under
+# 0.4.
+_PRODUCTS = 64
 
 Draw = Callable[[Sequence[int]], Tensor]
 
 
 @dataclass(frozen=True)
 class Dependence:
-    """Regions are numbered as in `Surface`. A root R stands for the correlations R R^T."""
+    """Regions are numbered as in `Surface`. Each correlation matrix R R^T is stored as R."""
 
-    fitted: tuple[Tensor, ...]  # per mode, the (d, k) root among scattered cells
-    missing: tuple[Tensor, ...]  # and within a gap
-    separate: tuple[tuple[int, ...], ...]  # per region, the modes along which errors are unrelated
-    shares: tuple[float, ...]  # per region
+    fitted: tuple[Tensor, ...]  # per mode, the (d, k) factor for scattered cells
+    missing: tuple[Tensor, ...]  # per mode, the factor for the cells within a gap
+    # For each region, this lists the modes along which errors are independent.
+    separate: tuple[tuple[int, ...], ...]
+    shares: tuple[float, ...]  # per region, the share of the variance that is due to g
 
     @classmethod
     def within_gaps(
         cls, ones: Sequence[Tensor], separate: Sequence[Sequence[int]], shares: Sequence[float]
     ) -> "Dependence":
-        """With no posterior to follow: one error for a whole gap, and none among other cells."""
+        """Build the copula for a fit that has no posterior.
+
+        All cells of a gap share one error, and the errors of other cells are independent.
+        """
         roots = tuple(each[:, None] for each in ones)
         return cls(
             tuple(0 * root for root in roots), roots, tuple(map(tuple, separate)), tuple(shares)
         )
 
     def field(self, region: int, chosen: Sequence[Tensor], draw: Draw) -> CP:
-        """A draw of g at the chosen indices of each mode."""
+        """Draw g at the chosen indices of each mode."""
         factors = []
         for mode, (root, rows) in enumerate(zip(self._roots(region), chosen, strict=True)):
             if mode in self.separate[region]:
@@ -47,7 +54,7 @@ class Dependence:
         return CP(tuple(factors)).scaled(1 / math.sqrt(_PRODUCTS))
 
     def variance(self, region: int, chosen: Sequence[Tensor]) -> CP:
-        """Of g. It is at most 1."""
+        """Return the variance of g, which is at most 1."""
         squares = (
             root[rows].square().sum(1, keepdim=True)
             for root, rows in zip(self._roots(region), chosen, strict=True)
@@ -64,9 +71,9 @@ class Dependence:
         draw: Draw,
         own_part: Tensor | None = None,
     ) -> Tensor:
-        """One joint draw of standard normal scores, at the cells that `evaluate` gives.
+        """Draw standard normal scores jointly, at the cells that `evaluate` gives.
 
-        Standard normal scores in `own_part` stand for the white noise.
+        If `own_part` is given, its standard normal scores are used as the white noise.
         """
         scores = None
         for region, share in enumerate(self.shares):

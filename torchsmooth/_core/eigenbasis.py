@@ -11,7 +11,7 @@ from torchsmooth._core.runtime import widest_float
 
 
 def leading_values(values: Tensor, rank: int) -> Tensor:
-    """The first `rank` eigenvalues, where the last of `values` stands for all that follow."""
+    """Return the first `rank` eigenvalues, repeating the last of `values` as often as needed."""
     if rank <= len(values):
         return values[:rank]
     return torch.cat([values, values[-1].expand(rank - len(values))])
@@ -25,14 +25,14 @@ class Eigenbasis:
     Van Loan, 1989). Either at most m columns are in use, or all d.
     """
 
-    values: Tensor  # (m + 1,), the last for the rest
+    values: Tensor  # (m + 1,); the last is the eigenvalue of all remaining directions
     reflectors: Tensor  # W
     mixed: Tensor  # W T
     rank: int
 
     @classmethod
     def of(cls, columns: Tensor, values: Tensor) -> "Eigenbasis":
-        """From (d, m) orthogonal columns of any lengths, zero included."""
+        """Build the basis from (d, m) orthogonal columns of any norms, including zero."""
         on_host = widest_float(columns.device) == torch.float32  # MPS has no geqrf
         packed, scales = torch.geqrf(columns.cpu() if on_host else columns)
         reflectors = packed.tril(-1)
@@ -56,26 +56,26 @@ class Eigenbasis:
 
     @cached_property
     def vectors(self) -> Tensor:
-        """The leading columns in use."""
+        """The leading columns of Q that are in use."""
         count = min(self.rank, self.reflectors.shape[1])
         columns = (self.mixed @ self.reflectors[:count].T).neg_()
         columns.diagonal().add_(1)
         return columns
 
     def analyse(self, x: Tensor, mode: int) -> Tensor:
-        """Q^T along a mode."""
+        """Multiply x by Q^T along a mode."""
         if not self.is_implicit:
             return mode_product(x, mode, self.vectors)
         return x - mode_product(mode_product(x, mode, self.mixed), mode, self.reflectors.T)
 
     def synthesise(self, x: Tensor, mode: int) -> Tensor:
-        """Q along a mode."""
+        """Multiply x by Q along a mode."""
         if not self.is_implicit:
             return mode_product(x, mode, self.vectors.T)
         return x - mode_product(mode_product(x, mode, self.reflectors), mode, self.mixed.T)
 
     def diagonal(self, x: Tensor, mode: int) -> Tensor:
-        """That of Q diag(x) Q^T along a mode, for an x that is constant on the rest."""
+        """Return the diagonal of Q diag(x) Q^T along a mode, if x is constant beyond entry m."""
         squares = self.vectors.square().T
         if not self.is_implicit:
             return mode_product(x, mode, squares)

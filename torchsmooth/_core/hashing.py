@@ -17,17 +17,17 @@ _MULTIPLIER = 0x2C1B3C6D  # an odd number whose bits are well mixed
 
 
 def derive_seed(*parts: object) -> int:
-    """A 63-bit seed that is a fixed function of the parts' text."""
+    """Return a 63-bit seed that depends only on the `repr` of the parts."""
     return int.from_bytes(hashlib.sha256(repr(parts).encode()).digest()[:8], "big") >> 1
 
 
 def seeded_generator(*parts: object) -> torch.Generator:
-    """A private CPU generator. Small things are drawn on the CPU and then moved."""
+    """Return a private CPU generator. Small tensors are drawn on the CPU and then moved."""
     return torch.Generator().manual_seed(derive_seed(*parts))
 
 
 def normal_source(like: Tensor, *parts: object) -> Callable[[Sequence[int]], Tensor]:
-    """A private stream of standard normal tensors of any shape, made on `like`'s device."""
+    """Return a private source of standard normal tensors of any shape, on `like`'s device."""
     generator = torch.Generator(like.device).manual_seed(derive_seed(*parts))
     return lambda shape: torch.randn(
         tuple(shape), generator=generator, dtype=torch.float32, device=like.device
@@ -35,7 +35,7 @@ def normal_source(like: Tensor, *parts: object) -> Callable[[Sequence[int]], Ten
 
 
 def cell_uniform(indices: Sequence[Tensor], seed: int, kinds: Sequence[int]) -> Tensor:
-    """A float32 in (0, 1) per cell, from one index tensor per mode; these may broadcast.
+    """Return a float32 in (0, 1) per cell, given one broadcasting index tensor per mode.
 
     Exchanging the indices of modes of the same kind leaves the number as it is.
     """
@@ -47,9 +47,10 @@ def cell_uniform(indices: Sequence[Tensor], seed: int, kinds: Sequence[int]) -> 
 def is_drawn(
     indices: Sequence[Tensor], seed: int, kinds: Sequence[int], share: float, slot: int = 0
 ) -> Tensor:
-    """Whether each cell is in the `slot`-th of some disjoint random sets that have this share.
+    """Return whether each cell is in the random set `slot`, which holds `share` of all cells.
 
-    The `kinds` are as in `cell_uniform`. With 32 bits, this is several times as fast on a tile.
+    The sets of different slots are disjoint, and `kinds` is as in `cell_uniform`. This hash has 32
+    bits, which makes it several times as fast as that one on a tile.
     """
     keys = [(key >> 32).int() for key in _keys(indices, seed, kinds)]
     state = sum(keys[1:], start=keys[0])
@@ -65,10 +66,10 @@ def _keys(indices: Sequence[Tensor], seed: int, kinds: Sequence[int]) -> list[Te
 
 
 def cell_folds(indices: Sequence[Tensor], shape: Sequence[int], folds: int, seed: int) -> Tensor:
-    """Each cell's fold, from 0 to folds - 1.
+    """Return each cell's fold, from 0 to folds - 1.
 
-    Mirror images across modes of equal size share one. That costs nothing, and no symmetry can
-    then leak, be it partial or only approximate.
+    Cells whose indices are permuted across modes of equal size share a fold. This costs nothing,
+    and keeps held-out values from leaking through a symmetry, even a partial or approximate one.
     """
     uniform = cell_uniform(indices, derive_seed(seed, "folds"), [*map(shape.index, shape)])
     return uniform.mul_(folds).clamp_(max=folds - 1).to(torch.uint8 if folds < 256 else torch.int)

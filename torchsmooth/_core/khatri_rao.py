@@ -1,4 +1,4 @@
-"""Products with one column per CP component."""
+"""Khatri-Rao products, which have one column per CP component."""
 
 import functools
 import math
@@ -11,12 +11,12 @@ from torchsmooth._core.tiles import tile_cells
 
 
 def khatri_rao(matrices: Sequence[Tensor]) -> Tensor:
-    """One row per cell of the matrices' modes, in memory order."""
+    """Return the column-wise Kronecker product, with one row per cell in row-major order."""
     return functools.reduce(lambda left, right: (left[:, None] * right).flatten(0, 1), matrices)
 
 
 def balanced_cut(shape: Sequence[int]) -> int:
-    """Where to split the modes to get the squarest matrix."""
+    """Return where to split the modes so that the unfolded matrix is closest to square."""
     best = 1
     for cut in range(2, len(shape)):  # older versions of torch.compile cannot follow min(key=...)
         if _sides(shape, cut) < _sides(shape, best):
@@ -29,16 +29,17 @@ def _sides(shape: Sequence[int], cut: int) -> int:
 
 
 def column_chunks(shape: Sequence[int], columns: int, device: torch.device) -> list[slice]:
-    """Runs of columns whose Khatri-Rao products, on either side of the cut, stay small."""
+    """Return runs of columns whose Khatri-Rao products stay small on either side of the cut."""
     cut = balanced_cut(shape)
     step = max(1, tile_cells(device) // max(math.prod(shape[:cut]), math.prod(shape[cut:])))
     return [slice(start, start + step) for start in range(0, max(columns, 1), step)]
 
 
 def row_sums(x: Tensor, matrices: Sequence[Tensor]) -> Iterator[Tensor]:
-    """For each mode a in turn, the sum over each slice of x times the other modes' rows.
+    """Yield, for each mode a, its unfolding of x times the other modes' Khatri-Rao product.
 
-    `matrices` is read as late as possible, so the caller may replace entry a after step a.
+    This is the MTTKRP of alternating least squares. `matrices` is read as late as possible, so the
+    caller may replace entry a after step a.
     """
     runs = column_chunks(x.shape, matrices[0].shape[1], x.device)
     chunks = [_row_sums(x, matrices, run) for run in runs]
@@ -50,14 +51,14 @@ def row_sums(x: Tensor, matrices: Sequence[Tensor]) -> Iterator[Tensor]:
 
 
 def uniform_row_sums(weight: float, matrices: Sequence[Tensor]) -> Iterator[Tensor]:
-    """`row_sums` of a constant tensor, as one row that stands for all."""
+    """Yield `row_sums` of a constant tensor. Its rows are all equal, so only one is given."""
     for mode in range(len(matrices)):
         sums = [x.sum(0, keepdim=True) for other, x in enumerate(matrices) if other != mode]
         yield weight * khatri_rao(sums)
 
 
 def _row_sums(x: Tensor, matrices: Sequence[Tensor], run: slice) -> Iterator[Tensor]:
-    """x is read twice whatever its order: each half of the modes shares one product."""
+    """Read x only twice for any number of modes, as each half of the modes shares a product."""
     cut, modes = balanced_cut(x.shape), range(x.ndim)
     table = x.reshape(math.prod(x.shape[:cut]), -1)
     halves = ((table, modes[:cut], modes[cut:]), (table.T, modes[cut:], modes[:cut]))

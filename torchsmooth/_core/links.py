@@ -1,4 +1,4 @@
-"""Curves that take a model's output to a mean. Each may overwrite its argument."""
+"""Functions that map a model's output to a mean. Each may overwrite its argument."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,15 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# The root of a Poisson count has a variance near 1/4. With this sharpness, softplus has about
-# the slope of that variance at every level, and so is the natural link for such roots.
+# The square root of a Poisson count has a variance near 1/4. With this sharpness, the slope of
+# softplus is about proportional to that variance at every level, so it is the canonical link for
+# such square roots.
 _SHARPNESS = 4.0
 
 
 class Link(NamedTuple):
     inverse: Callable[[Tensor], Tensor]  # from a sum of terms to a mean
     forward: Callable[[Tensor], Tensor]
-    variance: Callable[[Tensor], Tensor]  # at a mean, up to a factor; also the slope of `inverse`
+    # The variance at a mean, up to a factor, is also the slope of `inverse`.
+    variance: Callable[[Tensor], Tensor]
 
 
 LINKS = {
@@ -30,18 +32,22 @@ LINKS = {
 
 
 def _positive(x: Tensor, width: float) -> Tensor:
-    """A smooth max(x, 0), written so that nothing cancels far below zero."""
+    """Return a smooth max(x, 0), in a form that avoids cancellation far below zero."""
     return x.relu() + width**2 / 2 / (x.hypot(x.new_full((), width)) + x.abs())
 
 
 def _rate(root: Tensor, gain: float, spread: float, width: float) -> Tensor:
-    """A count's mean from its root's: the square plus the variance, at first the mean itself."""
+    """Return the mean of a count, given the mean of its square root.
+
+    It is the square of that mean plus the square root's variance. For small counts, that variance
+    is about equal to the square root's mean.
+    """
     root = _positive(root, width)
     return gain * root.square() - spread * (-root / spread).expm1()
 
 
 def _probability(share: Tensor, gain: float, odds: float, width: float) -> Tensor:
-    """Bring a share strictly between 0 and 1, then sharpen and shift its odds."""
+    """Map an estimate strictly into (0, 1), then scale and shift its log odds."""
     logit = _positive(share, width).log() - _positive(1 - share, width).log()
     return (gain * logit + share.new_full((), odds).log()).sigmoid()
 
@@ -55,7 +61,7 @@ RESPONSES: dict[str, Callable[..., Tensor]] = {
 
 
 class Response(NamedTuple):
-    """From the blend of the models to the mean in the data's own unit."""
+    """The map from the blend of the models to the mean in the data's own unit."""
 
     name: str = "identity"
     parameters: tuple[float, ...] = ()

@@ -1,4 +1,4 @@
-"""Large CPU tensors that are cheap to write. Page faults are most of the cost of filling one.
+"""Allocate large CPU tensors that are fast to fill, as page faults are most of that cost.
 
 Ordinary pages are mapped ahead, by all threads. Huge pages are quicker only if they have just been
 freed, and several times slower when a hypervisor has taken them back.
@@ -17,11 +17,11 @@ from torch import Tensor
 from torchsmooth._core.runtime import has_values
 
 _LARGE = 8 << 20
-_POPULATE_WRITE = 23  # Linux's advice; a kernel that declines changes nothing
+_POPULATE_WRITE = 23  # Linux's MADV_POPULATE_WRITE, which is harmless if declined
 
 
 def allocate(shape: Sequence[int], like: Tensor) -> Tensor:
-    """An uninitialised tensor; on Linux, with its pages mapped ahead."""
+    """Return an uninitialised tensor. On Linux, its pages are mapped in advance."""
     out = like.new_empty(tuple(shape))
     size = out.numel() * out.element_size()
     if sys.platform != "linux" or size < _LARGE or not out.is_cpu or not has_values(out):

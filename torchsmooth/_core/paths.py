@@ -1,8 +1,8 @@
-"""The smoothest path through some points. Everything here is small, and on the CPU.
+"""Find the smoothest path through some points. All tensors here are small, and on the CPU.
 
-An order is judged by the likelihood of the points as a stationary Gaussian process along it, at
-the best smoothness and noise. That weighs near and far neighbours by how much each can tell, so one
-criterion serves noiseless and very noisy points alike.
+An ordering is scored by the likelihood of the points as a stationary Gaussian process along it, at
+the best smoothness and noise level. This weights near and far neighbours by how informative they
+are, so one criterion serves both noiseless and very noisy points.
 """
 
 import math
@@ -15,10 +15,12 @@ from torchsmooth._core.assignment import assign, rearrangements
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.scores import invert
 
-_STRENGTHS = [4.0**step for step in range(12)]  # of the slowest wave, over the noise
-_FINALISTS = 3  # starts that get the dear moves too
+# These are the signal-to-noise ratios that are tried for the lowest frequency.
+_STRENGTHS = [4.0**step for step in range(12)]
+_FINALISTS = 3  # the number of starts that also get the costly moves
 _ROUNDS = 16  # a cap; refinement ends as soon as no move helps
-_SCREENED_COORDINATES, _TRIED = 6, 12  # by which moves are ranked, and how many are then tried
+# Moves are ranked on this many coordinates, and this many of the best are then scored in full.
+_SCREENED_COORDINATES, _TRIED = 6, 12
 _CHUNK_VALUES = 1 << 22
 
 
@@ -35,7 +37,10 @@ class Paths:
         self._spectra = 1 + (waves.new_tensor(_STRENGTHS)[:, None, None] * shapes).flatten(0, 1)
 
     def roughness(self, orders: Tensor) -> Tensor:
-        """Minus the log likelihood per number, for (n, d) orders; rounded so that mirrors tie."""
+        """Return the negative log likelihood per value for each of (n, d) orderings.
+
+        It is rounded, so that an ordering ties with its reverse.
+        """
         return self._costs(orders).amin(1).round(decimals=7)
 
     def _costs(self, orders: Tensor) -> Tensor:
@@ -56,14 +61,15 @@ class Paths:
         return orders[self.roughness(orders).argmin()]
 
     def places(self, order: Tensor, points: Tensor, members: Tensor) -> Tensor:
-        """The mean position of any points, given the path. `members` says which are the path's own.
+        """Return each point's posterior mean position along the path.
 
-        Where noise leaves a position in doubt, its mean is nearer the truth than the best fit is.
+        `members` lists the points that make up the path. Where noise leaves a position in doubt,
+        the posterior mean is nearer the truth than the position of best fit is.
         """
         points, own = points - points[members].mean(0), self._points[order]
         smoother = self._smoother(order)
         curve, kept = smoother @ own, smoother.diagonal()
-        # A member is compared with the curve that the others give.
+        # A member of the path is compared with the leave-one-out curve.
         pulls = points.new_zeros(len(points), len(order)).index_copy_(0, members[order], smoother)
         squares = torch.cdist(points, curve).square() / (1 - pulls).clamp(min=1e-3).square()
         misses = (own - curve) / (1 - kept[:, None]).clamp(min=1e-3)
@@ -76,10 +82,10 @@ class Paths:
         return (self._cosines.T * gains) @ self._cosines
 
     def refined(self, order: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """With a generator, also by the moves that need many trials."""
+        """Improve an ordering by local search. With a generator, try the costly moves too."""
         for _ in range(_ROUNDS):
             points, smoother = self._points[order], self._smoother(order)
-            # Each point is compared with the curve that the others give, or it would stay put.
+            # Each point is compared with the leave-one-out curve, or it would never move.
             curve, own = smoother @ points, smoother.diagonal()
             apart = (curve - own[:, None] * points) / (1 - own[:, None]).clamp(min=1e-3)
             distances = torch.cdist(points, apart)
@@ -98,14 +104,14 @@ class Paths:
         return order
 
     def _promising(self, orders: Tensor, smoother: Tensor) -> Tensor:
-        """The few that are smoothest in the first coordinates, at the present smoothness."""
+        """Return the few orderings that the current smoother fits best in the first coordinates."""
         points = self._points[:, :_SCREENED_COORDINATES].float()[orders.T].flatten(1)
         left = (points - smoother.float() @ points).mul_(points).view(*orders.T.shape, -1)
         return orders[left.sum((0, 2)).argsort(stable=True)[:_TRIED]]
 
 
 def rising(orders: Tensor, reference: Tensor) -> Tensor:
-    """A path can be read from either end; this reads it the way that another order runs."""
+    """Reverse those orderings that run against the direction of `reference`."""
     ramp = torch.linspace(-1, 1, orders.shape[-1], dtype=torch.float64, device=CPU)
     falls = invert(reference)[orders].double() @ ramp < 0
     return torch.where(falls[..., None], orders.flip(-1), orders)

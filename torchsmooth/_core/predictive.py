@@ -1,4 +1,4 @@
-"""Intervals and joint draws: an estimate's values, put together with their spread."""
+"""Predictive intervals and joint draws, from an estimate's values and its error model."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -15,7 +15,7 @@ from torchsmooth._core.tiles import tile_indices, whole
 
 
 class Predictive:
-    """The distribution of new observations at (n, order) `cells`; at all of them if None."""
+    """The distribution of new observations at (n, modes) `cells`, or at all cells if None."""
 
     def __init__(self, surface: Surface, spread: Spread, cells: Tensor | None) -> None:
         self._surface, self._spread, self._cells = surface, spread, cells
@@ -30,13 +30,13 @@ class Predictive:
         low, high = self._spread.interval(self._means, self._indices, self._regions, level, of)
         low = self._within_limits(self._possible(low), (1 - level) / 2)
         high = self._within_limits(self._possible(high), (1 + level) / 2)
-        if self._spread.scale == "binary" and of != "signal":  # its ends are outcomes
+        if self._spread.scale == "binary" and of != "signal":  # the interval's ends are 0 or 1
             return low, high
         return low.minimum(self._means), high.maximum(self._means)
 
     def sample(self, count: int, seed: int) -> Tensor:
         chosen, evaluate = [index.flatten() for index in self._indices], CP.to_tensor
-        if self._cells is not None:  # only the indices that occur are drawn for
+        if self._cells is not None:  # draw only for the indices that occur
             pairs = [index.unique(return_inverse=True) for index in self._indices]
             places = torch.stack([place for _, place in pairs], 1)
             chosen, evaluate = (
@@ -66,7 +66,7 @@ class Predictive:
         return bounded(values, self._surface.bounds)
 
     def _within_limits(self, values: Tensor, chances: Tensor | float) -> Tensor:
-        """With these quantiles of their own distributions in the censored cells."""
+        """Replace each censored cell by the given quantile of its truncated distribution."""
         if (censored := self._surface.censored) is None:
             return values
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Ranges(NamedTuple):
-    """Each tensor has a number for each slice of the mode."""
+    """The limits of the variables. Each tensor has one number per slice of the mode."""
 
     mode: int
     lows: Tensor
@@ -21,7 +21,7 @@ class Ranges(NamedTuple):
     def on_scale(
         self, draws: Tensor, means: Tensor, chances: Tensor, indices: Sequence[Tensor]
     ) -> Tensor:
-        """Whole numbers are rounded. A variable of two values takes the higher as its mean says."""
+        """Round the draws of integer variables. Draw a binary variable so that it has its mean."""
         lows, highs, is_whole = (x[indices[self.mode]] for x in self[1:])
         draws = draws.round().where(is_whole > 0, draws)
         either = lows + (chances > highs - means)

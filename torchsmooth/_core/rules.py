@@ -6,13 +6,13 @@ from typing import NamedTuple
 class Rules(NamedTuple):
     """Every row x has `coefficients @ x = offsets`, up to the rounding of its values.
 
-    These are plain numbers, so that they keep all their digits on any device.
+    The fields are Python numbers, so that they keep all their digits on any device.
     """
 
-    mode: int  # of the variables
+    mode: int  # the mode whose indices are the variables
     coefficients: list[list[float]]  # (rules, variables)
     offsets: list[float]
-    variances: list[float]  # of each rule's miss
+    variances: list[float]  # the variance of each rule's residual
     scales: list[float]  # each variable's standard deviation
-    decimals: list[int | None]  # to which each variable is rounded, if it is
+    decimals: list[int | None]  # the decimals to which each variable is rounded, or None
     floors: list[float | None]  # 0 for a variable that is never negative

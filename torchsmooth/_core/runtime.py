@@ -12,34 +12,37 @@ _WITHOUT_FLOAT64 = ("mps",)
 
 
 def has_values(x: Tensor) -> bool:
-    """False for tensors that only carry a shape, on which nothing can branch."""
+    """Return False for meta and fake tensors, which have a shape but no values to branch on."""
     return not (x.is_meta or isinstance(x, FakeTensor))
 
 
 def is_traced() -> bool:
-    """Whether a graph is being recorded, which may later run at other sizes."""
+    """Return whether a graph is being recorded, which may later run at other sizes."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined]
 
 
 def is_eager(x: Tensor) -> bool:
-    """Whether code may branch on x's values, which neither a graph nor `vmap` allows."""
+    """Return whether code may branch on x's values, which neither a graph nor `vmap` allows."""
     if is_traced() or not has_values(x) or torch._C._are_functorch_transforms_active():
         return False
     return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
 def widest_float(device: torch.device) -> torch.dtype:
-    """The dtype for small sums and solves."""
+    """Return the most precise dtype on the device, for small sums and solves."""
     return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
 def work_factor(device: torch.device) -> int:
-    """By how much a chunk that suits a CPU's cache may grow. An accelerator pays per launch."""
+    """Return how many times larger than on a CPU a chunk of work should be.
+
+    A CPU needs chunks that fit its cache, whereas an accelerator has a cost per kernel launch.
+    """
     return 1 if device.type == "cpu" else 8
 
 
 def moved(x: Tensor, device: torch.device) -> Tensor:
-    """On the device; in float32 if it was in float64 and the device has none."""
+    """Move x to the device, and convert float64 to float32 if the device lacks float64."""
     return x.to(widest_float(device) if x.dtype == torch.float64 else x.dtype).to(device)
 
 

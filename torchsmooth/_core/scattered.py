@@ -1,4 +1,4 @@
-"""Sums over a list of cells. Their cost follows the list's length, never the tensor's size."""
+"""Sums over a list of cells, whose cost depends on the list's length and not the tensor's size."""
 
 import functools
 import math
@@ -13,11 +13,12 @@ from torchsmooth._core.basis import BlockFactor
 from torchsmooth._core.runtime import widest_float
 
 _CHUNK_VALUES = 1 << 21  # bounds each temporary
-_LONGEST_RUN = 256  # cells summed in one float32 product, before float64 takes over
+# At most this many cells are summed in one float32 product. The products are added in float64.
+_LONGEST_RUN = 256
 
 
 def chunks(indices: Tensor, weights: Tensor, width: int = 1) -> Iterator[tuple[Tensor, Tensor]]:
-    """Runs of cells that may each be spread over `width` numbers."""
+    """Split the cells into chunks that leave room for `width` numbers per cell."""
     step = max(1024, _CHUNK_VALUES // width)
     return zip(indices.split(step), weights.split(step), strict=True)
 
@@ -31,7 +32,7 @@ def slice_sums(indices: Tensor, weights: Tensor, shape: Sequence[int]) -> list[T
 
 
 def contract(indices: Tensor, weights: Tensor, factors: Sequence[BlockFactor]) -> Tensor:
-    """The core that `contraction.contract` gives for a tensor that is zero elsewhere."""
+    """Return `contraction.contract` of the tensor that is zero outside the listed cells."""
     counts, widths = [f.blocks for f in factors], [f.values.shape[1] for f in factors]
     wide, order = widest_float(weights.device), len(factors)
     core = weights.new_zeros(math.prod(counts), math.prod(widths), dtype=wide)
@@ -50,9 +51,9 @@ def contract(indices: Tensor, weights: Tensor, factors: Sequence[BlockFactor]) -
 
 
 def _runs(blocks: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Deal the cells into equal runs that each lie in one block, so one batched product sums them.
+    """Group the cells into equally long runs within blocks, for a single batched product.
 
-    Returns the (runs, length) cells, which of them are real and not padding, and each run's block.
+    Returns the (runs, length) cells, a mask that is False for padding, and each run's block.
     """
     length = max(1, min(_LONGEST_RUN, len(blocks) // (4 * count)))
     used, sizes = (ordered := blocks.sort(stable=True)).values.unique_consecutive(
@@ -70,7 +71,10 @@ def _runs(blocks: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
 def cp_gradients(
     indices: Tensor, factors: Sequence[Tensor], slopes_of: Callable[[Tensor], Tensor]
 ) -> list[Tensor]:
-    """The gradient in each CP factor of a sum over the cells, given its slopes in their values."""
+    """Return the gradient of a sum over the cells with respect to each CP factor.
+
+    `slopes_of` maps the cells' fitted values to the derivatives of the sum with respect to them.
+    """
     columns = [column.contiguous() for column in indices.unbind(1)]
     rows = [factor.index_select(0, index) for factor, index in zip(factors, columns, strict=True)]
     others = [functools.reduce(torch.mul, rows[:a] + rows[a + 1 :]) for a in range(len(rows))]
@@ -95,7 +99,7 @@ class Bags(NamedTuple):
         return cls(order, cells[order, 1 - mode], offsets)
 
     def sums(self, weights: Tensor, rows: Tensor) -> Tensor:
-        """For each index, its cells' weighted sum of the other mode's rows."""
+        """Return, for each index, the weighted sum over its cells of the other mode's rows."""
         rows = rows.to(widest_float(rows.device)).contiguous()
         weights = weights[self.order].to(rows.dtype)
         return embedding_bag(
@@ -104,7 +108,7 @@ class Bags(NamedTuple):
 
 
 def row_sums(indices: Tensor, weights: Tensor, matrices: Sequence[Tensor]) -> Iterator[Tensor]:
-    """`khatri_rao.row_sums` of a tensor that is zero elsewhere."""
+    """Yield `khatri_rao.row_sums` of the tensor that is zero outside the listed cells."""
     for mode in range(len(matrices)):
         total = torch.zeros_like(matrices[mode], dtype=widest_float(weights.device))
         for cells, part in chunks(indices, weights, 2 * total.shape[1]):

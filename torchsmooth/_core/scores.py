@@ -1,4 +1,4 @@
-"""Borda scores, the mean of each slice, and the order that they give."""
+"""Borda scores, which are the means of the slices, and the orderings that they give."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,15 +8,15 @@ from torch import Tensor
 
 from torchsmooth._core.khatri_rao import balanced_cut
 
-# Scores closer than this share of the data's size differ only by rounding.
+# Scores that differ by less than this share of the data's magnitude differ only by rounding.
 _TIE = {torch.float32: 2e-7, torch.float64: 1e-11}
 _RUN = 1024  # float32 sums of this many squares keep their digits
 
 
 def slice_sums(x: Tensor, order: int) -> list[Tensor]:
-    """For each of the last `order` axes, the sum over the others.
+    """Return, for each of the last `order` axes, the sum over the others among them.
 
-    Summing out the leading and the trailing modes in turn reads x twice, whatever its order.
+    Summing out the leading and the trailing modes in turn reads x twice, for any number of modes.
     """
     if order == 1:
         return [x]
@@ -29,7 +29,7 @@ def slice_sums(x: Tensor, order: int) -> list[Tensor]:
 
 
 def sum_of_squares(x: Tensor) -> Tensor:
-    """With no temporary of x's size, and in runs short enough to keep float32's digits."""
+    """Sum the squares in runs that keep float32 accurate, with no temporary of x's size."""
     whole = x.numel() - x.numel() % _RUN
     runs, rest = x.flatten().split([whole, x.numel() - whole])
     norms = torch.linalg.vector_norm(runs.view(-1, _RUN), dim=1)
@@ -43,7 +43,7 @@ class Totals:
     sums: Sequence[Tensor]  # per mode, (..., d)
     counts: Sequence[Tensor]  # per mode, (..., d)
     squares: Tensor  # (...)
-    cells: Tensor | None = None  # how many are observed, if `counts` adds up unequal weights
+    cells: Tensor | None = None  # the number of observed cells, if the weights are unequal
 
     @property
     def count(self) -> Tensor:
@@ -62,19 +62,19 @@ class Totals:
         return (self.mean_square - self.mean.square()).clamp(min=0)
 
     def rescaled(self, factor: float, shift: float) -> "Totals":
-        """The totals of factor * value + shift."""
+        """Return the totals of factor * value + shift."""
         sums = [factor * s + shift * n for s, n in zip(self.sums, self.counts, strict=True)]
         cross = 2 * factor * shift * self.sums[0].sum(-1)
         squares = factor * factor * self.squares + cross + shift * shift * self.count
         return Totals(sums, self.counts, squares, self.cells)
 
     def reweighted(self, factor: float) -> "Totals":
-        """The totals with every weight multiplied by the factor."""
+        """Return the totals with every weight multiplied by the factor."""
         sums, counts = ([factor * x for x in part] for part in (self.sums, self.counts))
         return Totals(sums, counts, factor * self.squares, self.cells)
 
     def scores(self, pooled: bool) -> list[Tensor]:
-        """The mean of each slice's observed cells; the overall mean where there are none."""
+        """Return the mean of each slice's observed cells, or the overall mean if it has none."""
         pairs = list(zip(self.sums, self.counts, strict=True))
         if pooled:
             pairs = [(torch.stack([*self.sums]).sum(0), torch.stack([*self.counts]).sum(0))]
@@ -83,7 +83,7 @@ class Totals:
         return scores * len(self.sums) if pooled else scores
 
     def orders(self, pooled: bool, ordered: Sequence[int], precision: torch.dtype) -> list[Tensor]:
-        """Each mode's indices by rising score; the modes in `ordered` stay as they are."""
+        """Sort each mode's indices by ascending score. The modes in `ordered` stay as they are."""
         size = self.mean_square.detach().sqrt()[..., None]
         return [
             torch.arange(scores.shape[-1], device=scores.device).expand(scores.shape)
@@ -108,6 +108,6 @@ def _stable_order(scores: Tensor, tolerance: Tensor) -> Tensor:
 
 
 def invert(permutation: Tensor) -> Tensor:
-    """Turn an order (position to index) into positions (index to position), or back."""
+    """Invert a permutation, which turns an ordering into each index's position, or back."""
     steps = torch.arange(permutation.shape[-1], device=permutation.device)
     return permutation.scatter(-1, permutation, steps.expand(permutation.shape))

@@ -1,4 +1,4 @@
-"""Guesses at the order of points that lie along a curve, such as the slices of a smooth tensor."""
+"""Heuristic orderings of points along a curve, such as the slices of a smooth tensor."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ _LONGEST_PATH, _LONGEST_ASSIGNMENT = 600, 256
 
 
 def principal_points(rows: Tensor, unit: Tensor | float = 1.0) -> Tensor:
-    """The rows' leading principal coordinates in that unit, on the CPU."""
+    """Return the leading principal coordinates of `rows / unit`, on the CPU."""
     rows = rows / unit
     rows -= rows.mean(0)
     if rows.shape[1] <= rows.shape[0]:
@@ -28,10 +28,11 @@ def principal_points(rows: Tensor, unit: Tensor | float = 1.0) -> Tensor:
 
 
 def seriate(points: Tensor, basis: Tensor) -> Tensor:
-    """(n, d) orders of the points, the one that an orthonormal basis fits best first."""
+    """Return (n, d) orderings of the points, ranked by how well an orthonormal basis fits them."""
     size = len(points)
     points = points - points.mean(0)
-    # Blocks fit as well in any sequence; adding as many cosines favours an unbroken curve.
+    # A block-wise basis fits the blocks equally well in any sequence. Adding as many cosines
+    # favours a continuous curve.
     steps = torch.arange(size, dtype=basis.dtype, device=CPU)
     cosines = torch.outer(steps + 0.5, steps[: basis.shape[1]] * math.pi / size).cos()
     basis = torch.cat([basis, cosines / cosines.norm(dim=0)], 1) / math.sqrt(2)
@@ -40,7 +41,7 @@ def seriate(points: Tensor, basis: Tensor) -> Tensor:
 
 
 def guessed_orders(points: Tensor) -> list[Tensor]:
-    """By the first coordinate, by graphs of near neighbours, and by a tree of clusters."""
+    """Return orderings by the first coordinate, by neighbour graphs, and by a dendrogram."""
     size, guesses = len(points), [points[:, 0].argsort(stable=True)]
     if size > 3 and (points != points[0]).any():
         neighbours = sorted({min(n, size - 1) for n in (3, 2 + size // 25, 2 + size // 8)})
@@ -52,9 +53,10 @@ def guessed_orders(points: Tensor) -> list[Tensor]:
 
 
 def graph_orders(points: Tensor, neighbours: Sequence[int]) -> Tensor:
-    """Two orders of (..., d, r) points for each count of neighbours.
+    """Return two spectral orderings of (..., d, r) points for each number of neighbours.
 
-    One is by the Fiedler vector, which unrolls an open curve, and one by angle, for a closed one.
+    One sorts the Fiedler vector, which suits an open curve. The other sorts the angle between two
+    eigenvectors, which suits a closed curve.
     """
     distances = torch.cdist(points, points).square()
     nearest = distances.topk(max(neighbours) + 1, largest=False).values
@@ -69,7 +71,7 @@ def graph_orders(points: Tensor, neighbours: Sequence[int]) -> Tensor:
 
 
 def _settled(points: Tensor, basis: Tensor, orders: Tensor) -> Tensor:
-    """Start each path at its best point, then fit a curve and assign the points to it, in turn."""
+    """Take the best cyclic shift of each ordering, then alternate curve fits and assignments."""
     size, positions = len(points), torch.arange(len(points), device=CPU)
     rotations = orders[:, (positions + positions[:: 1 + size // 200, None]) % size]
     best = _curve_fit(points, basis, rotations.flatten(0, 1)).view(len(orders), -1).argmax(1)
@@ -80,8 +82,9 @@ def _settled(points: Tensor, basis: Tensor, orders: Tensor) -> Tensor:
 
 
 def _curve_fit(points: Tensor, basis: Tensor, orders: Tensor) -> Tensor:
-    """For each of (n, d) orders, how much of the (d, r) points an orthonormal basis explains."""
+    """Return how much of the (d, r) points an orthonormal basis explains under each ordering."""
     chunks = orders.split(max(1, (1 << 22) // max(points.numel(), basis.numel())))
     explained = torch.cat([(basis.T @ points[chunk]).square().sum((1, 2)) for chunk in chunks])
-    # Mirrored orders fit equally well, and rounding must not be what picks one.
+    # An ordering and its reverse fit equally well, and rounding errors must not choose between
+    # them.
     return (explained / points.square().sum().clamp(min=1e-300) * 1e7).round()

@@ -18,7 +18,7 @@ _FIRST_SPREAD = 30.0  # log scores within this range balance in a few steps from
 _COOLING = 4.0
 _STAGE_TOLERANCE = 0.05
 _STAGE_ITERATIONS = 10
-_LONGEST_PADDED = 96  # beyond it, the padding would cost more than the operations saved
+_LONGEST_PADDED = 96  # Beyond this size, padding would cost more than batching saves.
 _NEGLIGIBLE = -40.0  # smaller entries would only bring slow, subnormal products
 # A Laplacian is singular, as all scalings can shift together. This makes it definite.
 _JITTER = {torch.float32: 1e-5, torch.float64: 1e-12}
@@ -27,7 +27,7 @@ _JITTER = {torch.float32: 1e-5, torch.float64: 1e-12}
 def balance(
     log_scores: Tensor, temperature: float, tolerance: float, iterations: int
 ) -> tuple[Tensor, float]:
-    """The doubly stochastic (..., d, d) matrices, and the largest error of any marginal.
+    """Return the doubly stochastic (..., d, d) matrices, and the largest error of any marginal.
 
     `iterations` bounds the steps at the final temperature.
     """
@@ -51,7 +51,7 @@ def balance(
 def balance_together(
     log_scores: Sequence[Tensor], tolerance: float, iterations: int
 ) -> list[Tensor]:
-    """`balance` of (n, d, d) batches. Small ones share their operations, padded with identities."""
+    """Balance several (n, d, d) batches. Small ones are padded with identities and stacked."""
     sizes = [each.shape[-1] for each in log_scores]
     longest = max(sizes)
     if len(log_scores) == 1 or longest > _LONGEST_PADDED:
@@ -65,7 +65,10 @@ def balance_together(
 
 
 def pull_back(plan: Tensor, gradient: Tensor) -> Tensor:
-    """The gradient in the log scores, from the balanced plan alone (implicit function theorem)."""
+    """Return the gradient with respect to the log scores, by the implicit function theorem.
+
+    It needs only the balanced plan.
+    """
     dtype, wide = plan.dtype, widest_float(plan.device)
     plan, gradient = plan.to(wide), gradient.to(wide)
     by_row = plan / plan.sum(-1, keepdim=True)
@@ -75,7 +78,7 @@ def pull_back(plan: Tensor, gradient: Tensor) -> Tensor:
 
 
 def _iterate(log_plan: Tensor, tolerance: float, iterations: int) -> Tensor:
-    """Rows sum to 1 after every step, so the columns tell how far there is to go."""
+    """Iterate until the columns sum to 1. The rows sum to 1 after every step."""
     damping = torch.full_like(log_plan[..., 0, :1], 0.1)
     rounding = 4 * log_plan.shape[-1] * torch.finfo(log_plan.dtype).eps
     log_plan = log_plan.log_softmax(-1)

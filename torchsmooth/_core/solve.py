@@ -1,4 +1,4 @@
-"""Every block's least-squares problem in one batched solve."""
+"""Solve the least-squares problems of all blocks in one batch."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Eigenvalues below this share of a Gram matrix's scale cannot be told from rounding.
+# Eigenvalues below this share of a Gram matrix's scale are indistinguishable from rounding errors.
 _ROUNDING = {torch.float32: 1e-5, torch.float64: 1e-12}
 
 
 class Solution(NamedTuple):
     coefficients: Tensor  # (..., blocks, terms)
-    undetermined: Tensor  # (..., blocks): where shrinkage stood in for least squares
+    undetermined: Tensor  # (..., blocks): True where shrinkage replaced least squares
 
 
 def solve_blocks(
@@ -26,10 +26,10 @@ def solve_blocks(
 ) -> Solution:
     """Solve gram @ coefficients = moments, exactly wherever the cells allow it.
 
-    Elsewhere the polynomial shrinks towards the block's mean, as if by one flat observation
-    per term, and an empty block takes the overall `mean`. `mean` and `variance` describe all
-    observed cells, one number per batch element; `precision` is the dtype that the sums were
-    taken in. Differentiable, and free of host synchronisation.
+    Elsewhere the polynomial is shrunk towards the block's mean, as if by one pseudo-observation of
+    a constant per term, and an empty block takes the overall `mean`. `mean` and `variance` describe
+    all observed cells, with one number per batch element. `precision` is the dtype in which the
+    sums were taken. The solve is differentiable, and does not synchronise with the host.
     """
     every_term = gram.new_ones(moments.shape[-1], 1)
     system = _system(moments, gram, active, volumes, mean, variance, precision, every_term)
@@ -48,7 +48,7 @@ def solve_nested(
     wanted: Tensor,
     counts: Sequence[int],
 ) -> Tensor:
-    """The (..., blocks, terms, fits) coefficients of `solve_blocks` on the leading terms.
+    """Return the (..., blocks, terms, fits) coefficients of `solve_blocks` for nested models.
 
     Fit j has the first `counts[j]` terms, which are the ones in column j of `wanted`.
     """
@@ -61,7 +61,7 @@ def solve_nested(
 
 
 class _System(NamedTuple):
-    """The normal equations for the values less their mean, and each fit's shrinkage."""
+    """The normal equations for the centred values, and each fit's ridge penalties."""
 
     gram: Tensor
     moments: Tensor  # (..., blocks, terms, 1)
@@ -98,7 +98,7 @@ def _system(
     traces = inverse_root.square().sum(-1) @ wanted
     has_full_rank = share * traces < 0.25 / rounding
 
-    # A few cells can have full rank and still let the polynomial run away between them.
+    # A few cells can give full rank and still let the polynomial grow very large between them.
     whitened = (inverse_root @ moments.detach()) * wanted
     on_observed = whitened.square().sum(-2) / share
     on_all = (inverse_root.mT @ whitened).square().sum(-2)

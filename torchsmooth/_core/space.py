@@ -19,10 +19,10 @@ _KEPT_BYTES = 1 << 22  # a larger space takes far longer to use than to build ag
 
 
 class BlockSpace:
-    """The paper's class B(k, l), and the bookkeeping between its two layouts.
+    """The paper's class B(k, l), and the conversion between its two layouts.
 
-    A *core* has one axis of `blocks * width` per mode, which is what contractions give and
-    take. *Coefficients* are (blocks, terms), which is what the solve takes. Term 0 is the
+    A *core* has one axis of size `blocks * width` per mode, and is what contractions work on.
+    *Coefficients* have the shape (blocks, terms), and are what the solve works on. Term 0 is the
     constant. Both may have leading batch axes.
     """
 
@@ -34,7 +34,7 @@ class BlockSpace:
         device: torch.device,
         known: dict[tuple[tuple[int, ...], int], ModeBasis] | None = None,
     ) -> None:
-        """`known` lends the bases of earlier spaces, and gains this one's."""
+        """`known` is a cache of bases, which this space reads and adds its own to."""
         self.sizes, self.degree, known = sizes, degree, {} if known is None else known
         distinct = dict.fromkeys(sizes)
         if new := [n for n in distinct if not any(m == n and d >= degree for m, d in known)]:
@@ -69,28 +69,29 @@ class BlockSpace:
         self._slots = (corners[..., None] + offsets).flatten(0, -2)
         sides = torch.meshgrid([mode.lengths for mode in self.modes], indexing="ij")
         extents = torch.stack(sides, -1).view(-1, 1, len(sizes))
-        # (blocks, terms): False where a block is too thin for a term
+        # This (blocks, terms) mask is False where a block is too short for a term's degree.
         self.active = (powers.view(len(terms), -1) < extents).all(-1)
-        self.volumes = extents[:, 0].prod(-1, dtype=widest_float(device))  # (blocks,): their cells
+        # This holds the number of cells in each block.
+        self.volumes = extents[:, 0].prod(-1, dtype=widest_float(device))
 
     @cached_property
     def by_degree(self) -> Tensor:
-        """The terms, from the lowest degree up."""
+        """The indices of the terms, by ascending degree."""
         return self.degrees.argsort(stable=True)
 
     @cached_property
     def dense_bases(self) -> tuple[list[Tensor], list[Tensor]]:
-        """Each mode's fitted and doubled polynomials as dense matrices, with rows in order."""
+        """Each mode's fitted and doubled polynomials as dense matrices, with sorted rows."""
         return [m.dense_fitted for m in self.modes], [m.dense_doubled for m in self.modes]
 
     @cached_property
     def core_norms(self) -> Tensor:
-        """In a core's shape, the root of each term's sum of squares over its block."""
+        """The Euclidean norm of each term over its block, in the shape of a core."""
         norms = self.volumes.sqrt()[:, None].expand(self.active.shape)
         return self.to_core(norms.to(self.modes[0].fitted.values.dtype))
 
     def squared(self, core: Tensor) -> Tensor:
-        """The core of a function's square, in the doubled polynomials."""
+        """Return the core of a function's square, in the doubled polynomials."""
         at_nodes, interpolations = zip(*self._nodes, strict=True)
         return multiply(multiply(core, at_nodes).square(), interpolations)
 
@@ -99,14 +100,14 @@ class BlockSpace:
         return [mode.at_nodes(sizes) for mode, sizes in zip(self.modes, self.sizes, strict=True)]
 
     def fitted(self, positions: Sequence[Tensor]) -> list[BlockFactor]:
-        """The factors for a tensor whose index i of mode a stands at `positions[a][i]`."""
+        """Return the factors for a tensor whose index i of mode a is at `positions[a][i]`."""
         return [mode.fitted[rows] for mode, rows in zip(self.modes, positions, strict=True)]
 
     def doubled(self, positions: Sequence[Tensor]) -> list[BlockFactor]:
         return [mode.doubled[rows] for mode, rows in zip(self.modes, positions, strict=True)]
 
     def moments(self, core: Tensor) -> Tensor:
-        """Block means of value times term, from the contraction with the fitted factors."""
+        """Return block means of value times term, given the contraction with fitted factors."""
         return core.flatten(-len(self.modes))[..., self._slots] / self.volumes[:, None]
 
     def to_core(self, coefficients: Tensor) -> Tensor:
@@ -116,7 +117,10 @@ class BlockSpace:
         return core.view(*batch, *self.core_shape)
 
     def gram(self, core: Tensor) -> Tensor:
-        """(blocks, terms, terms), from the mask's contraction with the doubled factors."""
+        """Return (blocks, terms, terms) Gram matrices.
+
+        `core` is the contraction of the mask with the doubled factors.
+        """
         batch = core.shape[: core.ndim - len(self.modes)]
         rest = math.prod(core.shape[len(batch) :])
         gram = core.to(self.volumes.dtype).reshape(-1, 1, 1, rest)
@@ -152,18 +156,18 @@ class Spaces:
 
 @functools.lru_cache(maxsize=16)
 def cached_space(sizes: Sizes, degree: int, dtype: torch.dtype, device: torch.device) -> BlockSpace:
-    with torch.inference_mode(False):  # or a later training step could not use it
+    with torch.inference_mode(False):  # autograd could not use inference tensors later
         space = BlockSpace(sizes, degree, dtype, device)
     return space
 
 
 def factor_bytes(sizes: Sizes, degree: int) -> int:
-    """The memory of the factors as dense matrices, which soft permutations need."""
+    """Return the memory that the factors take as dense matrices, as soft permutations need."""
     return 16 * sum(sum(n) * len(n) * sum(widths(n, degree)) for n in sizes)
 
 
 def solve_bytes(sizes: Sizes, degree: int, complete: bool) -> int:
-    """An upper estimate of the memory that a fit needs, found without building anything."""
+    """Return an upper estimate of the memory that a fit needs, without building anything."""
     blocks = math.prod(len(lengths) for lengths in sizes)
     fitted, doubled = zip(*(widths(lengths, degree) for lengths in sizes), strict=True)
     tables = sum(sum(n) * w * w for n, w in zip(sizes, fitted, strict=True))

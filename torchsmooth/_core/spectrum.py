@@ -5,11 +5,11 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import widest_float, work_factor
 
-_CHUNK = 4096  # columns that are widened at once
+_CHUNK = 4096  # columns that are converted to the widest dtype at once
 
 
 def spectrum(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Squared singular values from the largest down, and the left singular vectors."""
+    """Return the squared singular values in descending order, and the left singular vectors."""
     tall, wide = rows.shape[0] > rows.shape[1], widest_float(rows.device)
     gram = rows.new_zeros(min(rows.shape), min(rows.shape), dtype=wide)
     for chunk in (rows.T if tall else rows).split(_CHUNK * work_factor(rows.device), dim=1):
@@ -21,7 +21,7 @@ def spectrum(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """`eigh` on any device, with the eigenvalues from the smallest up."""
+    """Compute `eigh` on any device, with the eigenvalues in ascending order."""
     wide = widest_float(matrix.device)
     energies, vectors = torch.linalg.eigh(
         (matrix.cpu() if wide == torch.float32 else matrix).double()
@@ -30,7 +30,7 @@ def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def principal_axes(points: Tensor) -> Tensor:
-    """The same points, centred and turned so that the columns have falling variance."""
+    """Centre the points and rotate them so that the columns have decreasing variance."""
     if not points.shape[1]:
         return points.new_zeros(len(points), 1)
     points = points - points.mean(0)
@@ -38,7 +38,7 @@ def principal_axes(points: Tensor) -> Tensor:
 
 
 def leading(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues from the largest down, and vectors with a sign that rounding cannot flip."""
+    """Return descending eigenvalues, and eigenvectors whose signs are stable under rounding."""
     energies, vectors = eigen(gram)
     signs = vectors.gather(-2, vectors.abs().argmax(-2, keepdim=True)).sign()
     return energies.flip(-1).clamp(min=0), (vectors * signs).flip(-1)

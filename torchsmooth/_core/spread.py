@@ -1,7 +1,9 @@
-"""How far observations, and the signal, lie from an estimate.
+"""The distribution of observations, and of the signal, around an estimate.
 
-A cell's miss is its *size* times a score. The size is a product of one scale per slice and a curve
-in the estimate. The scores' quantiles are those of held-out cells, for each shape of gap.
+A cell's error is its standard deviation, up to a constant (its *size*), times a standardised
+residual (its *score*). The size is the product of one factor per slice and a function of the
+estimated value. The scores have the empirical quantiles of held-out cells, separately for each
+pattern of missing cells.
 """
 
 import math
@@ -20,13 +22,15 @@ from torchsmooth._core.surface import Region
 from torchsmooth._core.tiles import at_cells
 
 SCALES = ("plain", "root", "log", "binary")
-WIDEST = 4.0  # quantiles are kept at even steps of a normal deviate, from minus this to this
+WIDEST = 4.0  # Quantiles are stored at evenly spaced normal deviates, from -WIDEST to WIDEST.
 STEPS = 161
-_LEAST_NOISE = 0.25  # of a held-out miss's variance; the rest may be the fit's own error
+# At least this share of the variance of held-out residuals is taken to be noise. The rest may be
+# the fit's own error.
+_LEAST_NOISE = 0.25
 
 
 def on_scale(values: Tensor, scale: str) -> Tensor:
-    """Where misses are measured."""
+    """Transform values to the scale on which errors are measured."""
     if scale == "log":
         return values.clamp(min=torch.finfo(values.dtype).tiny).log()
     return values.clamp(min=0).sqrt() if scale == "root" else values
@@ -39,7 +43,7 @@ def off_scale(x: Tensor, scale: str) -> Tensor:
 
 
 def on_curves(curves: Tensor, knots: Tensor, x: Tensor, rows: Tensor) -> Tensor:
-    """Each x on its own row of `curves`, which are straight between the knots and flat beyond."""
+    """Interpolate each x linearly on its row of `curves`, which are constant beyond the knots."""
     right = torch.searchsorted(knots, x.contiguous()).clamp_(1, len(knots) - 1)
     along = ((x - knots[right - 1]) / (knots[right] - knots[right - 1])).nan_to_num_(0.0)
     return curves[rows, right - 1].lerp(curves[rows, right], along.clamp_(0, 1))
@@ -49,28 +53,33 @@ class ErrorLaw(Protocol):
     """A model of the errors in one pattern of gaps. Its results have the tensor's shape."""
 
     def deviations(self) -> Tensor:
-        """Up to a factor per slice."""
+        """Return the errors' standard deviations, up to a factor per slice."""
 
     def scores(self, draw: Draw) -> Tensor:
-        """One joint draw of standard normal errors."""
+        """Draw standard normal errors for all cells jointly."""
 
 
 @dataclass(frozen=True)
 class Spread:
-    """Rows are by region number, as in `Surface`."""
+    """The error model of an estimate. Tables have one row per region, numbered as in `Surface`."""
 
     scale: str
-    outlier_share: float  # of the cells; no interval can be expected to hold those
+    # No interval can be expected to cover this share of the cells, which are outliers.
+    outlier_share: float
     slices: tuple[Tensor, ...]  # per mode, the scale of each index
-    leverages: tuple[Tensor, ...]  # per mode, each index's part in the signal's variance
+    leverages: tuple[Tensor, ...]  # per mode, each index's share of the signal's variance
     knots: Tensor
-    curves: Tensor  # (regions, knots) logarithms
+    curves: Tensor  # (regions, knots): log size as a function of the estimated value
     quantiles: Tensor  # (regions, STEPS) of the scores
-    deviations: Tensor  # (regions, 2) of the scores, and of the signal in the same unit
+    # These (regions, 2) standard deviations are those of the scores, and of the signal's error in
+    # the same unit.
+    deviations: Tensor
     dependence: Dependence
-    # Outages along time. Sizes grow as a power of the depth into them, one for each region.
+    # These are the gaps along time. Sizes grow as a power of the depth into a gap, with one
+    # exponent per region.
     horizon: tuple[Region, tuple[float, ...]] | None = None
-    # Where a model knows the gaps, sizes grow as a power of its deviations instead.
+    # If a model gives the errors in these gaps, sizes grow as a power of its standard deviations
+    # instead.
     law: tuple[ErrorLaw, tuple[float, ...]] | None = None
     factors: Tensor | None = (
         None  # a further one for each cell, in slices that a fit was extended to
@@ -103,7 +112,7 @@ class Spread:
     def quantile_function(
         self, means: Tensor, indices: Sequence[Tensor], regions: Tensor
     ) -> Callable[[Tensor], Tensor]:
-        """From each cell's standard normal score to an observation."""
+        """Return the function that maps each cell's standard normal score to an observation."""
         if self.scale == "binary":
             return lambda z: ((z / math.sqrt(2)).erf() < 2 * means - 1).to(means.dtype)
         centres = on_scale(means, self.scale)
@@ -118,7 +127,7 @@ class Spread:
         return observe
 
     def variances(self, means: Tensor, indices: Sequence[Tensor]) -> Tensor:
-        """Of the noise, in the data's own unit."""
+        """Return the variances of the noise, in the data's own unit."""
         if self.scale == "binary":
             return means * (1 - means)
         sizes = self._sizes(on_scale(means, self.scale), indices, indices[0].new_zeros(()))
@@ -137,7 +146,7 @@ class Spread:
         if self.law:
             exponents = sizes.new_tensor(self.law[1])[regions]
             return sizes * self._law_deviations[*indices].to(sizes.dtype) ** exponents
-        if self.horizon is None or not regions.ndim:  # which asks for the noise alone
+        if self.horizon is None or not regions.ndim:  # a scalar region asks for the noise alone
             return sizes
         outages, powers = self.horizon
         return sizes * outages.depths(indices).to(sizes.dtype) ** sizes.new_tensor(powers)[regions]

@@ -20,10 +20,10 @@ Bounds = tuple[float | None, float | None]
 
 @dataclass(frozen=True)
 class Region:
-    """A set of cells that depends only on the indices of some modes, as stretches of their keys.
+    """A set of cells that depends only on the indices of some modes, stored as ranges of keys.
 
-    A key counts through the indices of `modes`, the last fastest. The keys from `edges[0]` up to
-    `edges[1]` are inside, then those from `edges[2]` up to `edges[3]`, and so on.
+    A key is the row-major index over `modes`. The keys from `edges[0]` up to `edges[1]` are inside,
+    then those from `edges[2]` up to `edges[3]`, and so on.
     """
 
     modes: tuple[int, ...]
@@ -34,13 +34,13 @@ class Region:
     def between(
         cls, keys: Tensor, modes: Sequence[int], sizes: Sequence[int], shortest: int = 1
     ) -> "Region":
-        """The stretches of at least `shortest` keys that the sorted `keys` skip."""
+        """Return the runs of at least `shortest` keys that are absent from the sorted `keys`."""
         fence = torch.cat([keys.new_full((1,), -1), keys, keys.new_full((1,), math.prod(sizes))])
         return cls(tuple(modes), tuple(sizes), _skipped(fence, shortest))
 
     @classmethod
     def where_false(cls, table: Tensor, modes: Sequence[int], shortest: int = 1) -> "Region":
-        """`between` the keys at which a table with one axis per mode is true, a part at a time."""
+        """Return the runs of False in a table with one axis per mode, reading it in chunks."""
         fence, edges, start = torch.full((1,), -1, device=table.device), [], 0
         keys_at_once = tile_cells(table.device) // 4
         for part in table.split(max(1, len(table) * keys_at_once // table.numel())):
@@ -51,13 +51,14 @@ class Region:
         return cls(tuple(modes), tuple(table.shape), torch.cat(edges))
 
     def contains(self, indices: Sequence[Tensor]) -> Tensor:
-        """For one index tensor per mode of the whole tensor; these may broadcast."""
+        """Return whether each cell is inside, given one broadcasting index tensor per mode."""
         return torch.searchsorted(self.edges, self._keys(indices), right=True) % 2 == 1
 
     def depths(self, indices: Sequence[Tensor]) -> Tensor:
-        """How far inside a stretch along the last mode cells lie; 1 for a lone cell, and outside.
+        """Return how deep each cell lies within its run along the last mode.
 
-        A random walk that is known a steps before and b steps after has the variance ab / (a + b).
+        A random walk that is known a steps before and b steps after has the variance ab / (a + b),
+        and the depth is twice that. It is 1 for a run of one cell, and outside the region.
         """
         keys, size = self._keys(indices), self.sizes[-1]
         places, first = torch.searchsorted(self.edges, keys, right=True), keys - keys % size
@@ -80,7 +81,7 @@ def _skipped(fence: Tensor, shortest: int) -> Tensor:
 
 
 def region_numbers(regions: Sequence[Region], indices: Sequence[Tensor]) -> Tensor:
-    """For each cell, the first region that contains it, counted from 1; 0 if none does."""
+    """Return the first region that contains each cell, counted from 1, or 0 if none does."""
     numbers = indices[0].new_zeros(())
     for number in range(len(regions), 0, -1):
         numbers = torch.where(regions[number - 1].contains(indices), number, numbers)
@@ -88,21 +89,21 @@ def region_numbers(regions: Sequence[Region], indices: Sequence[Tensor]) -> Tens
 
 
 class Rule(Protocol):
-    """A function of the cell that has no factors, and is worked out for the cells asked for."""
+    """A function of the cell that has no factored form, and is evaluated on demand."""
 
     kind: ClassVar[str]  # its name in a saved estimate
 
     def at(self, cells: Tensor) -> Tensor:
-        """The values at (n, order) indices."""
+        """Return the values at (n, modes) indices."""
 
     def on(self, indices: Sequence[Tensor]) -> Tensor:
-        """The values at all combinations of one index tensor per mode."""
+        """Return the values at all combinations of one index tensor per mode."""
 
     def shortlist(self, count: int) -> Tensor:
-        """A few times `count` cells that are not in the data, and likely to hold its top values."""
+        """Return a few times `count` cells that are not in the data and likely to score highest."""
 
     def tensors(self) -> dict[str, Tensor]:
-        """All that is needed to build it again."""
+        """Return the tensors from which the rule can be rebuilt."""
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,7 @@ class Surface:
         return [part.rule for part in self.parts if part.rule]
 
     def simplified(self) -> "Surface":
-        """The same values, with all parts that simply add up joined in one."""
+        """Return an equal surface in which all plainly additive parts are merged into one."""
         joins = [
             p.link == "identity" and len(set(p.shares)) == 1 and not p.rule for p in self.parts
         ]
@@ -145,17 +146,17 @@ class Surface:
         return replace(self, parts=parts)
 
     def on(self, tile: Tile, device: torch.device) -> Tensor:
-        """The values of a box of cells."""
+        """Return the values of a box of cells."""
         by_cell = self.regions or self.rules or self.ranges or self.censored
         indices = tile_indices(tile, device) if by_cell or self.domain is not None else ()
         return self.combine(lambda terms: total(terms, tile), indices)
 
     def at(self, cells: Tensor) -> Tensor:
-        """The values at (n, order) indices."""
+        """Return the values at (n, modes) indices."""
         return self.combine(lambda terms: predict(terms, cells), cells.unbind(1))
 
     def of_slices(self, mode: int, chosen: Tensor, indices: Sequence[Tensor]) -> Tensor:
-        """The values of some slices of one mode, whose cells have these broadcasting indices."""
+        """Return the values of some slices of a mode, given their cells' broadcasting indices."""
         return self.combine(
             lambda terms: total([slices_of(t, mode, chosen) for t in terms]), indices
         )
@@ -163,7 +164,7 @@ class Surface:
     def combine(
         self, evaluate: Callable[[Sequence[Term]], Tensor], indices: Sequence[Tensor]
     ) -> Tensor:
-        """The values of the cells at `indices`, where `evaluate` sums terms."""
+        """Return the values of the cells at `indices`, using `evaluate` to sum terms there."""
         numbers = region_numbers(self.regions, indices) if self.regions else None
 
         def weighted(part: Part) -> Tensor:
@@ -188,12 +189,12 @@ class Surface:
 
 
 def exists(domain: Tensor, indices: Sequence[Tensor]) -> Tensor:
-    """For a domain that has one index along each mode that it ignores."""
+    """Look cells up in a domain mask, which has size 1 along each mode that it ignores."""
     return domain[tuple(index % size for index, size in zip(indices, domain.shape, strict=True))]
 
 
 def respond(responses: Sequence[Response], blend: Tensor, numbers: Tensor | None) -> Tensor:
-    """Each cell through the response of its region."""
+    """Apply to each cell the response function of its region."""
     values = responses[0](blend)
     for number, response in enumerate(responses):
         if numbers is not None and response != responses[0]:

@@ -18,9 +18,10 @@ from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.scores import invert
 from torchsmooth._core.tiles import Tile, tile_cells
 
-MIRRORED_ORDER = 4  # beyond it a cell has too many mirror images to follow
-_GATHER_COST = 8  # Gathering a number takes about as long as so many products.
-_SLICE_WORK = 1 << 18  # numbers that take as long to copy as a few launches do
+# With more modes than this, a cell's indices have too many permutations to enumerate.
+MIRRORED_ORDER = 4
+_GATHER_COST = 8  # gathering a number takes about as long as this many multiplications
+_SLICE_WORK = 1 << 18  # copying this many numbers takes as long as a few kernel launches
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Tucker:
         return Tucker(self.core.permute(*modes), tuple(self.factors[mode] for mode in modes))
 
     def predict(self, indices: Tensor) -> Tensor:
-        """Values at (n, order) indices."""
+        """Return the values at (n, modes) indices."""
         touched = math.prod(
             factor.values.shape[1] if isinstance(factor, BlockFactor) else factor.shape[1]
             for factor in self.factors
@@ -56,7 +57,7 @@ class Tucker:
         return torch.cat([self._predict(chunk) for chunk in chunks])
 
     def _predict_dense(self, indices: Tensor) -> Tensor:
-        """Cells share the work on the first mode, which is all that touches the whole core."""
+        """Contract the first mode once per index, as only that step reads the whole core."""
         first, *others = (dense(factor) for factor in self.factors)
         table = self.core.reshape(len(self.core), -1)
         ordering = indices[:, 0].argsort(stable=True)
@@ -132,7 +133,7 @@ class CP:
         return CP(tuple(self.factors[mode] for mode in modes))
 
     def predict(self, indices: Tensor) -> Tensor:
-        """Values at (n, order) indices."""
+        """Return the values at (n, modes) indices."""
         values = []
         for chunk in indices.split(max(1, tile_cells(indices.device) // self.factors[0].shape[1])):
             rows = [f[index] for f, index in zip(self.factors, chunk.unbind(1), strict=True)]
@@ -144,7 +145,7 @@ Term = Tucker | CP
 
 
 def table_term(table: Tensor, modes: Sequence[int] | None, shape: Sequence[int]) -> Tucker:
-    """The term that looks a cell up in a table by the indices of some modes; None for all."""
+    """Return a term that looks cells up in a table indexed by `modes`, or by all modes if None."""
     sizes = [size if modes is None or mode in modes else 1 for mode, size in enumerate(shape)]
     factors = (
         BlockFactor(torch.arange(size, device=table.device) % kept, table.new_ones(size, 1), kept)
@@ -162,7 +163,7 @@ def constant_like(value: float, term: Term) -> CP:
 
 
 def with_rows(term: Term, mode: int, change: Callable[[Tensor], Tensor]) -> Term:
-    """Change the numbers of one factor in a way that leaves its zeros alone."""
+    """Apply `change` to the stored values of one factor. It must map zeros to zeros."""
     factors: list[Any] = list(term.factors)
     old = factors[mode]
     factors[mode] = (
@@ -189,7 +190,7 @@ def converted(term: Term, dtype: torch.dtype) -> Term:
 
 
 def total(terms: Sequence[Term], tile: Tile | None = None) -> Tensor:
-    """The sum of the terms, over all cells or over one tile."""
+    """Return the sum of the terms, over all cells or over one tile."""
     first, *others = (term if tile is None else term.restricted(tile) for term in terms)
     result = first.to_tensor()
     for term in others:  # `reduce` would hold on to the last part while the next is made
@@ -198,12 +199,12 @@ def total(terms: Sequence[Term], tile: Tile | None = None) -> Tensor:
 
 
 def predict(terms: Sequence[Term], indices: Tensor) -> Tensor:
-    """The sum of the terms at (n, order) indices."""
+    """Return the sum of the terms at (n, modes) indices."""
     return functools.reduce(Tensor.add_, (term.predict(indices) for term in terms))
 
 
 def inner_product(first: Term, second: Term) -> float:
-    """The sum over all cells of the two terms' product, from their factors alone."""
+    """Return the sum over all cells of the two terms' product, from their factors alone."""
     if isinstance(first, CP) and isinstance(second, Tucker):
         first, second = second, first
     wide = widest_float(dense(first.factors[0][:1]).device)
@@ -217,14 +218,17 @@ def inner_product(first: Term, second: Term) -> float:
 
 
 def merged(terms: Sequence[Term]) -> list[Term]:
-    """The same sum, with all CP terms in one."""
+    """Return terms with the same sum, in which all CP terms are concatenated into one."""
     factors = [term.factors for term in terms if isinstance(term, CP)]
     joined = [CP(tuple(torch.cat(parts, 1) for parts in zip(*factors, strict=True)))]
     return [*(term for term in terms if isinstance(term, Tucker)), *(joined if factors else ())]
 
 
 def symmetrised(term: Term) -> list[Term]:
-    """The mean over all orders of the modes. Beyond `MIRRORED_ORDER`, the term itself."""
+    """Return terms that sum to the mean over all permutations of the modes.
+
+    With more than `MIRRORED_ORDER` modes, the term is returned as it is.
+    """
     order = len(term.factors)
     if order > MIRRORED_ORDER:
         return [term]

@@ -13,12 +13,12 @@ Tile = tuple[slice, ...]
 
 
 def tile_cells(device: torch.device) -> int:
-    """Cells in one tile. On an accelerator, that is all that float32 can count."""
+    """Return the cells in a tile. On an accelerator it is 2^24, the most float32 counts exactly."""
     return work_factor(device) << 21
 
 
 def tiles(shape: Sequence[int], cells: int, mode: int = 0, reach: int = 1) -> list[Tile]:
-    """Boxes of about `cells` cells that span at least `reach` indices of `mode`.
+    """Return boxes of about `cells` cells that span at least `reach` indices of `mode`.
 
     The rest of the budget goes to the other axes first, from the last, whose cells are
     adjacent in memory.
@@ -36,12 +36,12 @@ def tiles(shape: Sequence[int], cells: int, mode: int = 0, reach: int = 1) -> li
 
 
 def whole(shape: Sequence[int]) -> Tile:
-    """The one box that holds every cell."""
+    """Return the one box that holds every cell."""
     return tuple(slice(0, size) for size in shape)
 
 
 def spread_fibres(shape: Sequence[int], mode: int, count: int) -> Tile:
-    """At most about `count` fibres along a mode, at even steps through the other modes."""
+    """Select at most about `count` fibres along a mode, evenly spaced in the other modes."""
     steps = [1] * len(shape)
     while True:
         kept = [1 if a == mode else -(-size // steps[a]) for a, size in enumerate(shape)]
@@ -56,12 +56,12 @@ def along(vector: torch.Tensor, mode: int, order: int) -> torch.Tensor:
 
 
 def outer(vectors: Sequence[torch.Tensor]) -> torch.Tensor:
-    """The outer product of one vector per mode."""
+    """Return the outer product of one vector per mode."""
     return functools.reduce(torch.mul, (along(v, a, len(vectors)) for a, v in enumerate(vectors)))
 
 
 def tile_indices(tile: Tile, device: torch.device) -> list[torch.Tensor]:
-    """The indices of a tile's cells, one broadcasting vector per mode."""
+    """Return the indices of a tile's cells, as one broadcasting vector per mode."""
     return [
         along(torch.arange(rows.start, rows.stop, rows.step or 1, device=device), mode, len(tile))
         for mode, rows in enumerate(tile)
@@ -69,7 +69,7 @@ def tile_indices(tile: Tile, device: torch.device) -> list[torch.Tensor]:
 
 
 def in_tile(cells: torch.Tensor, tile: Tile) -> tuple[torch.Tensor, tuple[torch.Tensor, ...]]:
-    """Which rows of the (n, order) cells lie in the tile, and their indices within it."""
+    """Return which rows of the (n, modes) cells lie in the tile, and their indices within it."""
     local = [index - rows.start for index, rows in zip(cells.unbind(1), tile, strict=True)]
     within = [
         (at >= 0) & (at < rows.stop - rows.start) for at, rows in zip(local, tile, strict=True)
@@ -79,5 +79,5 @@ def in_tile(cells: torch.Tensor, tile: Tile) -> tuple[torch.Tensor, tuple[torch.
 
 
 def at_cells(scales: Sequence[torch.Tensor], indices: Sequence[torch.Tensor]) -> torch.Tensor:
-    """The product of one scale per mode."""
+    """Return, for each cell, the product of its slices' scales."""
     return functools.reduce(torch.mul, (s[i] for s, i in zip(scales, indices, strict=True)))

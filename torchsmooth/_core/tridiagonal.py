@@ -1,4 +1,4 @@
-"""Many diagonally dominant tridiagonal systems at once, by cyclic reduction.
+"""Solve many diagonally dominant tridiagonal systems at once, by cyclic reduction.
 
 Each level removes every second unknown, so a system of n takes log n steps and no loop over n.
 A matrix is given by its row sums and its negated off-diagonal, which stay non-negative. Its
@@ -13,13 +13,16 @@ from torch import Tensor
 
 
 class Tridiagonal:
-    """Unknowns run along axis 0. `links[t]` joins t and t + 1. `row_sums` is overwritten."""
+    """Factorised systems whose unknowns run along axis 0.
+
+    `links[t]` is the negated entry between unknowns t and t + 1. `row_sums` is overwritten.
+    """
 
     def __init__(self, row_sums: Tensor, links: Tensor) -> None:
         self.pivots = torch.empty_like(row_sums)  # their product is the determinant
         self._multipliers = list[tuple[Tensor, Tensor]]()
         for (even, odd), (_, pivots) in zip(_levels(row_sums), _levels(self.pivots), strict=True):
-            # Each odd unknown lies between two even ones, into which it is folded.
+            # Each odd unknown is eliminated from the equations of its two even neighbours.
             before, after = links[::2], links[1::2]
             inner = len(after)
             torch.add(odd, before, out=pivots)[:inner].add_(after)
@@ -30,7 +33,10 @@ class Tridiagonal:
         self.pivots[:1] = row_sums[:1]
 
     def inverse_diagonal(self) -> Tensor:
-        """By selected inversion: each level needs only the tridiagonal part of the last."""
+        """Return the diagonal of the inverse, by selected inversion.
+
+        Each level needs only the tridiagonal part of the previous level's inverse.
+        """
         diagonal, beside = self.pivots.reciprocal(), torch.zeros_like(self.pivots)
         levels = [*zip(_levels(diagonal), _levels(beside), self._multipliers, strict=True)]
         for (even, odd), (left, right), (back, forth) in reversed(levels):
@@ -42,18 +48,19 @@ class Tridiagonal:
         return diagonal
 
     def solve_(self, x: Tensor) -> Tensor:
-        """In place. The systems broadcast against x, so one can serve many right-hand sides."""
+        """Solve in place. The systems broadcast against x, so one serves many right-hand sides."""
         return _solve_(x, self.pivots, self._multipliers)
 
     def repeated_solver(self) -> Callable[[Tensor], Tensor]:
-        """`solve_` in fewer launches, for (n, 1, systems) matrices and (n, columns, systems) x.
+        """Return a function like `solve_` that needs fewer kernel launches.
 
-        The last levels become one product with their inverse, which is at most 4 times the pivots.
+        It is for (n, 1, systems) matrices and (n, columns, systems) x. The last levels become one
+        product with their inverse, which takes at most 4 times the memory of the pivots.
         """
         size = len(self.pivots)
         levels = max(0, math.ceil(math.log2(size) / 2) - 1)
         last = self.pivots[:: 1 << levels]
-        # Its product follows the division by the pivots, so it must undo that.
+        # The inverse is applied after the division by the pivots, so it must undo that division.
         units = last[:, 0].T.diag_embed().permute(1, 2, 0).contiguous()
         inverses = _solve_(units, last, self._multipliers[levels:]).permute(2, 1, 0).contiguous()
         return lambda x: _solve_(x, self.pivots, self._multipliers[:levels], inverses)
@@ -78,7 +85,7 @@ def _solve_(
 
 
 def _levels(x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Views of the rows that each level keeps, and of those that it removes."""
+    """Yield views of the rows that each level keeps, and of those that it eliminates."""
     while len(x) > 1:
         yield x[::2], x[1::2]
         x = x[::2]
