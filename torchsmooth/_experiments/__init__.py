@@ -1,1 +1,1 @@
-"""Private: simulation and sweeps."""
+"""Private code for simulations and sweeps."""

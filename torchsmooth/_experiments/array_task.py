@@ -1,4 +1,4 @@
-"""What runs on a node. Finished jobs are on disk, so starting a task again resumes it."""
+"""The task that runs on a node. Finished jobs are on disk, so a restarted task resumes."""
 
 import signal
 import time
@@ -15,12 +15,12 @@ from torchsmooth._experiments.worker import supervise
 from torchsmooth._extras import require
 
 _REQUEUE_SECONDS = 10.0  # enough to stop the worker and reach a busy controller
-_RETRY_SECONDS = 30.0  # between questions to a controller that gave no answer
+_RETRY_SECONDS = 30.0  # the wait before asking again, if the controller gave no answer
 
 
 @dataclass
 class Clock:
-    """Says when a task must stop. Slurm's own warning can come a minute early, so it asks."""
+    """Tells when a task must stop. It asks Slurm, whose own warning can come a minute early."""
 
     task: str
     signalled: bool = False
@@ -31,7 +31,8 @@ class Clock:
         self.signalled = True
 
     def __call__(self) -> bool:
-        # It asks again at the end, as a limit can be raised and a suspension does not count.
+        # It asks again at the deadline, since the limit may have been raised, and time spent
+        # suspended does not count.
         if not (self.signalled or self.expired) and time.monotonic() >= self.ask_at:
             try:
                 left = slurm.seconds_left(self.task)
@@ -54,17 +55,19 @@ class ArrayTask:
             device = f"cuda:{place.local_rank % max(1, torch.cuda.device_count())}"
         own = self.folder.untried(jobs[place.global_rank :: place.num_tasks])
         clock, start = Clock(task := place.job_id), time.monotonic()
-        for notice in ("SIGTERM", f"SIG{place.USR_SIG}"):  # of a cancel or a preemption
+        for notice in ("SIGTERM", f"SIG{place.USR_SIG}"):  # sent on cancellation or preemption
             signal.signal(getattr(signal, notice), clock.hear)
         # Forking spares a second import of torch, but CUDA does not survive it.
         method = "fork" if device in (None, "cpu") else "spawn"
         left = supervise(self.folder, own, self.models, device, method, clock, task)
-        # So each requeue for time follows a result or a failure, and their number needs no limit.
+        # A job that used up a whole task fails. Every requeue at the time limit then follows a
+        # result or a failure, so the number of requeues needs no limit.
         if clock.expired and left and left[0] is own[0]:
             self.folder.fail(
                 left.pop(0),
                 f"it reached the time limit after {time.monotonic() - start:.0f} s with a task to "
                 "itself; raise minutes in [slurm]",
             )
-        if left and (clock.expired or slurm.seconds_left(task) is not None):  # else Slurm decides
+        # A task that is no longer running is left to Slurm.
+        if left and (clock.expired or slurm.seconds_left(task) is not None):
             slurm.ask("scontrol", "requeue", task)

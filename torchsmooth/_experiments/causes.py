@@ -1,4 +1,4 @@
-"""Put into words why an array waits, or why it ended with jobs left, and what to do about it."""
+"""Explain why an array is waiting, or why it ended with jobs left, and what to do about it."""
 
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -9,7 +9,7 @@ from torchsmooth._experiments.slurm import Task
 from torchsmooth._experiments.submission import SETUP_FAILED
 from torchsmooth._experiments.worker import MORE_MEMORY
 
-# Reasons that waiting does not cure, by a part of their name.
+# Waiting does not resolve these reasons. Each key is a substring of the name that Slurm reports.
 _REMEDIES = {
     "PartitionTimeLimit": "lower minutes or choose another partition",
     "MaxWallDuration": "lower minutes or choose another qos",
@@ -43,7 +43,7 @@ def why_waiting(array: str, reason: str) -> str:
 
 
 def record_deaths(folder: Folder, jobs: Sequence[Job], tasks: Collection[Task]) -> bool:
-    """Fail the jobs that were running when their whole task died. Says if there were any."""
+    """Fail the jobs that were running when their task died, and return whether there were any."""
     by_id, found = {task.id: task for task in tasks}, False
     for job in jobs:
         marker = folder.marker(job)
@@ -56,7 +56,7 @@ def record_deaths(folder: Folder, jobs: Sequence[Job], tasks: Collection[Task]) 
 
 
 def why_ended(folder: Folder, tasks: Collection[Task]) -> str | None:
-    """None if Slurm reports nothing wrong."""
+    """Return why the tasks ended early, or None if Slurm reports nothing wrong."""
     # A task that outlived a killed job is also OUT_OF_MEMORY, so other causes come first.
     for task in sorted(tasks, key=lambda task: task.state == "OUT_OF_MEMORY"):
         if task.state in _ENDINGS:

@@ -27,7 +27,7 @@ _MOST_FITS = 5_000_000  # the list of jobs must fit in memory
 @dataclass(frozen=True)
 class Config:
     text: str
-    folder: Path  # where the user's own models and estimators are looked for
+    folder: Path  # where the user's own models and estimators are imported from
     jobs: list[Job]
     figures: list[Figure]
     slurm: Slurm
@@ -80,7 +80,7 @@ def _expand(top: Table, text: str, folder: Path) -> Config:
 
 
 def _cases(table: Table, folder: Path) -> Iterator[tuple[Case, str]]:
-    """Each combination of a [[data]] table, and a fingerprint of its model's source."""
+    """Yield each combination in a [[data]] table, with a hash of its model's source."""
     _check_keys(table, (*keys_of(Case), "size", "order"), "[[data]]")
     for given in _grid(table):
         if given.get("model") == "chicago":
@@ -92,7 +92,7 @@ def _cases(table: Table, folder: Path) -> Iterator[tuple[Case, str]]:
         if is_importable(case.model):
             function, source = import_function(case.model, folder)
             find_model(function, len(case.shape), case.symmetric)
-        else:  # a trial shows, for one, whether the signal can be a probability
+        else:  # A tiny trial run reveals errors, such as a signal that cannot be a probability.
             simulate(case.model, [2] * len(case.shape), **replace(case, clique=None).options)
         yield case, source
 
@@ -115,12 +115,12 @@ def _simulated(given: Table) -> Case:
 
 
 def _listed_form(value: Any) -> Any:
-    """As TOML would give it."""
+    """Convert a tuple to a list, which is how TOML would give it."""
     return list(value) if isinstance(value, tuple) else value
 
 
 def _choices(table: Table, method: Method | OwnMethod) -> tuple[list[Table], dict[str, list[Any]]]:
-    """Of a [[methods]] table: its settings, and the data that it is for."""
+    """Return a [[methods]] table's grid of settings, and its filter on the data."""
     if isinstance(method, Method):
         _check_keys(table, (*_OF_ANY_METHOD, *method.keys), f"[[methods]] {table['name']}")
     only = table.get("only", {})
@@ -163,7 +163,7 @@ def _slurm(table: Table) -> Slurm:
 
 
 def _grid(table: Table) -> list[Table]:
-    """Every combination: a list offers choices, and anything else is the only choice."""
+    """Return every combination of the values, where only a list offers several choices."""
     choices = {key: _listed(value) for key, value in table.items()}
     if empty := [key for key, values in choices.items() if not values]:
         raise ValueError(f"{empty[0]} is an empty list; give a value or leave it out")

@@ -19,11 +19,13 @@ _ROUTINE_REASONS = (
     "None",
     "BeginTime",
     "JobArrayTaskLimit",
-)  # just submitted, requeued, `parallel`
+    # Slurm gives these reasons for a task that was just submitted, was requeued, or is held back by
+    # `parallel`.
+)
 
 
 def run_locally(config: Config, folder: Folder, jobs: Sequence[Job], device: str | None) -> None:
-    """In this process, also when that is itself part of a Slurm job."""
+    """Run the jobs in this process, even if it is itself part of a Slurm job."""
     suspects = [job for job in jobs if folder.went_wrong(job)]
     others = [job for job in jobs if not folder.went_wrong(job)]
     with progress("jobs", "job", others) as bar:
@@ -31,7 +33,8 @@ def run_locally(config: Config, folder: Folder, jobs: Sequence[Job], device: str
             folder.execute(batch, config.folder, device)
             bar.update(len(batch))
     folder.forget(suspects)
-    supervise(folder, suspects, config.folder, device)  # one of them may have killed the last run
+    # One of these may have killed the last run, so they run in a child process.
+    supervise(folder, suspects, config.folder, device)
 
 
 def check_slurm() -> None:
@@ -43,7 +46,10 @@ def check_slurm() -> None:
 def run_on_slurm(
     config: Config, folder: Folder, jobs: Sequence[Job], device: str | None
 ) -> str | None:
-    """Submit the jobs, or join the array that is at them, and wait. Says why any did not run."""
+    """Submit the jobs, or join the array that is running them, and wait for the end.
+
+    Returns the reason if some jobs did not run, and None otherwise.
+    """
     if not jobs:
         return None
     folder.logs.mkdir(exist_ok=True)
@@ -65,17 +71,17 @@ def run_on_slurm(
             if not causes.record_deaths(folder, jobs, tasks):
                 if cause := causes.why_ended(folder, tasks):
                     return cause
-                if own:  # whereas another run's array may never have held these jobs
+                if own:  # another run's array may never have held these jobs
                     return f"array {array} ended early, and Slurm gave no cause; see {folder.logs}"
             array, own = _submit(config, folder, folder.untried(jobs), device), True
     return None
 
 
 def _take_over(folder: Folder, jobs: Sequence[Job], request: str) -> str | None:
-    """The array that another run left at work, unless it asks Slurm for something else."""
+    """Return the active array of another run. Cancel it instead if its Slurm request differs."""
     array, asked = _recorded(folder)
     tasks = slurm.tasks_of(array) if array else []
-    # In a copied folder, or once ids have wrapped around, the id is of someone else's job.
+    # In a copied folder, or once ids have wrapped around, the id belongs to someone else's job.
     if not any(not task.ended and task.script.startswith(f"{folder.logs}/") for task in tasks):
         return None
     if asked == request:
@@ -99,7 +105,7 @@ def _submit(config: Config, folder: Folder, jobs: Sequence[Job], device: str | N
 
 
 def _recorded(folder: Folder) -> tuple[str, str]:
-    """The id and the request of the folder's latest array."""
+    """Return the id and the request of the folder's latest array."""
     path = folder.logs / "array.txt"
     array, _, request = (path.read_text("utf-8") if path.exists() else "").partition("\n")
     return array, request
@@ -108,7 +114,7 @@ def _recorded(folder: Folder) -> tuple[str, str]:
 def _wait(
     folder: Folder, jobs: Sequence[Job], array: str, known: Sequence[str] = _ROUTINE_REASONS
 ) -> list[slurm.Task]:
-    """Gives how the tasks ended, which Slurm itself remembers for only a few minutes."""
+    """Wait for the array, and return its ended tasks, which Slurm forgets within minutes."""
     ended: dict[str, slurm.Task] = {}
     said = {causes.why_waiting(array, reason) for reason in known}
     with progress("jobs", "job", jobs) as bar:
@@ -135,8 +141,8 @@ def _wait(
 
 @contextmanager
 def _locked(folder: Folder) -> Iterator[None]:
-    """Keeps two runs on one folder from both submitting."""
-    import fcntl  # Windows has none, and no Slurm
+    """Lock the folder, so that two runs on it do not both submit."""
+    import fcntl  # Windows has neither fcntl nor Slurm
 
     with (folder.logs / "lock").open("a") as file:
         with suppress(OSError):  # Lustre may be mounted without locks; at worst jobs run twice
@@ -145,4 +151,4 @@ def _locked(folder: Folder) -> Iterator[None]:
 
 
 def _say(line: str) -> None:
-    print(line, flush=True)  # the output is often a log file, and the wait long
+    print(line, flush=True)  # the output is often a log file, and the wait is long

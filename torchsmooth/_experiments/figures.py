@@ -19,7 +19,7 @@ from torchsmooth._warnings import UnderdeterminedWarning
 
 
 def new_figure(rows: int, columns: int, size: tuple[float, float], margin: float = 0.0) -> Any:
-    """A grid of axes that needs no display and leaves pyplot's state alone."""
+    """Return a grid of axes that needs no display and leaves pyplot's state alone."""
     figsize = (size[0] * columns + margin, size[1] * rows)
     figure = require("matplotlib.figure", "plot").Figure(figsize, layout="constrained")
     return figure.subplots(rows, columns, squeeze=False)
@@ -41,7 +41,7 @@ def draw(figure: Figure, config: Config, summary: Sequence[Table], path: Path) -
 
 
 def _curves(figure: Figure, rows: Sequence[Table], path: Path) -> None:
-    """Each point is the best over the settings that the figure does not show."""
+    """Draw curves in which each point is the best over the settings that are not shown."""
     x, curve = figure.x, figure.curves
     down, across = figure.rows, figure.columns
     rows = reports.best(rows, (x, curve, down, across))
@@ -77,7 +77,7 @@ def _curves(figure: Figure, rows: Sequence[Table], path: Path) -> None:
 
 
 def _rate_line(ax: Any, points: Sequence[Table], smoothness: float) -> Any:
-    """Rate(d), scaled to pass through the last point."""
+    """Draw the theoretical rate, scaled to pass through the last point."""
     sizes = [point["size"] for point in points]
     rates = np.array([theory.rate(size, points[0]["order"], smoothness) for size in sizes])
     ax.set_xscale("log")
@@ -87,7 +87,7 @@ def _rate_line(ax: Any, points: Sequence[Table], smoothness: float) -> Any:
 
 
 def _slices(config: Config, best: Sequence[Table], path: Path) -> None:
-    """The first repetition in its true order, under each method's best setting."""
+    """Draw a slice of the first repetition, in its true ordering, at each method's best setting."""
     winners = [
         {"job": job, "setting": setting, "error": row["error"]}
         for job in config.jobs

@@ -32,9 +32,9 @@ class Folder:
         return self.path.resolve() / "slurm"
 
     def open(self, config_text: str, figures: Sequence[str]) -> None:
-        """Make the folder, or take it over from an earlier run. Tables and figures start afresh."""
+        """Make the folder, or take it over from an earlier run. Tables and figures are redone."""
         manifest, old_figures = self.path / "run.json", []
-        # Listed first, as another run may write the manifest at any moment.
+        # The folder is listed first, since another run may write the manifest at any moment.
         used = self.path.is_dir() and any(not p.name.startswith(".") for p in self.path.iterdir())
         if manifest.exists():
             try:
@@ -58,7 +58,7 @@ class Folder:
             (self.path / name).mkdir(exist_ok=True)
 
     def result(self, job: Job) -> Table | None:
-        """None if the job has yet to run, or its file is damaged."""
+        """Return the job's record, or None if it has yet to run or its file is damaged."""
         try:
             record = json.loads((self.path / "jobs" / f"{job.key}.json").read_text("utf-8"))
             return record if len(record["rows"]) == len(job.grid) else None
@@ -69,15 +69,21 @@ class Folder:
         return self.path / "failed" / f"{job.key}.txt"
 
     def marker(self, job: Job) -> Path:
-        """Exists while the job runs, so it outlasts a kill. It holds the Slurm task's id."""
+        """Return the path of a file that exists while the job runs, and survives a kill.
+
+        The file holds the Slurm task's id.
+        """
         return self.path / "running" / job.key
 
     def batch_marker(self, job: Job) -> Path:
-        """The same for a job in a batch. After a kill it runs alone, to show which is to blame."""
+        """Return the path of the marker for a job that runs in a batch.
+
+        After a kill, each job of the batch runs alone, to show which one was the cause.
+        """
         return self.marker(job).with_suffix(".batch")
 
     def fail(self, job: Job, cause: str) -> None:
-        """The last line of `cause` is what the command reports."""
+        """Record a failure. The last line of `cause` is what the command reports."""
         write_text(self.failure(job), f"{job}\n\n{cause.rstrip()}\n")
         self.marker(job).unlink(missing_ok=True)
 
@@ -85,7 +91,7 @@ class Folder:
         return any(path(job).exists() for path in (self.failure, self.marker, self.batch_marker))
 
     def forget(self, jobs: Sequence[Job]) -> None:
-        """Clear what went wrong, so that the jobs are tried again."""
+        """Clear the records of failure, so that the jobs are tried again."""
         for job in jobs:
             self.failure(job).unlink(missing_ok=True)
             self.marker(job).unlink(missing_ok=True)
@@ -96,11 +102,12 @@ class Folder:
     def execute(
         self, jobs: Sequence[Job], models: Path, device: str | None, task: str = ""
     ) -> None:
-        """Run the jobs that have no result. One that fails leaves its traceback, and no more."""
+        """Run the jobs that have no result. A job that fails leaves only its traceback."""
         pending = [job for job in jobs if self.result(job) is None]
         for batch in in_batches(pending, device):
             if len(batch) > 1 and not any(self.batch_marker(job).exists() for job in batch):
-                # It may be one job's fault, or a lack of memory for them all. Each is then retried.
+                # A batch may fail because of one job, or for lack of memory for them all. Each job
+                # is then retried alone.
                 with contextlib.suppress(Exception), _marked(map(self.batch_marker, batch), task):
                     self._record(batch, run(batch, models, check_device(device) or CPU), device)
                     continue
@@ -125,7 +132,7 @@ class Folder:
 
 @contextlib.contextmanager
 def _marked(markers: Iterable[Path], task: str) -> Iterator[None]:
-    """Only a kill leaves the markers behind."""
+    """Keep marker files while the block runs. They remain only if the process is killed."""
     paths = list(markers)
     try:
         for path in paths:

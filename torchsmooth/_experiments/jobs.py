@@ -1,4 +1,4 @@
-"""One job: one tensor, and one method at each of its settings."""
+"""A job, which fits one method to one tensor at each of the method's settings."""
 
 import hashlib
 import json
@@ -30,7 +30,7 @@ _IN_MEMORY_CELLS = 1 << 26  # half a gigabyte in float64; larger tensors are dra
 @dataclass(frozen=True)
 class Job:
     data: Case
-    source: str  # a fingerprint of the user's model and estimator, if there are any
+    source: str  # a hash of the source of the user's model and estimator, if there are any
     base_seed: int
     repetition: int
     method: str
@@ -40,12 +40,12 @@ class Job:
 
     @cached_property
     def _data_text(self) -> str:
-        """Defaults are left out, so that a setting added later changes no key and no seed."""
+        """The case as JSON. Defaults are left out, so a new setting changes no key or seed."""
         return json.dumps(self.data.changed, sort_keys=True)
 
     @cached_property
     def key(self) -> str:
-        """Names the result: it changes with anything that could change the numbers."""
+        """The name of the result, which changes with anything that could change the numbers."""
         parts = [self._data_text, self.source, self.base_seed, self.repetition, self.method]
         parts += [self.dtype] * (self.dtype != Job.dtype)
         return hashlib.sha256(json.dumps([*parts, self.grid], sort_keys=True).encode()).hexdigest()[
@@ -54,11 +54,11 @@ class Job:
 
     @property
     def seed(self) -> int:
-        """The same for all methods, so that they meet the same tensor."""
+        """The seed of the data, which all methods share so that they get the same tensor."""
         return derive_seed(self._data_text, self.base_seed, self.repetition)
 
     def draw(self, folder: Path, device: torch.device) -> tuple[Any, Any, Any]:
-        """The observation, the truth (NaN where it is not to be tested), and the true orders."""
+        """Return the observation, the truth (NaN where it is not scored) and the true orderings."""
         data = self.data
         dtype = widest_float(device) if self.dtype == "float64" else torch.float32
         if data.is_real:

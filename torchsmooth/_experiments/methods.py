@@ -85,7 +85,7 @@ METHODS = {
 
 
 def find_method(name: str, folder: Path) -> tuple[Method | OwnMethod, str]:
-    """Also gives a fingerprint of the source of the user's own."""
+    """Return the method, and a hash of its source if it is the user's own."""
     if not is_importable(name):
         settings.check_choice(name, "the name in [[methods]]", [*METHODS, "module:function"])
         return METHODS[name], ""

@@ -29,7 +29,8 @@ def _smallest(*x: Tensor) -> Tensor:
     return functools.reduce(torch.minimum, x)
 
 
-# Table 2, written for any order. The published results for model 5 used min in place of max.
+# These are the models of Table 2, for any number of modes. The published results for model 5 used
+# min in place of max.
 SYMMETRIC: dict[str, Function] = {
     "1": lambda *x: functools.reduce(torch.mul, x),
     "2": lambda *x: _total(x) / len(x),
@@ -39,7 +40,7 @@ SYMMETRIC: dict[str, Function] = {
     "5-min": lambda *x: torch.exp(-_smallest(*x) - _total(t.sqrt() for t in x)),
 }
 
-# Table S1 and Example 3, which have order 3.
+# These are the models of Table S1 and Example 3, which have three modes.
 NON_SYMMETRIC: dict[str, Function] = {
     "1": lambda x, y, z: x * y + z,
     "2": lambda x, y, z: x**2 + y + y * z**2,
@@ -51,7 +52,7 @@ NON_SYMMETRIC: dict[str, Function] = {
 
 
 def on_sorted_coordinates(function: Function) -> Function:
-    """Make a symmetric function so to the last bit; rounding follows the order of a sum."""
+    """Make a function exactly symmetric by sorting its arguments, whose order affects rounding."""
 
     def exact(*coordinates: Tensor) -> Tensor:
         x = list(coordinates)
@@ -70,7 +71,7 @@ def clique_size(vertices: int, given: int | None) -> int:
 
 
 def planted_clique(vertices: int, size: int | None) -> Function:
-    """On the grid i / vertices, the clique has the highest coordinates."""
+    """Return the model whose clique is the vertices with the highest coordinates i / vertices."""
     edge = 1 - (clique_size(vertices, size) - 0.5) / vertices
     return lambda *x: 0.5 + 0.5 * functools.reduce(torch.mul, (each > edge for each in x))
 
@@ -104,7 +105,7 @@ def is_importable(model: str) -> bool:
 
 
 def import_function(text: str, folder: Path, role: str = "model") -> tuple[Function, str]:
-    """The function named "module:function", and a fingerprint of the module's source.
+    """Return the function named "module:function", and a hash of the module's source.
 
     The module is looked for in `folder` first, and then wherever Python finds modules.
     """

@@ -1,4 +1,4 @@
-"""The numerical ranks of the paper's Table 2: the least that leave a relative error below 1e-4."""
+"""The numerical ranks of the paper's Table 2: the lowest with a relative error below 1e-4."""
 
 import math
 
@@ -18,7 +18,7 @@ _RESTARTS, _STEPS = 2, 200  # per rank, since CP has local minima
 
 
 def numerical_rank(signal: Tensor, variant: str) -> tuple[int, float | None]:
-    """The rank and the relative error at it. With no error, the rank is only a lower bound."""
+    """Return the rank and its relative error. If the error is None, the rank is a lower bound."""
     x = signal.cpu().double()
     x = x / x.norm()
     bases = [spectrum(unfold(x, mode))[1] for mode in range(x.ndim)]
@@ -30,7 +30,8 @@ def numerical_rank(signal: Tensor, variant: str) -> tuple[int, float | None]:
     rank = next(r for r in range(1, max(x.shape) + 1) if truncation(r) < _TOLERANCE)
     if variant == "tucker":
         return rank, truncation(rank)
-    # The CP rank is at least the Tucker rank, and a small core holds all that matters.
+    # The CP rank is at least the Tucker rank, and a small Tucker core holds nearly all of the
+    # tensor.
     core = multiply(x, [basis[:, : rank + 3] for basis in bases])
     for components in range(rank, _HIGHEST_CP_RANK + 1):
         for restart in range(_RESTARTS):
@@ -42,7 +43,10 @@ def numerical_rank(signal: Tensor, variant: str) -> tuple[int, float | None]:
 
 
 def _cp_error(x: Tensor, rank: int, seed: int) -> float:
-    """By Gauss-Newton steps, which cross the swamps that stall alternating least squares."""
+    """Return the error of a CP fit by Gauss-Newton steps.
+
+    These get through the plateaus ("swamps") on which alternating least squares stalls.
+    """
 
     def residual(flat: Tensor) -> Tensor:
         return khatri_rao(flat.view(-1, rank).split(x.shape)).sum(1) - x.flatten()

@@ -20,7 +20,7 @@ class OwnMethod(NamedTuple):
 
     def check(self, setting: Table, data: Case) -> None:
         try:
-            json.dumps(setting)  # as it must be to name a result
+            json.dumps(setting)  # the result's key is a hash of this JSON
             with contextlib.suppress(ValueError):  # built-in functions have no signature
                 inspect.signature(self.function).bind(None, **setting)
         except TypeError as error:
@@ -30,7 +30,7 @@ class OwnMethod(NamedTuple):
             ) from None
 
     def estimate(self, y: Any, setting: Table, symmetric: bool, seed: int) -> Tensor:
-        """The function gets a copy of y, and may train by autograd."""
+        """Call the function on a copy of y, with autograd enabled so that it can train."""
         cells = y[:].clone()
         try:
             with torch.enable_grad(), torch.random.fork_rng([]):

@@ -21,7 +21,10 @@ def random_field(
     missing: float = 0.3,
     seed: int = 0,
 ) -> tuple[Tensor, Tensor]:
-    """(y, signal) on the CPU. The signal is a Gaussian process of variance 1, by random waves."""
+    """Return (y, signal) on the CPU.
+
+    The signal is a Gaussian process of variance 1, drawn by random Fourier features.
+    """
     draw = normal_source(torch.empty(0, dtype=torch.float32, device="cpu"), seed, "field")
     angles = [draw((size, coordinates)) @ draw((coordinates, _WAVES)) for size in shape]
     waves = [(1j * _FREQUENCY * each).exp() for each in angles]

@@ -28,7 +28,7 @@ _TAKEN = {
 
 
 def describe(job: Job, setting: Table) -> Table:
-    """The columns that say which data and which setting a row is about."""
+    """Return the columns that identify a row's data and setting."""
     case, shape = job.data, job.data.shape
     row: Table = {"model": case.model}
     row |= {"folds": case.folds} if case.is_real else {"shape": shape, **case.options}
@@ -46,7 +46,7 @@ def _drawn(job: Job) -> Table:
 
 
 def results(folder: Folder, jobs: Sequence[Job]) -> list[Table]:
-    """One row per fit, also where two tables of the config ask for the same one."""
+    """Return one row per fit, even if two tables of the config ask for the same fit."""
     rows = [
         (describe(job, setting) | _drawn(job), measured)
         for job in jobs
@@ -57,7 +57,7 @@ def results(folder: Folder, jobs: Sequence[Job]) -> list[Table]:
 
 
 def summary(rows: Iterable[Table]) -> list[Table]:
-    """Means over the repetitions, with the standard error of the mean, and the usual choices."""
+    """Average over the repetitions, and add standard errors and the most frequent choices."""
     summaries = []
     for runs in grouped(
         rows, lambda row: [item for item in row.items() if item[0] not in _MEASURED]
@@ -82,7 +82,7 @@ def summary(rows: Iterable[Table]) -> list[Table]:
 
 
 def best(rows: Iterable[Table], keys: Sequence[str] = _CASE_AND_METHOD) -> list[Table]:
-    """Among the rows that agree on `keys`, the one with the lowest error."""
+    """Return the row with the lowest error from each group that agrees on `keys`."""
     groups = grouped(rows, lambda row: [row.get(key) for key in keys])
     return [
         min(group, key=lambda row: (row["error"] is None, row["error"] or 0)) for group in groups
@@ -90,7 +90,7 @@ def best(rows: Iterable[Table], keys: Sequence[str] = _CASE_AND_METHOD) -> list[
 
 
 def rates(best_rows: Iterable[Table]) -> list[Table]:
-    """Where three or more sizes ran, the r for which the error is most like size^-r."""
+    """Estimate r in error ~ size^-r by log-log regression, where at least three sizes ran."""
     keys = [key for key in (*_CASE_AND_METHOD, "order") if key != "shape"]
     sized = (row for row in best_rows if row.get("size") and row["error"])
     found = []
@@ -110,7 +110,7 @@ def grouped(rows: Iterable[Table], key: Callable[[Table], Any]) -> list[list[Tab
 
 
 def columns_of(rows: Iterable[Table]) -> list[str]:
-    """Settings first, then what was measured."""
+    """Return the column names, with the settings first and the measurements last."""
     last = (
         "repetition",
         "seed",

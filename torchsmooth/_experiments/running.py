@@ -33,12 +33,12 @@ from torchsmooth._sources.dense import Dense
 from torchsmooth._sources.grid import batch_cells
 from torchsmooth._warnings import UnderdeterminedWarning
 
-_LEAST_CELLS = 1 << 13  # a smaller tensor has more starts, and takes as much room
-_BYTES_PER_CELL = 512  # of a search in float64, with room to spare
+_LEAST_CELLS = 1 << 13  # a smaller tensor has more starts, so it takes as much memory
+_BYTES_PER_CELL = 512  # what a search takes in float64, with a margin
 
 
 def in_batches(jobs: Sequence[Job], device: str | None) -> Iterator[list[Job]]:
-    """The jobs in their order, with neighbouring replicates together where the method allows."""
+    """Yield the jobs in sequence, with consecutive replicates batched if the method allows."""
     try:
         place = settings.check_device(device) or CPU
     except ValueError:  # each job will then fail, with this cause
@@ -53,7 +53,7 @@ def in_batches(jobs: Sequence[Job], device: str | None) -> Iterator[list[Job]]:
 
 @plain_arithmetic()
 def run(jobs: Sequence[Job], folder: Path, device: torch.device) -> list[list[Table]]:
-    """For each job of one of `in_batches`, a row per setting."""
+    """Run one batch from `in_batches`, and return for each job one row per setting."""
     first, draws = jobs[0], [Simulation(*job.draw(folder, device)) for job in jobs]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnderdeterminedWarning)  # a grid tries poor settings
@@ -85,7 +85,7 @@ def _alone(job: Job, draw: Simulation, setting: Table, folder: Path) -> Table:
 
 
 def _lse(jobs: Sequence[Job], draws: Sequence[Simulation], setting: Table) -> list[Table]:
-    """Replicates that choose the same blocks and degree share a search."""
+    """Fit `lse` to the replicates. Those that choose the same blocks and degree share a search."""
     start = time.perf_counter()
     options: Table = {"symmetric": jobs[0].data.symmetric} | setting
     blocks, degree = options.pop("blocks", None), options.pop("degree", None)
@@ -106,7 +106,10 @@ def _lse(jobs: Sequence[Job], draws: Sequence[Simulation], setting: Table) -> li
 
 
 def _borda_grid(job: Job, draws: Sequence[Simulation]) -> list[list[Table]]:
-    """One sort serves all settings, and one pass all degrees. The errors come from sums too."""
+    """Score a grid of `borda` settings with one sort in all, and one pass for all degrees.
+
+    The errors are computed from sums too, without forming the estimates.
+    """
     sources, rows = [as_source(draw.y) for draw in draws], {}
     pairs = zip(draws, sources, strict=True)
     tests = [Dense(draw.signal, None, None, each.labels, each.unit) for draw, each in pairs]
@@ -146,7 +149,7 @@ def _scored(
 
 
 def _chosen(job: Job, fit: Estimate, setting: Table) -> Table:
-    """The settings that the method picked for itself."""
+    """Return the settings that the method chose for itself."""
     found = {
         "blocks": fit.blocks and " ".join(map(str, fit.blocks)),
         "degree": fit.degree,
@@ -159,7 +162,7 @@ def _chosen(job: Job, fit: Estimate, setting: Table) -> Table:
 
 
 def _recovered(estimate: Tensor, order: Tensor, clique: int | None) -> float:
-    """The share of the clique among as many vertices with the highest estimates."""
+    """Return the share of the clique of size k among the k vertices with the highest estimates."""
     size, peaks = clique_size(len(order), clique), unfold(estimate, 0).amax(1)
     found = peaks.argsort(descending=True, stable=True)[:size]
     return float(torch.isin(found, order[len(order) - size :]).sum()) / max(size, 1)

@@ -42,7 +42,7 @@ OPTIONS = (
 
 
 class Simulation(NamedTuple):
-    """The observation, the signal in the same index order, and the true order of each mode."""
+    """The observation, the signal with the same indexing, and the true ordering of each mode."""
 
     y: Any  # a tensor; from `simulate_slabs`, an array that gives tensors when sliced
     signal: Any
@@ -67,28 +67,29 @@ def simulate(
     device: Device = None,
     replicates: int | None = None,
 ) -> Simulation:
-    """Draw `y = f(x_1, ..., x_m) + noise`, with each mode's coordinates in a random order.
+    """Draw `y = f(x_1, ..., x_m) + noise`, with each mode's coordinates randomly permuted.
 
     Args:
         model: 1 to 5 for the paper's models (the symmetric ones if `symmetric`), "5-min",
             "example3", "planted_clique", or a function of one broadcasting coordinate per mode.
         shape: The size of each mode.
-        symmetric: All modes share their coordinates and their permutation.
+        symmetric: Whether all modes share their coordinates and their permutation.
         noise: "gaussian", or "bernoulli" with the signal as the probability of a 1.
         sigma: The standard deviation of Gaussian noise.
-        symmetric_noise: All copies of a cell share their noise and are missing together.
+        symmetric_noise: Whether cells whose indices are permutations of each other share their
+            noise, and are missing together.
         design: "grid" for coordinates i / d, or "random" for uniform ones.
         missing: The probability that a cell of y is NaN.
         normalize: Scale the signal to root mean square 1.
-        clique: For "planted_clique", its size; by default the root of the number of vertices. Its
-            cells have the mean 1 and all others 1/2, its vertices are the last of `order`, and the
-            noise is always symmetric.
-        seed: Fixes the draw, whatever the device and the global generators' state.
+        clique: The size of the clique in "planted_clique"; by default the square root of the number
+            of vertices. The clique's cells have the mean 1 and all others 1/2, its vertices are the
+            last of `order`, and the noise is always symmetric.
+        seed: Fixes the draw, whatever the device and the state of the global generators.
         dtype: torch.float32 or torch.float64.
         device: Where to build the tensors; the CPU by default.
-        replicates: Draw so many, each with its own orders and noise, along a new leading axis of
-            `y`, `signal` and each order. The first is the draw without this argument, and more
-            replicates leave the earlier ones as they are.
+        replicates: Draw this many tensors, each with its own orderings and noise, along a new
+            leading axis of `y`, `signal` and each entry of `order`. The first equals the draw
+            without this argument, and asking for more leaves the earlier ones unchanged.
 
     Examples:
         >>> import torchsmooth as ts
@@ -147,9 +148,12 @@ def simulate_slabs(
     dtype: torch.dtype = torch.float32,
     device: Device = None,
 ) -> Simulation:
-    """`simulate` for sizes beyond memory: `y` and `signal` compute a slab when it is sliced out.
+    """Like `simulate`, but for tensors that do not fit in memory.
 
-    A cell's value depends only on the seed and its indices, whatever the slabs or the ranks.
+    `y` and `signal` are lazy arrays, which compute a slab when it is sliced out.
+
+    A cell's value depends only on the seed and its indices, however the tensor is divided among
+    slabs or processes.
 
     Examples:
         >>> import torchsmooth as ts

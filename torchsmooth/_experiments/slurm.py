@@ -1,4 +1,4 @@
-"""Ask Slurm's controller. Nothing uses sacct, as not every cluster has an accounting database."""
+"""Query Slurm's controller. sacct is avoided, as not every cluster has an accounting database."""
 
 import os
 import re
@@ -61,7 +61,7 @@ def tasks_of(array: str) -> list[Task]:
 
 
 def seconds_left(task: str) -> float | None:
-    """Until the time limit, or None if the task is not running."""
+    """Return the seconds until the time limit, or None if the task is not running."""
     for state, left in _queue(task, "%T", "%L"):
         if state == "RUNNING":
             if left == "INVALID":  # it is past the limit
@@ -74,10 +74,13 @@ def seconds_left(task: str) -> float | None:
 
 
 def largest_array(wanted: int) -> int:
-    """At most `wanted`. Where arrays are disabled it is 1, which is submitted as a plain job."""
+    """Return the largest array size that the cluster allows, up to `wanted`.
+
+    Where arrays are disabled it is 1, which is submitted as a plain job.
+    """
     try:
         config = ask("scontrol", "show", "config")
-    except OSError:  # a site may withhold it, and sbatch will name any real fault
+    except OSError:  # a site may hide its config; sbatch will report any real fault
         return wanted
     limits = re.findall(r"\b(?:MaxArraySize|max_array_tasks) *= *(\d+)", config)
     return max(1, min([wanted, *map(int, limits)]))

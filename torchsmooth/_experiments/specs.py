@@ -8,7 +8,7 @@ Table = dict[str, Any]  # as TOML gives it, or one row of results
 
 @dataclass(frozen=True)
 class Case:
-    """One choice from a [[data]] table. The names are those of `simulate`."""
+    """One combination from a [[data]] table. The fields are named as in `simulate`."""
 
     model: str
     shape: tuple[int, ...]
@@ -34,13 +34,13 @@ class Case:
 
     @property
     def changed(self) -> Table:
-        """Whatever differs from its default."""
+        """The fields that differ from their defaults."""
         return {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
 
 
 @dataclass(frozen=True)
 class Figure:
-    """`x`, `curves`, `rows` and `columns` name columns of the results; "" is none."""
+    """A [[figures]] table. `x`, `curves`, `rows` and `columns` name result columns, or are ""."""
 
     name: str
     kind: str = "curves"
@@ -54,7 +54,7 @@ class Figure:
 
 @dataclass(frozen=True)
 class Slurm:
-    """None leaves a setting to the cluster."""
+    """The [slurm] table. None leaves a setting to the cluster."""
 
     partition: str | None = None
     account: str | None = None
@@ -62,7 +62,7 @@ class Slurm:
     gres: str | None = None
     constraint: str | None = None
     setup: tuple[str, ...] = ()  # shell commands that run first
-    minutes: int | None = None  # SBATCH_TIMELIMIT, or else an hour
+    minutes: int | None = None  # by default SBATCH_TIMELIMIT, or else an hour
     gpus: int = 0
     cpus: int | None = None
     memory_gb: int | None = None
@@ -71,7 +71,7 @@ class Slurm:
 
     @property
     def gpu_count(self) -> int:
-        """Per array task, whether asked for by `gpus` or by `gres`, as in "gpu:a100:2"."""
+        """The GPUs per array task, whether requested by `gpus` or by `gres` ("gpu:a100:2")."""
         named = [part.split(":") for part in (self.gres or "").split(",")]
         counts = (int(p[-1]) if p[-1].isdecimal() else 1 for p in named if p[0] == "gpu")
         return self.gpus + sum(counts)

@@ -20,9 +20,9 @@ SETUP_FAILED = "torchsmooth: setup failed: "
 _DEFAULT_MINUTES = 60
 _NAMED = ("partition", "account", "qos", "gres", "constraint")
 _SITE_VARIABLES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SBATCH_")
-# sbatch lets an SBATCH_* variable overrule the script. These would break any sweep,
+# sbatch lets an SBATCH_* variable override the script. These variables would break any sweep.
 _RESERVED = ("ARRAY_INX", "ERROR", "NO_REQUEUE", "OPEN_MODE", "OUTPUT", "SIGNAL", "WAIT")
-# and these set, or conflict with, a key of [slurm].
+# These variables set a key of [slurm], or conflict with one.
 _GPUS = ("GPUS", "GPUS_PER_NODE", "GPUS_PER_TASK")
 _RIVALS = {name: (name.upper(),) for name in _NAMED} | {
     "minutes": ("TIMELIMIT",),
@@ -39,7 +39,7 @@ trap '_status=$? _line=$LINENO; [ -n "${{BASH_SOURCE[1]-}}" ] || {{ _setup_faile
 
 
 def submit(config: Config, folder: Folder, jobs: Sequence[Job], device: str | None) -> str:
-    """Deal the jobs out to array tasks, which write the results themselves. Gives the id."""
+    """Divide the jobs among array tasks, which write their own results. Return the array's id."""
     submitit, slurm = require("submitit", "cluster"), config.slurm
     executor = submitit.AutoExecutor(folder.logs, cluster="slurm")
     gpus = slurm.gpu_count if device in (None, "cuda") else 0
@@ -52,7 +52,7 @@ def submit(config: Config, folder: Folder, jobs: Sequence[Job], device: str | No
         "mem_gb": slurm.memory_gb,
         "slurm_array_parallelism": slurm.parallel,
         "slurm_setup": _watched(slurm.setup) if slurm.setup else None,
-        "slurm_signal_delay_s": 0,  # no warning of the time limit: a task keeps its own clock
+        "slurm_signal_delay_s": 0,  # no warning is needed, as a task tracks its own time limit
         "slurm_additional_parameters": {"requeue": True},
     } | {f"slurm_{name}": getattr(slurm, name) for name in _NAMED}
     executor.update_parameters(**{k: v for k, v in parameters.items() if v is not None})
@@ -69,13 +69,13 @@ def submit(config: Config, folder: Folder, jobs: Sequence[Job], device: str | No
 
 
 def request(slurm: Slurm, device: str | None) -> str:
-    """All that an array asks of Slurm, as one line to compare."""
+    """Return everything that an array asks of Slurm, as one line that can be compared."""
     variables = {k: v for k, v in _site_variables(slurm).items() if k.startswith("SBATCH_")}
     return json.dumps(asdict(slurm) | variables | {"device": device}, sort_keys=True)
 
 
 def _watched(setup: Sequence[str]) -> list[str]:
-    """The lines, made to end the task and name themselves in its log if they fail."""
+    """Wrap the setup lines, so that one that fails ends the task and is named in its log."""
     lines = "\n".join(setup).split("\n")
     # sbatch reads #SBATCH lines only up to the first command.
     head = list(itertools.takewhile(lambda line: line.strip()[:1] in ("", "#"), lines))
@@ -96,7 +96,7 @@ def _site_variables(slurm: Slurm) -> dict[str, str]:
 
 @contextmanager
 def _submitting_environment(slurm: Slurm) -> Iterator[None]:
-    """Without what a surrounding job has set, but with the site's and the user's own defaults."""
+    """Hide the variables of an enclosing Slurm job, but keep the site's and the user's defaults."""
     kept = _site_variables(slurm)
     with require("submitit", "cluster").helpers.clean_env():
         os.environ.update(kept)

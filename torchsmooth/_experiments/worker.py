@@ -1,4 +1,4 @@
-"""Run jobs in a child process, so that one that is killed takes no other with it."""
+"""Run jobs in a child process, so that the others survive if one is killed."""
 
 import multiprocessing
 import os
@@ -11,7 +11,7 @@ from typing import Any
 from torchsmooth._experiments.folder import Folder
 from torchsmooth._experiments.jobs import Job
 
-_TICK_SECONDS = 0.2  # how soon a request to stop is heard
+_TICK_SECONDS = 0.2  # how often to check for a request to stop
 MORE_MEMORY = "give it more memory (memory_gb in [slurm]) or a smaller size"
 
 
@@ -24,7 +24,7 @@ def supervise(
     stop: Callable[[], bool] = lambda: False,
     task: str = "",
 ) -> list[Job]:
-    """Run until each job has a result or a failure, or until `stop()`. Gives those left."""
+    """Run until each job has a result or a failure, or until `stop()`. Return the jobs left."""
     context: Any = multiprocessing.get_context(start_method)
     while (jobs := folder.untried(jobs)) and not stop():
         had_marker = {job.key for job in jobs if folder.batch_marker(job).exists()}
@@ -47,7 +47,7 @@ def supervise(
 
 
 def _work(folder: Folder, jobs: Sequence[Job], models: Path, device: str | None, task: str) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C
     threading.Thread(target=_end_with_parent, daemon=True).start()
     folder.execute(jobs, models, device, task)
 
