@@ -1,1 +1,1 @@
-"""One function from many unaligned graphs or hypergraphs."""
+"""Estimate one graphon from many unaligned graphs or hypergraphs."""

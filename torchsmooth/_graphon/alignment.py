@@ -1,4 +1,4 @@
-"""Start the EM from several orders of the vertices, and bring all graphs into one frame."""
+"""Run EM from several orderings of the vertices, and align all graphs to one function."""
 
 import math
 from collections.abc import Sequence
@@ -12,18 +12,22 @@ from torchsmooth._core.runtime import CPU
 from torchsmooth._core.seriation import principal_points, seriate
 from torchsmooth._graphon.mean_field import Batch, Model, Smoother, fitted, lower_bounds, placed
 
-BINS = {2: 48, 3: 20, 4: 10}  # by order; a step's cost grows with bins ** order
+BINS = {2: 48, 3: 20, 4: 10}  # by number of modes m; a step costs about bins ** m
 _TRIAL_CELLS = 300_000  # starts are compared on the largest graphs, up to this many cells
-_SIGNIFICANCE = 0.02  # low, since an asymmetry that the test misses is of the size of chance
-_PILOTS = 3  # graphs whose seriation is tried as the frame; one alone may be wrong
-_RANDOM_STARTS = 3  # for each graph; they can match blocks that its own orders permute
-_PLACING_STEPS, _TRIAL_STEPS, _FINAL_STEPS = 8, 15, 30  # more changed the error little
-_PADDING = 1.5  # a batch holds at most this many times a graph's own cells for it
-_CURVE_DEGREE = 6  # of the polynomials that judge a seriation
+# This level is low, since an asymmetry that the test does not detect is as small as the sampling
+# error.
+_SIGNIFICANCE = 0.02
+# The seriations of this many graphs are tried as the reference, since a single one may be wrong.
+_PILOTS = 3
+# Each graph also gets random starts, which can match blocks that its own orderings permute.
+_RANDOM_STARTS = 3
+_PLACING_STEPS, _TRIAL_STEPS, _FINAL_STEPS = 8, 15, 30  # more steps changed the error little
+_PADDING = 1.5  # padding enlarges a graph by at most this factor
+_CURVE_DEGREE = 6  # the degree of the polynomials that score a seriation
 
 
 def aligned(graphs: Sequence[Tensor]) -> tuple[Model, list[Tensor]]:
-    """The shared function, and each graph's (vertices, bins) posterior."""
+    """Return the shared function, and each graph's (vertices, bins) posterior."""
     order, device = graphs[0].ndim, graphs[0].device
     smoother = Smoother(BINS[order], order, device)
     generator = torch.Generator(CPU).manual_seed(0)
@@ -48,7 +52,7 @@ def aligned(graphs: Sequence[Tensor]) -> tuple[Model, list[Tensor]]:
 
 
 def _best_start(graphs: Sequence[Tensor], smoother: Smoother, generator: torch.Generator) -> Model:
-    """Of the fit from degrees and those from seriations, the best by a penalised lower bound."""
+    """Fit from the degrees and from seriations, and keep the best by a penalised lower bound."""
     batches, bins = _batches(sorted(graphs, key=len, reverse=True)), smoother.bins
     starts = [_own_starts(batch, bins) for batch in batches]
     fits = [fitted(batches, [own[0] for own in starts], smoother, 2 * _TRIAL_STEPS)]
@@ -67,8 +71,8 @@ def _best_start(graphs: Sequence[Tensor], smoother: Smoother, generator: torch.G
         ]
         fits.append(fitted(batches, posteriors, smoother, _TRIAL_STEPS))
     scores = [_score(batches, *fit) for fit in fits]
-    # A function folded at its middle fits as well as the monotone one, so a seriation has to win
-    # by more than the bound varies by chance.
+    # A function that is symmetric about 1/2 can fit as well as the monotone one, so a seriation has
+    # to win by more than the bound varies by chance.
     scores[0] += math.sqrt(sum(map(len, graphs)))
     return fits[scores.index(max(scores))][0]
 
@@ -76,14 +80,15 @@ def _best_start(graphs: Sequence[Tensor], smoother: Smoother, generator: torch.G
 def _final_fit(
     batches: Sequence[Batch], posteriors: Sequence[Tensor], smoother: Smoother
 ) -> tuple[Model, list[Tensor]]:
-    """With or without w(u, v) = w(1 - u, 1 - v), whichever scores better.
+    """Fit with and without w(u, v) = w(1 - u, 1 - v), and keep the fit that scores better.
 
-    Under such a function each graph fits as well reversed. Choosing its better direction would
-    line up the graphs' chance asymmetries, and make two equal blocks unequal.
+    Under such a function, each graph fits equally well when reversed. Choosing each graph's better
+    direction would align the graphs' random asymmetries, and make two equal blocks unequal.
     """
     free = fitted(batches, posteriors, smoother, _FINAL_STEPS)
     tied = fitted(batches, posteriors, smoother, _FINAL_STEPS, is_reversible=True)
-    # Bhattacharyya's coefficient: 0 if a graph's two directions are distinct modes, 1 if the same.
+    # Bhattacharyya's coefficient is 0 if a graph's two directions are separate modes of the
+    # posterior, and 1 if they coincide.
     overlaps = torch.cat(
         [
             ((q * q.flip(2)).sqrt().sum(2, keepdim=True) + 1 - batch.seen).prod(1)
@@ -98,7 +103,10 @@ def _final_fit(
 
 
 def _is_lopsided(posteriors: Sequence[Tensor]) -> bool:
-    """Whether the graphs lean to one end of the interval more than chance allows: a sign test."""
+    """Test whether the vertices favour one half of the interval more than chance allows.
+
+    This is a sign test within each graph.
+    """
     half = posteriors[0].shape[2] // 2
     sides = [q[..., :half].sum(2) - q[..., -half:].sum(2) for q in posteriors]
     squares = torch.cat([x.sum(1).square() / x.square().sum(1).clamp(min=1) for x in sides])
@@ -106,13 +114,13 @@ def _is_lopsided(posteriors: Sequence[Tensor]) -> bool:
 
 
 def _score(batches: Sequence[Batch], model: Model, posteriors: Sequence[Tensor]) -> float:
-    """The evidence lower bound, less Akaike's penalty."""
+    """Return the evidence lower bound, less Akaike's penalty."""
     bounds = [lower_bounds(*each, model) for each in zip(batches, posteriors, strict=True)]
     return float(torch.cat(bounds).sum() - model.freedom)
 
 
 def _batches(graphs: Sequence[Tensor]) -> list[Batch]:
-    """Of graphs that come in falling size."""
+    """Group graphs of similar size into batches. They must come sorted by decreasing size."""
     groups: list[list[Tensor]] = []
     for graph in graphs:
         if not groups or groups[-1][0].numel() > _PADDING * graph.numel():
@@ -124,7 +132,7 @@ def _batches(graphs: Sequence[Tensor]) -> list[Batch]:
 def _matched(
     batch: Batch, starts: Sequence[Tensor], model: Model, generator: torch.Generator
 ) -> Tensor:
-    """For each graph, the best of the posteriors that these starts and random ones lead to."""
+    """Return each graph's best posterior, over the given starts and some random ones."""
     graphs, size, bins = starts[0].shape
     draws = torch.rand(_RANDOM_STARTS, graphs, size, generator=generator, device=CPU)
     randoms = [_around(x.float().to(batch.seen.device), bins) * batch.seen for x in draws]
@@ -134,7 +142,10 @@ def _matched(
 
 
 def _own_starts(batch: Batch, bins: int) -> list[Tensor]:
-    """By degree; then by first principal coordinate and by angle, each in both directions."""
+    """Return starting posteriors from the degrees, the first principal coordinate and the angle.
+
+    The last two come in both directions.
+    """
     planes = [principal_points(_rows(graph))[:, :2] for graph in batch.graphs]
     line = _ranked(batch, [plane[:, 0].argsort(stable=True) for plane in planes], bins)
     arc = _ranked(batch, [_by_angle(plane) for plane in planes], bins)
@@ -149,7 +160,7 @@ def _ranked(batch: Batch, orders: Sequence[Tensor], bins: int) -> Tensor:
 
 
 def _around(positions: Tensor, bins: int) -> Tensor:
-    """Posteriors about as wide as the gaps between the vertices, and at least a bin."""
+    """Return posteriors whose width is the spacing of the vertices, and at least one bin."""
     centres = (torch.arange(bins, dtype=positions.dtype, device=positions.device) + 0.5) / bins
     distances = (positions[..., None] - centres) * min(bins, positions.shape[-1])
     return (-distances.square() / 2).clamp(min=-20).softmax(-1)
@@ -164,7 +175,10 @@ def _by_degree(graph: Tensor) -> Tensor:
 
 
 def _by_angle(plane: Tensor) -> Tensor:
-    """From the widest gap on. A band's points lie on a horseshoe, and a ring's on a circle."""
+    """Sort the points by angle, starting after the widest gap.
+
+    The points of a banded graph lie on a horseshoe, and those of a ring on a circle.
+    """
     angles, order = torch.atan2(plane[:, -1], plane[:, 0]).sort(stable=True)
     return order.roll(-int(angles.diff(prepend=angles[-1:] - math.tau).argmax()))
 
@@ -172,7 +186,7 @@ def _by_angle(plane: Tensor) -> Tensor:
 def _seriation(graph: Tensor) -> Tensor:
     rows = _rows(graph)
     points = principal_points(rows)
-    # Singular values below the edge of the noise's spectrum say nothing of the order.
+    # Singular values below the edge of the noise's spectrum carry no information on the ordering.
     edge = float(rows.std()) * sum(map(math.sqrt, rows.shape))
     points = points[:, : max(2, int((points.norm(dim=0) > edge).sum()))]
     steps = torch.linspace(-1, 1, len(graph), dtype=points.dtype, device=CPU)

@@ -1,4 +1,4 @@
-"""One function from many graphs."""
+"""The public estimator of one graphon from many graphs."""
 
 from typing import Any
 
@@ -12,24 +12,25 @@ from torchsmooth._graphon.mean_field import masses
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.settings import Device, check_device
 
-_BYTES_PER_BIN = 128  # for a vertex: its posterior from each start, and its neighbours' counts
+# This memory per vertex and bin holds the posterior from each start, and the counts of neighbours.
+_BYTES_PER_BIN = 128
 
 
 @plain_arithmetic()
 def graphon(graphs: Any, *, device: Device = None) -> Graphon:
     """Estimate the function w from which graphs of any sizes were drawn.
 
-    Each vertex has a hidden uniform coordinate, and two vertices are joined with probability
-    w(u, v). The graphs need share no vertices. The fit is variational EM, with a penalty on w's
-    second differences. Of w and its mirror image, which no data can tell apart, it returns the one
-    along which degrees rise.
+    Each vertex has a latent uniform coordinate, and two vertices are joined with probability w(u,
+    v). The graphs need not share any vertices. The fit uses variational EM, with a penalty on the
+    second differences of w. No data can distinguish w(u, v) from w(1 - u, 1 - v), so the result is
+    the one of these in which the degree tends to rise with the coordinate.
 
     Args:
         graphs: Undirected graphs, or hypergraphs whose edges all join 3 or all join 4 vertices.
             Each is a symmetric array or sparse matrix of values from 0 to 1 (NaN is unobserved),
             one row of integers for each edge, or a NetworkX graph, whose weights are not read.
             Loops are ignored.
-        device: Where to compute. By default, where the first graph is.
+        device: Where to compute. The default is the device of the first graph.
 
     Examples:
         >>> import torch, torchsmooth as ts

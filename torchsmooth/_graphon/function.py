@@ -22,10 +22,11 @@ _PIXELS = 200
 
 
 class Graphon:
-    """What `graphon` returns: the probability of an edge, given its vertices' coordinates.
+    """The result of `graphon`: the probability of an edge, given its vertices' coordinates.
 
     Attributes:
-        coordinates: For each graph that was given, its vertices' posterior means, from 0 to 1.
+        coordinates: For each input graph, the posterior means of its vertices' coordinates, from 0
+            to 1.
         order: The number of vertices in an edge.
     """
 
@@ -38,7 +39,10 @@ class Graphon:
         return f"Graphon(order={self.order}, graphs={graphs}, vertices={vertices})"
 
     def __call__(self, *coordinates: Data) -> Tensor:
-        """`w(u, v)`, or `w(u, v, t)` at order 3, for numbers or arrays that broadcast."""
+        """Evaluate `w(u, v)` at numbers or arrays that broadcast.
+
+        A hypergraph's function takes one coordinate per vertex of an edge, as in `w(u, v, t)`.
+        """
         if len(coordinates) != self.order:
             raise TypeError(f"this graphon takes {self.order} coordinates, not {len(coordinates)}")
         points = [as_tensor(x, "a coordinate").to(self._table) for x in coordinates]
@@ -59,13 +63,13 @@ class Graphon:
         return total.clamp_(0, 1)
 
     def grid(self, n: int) -> Tensor:
-        """The values at the midpoints of n equal steps along each mode."""
+        """Return the values at the midpoints of n equal intervals along each mode."""
         n = check_integer(n, "n", 1)
         self._check_memory(n**self.order)
         return self._outer((torch.arange(n, device=self._table.device) + 0.5) / n)
 
     def sample(self, n: int, seed: int = 0) -> Tensor:
-        """The 0/1 adjacency tensor of a new graph on n vertices, with no loops."""
+        """Draw the 0/1 adjacency tensor of a new graph on n vertices, with no loops."""
         n, device = check_integer(n, "n", 1), self._table.device
         self._check_memory(n**self.order)
         generator = torch.Generator(device).manual_seed(check_integer(seed, "seed", None))
@@ -90,7 +94,7 @@ class Graphon:
         write_graphon(Path(path).expanduser(), self._knots, self._table, self.coordinates)
 
     def _brackets(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The knots on either side, each with its weight in a linear interpolation."""
+        """Return the knots on either side of x, with their weights in a linear interpolation."""
         above = torch.bucketize(x.contiguous(), self._knots).clamp(1, len(self._knots) - 1)
         low, high = self._knots[above - 1], self._knots[above]
         share = ((x - low) / (high - low)).clamp(0, 1)
@@ -98,7 +102,7 @@ class Graphon:
 
     @plain_arithmetic()
     def _outer(self, x: Tensor) -> Tensor:
-        """The values at every combination of the points, one mode at a time."""
+        """Return the values at every combination of the points, interpolating mode by mode."""
         (below, rest), (above, share) = self._brackets(x.to(self._table))
         table = self._table
         for _ in range(self.order):

@@ -1,4 +1,4 @@
-"""Turn the graphs that a user has into symmetric adjacency tensors."""
+"""Convert the user's graphs to symmetric adjacency tensors."""
 
 import itertools
 import numbers
@@ -14,13 +14,13 @@ from torchsmooth._inputs.entries import Entries, from_sparse, is_sparse
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.tensors import as_tensor
 
-HIGHEST_ORDER = 4  # the function is a table, whose size is exponential in the order
+HIGHEST_ORDER = 4  # the function is a table, whose size is exponential in the number of modes
 BYTES_PER_CELL = 32  # the adjacency, its edges and non-edges, and their temporaries
 REMEDY = "pass fewer graphs, or the subgraphs on random subsets of their vertices"
 
 
 def adjacencies(graphs: Any, device: torch.device | None) -> list[Tensor]:
-    """In float32 on one device, with NaN where a cell is unobserved or repeats a vertex."""
+    """Return float32 tensors on one device, with NaN in unobserved cells and repeated vertices."""
     names = ((graph, f"graphs[{number}]") for number, graph in enumerate(_listed(graphs)))
     tensors = [_checked(_dense(graph, name), name) for graph, name in names]
     if all(tensor.isnan().all() for tensor in tensors):
@@ -36,13 +36,13 @@ def adjacencies(graphs: Any, device: torch.device | None) -> list[Tensor]:
 
 
 def rising(size: int, order: int, device: torch.device) -> Tensor:
-    """True at the cells whose indices strictly rise: one for each possible edge."""
+    """Return a mask of the cells whose indices strictly increase, one for each possible edge."""
     axes = torch.meshgrid([torch.arange(size, device=device)] * order, indexing="ij")
     return torch.stack([a < b for a, b in itertools.pairwise(axes)]).all(0)
 
 
 def mirrored(cells: Tensor) -> Tensor:
-    """True at every permutation of the indices of a true cell."""
+    """Return a mask that is True at every permutation of the indices of a True cell."""
     result = torch.zeros_like(cells)
     for modes in itertools.permutations(range(cells.ndim)):
         result |= cells.permute(modes)
@@ -111,14 +111,14 @@ def _lists_edges(tensor: Tensor) -> bool:
         return False
     if not _is_cube(tensor):
         return tensor.shape[1] == 2 or bool(tensor.long().max() > 1)
-    # A few edges make a square table too, but no row of an adjacency matrix looks like an edge.
+    # A short list of edges can be square too, but no row of an adjacency matrix looks like an edge.
     if len(tensor) > HIGHEST_ORDER:
         return False
     return bool(tensor.long().sort(1).values.diff(dim=1).all() and tensor.long().max() > 1)
 
 
 def _from_networkx(graph: Any, name: str) -> Tensor:
-    """Which pairs are joined, whatever the edges' attributes."""
+    """Return the 0/1 adjacency matrix, ignoring the edges' attributes."""
     places = {node: index for index, node in enumerate(graph)}
     tensor = _filled((len(places),) * 2, True, CPU, name)
     pairs = [(places[a], places[b]) for a, b in graph.edges()]

@@ -16,11 +16,15 @@ from torch.nn.functional import pad
 from torchsmooth._core.runtime import CPU
 
 _DAMPING = 0.5  # all vertices move at once, and would oscillate with full steps
-_FLOOR = 1e-2  # of the density; no single edge or non-edge may rule out a bin
-_LEAST_CHANCE = 1e-7  # float32's rounding error; the floor is 0 for empty or complete graphs
+# Probabilities are at least this share of the density, so that no single edge or non-edge rules out
+# a bin.
+_FLOOR = 1e-2
+# This is float32's rounding error. It is needed for empty or complete graphs, whose floor is 0.
+_LEAST_CHANCE = 1e-7
 _LOWEST_LOGIT = -30.0  # below it, products of posteriors are denormal numbers, which are slow
 _WIDEST_PRIOR = 2.0  # in log odds; more would force vertices into bins that do not suit them
-_RIDGE = 1e-3  # of a typical bin's contents, added so that an empty bin is defined
+# This share of a typical bin's counts is added, so that the mean of an empty bin is defined.
+_RIDGE = 1e-3
 _PENALTIES = 48  # roughness penalties tried, evenly spaced in their logarithm
 
 
@@ -34,11 +38,14 @@ class Batch:
         )
         self.graphs = graphs
         self.cells = torch.stack([values, 1 - values], 2).nan_to_num_()  # edges, non-edges
-        # (graphs, size, 1): 0 for padding, and for a vertex of which nothing was observed
+        # This (graphs, size, 1) mask is 0 for padding, and for a vertex with no observed cell.
         self.seen = (self.cells.flatten(2).sum(2, keepdim=True) > 0).to(values.dtype)
 
     def neighbours(self, posterior: Tensor) -> Tensor:
-        """(graphs, size, 2 * bins ** (order - 1)): a vertex's edges and non-edges to each bin."""
+        """Return each vertex's expected numbers of edges and non-edges to each tuple of bins.
+
+        The shape is (graphs, size, 2 * bins ** (order - 1)).
+        """
         sums = self.cells
         for _ in range(self.order - 1):
             product = sums.flatten(1, -2) @ posterior
@@ -48,7 +55,9 @@ class Batch:
 
 class Model(NamedTuple):
     table: Tensor  # (bins,) * order probabilities
-    logs: Tensor  # (2 * bins ** (order - 1), bins): of an edge and of a non-edge
+    # These are the log probabilities of an edge and of a non-edge, in the shape (2 * bins ** (order
+    # - 1), bins).
+    logs: Tensor
     freedom: Tensor  # the smoother's effective number of parameters
     is_reversible: bool  # whether w(u, v) = w(1 - u, 1 - v) was imposed
 
@@ -59,15 +68,15 @@ class Smoother:
     def __init__(self, bins: int, order: int, device: torch.device) -> None:
         second = torch.eye(bins, dtype=torch.float64, device=CPU).diff(n=2, dim=0)
         values, vectors = torch.linalg.eigh(second.T @ second)
-        values[:2] = 0  # straight lines
+        values[:2] = 0  # linear functions are not penalised
         roughness = sum(torch.meshgrid([values] * order, indexing="ij")).flatten()  # type: ignore[union-attr]
-        top = -math.log10(values[2]) + 2  # leaves a hundredth of the smoothest curve
+        top = -math.log10(values[2]) + 2  # shrinks the smoothest penalised component to 1%
         penalties = 10 ** torch.linspace(-2, top, _PENALTIES, dtype=torch.float64, device=CPU)
         self._gains = (1 / (1 + penalties[:, None] * roughness)).float().to(device)
         self._basis, self.bins, self.order = vectors.float().to(device), bins, order
 
     def fit(self, counts: Tensor, is_reversible: bool = False) -> Model:
-        """From (bins, 2 * bins ** (order - 1)) sums of `Batch.neighbours` over each bin."""
+        """Fit the table to (bins, 2 * bins ** (order - 1)) per-bin sums of `Batch.neighbours`."""
         shape, images = (self.bins,) * self.order, math.factorial(self.order)
         counts, freedoms = counts.view(self.bins, 2, -1), self._gains.sum(1)
         if is_reversible:
@@ -85,7 +94,8 @@ class Smoother:
         shares = torch.stack([density, 1 - density]).view(2, 1, 1)
         both = torch.stack([table, 1 - table]).view(2, -1, self.bins)
         logs = both.maximum(_FLOOR * shares).clamp(min=_LEAST_CHANCE).log().flatten(0, 1)
-        # A parameter whose pairs are all joined, or all not, has no noise to fit.
+        # A parameter whose pairs are all edges or all non-edges has no noise to fit, and is not
+        # counted.
         freedom = freedoms[best][0]
         mixed = 1 - (-variances * trials.sum() / (self.order * freedom)).exp()
         return Model(table, logs, freedom * mixed.mean() / images, is_reversible)
@@ -103,27 +113,27 @@ def _updated(batch: Batch, posterior: Tensor, logits: Tensor) -> Tensor:
 
 
 def placed(batch: Batch, posterior: Tensor, model: Model, steps: int) -> Tensor:
-    """E-steps under a fixed function."""
+    """Take E-steps with the function held fixed, and return the posterior."""
     for _ in range(steps):
         posterior = _updated(batch, posterior, batch.neighbours(posterior) @ model.logs)
     return posterior
 
 
 def lower_bounds(batch: Batch, posterior: Tensor, model: Model) -> Tensor:
-    """Each graph's evidence lower bound, under uniform coordinates."""
+    """Return each graph's evidence lower bound, under uniform coordinates."""
     fit = posterior * (batch.neighbours(posterior) @ model.logs) / batch.order
     return (fit - torch.xlogy(posterior, posterior * posterior.shape[2])).sum((1, 2))
 
 
 def masses(posteriors: Sequence[Tensor], is_reversible: bool) -> Tensor:
-    """The share of all vertices in each bin."""
+    """Return the share of all vertices in each bin."""
     sums = torch.stack([posterior.sum((0, 1)) for posterior in posteriors]).sum(0)
     sums = (sums + sums.flip(0) if is_reversible else sums) + _RIDGE * sums.mean()
     return sums / sums.sum()
 
 
 def _levelling(shares: Tensor) -> Tensor:
-    """The (bins, bins) monotone transport from bins with these shares to equally full ones."""
+    """Return the (bins, bins) monotone transport from these shares to uniform ones."""
     ends = shares.cumsum(0)[:, None]
     cuts = torch.linspace(0, 1, len(shares) + 1, dtype=shares.dtype, device=shares.device)
     return ((cuts - ends) / shares[:, None] + 1).clamp(0, 1).diff(dim=1)
@@ -139,8 +149,9 @@ def fitted(
     """Alternate M-steps and E-steps."""
     prior = posteriors[0].new_zeros(smoother.bins)
     for _ in range(steps):
-        # The coordinates are uniform. Sinkhorn's scaling evens out what the edges leave open,
-        # and the transport refills a bin that they rule out, as between two blocks.
+        # The coordinates must be uniform. Sinkhorn scaling of the prior equalises the bins where
+        # the edges allow it, and the transport refills a bin that the edges rule out, such as one
+        # between two blocks.
         shares = masses(posteriors, is_reversible)
         prior = prior - _DAMPING * (shares * smoother.bins).log()
         prior = (prior - prior.mean()).clamp(-_WIDEST_PRIOR, _WIDEST_PRIOR)

@@ -37,7 +37,7 @@ def holds_graphon(path: Path) -> bool:
 
 
 def read_graphon(path: Path, device: torch.device) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
-    """The knots, the table and the coordinates."""
+    """Return the knots, the table and the coordinates."""
     try:
         check_archive(path)
         with np.load(path) as archive:
@@ -48,7 +48,7 @@ def read_graphon(path: Path, device: torch.device) -> tuple[Tensor, Tensor, tupl
                 )
                 _check(knots, table)
                 return knots, table, coordinates.split(archive["sizes"].tolist())
-    except Exception as error:  # zipfile, zlib, NumPy and PyTorch each have their own
+    except Exception as error:  # zipfile, zlib, NumPy and PyTorch each raise their own types
         raise ValueError(f"{path} is a damaged graphon ({error}); copy it again") from error
     raise ValueError(
         f"{path} has format version {version}, and this torchsmooth reads up to {VERSION}; "
