@@ -1,1 +1,1 @@
-"""Private: how observations scatter around their means."""
+"""Private models of how observations are distributed around their means."""

@@ -7,10 +7,16 @@ from torchsmooth._core.links import Response
 from torchsmooth._likelihoods.likelihood import Likelihood, calibrated
 from torchsmooth._sources.resident import Resident
 
-_LEAST_VARIANCE = 0.1  # of the average one; a cell that looks certain must not outweigh the rest
-_RARE = 0.01  # share of ones below which a chance near 1 is a bold guess, and no certainty
+# This share of the average variance is added to each cell's, so that a cell that looks certain does
+# not outweigh the rest.
+_LEAST_VARIANCE = 0.1
+# If ones are rarer than this, a fitted probability near 1 is unreliable, and must not get a high
+# weight.
+_RARE = 0.01
 _START = Response("probability", (1.0, 1.0, 0.01))
-_FIRMNESS = (10.0, 10.0, 0.3)  # the odds move by about a third on no more than one cell's evidence
+# These are the precisions of the priors on the log parameters. One cell's evidence can move the
+# odds by about a third.
+_FIRMNESS = (10.0, 10.0, 0.3)
 
 
 class Bernoulli(Likelihood):
@@ -38,7 +44,8 @@ class Bernoulli(Likelihood):
         return weights / (variance / average + _LEAST_VARIANCE)
 
     def response(self, blend: Tensor, values: Tensor, weights: Tensor, trials: int) -> Response:
-        # The curve's bend at zero has to be small beside the rarer of the two values.
+        # The width of the smooth clipping must be small compared with the frequency of the rarer
+        # value.
         share = float(values @ weights / weights.sum()) if len(values) else 0.5
         width = _START.parameters[2] * max(4 * share * (1 - share), 1e-9)
         start = _START._replace(parameters=(*_START.parameters[:2], width))

@@ -1,7 +1,8 @@
 """Counts, whose variance grows with their mean and may be far above a Poisson count's.
 
-Their square roots have nearly even noise, so those are fitted. How much the square of a fitted
-root falls short of the mean depends on the overdispersion, and is learned from held-out cells.
+Their square roots have nearly constant variance, so those are fitted. How far the square of a
+fitted value falls short of the mean depends on the overdispersion, and is learned from held-out
+cells.
 """
 
 import torch
@@ -14,9 +15,13 @@ from torchsmooth._sources.resident import Resident
 _START = Response("rate", (1.0, 0.36, 0.02))  # within 15% of the truth for Poisson counts
 _FIRMNESS = (10.0, 0.3, 0.3)
 _DISPERSIONS = (1e-4, 1e-3, 0.01, 0.04, 0.15, 0.5, 1.5, 5.0)  # variance = mean + this * mean^2
-_CROWDED_TOP = 0.01  # counts thin out; if this share has the largest value, it ends a scale
-_ROOT_VARIANCE, _CLEAR_OF_ZERO = 0.25, 1.5  # of a Poisson count's root, once its mean passes this
-_FEWEST_ROOTS = 30  # fewer cannot show that they vary less
+# Large counts are rare. If more than this share of the cells has the largest value, the data is on
+# a bounded scale instead.
+_CROWDED_TOP = 0.01
+# The square root of a Poisson count has about the first number as its variance, once its mean
+# exceeds the second.
+_ROOT_VARIANCE, _CLEAR_OF_ZERO = 0.25, 1.5
+_FEWEST_ROOTS = 30  # fewer cells cannot show underdispersion
 
 
 class Count(Likelihood):
@@ -31,11 +36,12 @@ class Count(Likelihood):
         return (values < 0) | (values != values.round())
 
     def is_certain(self, data: Resident) -> bool:
-        return not data.holds_every_cell  # whole numbers among countless zeros
+        return not data.holds_every_cell  # a sparse list of integers among implicit zeros
 
     def is_plausible(self, values: Tensor) -> bool:
         usual = values.quantile(0.99, interpolation="higher")
-        values = values[values <= 3 * usual + 10]  # or a typing error would be taken for the top
+        # so that a typing error is not taken for the maximum
+        values = values[values <= 3 * usual + 10]
         at_top = int((values == values.max()).sum())
         return at_top <= max(2, _CROWDED_TOP * len(values)) < len(values)
 
@@ -46,12 +52,15 @@ class Count(Likelihood):
         return working.square()
 
     def precision(self, working_mean: Tensor, weights: Tensor) -> Tensor:
-        """Even weights would follow the deviance, and the rate the squared error; both matter."""
+        """Return a compromise between constant weights and weights proportional to the rate.
+
+        The former follow the deviance and the latter the squared error, and both matter.
+        """
         rate = working_mean.square()
         return weights * (1 + rate / (rate @ weights / weights.sum()).clamp(min=1e-12))
 
     def response(self, blend: Tensor, values: Tensor, weights: Tensor, trials: int) -> Response:
-        # The curve's bend at zero has to be small beside the typical count.
+        # The width of the smooth clipping at zero must be small compared with the typical count.
         typical = float(values @ weights / weights.sum()) if len(values) else 1.0
         width = _START.parameters[2] * min(max(typical, 1e-9), 1.0)
         gain, spread, _ = _START.parameters
@@ -62,7 +71,7 @@ class Count(Likelihood):
         return _START(fitted)
 
     def log_density(self, values: Tensor, fitted: Tensor, deviations: Tensor) -> Tensor:
-        """By the negative binomial or by normal roots, whichever suits all cells best."""
+        """Use the negative binomial or normal square roots, whichever fits the cells best."""
         mean = self.mean(fitted, deviations)
         mean = (mean * (values.sum() / mean.sum())).clamp(min=1e-9)
         size = 1 / mean.new_tensor(_DISPERSIONS)[:, None]
@@ -74,7 +83,10 @@ class Count(Likelihood):
 
 
 def _steadiness(blend: Tensor, values: Tensor) -> float:
-    """The roots' variance over a Poisson count's, if less: a stock varies less than a flow."""
+    """Return the variance of the square roots relative to a Poisson count's, at most 1.
+
+    Counts of a standing stock vary less than counts of events.
+    """
     squares = (values.sqrt() - blend).square()[blend > _CLEAR_OF_ZERO]
     if len(squares) < _FEWEST_ROOTS:
         return 1.0

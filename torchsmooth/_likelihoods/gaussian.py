@@ -1,4 +1,4 @@
-"""Real numbers with noise that has no far tail."""
+"""Real numbers with light-tailed noise."""
 
 from torchsmooth._likelihoods.likelihood import Likelihood
 

@@ -1,4 +1,4 @@
-"""What a likelihood has to offer. The defaults are those of evenly noisy real numbers."""
+"""The interface of a likelihood. The defaults suit real numbers with constant noise variance."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,26 +19,29 @@ _LOG_RANGE = 12.0  # how far a parameter's logarithm may move from its start
 
 
 class Likelihood:
-    """Families fit *working* values by least squares, and a response maps their blend back.
+    """A noise model, with the transform under which least squares suits it.
 
+    Families fit the transformed *working* values, and a response function maps their blend back.
     All values here are in the data's own unit, or in the working unit that follows from it.
     """
 
     name: str
     requirement = "real numbers"  # what the data must be, for an error message
-    link = "identity"  # of the working mean, for the families that can use one
-    scale = "plain"  # on which its intervals are formed, as in `Spread`
+    link = "identity"  # the link of the working mean, for the families that can use one
+    scale = "plain"  # the scale on which intervals are formed, as in `Spread`
     is_robust = False  # whether the noise follows Student's t, whatever the residuals say
-    least_noise: float | None = 0.0  # in the working unit; None if the mean fixes the noise
-    variance_gain = 0.0  # times the working noise's variance is added to a blend, for the response
+    least_noise: float | None = 0.0  # in the working unit; None if the mean determines the noise
+    # This multiple of the working noise variance is added to a blend before the response is
+    # applied.
+    variance_gain = 0.0
     has_units = True  # whether slices may each be in a unit of their own
 
     def contradicted(self, values: Tensor) -> Tensor:
-        """The cells that it cannot have produced."""
+        """Return a mask of the values that are impossible under this likelihood."""
         return torch.zeros_like(values, dtype=torch.bool)
 
     def contradiction(self, data: Resident) -> str | None:
-        """In words, the first cell that it cannot have produced."""
+        """Describe the first cell that is impossible under this likelihood, if there is one."""
         if not data.holds_every_cell and self.contradicted(torch.zeros(1, device=data.device)):
             return "the cells that are not listed hold 0"
 
@@ -53,11 +56,11 @@ class Likelihood:
         return f"the cell {data.labels.describe(cells[0].tolist())} holds {float(values[0]):g}"
 
     def is_certain(self, data: Resident) -> bool:
-        """Whether this data, which does not contradict it, can be nothing else."""
+        """Return whether this is the only sensible likelihood for data that it can produce."""
         return False
 
     def is_plausible(self, values: Tensor) -> bool:
-        """Whether "auto" should consider it for these values, none of which contradicts it."""
+        """Return whether "auto" should consider this likelihood for values that it can produce."""
         return True
 
     def working(self, values: Tensor) -> Tensor:
@@ -68,19 +71,19 @@ class Likelihood:
         return working
 
     def mean(self, fitted: Tensor, deviations: Tensor) -> Tensor:
-        """Of an observation whose working value is normal."""
+        """Return the mean of an observation whose working value is normal."""
         return fitted
 
     def precision(self, working_mean: Tensor, weights: Tensor) -> Tensor:
-        """The weights under which squared errors of working values follow the likelihood."""
+        """Return the weights with which least squares on working values follows the likelihood."""
         return weights
 
     def response(self, blend: Tensor, values: Tensor, weights: Tensor, trials: int) -> Response:
-        """The map to the mean, from held-out cells that make so many independent trials."""
+        """Fit the map from blend to mean on held-out cells, worth `trials` independent trials."""
         return Response()
 
     def log_density(self, values: Tensor, fitted: Tensor, deviations: Tensor) -> Tensor:
-        """In the data's own unit, given the working values' means and deviations."""
+        """Return log densities in the data's unit, given the working means and deviations."""
         scores = (self.working(values) - fitted) / deviations
         return -scores.square() / 2 - (deviations * math.sqrt(2 * math.pi)).log()
 
@@ -92,7 +95,7 @@ def calibrated(
     trials: int,
     *held_out: Tensor,
 ) -> Response:
-    """The response with the least deviance on the held-out blend, values and weights.
+    """Return the response with the least deviance on the held-out blend, values and weights.
 
     The parameters are positive, and each has a Gaussian prior on its logarithm.
     """
@@ -117,7 +120,8 @@ def calibrated(
         bounds=[(-_LOG_RANGE, _LOG_RANGE)] * len(firmness),
         options={"maxfun": 120},
     )
-    # The move is kept in so far as it gains more than chance would, by Akaike's criterion.
+    # The change is shrunk towards zero unless it gains much more than chance would, by Akaike's
+    # criterion.
     gain = (1 - total(best.x.tolist()) / unit / len(blend)) * trials * min(unit, 1.0)
     shifts = best.x * max(0.0, 1 - (2 * len(firmness) / max(gain, 1e-9)) ** 2)
     return moved(shifts.round(3).tolist())  # so that the last digits of the data do not matter

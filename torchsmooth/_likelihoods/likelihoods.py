@@ -1,4 +1,4 @@
-"""The likelihoods that `denoise` knows. A new one is a file, and a line here."""
+"""The likelihoods that `denoise` knows. To add one, write its module and list it here."""
 
 from torchsmooth._likelihoods.bernoulli import Bernoulli
 from torchsmooth._likelihoods.count import Count

@@ -6,9 +6,10 @@ from torch import Tensor
 from torchsmooth._core.links import Response
 from torchsmooth._likelihoods.likelihood import Likelihood, calibrated
 
-# Logarithms that look normal leave the mean right to about a tenth.
+# If the logarithms look normal, the mean is right to about 10%, which sets the prior's precision.
 _START, _FIRMNESS = Response("exponential", (1.0,)), (100.0,)
-_LEAST_RANGE = 5.0  # of the values, as a ratio; within less, a logarithm is nearly a straight line
+# If the largest value is less than this multiple of the smallest, the logarithm is nearly linear.
+_LEAST_RANGE = 5.0
 
 
 class Lognormal(Likelihood):

@@ -1,4 +1,4 @@
-"""Noise that follows Student's t, but for some cells that are far off and are left out."""
+"""Noise that follows Student's t, except for gross outliers, which are left out."""
 
 from torchsmooth._likelihoods.likelihood import Likelihood
 
