@@ -15,17 +15,19 @@ from torchsmooth._sources.graphs import cells_above_zero
 from torchsmooth._sources.resident import Resident
 
 PATHS = "paths"
-ENOUGH_EDGES = 12_000  # to learn from; the network has a few hundred weights
+ENOUGH_EDGES = 12_000  # enough training edges for a network of a few hundred weights
 
 
 def edges_of(data: Resident) -> tuple[Array, Array]:
-    """The cells above zero, and their working values: 1, or the root of a count."""
+    """Return the cells above zero, and their working values: 1, or the square root of a count."""
     cells, values = cells_above_zero(data)
     return cells.cpu().numpy(), values.cpu().numpy().round(4).astype(np.float32)
 
 
 def loop_value(network: Network, loops: Array, data: Resident, edges: int) -> float:
-    """For the cells with a repeated index, from those of them that are above zero.
+    """Return the model's output for the cells with a repeated index.
+
+    `loops` holds the values of those among them that are above zero.
 
     If none of these cells is observed, they get the density of the others.
     """

@@ -11,13 +11,16 @@ from torchsmooth._core.hashing import cell_folds, derive_seed
 from torchsmooth._inputs.modes import Array
 from torchsmooth._models.paths.walks import Pairs, Walks, adjacency, is_among
 
-GROUPS = 10  # of edges, taken out in turn; the graph without one is still much like the whole
-_GROUP_SEED = derive_seed("paths")  # unrelated to the folds, whose edges may be gone already
+# The edges are split into this many groups, which are removed in turn. Without one group, the graph
+# is still much like the whole.
+GROUPS = 10
+# This is independent of the cross-validation folds, whose edges may have been removed already.
+_GROUP_SEED = derive_seed("paths")
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """`keys` are the sorted row-major places of the ones, without loops."""
+    """A graph whose `keys` are the sorted row-major indices of the ones, without loops."""
 
     keys: Array
     shape: tuple[int, int]
@@ -42,11 +45,11 @@ class Graph:
 
     @cached_property
     def linked(self) -> Array:
-        """The sorted keys of the pairs that have an edge, whichever way it runs."""
+        """The sorted keys of the pairs that have an edge in either direction."""
         return np.union1d(self.keys, self.mirrored(self.keys)) if self.is_directed else self.keys
 
     def groups(self, keys: Array) -> Array:
-        """Both directions of a pair share a group."""
+        """Return each pair's group, which is the same for both of its directions."""
         indices = [*map(torch.from_numpy, self.pairs_of(keys))]
         return cell_folds(indices, self.shape, GROUPS, _GROUP_SEED).numpy()
 
@@ -55,17 +58,20 @@ class Graph:
 
     @cached_property
     def plain(self) -> Walks:
-        """Of a square matrix, with no regard to direction."""
+        """The walks on a square matrix, ignoring the direction of the edges."""
         return Walks(adjacency(*self.pairs_of(self.keys), self.shape[0]), two_sides=False)
 
     @cached_property
     def sided(self) -> Walks:
-        """With a vertex for each row, and then one for each column."""
+        """The walks on the bipartite graph whose vertices are the rows and then the columns."""
         rows, columns = self.pairs_of(self.keys)
         return Walks(adjacency(rows, columns + self.shape[0], sum(self.shape)), two_sides=True)
 
     def features(self, pairs: Pairs, is_returned: Array | bool = False) -> Array:
-        """(features, *pairs), for pairs with no edge here. `is_returned`: the reverse had one."""
+        """Return the (features, *pairs) array for pairs that have no edge in this graph.
+
+        `is_returned` says whether a pair is reciprocated, that is, its reverse had an edge.
+        """
         return np.stack(np.broadcast_arrays(*self._features(pairs, is_returned)), dtype=np.float32)
 
     def _features(self, pairs: Pairs, is_returned: Array | bool) -> Iterator[Array]:
@@ -79,7 +85,7 @@ class Graph:
             yield np.asarray(is_returned)
 
     def is_returned(self, keys: Array) -> Array:
-        """Whether a directed graph has the reverse edge."""
+        """Return whether the graph is directed and has the reverse of each edge."""
         if not self.is_directed:
             return np.zeros(len(keys), bool)
         return is_among(self.mirrored(keys), self.keys)

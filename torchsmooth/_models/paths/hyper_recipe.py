@@ -1,6 +1,6 @@
-"""Learn what the surroundings of a hyperedge look like, beside those of random groups.
+"""Learn to distinguish hyperedges from random groups of vertices by their neighbourhoods.
 
-As for graphs, the log of each group's chance to be drawn is an offset in the loss.
+As for graphs, the log of each group's sampling probability is an offset in the loss.
 """
 
 import math
@@ -21,7 +21,8 @@ from torchsmooth._models.paths.network import fit_network
 from torchsmooth._sources.resident import Resident
 
 HIGHEST_ORDER, MOST_VERTICES = 4, 1 << 21  # a face's key must fit 64 bits
-_LEAST_DRAWS, _DRAWS_PER_EDGE = 50_000, 8  # of random groups; more gained little in two schools
+# More random groups than this gained little on the contact data of two schools.
+_LEAST_DRAWS, _DRAWS_PER_EDGE = 50_000, 8
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class HyperPaths(Recipe):
 
 
 def _zeros(graph: Hypergraph, data: Resident, draws: int, random: np.random.Generator) -> Array:
-    """Random groups that are observed, and are no edges."""
+    """Draw random groups that are observed and are not edges."""
     groups = graph.drawn(draws, random)
     groups = groups[graph.edge_numbers(groups) < 0]
     is_missing = data.gap_test()(torch.from_numpy(groups).to(data.device).unbind(1))

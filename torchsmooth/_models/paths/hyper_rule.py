@@ -14,7 +14,7 @@ from torchsmooth._models.paths.hypergraph import Hypergraph, distinct_rows
 from torchsmooth._models.paths.network import Network
 from torchsmooth._models.paths.rule import largest
 
-_GROUPS_AT_ONCE = 1 << 16  # each has some 60 features and units
+_GROUPS_AT_ONCE = 1 << 16  # each group takes about 60 features and hidden units
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class HyperRule:
         return self.at(cells.flatten(0, -2)).view(cells.shape[:-1])
 
     def shortlist(self, count: int) -> Tensor:
-        """Groups that are no edges: those whose pairs share most edges, and random likely ones."""
+        """Return non-edges whose pairs share the most edges, and some random likely ones."""
         graph = self.graph
         groups, scores = graph.edges[:0], np.empty(0)
         for found, nearness in graph.closures():
@@ -61,11 +61,11 @@ class HyperRule:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], shape: Sequence[int]) -> "HyperRule":
-        """The inverse of `tensors`. It fails on arrays that do not fit together."""
+        """Rebuild the rule from its `tensors`, and raise an error if they are inconsistent."""
         edges, values = arrays["edges"], arrays["values"]
         is_shaped = edges.dtype == np.int64 and edges.shape == (len(values), len(shape))
         if not is_shaped or (np.diff(edges, prepend=-1, append=min(shape)) <= 0).any():
             raise ValueError("its edges do not fit its shape")
         graph, network = Hypergraph(edges, values, shape[0]), Network.from_arrays(arrays)
-        network(graph.features(edges[:1]))  # fails if it has other features
+        network(graph.features(edges[:1]))  # raises an error if the number of features differs
         return cls(graph, network, float(arrays["loop"]))

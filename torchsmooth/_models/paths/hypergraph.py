@@ -1,7 +1,8 @@
-"""A symmetric tensor of order 3 or 4 as a hypergraph, whose edges are its cells above zero.
+"""A symmetric tensor of 3 or 4 modes as a hypergraph, whose edges are its cells above zero.
 
-A group of vertices is likely where its pairs already lie in other edges (Benson and others, 2018).
-A group's own edge is subtracted from every count, so all edges can be examples at once.
+A group of vertices is likely to be an edge if its pairs already lie in other edges (Benson and
+others, 2018). A group's own edge is subtracted from every count, so all edges can be training
+examples at once.
 """
 
 import itertools
@@ -17,15 +18,20 @@ from torchsmooth._inputs.entries import cell_keys
 from torchsmooth._inputs.modes import Array
 from torchsmooth._models.paths.walks import Pairs, runs, with_data
 
-_STRONGEST = 128  # neighbours of a vertex through which paths are followed; this keeps hubs cheap
-_FAINT = 1e-4  # a normalised walk's weight below this says no more than none at all
-# The shares of the random groups: uniform, by degree, a face and any vertex, and a face and a
-# neighbour. Only the last hold the likely groups of a large hypergraph.
+# Paths follow only this many of a vertex's strongest neighbours, which bounds the cost of hubs.
+_STRONGEST = 128
+_FAINT = 1e-4  # a normalised walk weight below this is as good as zero
+# These are the shares of four ways to draw a random group: uniformly, by degree, as a face plus any
+# vertex, and as a face plus a neighbour. In a large hypergraph, only the last finds the likely
+# groups.
 _SHARES = np.array([1, 1, 1, 5]) / 8
 
 
 class Hypergraph:
-    """`edges` has a sorted row of distinct vertices for each. A *face* is an edge less a vertex."""
+    """A hypergraph whose `edges` are sorted rows of distinct vertices.
+
+    A *face* is an edge without one of its vertices.
+    """
 
     def __init__(self, edges: Array, values: Array, size: int) -> None:
         self.edges, self.values, self.size = edges, values, size
@@ -36,24 +42,25 @@ class Hypergraph:
         self._strengths = self._pair_sums(values) if (values != 1).any() else None
         self._degrees = np.bincount(edges.ravel(), minlength=size).astype(np.float32)
         self._face_keys, faces = np.unique(self._keys(edges), return_inverse=True)
-        # Row f marks the vertices that complete face f, each by its edge's number from 1.
+        # Row f marks each vertex that completes face f with the number of that edge, counted from
+        # 1.
         numbers = np.arange(1, len(edges) + 1).repeat(order)
         self._links = csr_array(
             (numbers, (faces.ravel(), edges.ravel())), shape=(len(self._face_keys) + 1, size)
         )
 
     def edge_numbers(self, groups: Array) -> Array:
-        """The row of `edges` for each sorted group; -1 if it is no edge."""
+        """Return the row of `edges` for each sorted group, or -1 if it is not an edge."""
         return _entries(self._links, self._faces(groups)[:, 0], groups[:, 0]) - 1
 
     def features(self, groups: Array) -> Array:
-        """(features, groups), of the hypergraph without each group's own edge."""
+        """Return the (features, groups) array, leaving out each group's own edge."""
         return np.vstack([*self._features(groups)], dtype=np.float32)
 
     def drawn(self, count: int, random: np.random.Generator) -> Array:
-        """About so many sorted random groups. `rates` says how often each is expected."""
+        """Draw about `count` sorted random groups, with the probabilities that `rates` gives."""
         uniform, by_degree, anywhere, nearby = (count * _SHARES).round().astype(int)
-        members = self.edges.ravel()  # a vertex is as often among them as its degree says
+        members = self.edges.ravel()  # each vertex appears in proportion to its degree
         faces = random.permuted(random.choice(self.edges, anywhere + nearby), axis=1)[:, 1:]
         added = [random.choice(members, anywhere), self._neighbours(faces[anywhere:, 0], random)]
         parts = [
@@ -65,7 +72,7 @@ class Hypergraph:
         return groups[np.diff(groups).all(1)]
 
     def rates(self, groups: Array) -> Array:
-        """The chance of each sorted group in one draw, were it no edge."""
+        """Return the probability of each sorted group in one draw, as if it were not an edge."""
         own = (self.edge_numbers(groups) >= 0)[:, None]
         degrees = self._degrees[groups].astype(float) - own
         chances, orders = degrees / self.edges.size, math.factorial(self.order)
@@ -82,7 +89,7 @@ class Hypergraph:
         return _SHARES @ parts
 
     def closures(self) -> Iterator[tuple[Array, Array]]:
-        """In parts, the groups that join a face to a vertex near all of it, and how near."""
+        """Yield chunks of the groups that join a face to a common neighbour, with scores."""
         faces = distinct_rows(
             self.edges[:, self._face_modes].reshape(-1, self.order - 1), self.size
         )[0]
@@ -95,13 +102,13 @@ class Hypergraph:
             yield np.sort(np.c_[faces[run][found.row], found.col], 1), found.data
 
     def _features(self, groups: Array) -> Iterator[Array]:
-        """Each is sorted over the vertices, pairs or faces, so that their order is immaterial."""
+        """Yield the features, sorted over the vertices, pairs or faces so as to be symmetric."""
         numbers = self.edge_numbers(groups)
         own, (first, second) = (numbers >= 0).astype(np.float32), self._pairs
         degrees = self._degrees[groups.T] - own
         counts = _entries(self.counts, *self._ends(groups)) - own
         roots = np.sqrt(degrees.clip(min=1))
-        # A pair that lies in no other edge is a neighbour only by this one.
+        # A pair that lies in no other edge is adjacent only through this one.
         alone = np.zeros((self.order, self.order, len(groups)), np.float32)
         alone[first, second] = alone[second, first] = own * (counts == 0)
         neighbours = np.diff(self.counts.indptr)[groups.T] - alone.sum(1)
@@ -118,7 +125,7 @@ class Hypergraph:
             yield np.log1p(np.sort(strengths, 0).clip(min=0))
 
     def _outside_walks(self, groups: Array) -> Array:
-        """For each pair, the weight of the two-step walks through a vertex outside the group."""
+        """Return each pair's weight of two-step walks through a vertex outside the group."""
         ends = self._ends(groups)
         keys, copies = np.unique(ends.first * self.size + ends.second, return_inverse=True)
         steps = self._steps
@@ -129,10 +136,10 @@ class Hypergraph:
         inside[first, second] = _entries(steps, *ends)
         inside[second, first] = _entries(steps, *ends[::-1])
         outside = walks - (inside[first] * inside[second]).sum(1)
-        return np.where(outside > 1e-5 * walks, outside, 0)  # less is rounding
+        return np.where(outside > 1e-5 * walks, outside, 0)  # anything less is a rounding error
 
     def _completions(self, groups: Array, own: Array) -> Iterator[Array]:
-        """How many other vertices complete two of a group's faces, three, and so on."""
+        """Yield how many other vertices complete two of a group's faces, three, and so on."""
         faces, links = self._faces(groups), self._links
         sizes = np.diff(links.indptr)[faces]
         marks = with_data(links, np.ones(links.nnz, np.int8))
@@ -150,7 +157,7 @@ class Hypergraph:
         sizes = np.sort(sizes.T - own, 0)
         yield np.log1p(tallies[:, 2:].T)
         yield tallies[:, 2:].T / sizes[-2].clip(min=1)
-        if self.order > 3:  # or the faces are the pairs
+        if self.order > 3:  # with three modes, the faces are just the pairs
             yield np.log1p(sizes)
 
     @cached_property
@@ -164,12 +171,12 @@ class Hypergraph:
 
     @cached_property
     def _steps(self) -> csr_array:
-        """Each count over the root of the degree of the vertex that it leads to."""
+        """The pair counts, each divided by the square root of its target vertex's degree."""
         near = self._strongest
         return with_data(near, near.data / np.sqrt(self._degrees[near.indices]))
 
     def _neighbours(self, vertices: Array, random: np.random.Generator) -> Array:
-        """One for each vertex, in proportion to the edges that the two share."""
+        """Draw a neighbour for each vertex, in proportion to the edges that the two share."""
         totals = np.r_[0, self.counts.data.cumsum(dtype=np.int64)]
         starts = totals[self.counts.indptr]
         tickets = random.integers(starts[vertices], starts[vertices + 1])
@@ -182,15 +189,15 @@ class Hypergraph:
         return (upper + upper.T).tocsr()
 
     def _ends(self, groups: Array) -> Pairs:
-        """(pairs, groups)"""
+        """Return the two vertices of each pair in each group, as (pairs, groups) arrays."""
         return Pairs(*groups.T[self._pairs])
 
     def _keys(self, groups: Array) -> Array:
-        """(groups, order): that of the face without each vertex."""
+        """Return the (groups, order) keys of the faces that leave out each vertex in turn."""
         return groups[:, self._face_modes] @ self.size ** np.arange(self.order - 1)[::-1]
 
     def _faces(self, groups: Array) -> Array:
-        """Rows of `_links`. Its last stands for every face that lies in no edge."""
+        """Return each face's row of `_links`. The last row stands for all faces in no edge."""
         keys, known = self._keys(groups), self._face_keys
         places = np.searchsorted(known, keys)
         return np.where(known[places.clip(max=len(known) - 1)] == keys, places, len(known))
@@ -203,7 +210,7 @@ def _entries(matrix: csr_array, rows: Array, columns: Array) -> Array:
 
 
 def distinct_rows(groups: Array, size: int) -> tuple[Array, Array]:
-    """The distinct rows of numbers below `size`, and which of them each row is."""
+    """Return the distinct rows of integers below `size`, and each row's index among them."""
     keys = cell_keys(torch.from_numpy(groups), [size] * groups.shape[1]).numpy()
     _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
     return groups[first], copies

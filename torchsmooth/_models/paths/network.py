@@ -10,18 +10,20 @@ from scipy.special import expit, log_expit
 from torchsmooth._inputs.modes import Array
 from torchsmooth._models.family import Task
 
-_HIDDEN, _ITERATIONS = 16, 120  # chosen on USAir, and on one split each of NS and Router
-_RIDGE = 30.0  # with less, the top chances are too bold where the true ones are known
+_HIDDEN, _ITERATIONS = 16, 120  # chosen on the USAir graph, and on one split each of NS and Router
+# With a smaller penalty, the highest probabilities are overconfident on data whose true ones are
+# known.
+_RIDGE = 30.0
 
 
 class Network(NamedTuple):
-    """Row 0 of the layer passes straight to the output; the others pass through tanh."""
+    """A network whose first unit goes directly to the output, while the others go through tanh."""
 
     weights: Array  # (1 + hidden, features)
     biases: Array
     outputs: Array  # (hidden,)
-    # For counts, the linear regression of an edge's value: the slopes, the intercept, and the
-    # largest value that was seen.
+    # For counts, this is the linear regression of an edge's value. It holds the slopes, the
+    # intercept, and the largest value that was seen.
     sizes: Array = np.empty(0, np.float32)
 
     @classmethod
@@ -33,7 +35,7 @@ class Network(NamedTuple):
         return np.asarray(layer[0] + self.outputs @ np.tanh(layer[1:]))
 
     def __call__(self, features: Array) -> Array:
-        """Of (features, n) numbers, the logits; for counts, the logarithms of the mean values."""
+        """Return the logits for (features, n) inputs, or the log means if the data is counts."""
         logits = self.logits(features)
         if not self.sizes.size:
             return logits
@@ -46,7 +48,7 @@ def fit_network(
 ) -> Network:
     """Minimise the log loss of logit + offset, with a ridge on all but the intercept.
 
-    A target is 0, or an edge's value.
+    A target is 0 for a non-edge, and the edge's value otherwise.
     """
     labels = targets > 0
     centres, scales = features.mean(1), features.std(1)
@@ -90,6 +92,6 @@ def fit_network(
 
 
 def _ridge_regression(x: Array, targets: Array) -> Array:
-    """The last feature is the constant, and has no penalty."""
+    """Return the coefficients. The last feature is the constant, and has no penalty."""
     penalties = np.diag(np.r_[np.full(len(x) - 1, _RIDGE), 0])
     return np.linalg.solve(x @ x.T + penalties, x @ targets).astype(np.float32)

@@ -1,8 +1,9 @@
-"""Learn what the paths around a link look like, from edges that are taken out of the graph.
+"""Learn to predict links from the paths around them, using edges removed from the graph.
 
-Each group of edges is removed in turn, and a network tells them from non-edges on what remains
-(Lichtenwalter, Lussier and Chawla, 2010). The non-edges are a sample; the log of each one's chance
-to be drawn is an offset, which keeps the odds those of all pairs (Fithian and Hastie, 2014).
+Each group of edges is removed in turn, and a network learns to distinguish them from non-edges on
+the remaining graph (Lichtenwalter, Lussier and Chawla, 2010). The non-edges are a sample. The log
+of each one's sampling probability is an offset, so that the fitted odds hold for all pairs (Fithian
+and Hastie, 2014).
 """
 
 import math
@@ -27,16 +28,18 @@ from torchsmooth._models.paths.walks import Pairs, is_among
 from torchsmooth._sources.graphs import MOST_DENSITY
 from torchsmooth._sources.resident import Resident
 
-_SHIFT_PAIRS = 1 << 13  # enough to know a mean shift of the log odds to a few hundredths
-# Non-edges drawn per edge. Uniform ones decide the ranking of most pairs, but in a large graph
-# they never include the likely ones, which hubs and common neighbours do.
+# This many pairs give the mean shift of the log odds to within a few hundredths.
+_SHIFT_PAIRS = 1 << 13
+# These are the numbers of non-edges drawn per edge. Uniform draws decide the ranking of most pairs,
+# but in a large graph they never include the likely pairs. Draws by degree and through a common
+# neighbour do.
 _UNIFORM, _BY_DEGREE, _BY_WEDGE = 3, 1, 1
 _MOST_GROUP_DENSITY = 0.25  # a few large edges fill much of a small hypergraph
-_MOST_INDICES = 1 << 30  # SciPy's are 32 bits wide here
+_MOST_INDICES = 1 << 30  # SciPy's sparse indices have 32 bits here
 
 
 def start(split: Split, task: Task) -> Entry | None:
-    """For 0/1 data and counts that are mostly zeros."""
+    """Start the family if the data is 0/1 values or counts, and mostly zeros."""
     whole, order = split.whole, len(split.whole.shape)
     is_graph = order == 2 and sum(whole.shape) <= _MOST_INDICES
     is_hypergraph = 2 < order <= HIGHEST_ORDER and max(whole.shape) < MOST_VERTICES
@@ -67,7 +70,7 @@ class _Paths(Recipe):
         graph = Graph(keys, (rows, columns), self.is_undirected)
         random = np.random.default_rng(derive_seed(self.task.seed, PATHS))
         examples = list(_examples(graph, data, random, self.task.on_step))
-        if not examples:  # no edge can be taken out and leave another
+        if not examples:  # removing any edge would leave the graph empty
             return {PATHS: index_means(data)}
         features, own, offsets = (np.concatenate(each, -1) for each in zip(*examples, strict=True))
         places = np.searchsorted(keys, own).clip(max=len(keys) - 1)
@@ -80,9 +83,10 @@ class _Paths(Recipe):
 
 
 def _for_whole_graph(network: Network, graph: Graph, keys: Array, features: Array) -> Network:
-    """The whole graph has more paths than those that were learned from, so all odds would rise.
+    """Correct the intercept for the whole graph, which has more paths than the training graphs.
 
-    They are lowered until the likely non-edges have the log odds that they had in learning.
+    The extra paths would raise all odds. The intercept is lowered until the likely non-edges have
+    the log odds that they had in training.
     """
     step = len(keys) // _SHIFT_PAIRS + 1
     learned = network.logits(features[:, ::step])
@@ -96,7 +100,7 @@ def _for_whole_graph(network: Network, graph: Graph, keys: Array, features: Arra
 def _examples(
     graph: Graph, data: Resident, random: np.random.Generator, on_step: Callable[[], object]
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """Features, keys and offsets, for each group of edges until there are enough."""
+    """Yield features, keys and offsets for each group of edges, until there are enough."""
     is_missing = data.gap_test()
     copies = 2 if graph.is_undirected else 1
     edges = graph.keys[graph.keys < graph.mirrored(graph.keys)] if copies > 1 else graph.keys
@@ -113,7 +117,7 @@ def _examples(
         keys = np.r_[hidden, _observed(graph, drawn, is_missing, data.device)]
         rates = _rates(rest, rest.pairs_of(keys)) * len(hidden) * copies
         offsets, is_returned = np.log(len(hidden) / len(edges) / rates), np.zeros(len(keys), bool)
-        if graph.is_directed:  # whether an edge is returned needs no sample
+        if graph.is_directed:  # the reverse of each removed edge is included, without sampling
             reverse = _observed(graph, graph.mirrored(hidden), is_missing, data.device)
             keys, offsets = np.r_[keys, reverse], np.r_[offsets, np.zeros(len(reverse))]
             is_returned = np.r_[is_returned, np.ones(len(reverse), bool)]
@@ -132,7 +136,7 @@ def _observed(
 
 
 def _drawn(graph: Graph, edges: int, random: np.random.Generator) -> Array:
-    """The keys of random pairs: uniform, in proportion to the degrees, and across a vertex."""
+    """Draw the keys of random pairs: uniformly, by degree, and through a common neighbour."""
     ends = [random.choice(each, _BY_DEGREE * edges) for each in graph.pairs_of(graph.keys)]
     keys = [random.integers(math.prod(graph.shape), size=_UNIFORM * edges)]
     keys.append(graph.keys_of(Pairs(*ends)))
@@ -147,7 +151,7 @@ def _drawn(graph: Graph, edges: int, random: np.random.Generator) -> Array:
 
 
 def _rates(graph: Graph, pairs: Pairs) -> Array:
-    """How often `_drawn` is expected to give each pair, per edge."""
+    """Return how often `_drawn` is expected to give each pair, per edge."""
     rows, columns = map(np.bincount, graph.pairs_of(graph.keys), (None, None), graph.shape)
     rates = _BY_DEGREE * rows[pairs.first] * columns[pairs.second] / len(graph.keys) ** 2
     if graph.is_square:

@@ -15,7 +15,7 @@ from torchsmooth._models.paths.graph import GROUPS, Graph
 from torchsmooth._models.paths.network import Network
 from torchsmooth._models.paths.walks import Pairs, is_among
 
-_PAIRS_AT_ONCE = 1 << 18  # each has some 50 features and units
+_PAIRS_AT_ONCE = 1 << 18  # each pair takes about 50 features and hidden units
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class PathRule:
         return logits[copies]
 
     def _completed(self, logits: Array, keys: Array) -> Array:
-        """Put in the pairs that are linked already, and the loops."""
+        """Overwrite the logits of the loops, and of the pairs that are already linked."""
         graph = self.graph
         if (is_linked := is_among(keys, graph.linked)).any():
             logits[is_linked] = self._of_linked[np.searchsorted(graph.linked, keys[is_linked])]
@@ -68,7 +68,7 @@ class PathRule:
 
     @cached_property
     def _of_linked(self) -> Array:
-        """Each from the graph without its group of edges, as in training."""
+        """The logits of the linked pairs, each without its group of edges, as in training."""
         keys = self.graph.linked
         groups, logits = self.graph.groups(keys), np.empty(len(keys), np.float32)
         for group in range(GROUPS):
@@ -76,7 +76,7 @@ class PathRule:
         return logits
 
     def shortlist(self, count: int) -> Tensor:
-        """Unlinked (n, 2) cells: `count` each by walks, by degrees, and as an edge's reverse."""
+        """Return (n, 2) non-edges: `count` each by walks, by degrees and by reciprocity."""
         graph, (rows, columns) = self.graph, self.graph.shape
         if graph.is_square:
             near = graph.plain.walks[1] + graph.plain.walks[2]
@@ -108,14 +108,15 @@ class PathRule:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], shape: Sequence[int]) -> "PathRule":
-        """The inverse of `tensors`. It fails on arrays that do not fit together."""
+        """Rebuild the rule from its `tensors`, and raise an error if they are inconsistent."""
         (rows, columns), keys = shape, arrays["keys"]
         if keys.dtype != np.int64 or (np.diff(np.r_[-1, keys, rows * columns]) <= 0).any():
             raise ValueError("its edges do not fit its shape")
         graph = Graph(keys, (rows, columns), bool(arrays["undirected"]))
         network = Network.from_arrays(arrays)
         empty = Graph(keys[:0], (2, 2 + (rows != columns)), graph.is_undirected)
-        network(empty.features(empty.pairs_of(np.array([1]))))  # fails if it has other features
+        # This raises an error if the number of features differs.
+        network(empty.features(empty.pairs_of(np.array([1]))))
         return cls(graph, network, float(arrays["loop"]))
 
 

@@ -1,4 +1,4 @@
-"""What an undirected graph says of pairs of vertices, at a cost that follows its edges.
+"""Features of pairs of vertices in an undirected graph, at a cost that grows with its edges.
 
 Common neighbours and resource allocation (Zhou, Lü and Zhang, 2009) are exact. Longer paths are
 counted by random walks from both ends (Liu and Lü, 2010), truncated as by Spielman and Teng (2013).
@@ -13,22 +13,23 @@ from scipy.sparse.csgraph import connected_components
 
 from torchsmooth._inputs.modes import Array
 
-_STEPS = 4  # from each end
-# A step from one vertex follows at most so many edges: the first number over the vertices, within
-# the other two. Small graphs can afford nearly exact walks.
+_STEPS = 4  # the steps of the walk from each end of a pair
+# A step from one vertex follows a limited number of edges, its reach. That is the first number
+# divided by the number of vertices, clipped to the other two. Small graphs thus get nearly exact
+# walks.
 _EDGES_FOLLOWED, _LEAST_REACH, _MOST_REACH = 1 << 22, 64, 1024
-_FAINT = 1e-5  # a normalised walk's weight below this says no more than none at all
+_FAINT = 1e-5  # a normalised walk weight below this is as good as zero
 _ENTRIES_AT_ONCE = 1 << 22  # bounds the temporaries
 
 
 class Pairs(NamedTuple):
-    """Two lists of vertices; or a column and a row of them, for all their combinations."""
+    """Two lists of vertices, or a column and a row of vertices that stand for all combinations."""
 
     first: Array
     second: Array
 
     def dots(self, left: csr_array, right: csr_array) -> Array:
-        """The inner products of the first vertices' rows of `left` with the second's of `right`."""
+        """Return the inner product of `left[first]` and `right[second]` for each pair."""
         if self.first.ndim == 2:
             return np.asarray((right[self.second[0]] @ left[self.first[:, 0]].T).toarray().T)
         sizes = np.diff(left.indptr)[self.first] + np.diff(right.indptr)[self.second]
@@ -42,7 +43,7 @@ def runs(sizes: Array) -> list[Array]:
 
 
 def adjacency(first: Array, second: Array, size: int) -> csr_array:
-    """Of the undirected graph with these edges, which may repeat."""
+    """Return the adjacency matrix of the undirected graph with these edges, which may repeat."""
     ends = np.r_[first, second].astype(np.int32), np.r_[second, first].astype(np.int32)
     matrix = csr_array((np.ones(len(ends[0]), np.float32), ends), shape=(size, size))
     matrix.data[:] = 1
@@ -50,7 +51,7 @@ def adjacency(first: Array, second: Array, size: int) -> csr_array:
 
 
 def is_among(keys: Array, known: Array) -> Array:
-    """`known` is sorted."""
+    """Return whether each key is in the sorted array `known`."""
     if not len(known):
         return np.zeros(keys.shape, bool)
     return np.asarray(known[np.searchsorted(known, keys).clip(max=len(known) - 1)] == keys)
@@ -61,7 +62,11 @@ def with_data(matrix: csr_array, data: Array) -> csr_array:
 
 
 class Walks:
-    """In a graph with `two_sides`, the pairs join one side to the other, so all paths are odd."""
+    """Truncated random walks on a graph.
+
+    With `two_sides`, the graph is bipartite and each pair joins the two sides, so all paths have
+    odd length.
+    """
 
     def __init__(self, graph: csr_array, two_sides: bool) -> None:
         self.graph, self._two_sides = graph, two_sides
@@ -80,11 +85,12 @@ class Walks:
             self._shares * (self.degrees > 0),
             np.log1p(graph @ self.degrees * self._shares, dtype=np.float32),
             np.log(np.bincount(self._components), dtype=np.float32)[self._components],
-            *(np.sqrt(each.sum(1)) for each in returns),  # that of three steps is a clustering
+            # The return weight after three steps measures clustering.
+            *(np.sqrt(each.sum(1)) for each in returns),
         ]
 
     def _walks(self) -> Iterator[csr_array]:
-        """Powers of D^-1/2 A D^-1/2. A walk ends where its chance per edge is under 1 / reach."""
+        """Yield powers of D^-1/2 A D^-1/2, ending walks below 1 / reach probability per edge."""
         size, roots = len(self.degrees), np.sqrt(self._shares)
         reach = min(max(_EDGES_FOLLOWED // size, _LEAST_REACH), _MOST_REACH)
         step = with_data(self.graph, np.repeat(roots, self.degrees) * roots[self.graph.indices])
@@ -99,12 +105,12 @@ class Walks:
             yield walk
 
     def common(self, pairs: Pairs) -> tuple[Array, Array]:
-        """The number of common neighbours, and the sum of their inverse degrees."""
+        """Return the number of common neighbours, and the sum of their inverse degrees."""
         graph = self.graph
         if pairs.first.ndim == 2:
             shared = with_data(graph, self._shares[graph.indices])
             return pairs.dots(graph, graph), pairs.dots(graph, shared)
-        # Going through the end with fewer neighbours keeps hubs cheap.
+        # Searching from the end with fewer neighbours bounds the cost of hubs.
         is_lower = self.degrees[pairs.first] <= self.degrees[pairs.second]
         low, high = np.where(is_lower, pairs, pairs[::-1])
         size, sums = len(self.degrees), np.zeros((2, len(low)), np.float32)
@@ -119,7 +125,7 @@ class Walks:
         return sums[0], sums[1]
 
     def features(self, pairs: Pairs) -> Iterator[Array]:
-        """They broadcast together. Unless the graph has two sides, a pair's order is immaterial."""
+        """Yield features that broadcast together. Without `two_sides` they are symmetric."""
         if not self._two_sides:
             count, allocation = self.common(pairs)
             yield from (np.log1p(count), np.sqrt(allocation), np.log1p(allocation / _FAINT))

@@ -1,1 +1,1 @@
-"""Models of a mode whose order is known, as time is."""
+"""Models of a mode whose ordering is known, such as time."""

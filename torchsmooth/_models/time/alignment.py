@@ -1,4 +1,4 @@
-"""Put series that move together in one group, and shift those that lag so that they coincide."""
+"""Group series that are correlated, and shift those that lag so that they line up."""
 
 import math
 from typing import NamedTuple
@@ -12,16 +12,18 @@ from torch.nn.functional import normalize
 from torchsmooth._models.time.spectral import grouped
 from torchsmooth._models.time.structure import Structure
 
-GROUP = 96  # series whose lags are learned together; the cost per cell grows with them
-STEPS_PER_SERIES = 4  # of a group, whose coherences they must show
-_POWER_STEPS = 12  # an axis that needs more is hardly better than the next
+# The lags of this many series are learned together. The cost per cell grows with this number.
+GROUP = 96
+STEPS_PER_SERIES = 4  # A group needs this many time steps per series to estimate its coherences.
+_POWER_STEPS = 12  # an axis that converges more slowly is hardly better than the next
 _LONGEST_DELAY, _COMPARED_STEPS = 48, 4096
-_CHANCE = 5.0  # deviations of a correlation, of which there are thousands
-_CLEARER = 1.3  # times the correlation at no delay
+# A correlation must exceed this many standard errors, since thousands of them are tested.
+_CHANCE = 5.0
+_CLEARER = 1.3  # a lagged correlation must exceed the unlagged one by this factor
 
 
 class Alignment(NamedTuple):
-    order: Tensor  # of the series, in groups
+    order: Tensor  # the ordering of the series, group by group
     delays: Tensor
     groups: int
 
@@ -36,9 +38,10 @@ class Alignment(NamedTuple):
 
 
 def grouped_order(series: Tensor, groups: int) -> Tensor:
-    """The (times, series) columns in equal groups. The last are repeats that fill a group up.
+    """Return an ordering of the (times, series) columns that puts them in equal groups.
 
-    All parts of the order are halved at once, each along its own principal axis.
+    The last entries are repeats that fill up the last group. The series are bisected recursively:
+    all parts are halved at once, each along its own principal axis.
     """
     count, device = series.shape[1], series.device
     width, steps = -(-count // groups), normalize(series.diff(dim=0).T.float())
@@ -60,7 +63,7 @@ def grouped_order(series: Tensor, groups: int) -> Tensor:
 
 
 def _principal_scores(rows: Tensor) -> Tensor:
-    """Of each of (parts, rows, columns), by power iteration."""
+    """Return the first principal scores of (parts, rows, columns) matrices by power iteration."""
     scores = rows @ rows[:, :1].mT
     for _ in range(_POWER_STEPS):
         scores = rows @ normalize(rows.mT @ scores, dim=1)
@@ -68,7 +71,10 @@ def _principal_scores(rows: Tensor) -> Tensor:
 
 
 def delays(series: Tensor) -> Tensor:
-    """Of each series of (groups, times, series), along the tree of their strongest correlations."""
+    """Return the delay of each series in a (groups, times, series) tensor.
+
+    Pairwise lags are added up along the spanning tree of the strongest correlations.
+    """
     steps = series[:, :_COMPARED_STEPS].diff(dim=1)
     steps = normalize(steps - steps.mean(1, keepdim=True), dim=1)
     length = steps.shape[1]

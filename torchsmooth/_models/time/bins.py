@@ -1,4 +1,4 @@
-"""A tensor as a table of series. One that is streamed is averaged over bins of steps to fit."""
+"""View a tensor as a table of series. A streamed tensor is averaged over bins to fit in memory."""
 
 import math
 from typing import NamedTuple
@@ -11,13 +11,13 @@ from torchsmooth._core.terms import Tucker, table_term
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import NEGLIGIBLE_WEIGHT, Resident
 
-_FIXED_BYTES = 100 << 20  # that a streamed fit may take beyond its budget
-_BYTES_PER_CELL = 100  # of the table, at the peak of a fit of its structure
+_FIXED_BYTES = 100 << 20  # what a streamed fit may take beyond its budget
+_BYTES_PER_CELL = 100  # per cell of the table, at the peak of a structural fit
 _FEWEST_BINS = 16  # fewer show only slow change, which the kernels find at less cost
 
 
 class Series(NamedTuple):
-    """Both are (times, series), with 0 in the gaps."""
+    """A table of series. Both tensors are (times, series), with 0 in the gaps."""
 
     values: Tensor
     weights: Tensor
@@ -29,13 +29,13 @@ class Bins(NamedTuple):
     shape: tuple[int, ...]
     mode: int
     width: int
-    steps: Tensor  # the position of each step, in the unit and from the origin of `centres`
+    steps: Tensor  # the position of each step, on the same axis as `centres`
     centres: Tensor  # from 0, typically 1 apart
     memory: float  # bytes that a fit may take
 
     @classmethod
     def of(cls, data: Grid, mode: int, positions: Tensor) -> "Bins | None":
-        """The narrowest that the memory allows, or None if they would be too few."""
+        """Return the narrowest bins that memory allows, or None if they would be too few."""
         size = data.shape[mode]
         memory = _FIXED_BYTES + data.room if data.is_streamed else math.inf
         most = int(min(size, memory / _BYTES_PER_CELL * size / math.prod(data.shape)))
@@ -60,7 +60,7 @@ class Bins(NamedTuple):
         return (*self.shape[: self.mode], *self.shape[self.mode + 1 :])
 
     def series(self, data: Resident) -> Series:
-        """The weighted mean and the mean weight of each bin, in one pass."""
+        """Return the weighted mean and the mean weight of each bin, in one pass."""
         mode, shape = self.mode, (len(self.centres), *self._others)
         tables = [torch.zeros(shape, dtype=data.dtype, device=data.device) for _ in range(2)]
         for batch in data.batches():
@@ -68,19 +68,20 @@ class Bins(NamedTuple):
             for table, x in zip(tables, (batch.weighted(), batch.cell_weights), strict=True):
                 table[:, *tile[:mode], *tile[mode + 1 :]].index_add_(0, bins, x.movedim(mode, 0))
         sums, weights = (table.view(len(table), -1) for table in data.added(tables))
-        # The lags cannot weigh single cells, so the faintest count as missing.
+        # The model of lags cannot weight single cells, so those with negligible weight count as
+        # missing.
         usual = weights.sum(0) / weights.sign().sum(0).clamp(min=1)
         is_missing = weights <= NEGLIGIBLE_WEIGHT * usual
         values = sums.div_(weights).masked_fill_(is_missing, 0)
         return Series(values, weights.masked_fill_(is_missing, 0).div_(self.width))
 
     def at_cells(self, table: Tensor, indices: list[Tensor]) -> Tensor:
-        """The entries of a (bins, series) table for the cells with these indices."""
+        """Return the entries of a (bins, series) table for the cells with these indices."""
         bins = indices.pop(self.mode) // self.width
         return table.view(-1, *self._others)[bins, *indices]
 
     def term(self, table: Tensor) -> Tucker:
-        """The linear interpolation of a (bins, series) table between the bins' centres."""
+        """Return the term that interpolates a (bins, series) table linearly between centres."""
         if self.width == 1:
             return self._lookup(table)
         left = torch.searchsorted(self.centres, self.steps).sub_(1).clamp_(0, len(table) - 2)

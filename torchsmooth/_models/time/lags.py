@@ -1,4 +1,4 @@
-"""Predict what the structure leaves of each series from the others, at any lag."""
+"""Predict each series' residuals of the structural model from the other series, at any lag."""
 
 import math
 from collections.abc import Sequence
@@ -16,10 +16,15 @@ from torchsmooth._models.time.structure import Structure
 from torchsmooth._models.time.walk import Walk
 
 LAGS = "lags between series"
-_USUAL_SHARE, _MOST_SLOWED = 0.3, 3.0  # observed; with less, up to so many times the rounds
-_FEW_STEPS = 4  # observed in a series; with so many, its noise is half the others'
-_LONGEST_LATTICE = 4  # times the steps given
-_PADDING = 0.03  # of missing steps, so that the two ends do not meet
+# If less than the first number's share of the cells is observed, the rounds of learning increase in
+# proportion, by at most the second number.
+_USUAL_SHARE, _MOST_SLOWED = 0.3, 3.0
+# With this many observed steps, a series' noise variance is shrunk halfway to the mean of all
+# series.
+_FEW_STEPS = 4
+_LONGEST_LATTICE = 4  # as a multiple of the number of steps in the data
+# This share of missing steps is appended, so that the two ends of the periodic process do not meet.
+_PADDING = 0.03
 
 
 class Lags(NamedTuple):
@@ -28,7 +33,7 @@ class Lags(NamedTuple):
 
 
 def are_even(positions: Tensor) -> bool:
-    """Whether the positions fill enough of a lattice, as lags need."""
+    """Return whether the positions fill enough of a regular grid for lags to be fitted."""
     steps = positions.round()
     is_even = ((positions - steps).abs().max() < 0.1) & (steps.diff() > 0).all()
     return bool(is_even & (steps[-1] < _LONGEST_LATTICE * len(steps)))
@@ -43,9 +48,10 @@ def fitted_lags(
     rounds: int,
     task: Task,
 ) -> tuple[Tensor, bool, Lags]:
-    """The (folds, times, series) estimates, and whether their solve converged.
+    """Return the (folds, times, series) estimates, whether the solve converged, and the state.
 
-    The folds are solved as more groups. They share the first one's alignment, and nothing else.
+    The folds are solved together, as additional groups. They share the first fold's alignment, and
+    nothing else.
     """
     alignment = known.alignment if known else Alignment.of(folds[0])
     order, count = alignment.order, folds[0].values.shape[1]
@@ -70,7 +76,7 @@ def fitted_lags(
         walk = walk._replace(stiffness=walk.stiffness[order].repeat(len(folds)))
         process = Spectral(observed, walk, peaks, len(folds))
     draw = normal_source(observed, task.seed, LAGS, rounds)
-    # The fewer cells are observed, the shorter is each step.
+    # The fewer cells are observed, the less progress each round makes.
     share = max(1 - process.missing_count / observed.numel(), _USUAL_SHARE / _MOST_SLOWED)
     for _ in range(max(2, round(rounds * max(1.0, _USUAL_SHARE / share) * task.effort.steps))):
         process.learn(departures, draw)
@@ -82,13 +88,19 @@ def fitted_lags(
 
 
 def _regular_part(fit: Structure, positions: Tensor, walk: Walk) -> Tensor:
-    """The process is periodic, so the line between the ends of a long walk is set aside too."""
+    """Return the trend and cycles, plus the line between the two ends of a long-memory walk.
+
+    That line has to be removed too, because the spectral model is periodic.
+    """
     dtype = fit.regular.dtype
     ends = fit.wandering[[0, -1]] * (-_PADDING * positions[-1] / walk.memory).exp().to(dtype)
     return fit.regular + ends[0].lerp(ends[1], (positions / positions[-1]).to(dtype)[:, None])
 
 
 def _noise_scales(fit: Structure) -> Tensor:
-    """A series with hardly more values than coefficients would seem to have no noise."""
+    """Return each series' noise deviation, shrunk to the mean if it has few observations.
+
+    A series with hardly more values than coefficients would otherwise seem to have no noise.
+    """
     doubts = 1 / (1 + (fit.weights.sign().sum(0).to(fit.variances) / _FEW_STEPS) ** 4)
     return fit.variances.lerp(fit.variances.mean(), doubts).clamp(min=1e-20).sqrt()

@@ -8,24 +8,30 @@ import torch
 from scipy import fft, ndimage, stats
 from torch import Tensor
 
-_FEWEST_TURNS = 2.5  # of a cycle within the record; fewer are a trend
+_FEWEST_TURNS = 2.5  # A cycle must repeat this often within the record, or it counts as a trend.
 _OVERSAMPLING = 8
-_FALSE_ALARM, _MARGIN = 1e-3, 1.4  # the margin is for the background's own error
-_BACKGROUND_BINS, _BACKGROUND_WIDTH = 12, 0.25  # a median's reach: at least, and over the frequency
-_MOST_HARMONICS = 40  # of one cycle
+_FALSE_ALARM, _MARGIN = 1e-3, 1.4  # the margin allows for error in the background
+# The running median's half-width is at least the first number of bins, or else the second number
+# times the frequency.
+_BACKGROUND_BINS, _BACKGROUND_WIDTH = 12, 0.25
+_MOST_HARMONICS = 40  # per cycle
 _MULTIPLES = range(2, 13)
-_SPREAD_BINS = 80  # the least reach over which the ratios' spread is measured
-_SIDEBAND = 0.03  # of a cycle's frequency; a peak so near is that cycle, changing its size or phase
+_SPREAD_BINS = 80  # the least half-width over which the ratios' spread is measured
+# A peak within this share of a cycle's frequency is a sideband, from changes in its amplitude or
+# phase.
+_SIDEBAND = 0.03
 
 
 def harmonics(period: float, known: Sequence[float], span: float) -> list[float]:
-    """The period's frequencies that a record of this length can tell from the known ones."""
+    """Return the period's harmonics that a record of this span can resolve from known ones."""
     every = (k / period for k in range(1, min(_MOST_HARMONICS, int(period / 2 + 1e-9)) + 1))
     return [f for f in every if all(abs(f - other) * span > 1 for other in known)]
 
 
 def strongest_period(filled: Tensor, known: Sequence[float]) -> float | None:
-    """In steps, of evenly spaced (times, series); None if no peak stands out but known periods'.
+    """Return the strongest new period of evenly spaced (times, series), in steps.
+
+    The result is None if the only significant peaks are those of the known periods.
 
     Differences and a taper keep trends and strong peaks from leaking into other frequencies.
     """
@@ -48,7 +54,7 @@ def strongest_period(filled: Tensor, known: Sequence[float]) -> float | None:
     if not len(peaks := np.flatnonzero(is_peak)):
         return None
     top = peaks[(power[peaks] / np.sin(np.pi * peaks / size) ** 2).argmax()]
-    # A week shows as many peaks, between the harmonics of the day.
+    # A weekly cycle shows as many peaks between the harmonics of the daily one.
     for period in known[:1]:
         longer = [n * period for n in _MULTIPLES if n * period * _FEWEST_TURNS <= length]
         fits = [abs((turns[peaks] * p / length + 0.5) % 1 - 0.5) * length / p < 0.5 for p in longer]
@@ -63,7 +69,7 @@ def strongest_period(filled: Tensor, known: Sequence[float]) -> float | None:
 
 
 def _background(power: np.ndarray, turns: np.ndarray) -> np.ndarray:
-    """A running median, over a reach that grows with the frequency."""
+    """Return a running median of the power, over a window that grows with the frequency."""
     knots = np.unique(np.geomspace(1, turns[-1], 40).round())
     reaches = np.maximum(_BACKGROUND_BINS, _BACKGROUND_WIDTH * knots)
     ends = np.searchsorted(turns, [np.maximum(knots - reaches, 1), knots + reaches])
@@ -74,7 +80,11 @@ def _background(power: np.ndarray, turns: np.ndarray) -> np.ndarray:
 
 
 def _limits(ratios: np.ndarray, turns: np.ndarray, series: int) -> np.ndarray:
-    """What chance hardly gives. Series that move together average out less, as the spread shows."""
+    """Return the significance threshold of the ratio at each frequency.
+
+    Correlated series average out less, so the effective number of series is estimated from the
+    spread of the ratios.
+    """
     knots, shapes = np.geomspace(1, turns[-1], 12), np.geomspace(1, series + 1e-9, 12)
     reaches = np.maximum(_SPREAD_BINS, knots / 2)
     ends = np.searchsorted(turns, [knots - reaches, knots + reaches])
@@ -87,7 +97,7 @@ def _limits(ratios: np.ndarray, turns: np.ndarray, series: int) -> np.ndarray:
 
 
 def _refined(ratios: np.ndarray, place: float, size: int, length: int) -> float:
-    """The period nearby whose harmonics have the most power; a whole number, if that is as good."""
+    """Return the nearby period whose harmonics have most power, rounded if that fits as well."""
     multiples = np.arange(1, max(1, min(8, int(size / 2 / place))) + 1)
 
     def strength(places: np.ndarray) -> np.ndarray:

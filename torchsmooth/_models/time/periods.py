@@ -1,4 +1,4 @@
-"""Find cycles one by one: take the strongest peak, fit it, and look again in what is left."""
+"""Find cycles one at a time: fit the strongest peak, then search the residuals again."""
 
 import math
 from collections.abc import Mapping
@@ -10,17 +10,20 @@ from torchsmooth._models.time.periodogram import harmonics, strongest_period
 from torchsmooth._models.time.structure import fitted_structure, likeliest_walk
 from torchsmooth._models.time.walk import Walk
 
-_MOST_CYCLES, _CYCLE_CELLS, _CYCLE_SERIES = 4, 1 << 17, 4  # at least so many are searched
-_KEPT_SCORE = 2.0  # a harmonic's mean squared z-score, below which it would be shrunk to nothing
-_SLIGHTEST_CYCLE = 1e-3  # of the series' variance
-_FAINTEST_NAMED = 0.02  # of the strongest cycle's variance
-_LONGEST_LATTICE = 16  # even steps, per step given
+# The search finds at most the first number of cycles. It uses as many series as hold the second
+# number of cells, and at least the third number.
+_MOST_CYCLES, _CYCLE_CELLS, _CYCLE_SERIES = 4, 1 << 17, 4
+# A harmonic whose mean squared z-score is below this would be shrunk to zero, and is dropped.
+_KEPT_SCORE = 2.0
+_SLIGHTEST_CYCLE = 1e-3  # as a share of the series' variance
+_FAINTEST_NAMED = 0.02  # as a share of the strongest cycle's variance
+_LONGEST_LATTICE = 16  # steps of the regular grid per step in the data
 
 
 def find_cycles(
     values: Tensor, weights: Tensor, positions: Tensor
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """The periods, the strongest first, and those of their harmonics that matter."""
+    """Return the periods, the strongest first, and the frequencies of significant harmonics."""
     count = max(_CYCLE_SERIES, _CYCLE_CELLS // len(values))
     chosen = (
         weights.sign()
@@ -62,7 +65,7 @@ def find_cycles(
 
 
 def _named(powers: Mapping[float, float]) -> tuple[float, ...]:
-    """The strongest first, without faint ones or those that are only another's harmonic."""
+    """Return the periods by strength, without weak ones and mere harmonics of another."""
 
     def is_harmonic(period: float) -> bool:
         ratios = ((other / period, powers[other] > powers[period]) for other in powers)

@@ -1,4 +1,4 @@
-"""The longest ordered mode as time: each fibre's own structure, and the lags between fibres."""
+"""Treat the longest ordered mode as time, and model each fibre and the lags between fibres."""
 
 import functools
 import math
@@ -21,10 +21,11 @@ from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import PerCell, Resident
 
 STRUCTURE = "trends and cycles"
-# Rounds of learning the lags: to enter the race, for a full fit, and from most of the cells.
+# These are the rounds of learning the lags in a first trial, in a full fit, and after a warm start
+# from a fit to most of the cells.
 _TRIAL, _FULL, _FURTHER = 2, 7, 2
 _BYTES_PER_CELL = 400  # at the peak of a fit of the lags, with the last fit's state
-_BATCH_CELLS = 1 << 19  # of the folds that are fitted together; more would not stay in cache
+_BATCH_CELLS = 1 << 19  # cells of the folds that are fitted together; more would not stay in cache
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class _Time(Recipe):
 
     @functools.cached_property
     def share_kept(self) -> float:
-        """Of a bin, by the walk."""
+        """The approximate mean leverage of a bin under the walk's smoother."""
         return float((1 / (1 + self.walk.stiffness.sqrt())).mean())
 
     @functools.cached_property
@@ -47,7 +48,7 @@ class _Time(Recipe):
         return [STRUCTURE, LAGS] if has_room and are_even(self.bins.centres) else [STRUCTURE]
 
     def improved(self, split: Split, models: Models) -> Entry | None:
-        """The walk is chosen again, now that the outliers are known."""
+        """Choose the walk again, now that the outliers are known."""
         if not self.is_trial:
             return None
         walk = split.whole.agreed(self.likeliest_walk(self.bins.series(split.whole)))
@@ -55,7 +56,7 @@ class _Time(Recipe):
         return recipe, recipe.fit(split.train, self.candidates, {})
 
     def likeliest_walk(self, series: Series) -> Walk:
-        """For what the cycles leave."""
+        """Return the most likely walk for the series once their cycles are removed."""
         values = series.values
         if self.frequencies:
             values = values - self._structure(series).regular
@@ -100,12 +101,16 @@ class _Time(Recipe):
         return replace(
             self._model(STRUCTURE, fit.regular + fit.wandering, data, self.share_kept),
             state=(self.bins.mode, self.walk),
-            is_baseline=data.count >= self.bins.width * self.bins.series_count**2,  # few and long
+            # True if the series are few and long.
+            is_baseline=data.count >= self.bins.width * self.bins.series_count**2,
             inflation=self._inflation(fit.weights),
         )
 
     def _inflation(self, weights: Tensor) -> PerCell:
-        """The cells of a bin share its leverage. Most fits are never asked for it."""
+        """Return a function that gives h / (1 - h) for each cell's leverage h.
+
+        The cells of a bin share its leverage. It is computed on demand, as most fits never need it.
+        """
         bins = self.bins
 
         @functools.cache
@@ -122,7 +127,7 @@ class _Time(Recipe):
             f"{name} along {data.labels.names[mode]}",
             [self.bins.term(data.agreed(table))],
             round(data.count * share_kept / width),
-            # A cycle of wider bins may be the alias of a shorter one.
+            # A period found in wider bins may be the alias of a shorter one.
             periods=((mode, self.periods),) if self.periods and width == 1 else (),
             fills_slices=not data.has_empty_slices
             or all(n.all() for a, n in enumerate(data.totals.counts) if a != mode),
@@ -132,7 +137,8 @@ class _Time(Recipe):
 def start(split: Split, task: Task) -> Entry | None:
     if (recipe := _recipe(split, task)) is None:
         return None
-    # Many short series are costly to couple, so their own structure must earn its place first.
+    # Lags between many short series are costly, so they are fitted only once the structural model
+    # has proved useful.
     count = recipe.bins.series_count
     steps = split.train.count / (count * recipe.bins.width)
     wanted = recipe.candidates if steps >= STEPS_PER_SERIES * min(count, GROUP) else ()
@@ -140,7 +146,7 @@ def start(split: Split, task: Task) -> Entry | None:
 
 
 def start_roughly(split: Split, task: Task) -> Entry | None:
-    """For a few long series, a plain random walk."""
+    """Start with a plain random walk, if the data consists of a few long series."""
     longest = max((split.train.shape[mode] for mode in task.positions), default=0)
     if split.train.count * longest**2 < math.prod(split.train.shape) ** 2:
         return None
@@ -155,7 +161,8 @@ def _recipe(split: Split, task: Task, is_rough: bool = False) -> _Time | None:
         return None
     if (bins := Bins.of(data, mode, task.positions[mode])) is None:
         return None
-    # These few numbers are chosen on all cells, as the held-out ones may be where a cycle shows.
+    # These few parameters are chosen on all cells, since a cycle may show only in the held-out
+    # ones.
     series = bins.series(data)
     periods, frequencies = ((), ()) if is_rough else data.agreed(find_cycles(*series, bins.centres))
     recipe = _Time(task, bins, periods, frequencies, likeliest_walk(*series, bins.centres, ()))

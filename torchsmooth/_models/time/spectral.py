@@ -17,24 +17,38 @@ from torchsmooth._core.conjugate_gradients import conjugate_gradients
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._models.time.walk import Smoother, Walk
 
-_BANDS, _BAND_OFFSET = 16, 60.0  # bands are even in log(turns + offset)
-# A solve's most steps, those after which the host waits to test it, and its error per cell. A
-# rough solve ends at once if the series are nearly independent, and else seldom before its limit.
+# Bands have equal widths in log(frequency + offset), with the frequency in cycles per record.
+_BANDS, _BAND_OFFSET = 16, 60.0
+# Each solve has a limit on its steps, the steps after which convergence is tested (which
+# synchronises with the host), and a tolerance per cell. A rough solve ends at once if the series
+# are nearly independent, and otherwise seldom before its limit.
 _ROUGH_SOLVE = 8, (2,), 1e-2
 _FULL_SOLVE = 400, (4, 12, 20, 28, 38, 52, *range(72, 400, 24), 400), 1e-3
-_DAMPING = 0.15  # added to what the data and a draw show, each 1 with no gaps
-_NEIGHBOURS, _INDEPENDENCE = 20.0, 0.03  # frequencies per series, as priors of a band's coherence
-_PEAK_EDGES = (1.5, 4.0, 10.0, 25.0, 60.0)  # turns from a cycle's harmonic
-_PEAK_PRIOR = 10.0  # draws' worth of belief that a peak's shoulder is as the spectrum has it
-_CHUNKS_PER_BAND = 3  # of frequencies, on average; padding then adds about a sixth to the work
-_JITTER = 2e-6  # per series, on a coherence's diagonal; more than float32 loses in its factor
-_NOISE_SHARE = 0.7  # of the least variance that nothing predicts
+# This is added to the whitened covariances of the data and of a draw, which are both 1 without
+# gaps.
+_DAMPING = 0.15
+# A band's coherence is shrunk towards that of its neighbours and towards independence. These are
+# the priors' weights, in frequencies per series.
+_NEIGHBOURS, _INDEPENDENCE = 20.0, 0.03
+_PEAK_EDGES = (1.5, 4.0, 10.0, 25.0, 60.0)  # distances from a harmonic, in cycles per record
+# This is the weight, in draws, of the prior that the power near a peak is that of the current
+# spectrum.
+_PEAK_PRIOR = 10.0
+# A band's frequencies are cut into this many chunks on average. Padding then adds about a sixth to
+# the work.
+_CHUNKS_PER_BAND = 3
+# This much per series is added to a coherence's diagonal. It exceeds the error of a float32
+# factorisation.
+_JITTER = 2e-6
+# The white noise is taken to be this share of the least unpredictable variance in any band.
+_NOISE_SHARE = 0.7
 
 
 class Spectral:
-    """`observed` is 1 or 0. The spectrum starts as that of each series' walk.
+    """The spectrum of grouped series, which starts as that of each series' walk.
 
-    The groups may be those of several `folds` in turn, which then learn their peaks apart.
+    `observed` is 1 or 0. The groups may be those of several `folds` in turn, which then learn their
+    peaks separately.
     """
 
     def __init__(self, observed: Tensor, walk: Walk, peaks: Sequence[float], folds: int) -> None:
@@ -65,7 +79,11 @@ class Spectral:
         self._solve_ = Smoother(self._walk, ungrouped(observed), steps).system.repeated_solver()
 
     def learn(self, values: Tensor, draw: Callable[[Sequence[int]], Tensor]) -> None:
-        """A step of MacKay's fixed point: what the data show, over a draw with the same gaps."""
+        """Take one step of MacKay's fixed-point iteration.
+
+        The spectrum is multiplied by the ratio of the completed data's power to that of a simulated
+        draw with the same gaps.
+        """
         white = rfft(draw((1, *values.shape)), dim=2)
         coloured = self._chunks.product(white, self._chunks.of(self._roots))
         made_up = self._in_time(coloured.mul_(self._amplitudes))
@@ -101,7 +119,7 @@ class Spectral:
         self._precisions = self._chunks.of(self._inverse_roots @ self._inverse_roots.mH)
 
     def _shape_peaks(self, powers: Tensor) -> None:
-        """Raise each ring around a harmonic by as much as it stands above its band."""
+        """Raise the amplitude at each distance from a harmonic by its excess over the band."""
         means = powers @ self._shares.T / self._shares.sum(1)
         sums = powers.new_zeros(2, *self._gains.shape)
         sums.index_add_(2, self._classes, powers / (means @ self._shares))
@@ -113,7 +131,7 @@ class Spectral:
         self._gains = gains
 
     def mean(self, values: Tensor) -> tuple[Tensor, bool]:
-        """Without the white noise, and whether the solve converged."""
+        """Return the posterior mean without white noise, and whether the solve converged."""
         completed, converged = self._completed(values[None], *_FULL_SOLVE)
         precisions = self._precision_diagonals()
         squares = torch.einsum("bf,gfs->bgs", self._shares, self._amplitudes.square())
@@ -125,9 +143,10 @@ class Spectral:
     def _completed(
         self, values: Tensor, steps: int, checked: Sequence[int], tolerance: float
     ) -> tuple[Tensor, bool]:
-        """The missing cells solve Q_mm x = -Q_mo y. The walk's own posterior preconditions that."""
+        """Fill the gaps by solving Q_mm x = -Q_mo y, preconditioned by the walk's posterior."""
         missing = self._missing
-        # Given the other series, each varies so much more or less than its walk, in geometric mean.
+        # The gains are each series' variance given the other series, relative to its walk's, as a
+        # geometric mean over the frequencies.
         shares = self._shares.mean(1)[:, None, None]
         explained = (self._precision_diagonals().log() * shares).sum(0) / 2
         levels = self._amplitudes.log().mean(1) - explained - self._walk_levels
@@ -152,7 +171,7 @@ class Spectral:
         return start.add_(step), converged
 
     def _precision_diagonals(self) -> Tensor:
-        """(bands, groups, series), of the inverse coherences."""
+        """Return the (bands, groups, series) diagonals of the inverse coherences."""
         return self._inverse_roots.abs().square().sum(3)
 
     def _precision(self, x: Tensor) -> Tensor:
@@ -160,14 +179,17 @@ class Spectral:
         return self._in_time(mixed.div_(self._amplitudes))
 
     def _in_time(self, spectra: Tensor) -> Tensor:
-        """A real series has no phase at 0 or at the Nyquist frequency. cuFFT relies on that."""
+        """Return the inverse FFT, after zeroing the imaginary part at 0 and at Nyquist.
+
+        A real series has none at those frequencies, and cuFFT relies on that.
+        """
         nyquist = self._length if self._length % 2 else self._length // 2
         spectra.imag[..., ::nyquist, :].zero_()
         return irfft(spectra, self._length, -2)
 
 
 class _Chunks:
-    """The bands between these edges, padded to chunks of one size, so that one product does all."""
+    """Frequency bands, padded into chunks of one size so that one batched product serves all."""
 
     def __init__(self, edges: Sequence[int], device: torch.device) -> None:
         self._size = size = -(-edges[-1] // (_CHUNKS_PER_BAND * (len(edges) - 1)))
@@ -179,11 +201,11 @@ class _Chunks:
         self._slots = torch.searchsorted(self._frequencies, torch.arange(edges[-1], device=device))
 
     def of(self, matrices: Tensor) -> Tensor:
-        """From (bands, groups, series, series) to (groups, chunks, series, series)."""
+        """Expand (bands, groups, series, series) to (groups, chunks, series, series)."""
         return matrices.movedim(0, 1).index_select(1, self._bands)
 
     def product(self, x: Tensor, matrices: Tensor) -> Tensor:
-        """Each frequency of (columns, groups, frequencies, series) times its chunk's matrix."""
+        """Multiply (columns, groups, frequencies, series) by each frequency's matrix."""
         padded = x.movedim(0, 2).index_select(1, self._frequencies)
         rows = padded.view(-1, len(x) * self._size, x.shape[-1])
         mixed = rows.bmm(matrices.flatten(0, 1)).view_as(padded)
@@ -191,7 +213,7 @@ class _Chunks:
 
 
 def _peak_classes(turns: Tensor, peaks: Sequence[float]) -> Tensor:
-    """A number for each pair of the nearest peak and a distance from it; 0 far from all."""
+    """Number each frequency by its nearest peak and its distance from it, or 0 if far from all."""
     if not peaks:
         return torch.zeros_like(turns, dtype=torch.long)
     distances, nearest = (turns[:, None] - turns.new_tensor(peaks)).abs_().min(1)
@@ -206,7 +228,7 @@ def _inverse_root(matrices: Tensor) -> Tensor:
 
 
 def _cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The upper factors, and their inverses."""
+    """Return the upper Cholesky factors, and their inverses."""
     roots = torch.linalg.cholesky_ex(_factorable(matrices), upper=True).L
     identity = torch.eye(roots.shape[-1], dtype=roots.dtype, device=roots.device)
     inverses = torch.linalg.solve_triangular(roots, identity, upper=True)
@@ -214,7 +236,7 @@ def _cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _factorable(matrices: Tensor) -> Tensor:
-    """MPS factorises no complex matrix."""
+    """Move the matrices to the CPU on MPS, which cannot factorise complex ones."""
     return matrices.cpu() if widest_float(matrices.device) == torch.float32 else matrices
 
 

@@ -1,7 +1,7 @@
 """Each series as level + trend + cycles + a walk + noise (Harvey's structural model, 1989).
 
 The walk is chosen by restricted maximum likelihood. The coefficients are found by generalised
-least squares, and shrunk by as much as they are uncertain. All tensors are (times, series).
+least squares, and shrunk according to their uncertainty. All tensors are (times, series).
 """
 
 import math
@@ -15,44 +15,51 @@ from torchsmooth._core.runtime import widest_float, work_factor
 from torchsmooth._models.time.walk import Smoother, Walk
 
 _STIFFNESSES = (1e-3, 0.03, 0.2, 1.0, 5.0, 30.0, 300.0, 1e4)
-_MEMORIES = (2.0, 6.0, 20.0, 80.0, 400.0)  # and a random walk's
-_TRIAL_CELLS, _TRIAL_STEPS = 1 << 16, 1024  # at least, that choose the walk
-_TIE = 2.0  # in log likelihood; a random walk wins it, as it is the warier of trends
+_MEMORIES = (2.0, 6.0, 20.0, 80.0, 400.0)  # a random walk is tried as well
+# The walk is chosen on at least this many cells and steps, if the data has them.
+_TRIAL_CELLS, _TRIAL_STEPS = 1 << 16, 1024
+# Log likelihoods within this distance tie. A random walk wins a tie, as it is less prone to
+# spurious trends.
+_TIE = 2.0
 _CHUNK = 1 << 21  # numbers in the right-hand sides that are solved together
-_NUMBERS_PER_TRIAL = 4  # a cell under one setting takes as much memory as so many of those
-_CLEAR = 9.0  # a squared z-score that chance hardly gives
-_SLIGHT = 1e-9  # precision, beside that of the data, which keeps every system definite
-_GRAM_ROUNDING = 100  # times the dtype's epsilon, which that precision must also exceed
+# A cell under one setting takes as much memory as this many right-hand-side numbers.
+_NUMBERS_PER_TRIAL = 4
+_CLEAR = 9.0  # a squared z-score above this is significant
+# This prior precision, relative to the data's, keeps every system positive definite.
+_SLIGHT = 1e-9
+_GRAM_ROUNDING = 100  # That precision must also exceed this multiple of the dtype's epsilon.
 _TURN = 1 << 62  # a whole cycle in fixed point
 
 
 class Structure(NamedTuple):
-    values: Tensor  # to which it was fitted
+    values: Tensor  # the values that were fitted
     weights: Tensor
     regular: Tensor  # level, trend and cycles
     wandering: Tensor  # the walk
-    variances: Tensor  # of each series' noise
-    powers: Tensor  # of each frequency, as a share of the series' variances
+    variances: Tensor  # the variance of each series' noise
+    powers: Tensor  # each frequency's share of the series' variances
     scores: Tensor  # each frequency's mean squared z-score, which is 1 by chance
 
 
 def regressors(positions: Tensor, frequencies: Sequence[float], dtype: torch.dtype) -> Tensor:
-    """A level, a slope, then a cosine and a sine for each frequency."""
+    """Return the design matrix: a level, a slope, then a cosine and a sine per frequency."""
     slope = (positions / positions[-1].clamp(min=1) - 0.5).to(dtype)
-    # Whole steps are turned in integers, which wrap round, so that late phases keep their digits.
+    # The phases of whole steps are computed in modular integer arithmetic, so that they stay
+    # accurate late in a long series.
     steps = positions.long()[:, None]
     rates = steps.new_tensor([round(f * _TURN) for f in frequencies])
     turns = ((steps * rates) & (_TURN - 1)).to(dtype) / _TURN
     angles = turns.addr_(positions.frac().to(dtype), slope.new_tensor(frequencies)) * math.tau
     waves = torch.stack([angles.cos(), angles.sin()], 2).flatten(1)
-    waves = waves.where(waves.abs() > 1e-6, 0)  # the sine of a period of two steps is only rounding
+    # At a period of two steps, the sine is only rounding error.
+    waves = waves.where(waves.abs() > 1e-6, 0)
     return torch.cat([torch.ones_like(slope)[:, None], slope[:, None], waves], 1)
 
 
 def likeliest_walk(
     values: Tensor, weights: Tensor, positions: Tensor, short_memories: Sequence[float] = _MEMORIES
 ) -> Walk:
-    """One memory for all, and a stiffness for each series that leans to the others'."""
+    """Choose one memory for all series, and a stiffness for each under a pooled prior."""
     steps = min(len(values), max(_TRIAL_STEPS, _TRIAL_CELLS // values.shape[1]))
     busiest = steps * int(weights.sum(1).unfold(0, steps, steps).sum(1).argmax())
     values, weights, positions = (
@@ -66,7 +73,7 @@ def likeliest_walk(
     width = max(1, _CHUNK * work_factor(values.device) // numbers)
 
     def likelihoods(memory: Tensor, stiffness: Tensor) -> Tensor:
-        """For settings that broadcast to (settings, series)."""
+        """Return the log likelihoods for settings that broadcast to (settings, series)."""
         tables = (*torch.broadcast_tensors(memory, stiffness, values[0])[:2], values, weights)
         parts = zip(*(x.split(width, 1) for x in tables), strict=True)
         return torch.cat([_likelihoods(positions, lines, *part) for part in parts], 1)
@@ -92,7 +99,7 @@ def _likelihoods(
     values: Tensor,
     weights: Tensor,
 ) -> Tensor:
-    """Restricted log likelihoods of (settings, series), which are solved as so many series."""
+    """Return (settings, series) restricted log likelihoods, solved as one batch of series."""
     values, weights = (x.repeat(1, len(memory)) for x in (values, weights))
     smoother = Smoother(Walk(memory.flatten(), stiffness.flatten()), weights, positions)
     fit = _least_squares(smoother, values, lines)
@@ -102,15 +109,15 @@ def _likelihoods(
 
 
 class _LeastSquares(NamedTuple):
-    """Each has a row per series, in the widest dtype."""
+    """A generalised least-squares fit. Each field has a row per series, in the widest dtype."""
 
     grams: Tensor
     moments: Tensor
     ridge: Tensor  # a slight addition to the Gram matrices' diagonals
     coefficients: Tensor
-    errors: Tensor  # their variances, over the noise's
-    squares: Tensor  # of the whitened residuals
-    spare: Tensor  # degrees of freedom
+    errors: Tensor  # the coefficients' variances, relative to the noise variance
+    squares: Tensor  # the sum of squares of the whitened residuals
+    spare: Tensor  # residual degrees of freedom
 
 
 def _least_squares(smoother: Smoother, values: Tensor, design: Tensor) -> _LeastSquares:
@@ -120,14 +127,15 @@ def _least_squares(smoother: Smoother, values: Tensor, design: Tensor) -> _Least
         grams = (design.T @ whitened.flatten(1)).unflatten(1, whitened.shape[1:])
         products.append(torch.cat([grams, whitened.mul_(values[:, None]).sum(0, keepdim=True)]))
     both = torch.cat(products, 1).permute(2, 1, 0).to(wide)
-    # A regressor that is 0 in all of a series' observed cells is whitened to mere rounding.
+    # A regressor that is 0 in all of a series' observed cells is only rounding error once whitened.
     both *= both.diagonal(dim1=1, dim2=2)[..., None] != 0
     grams, moments = both[..., :-1], both[..., -1]
     slight = max(_SLIGHT, _GRAM_ROUNDING * torch.finfo(values.dtype).eps)
     ridge = slight * grams.diagonal(dim1=1, dim2=2).abs() + 1e-30
     inverses = torch.linalg.inv_ex(grams + ridge.diag_embed()).inverse
     free = (inverses @ moments[..., None])[..., 0].nan_to_num_(0, 0, 0)
-    # The total less the explained squares would cancel, so the residuals are whitened anew.
+    # Subtracting the explained from the total sum of squares would lose digits, so the residuals
+    # are whitened again.
     squares = smoother.sums_of_squares(values.addmm(design, free.T.to(values.dtype), alpha=-1))
     squares = squares + 1e-12 * (free * moments).sum(1).abs() + 1e-30
     spare = smoother.weights.count_nonzero(0) - design.shape[1]
@@ -149,9 +157,10 @@ def fitted_structure(
 
 
 def _shrunk(fit: _LeastSquares) -> tuple[Tensor, Tensor, Tensor]:
-    """Coefficients under empirical Bayes priors, the noise variances, and the mean scores.
+    """Return the empirical Bayes coefficients, the noise variances, and the mean scores.
 
-    A prior's variance is what its coefficient shows beyond chance, in all series or in one.
+    A prior's variance is the excess of its squared coefficient over the sampling variance. That is
+    pooled over all series, unless the coefficient is significant in its own.
     """
     variances = fit.squares / fit.spare.clamp(min=1)
     scores = (fit.coefficients.square() / (fit.errors * variances[:, None])).nan_to_num_(0, 0, 0)

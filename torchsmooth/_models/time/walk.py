@@ -1,6 +1,6 @@
 """An Ornstein-Uhlenbeck process under white noise, at any times. Its precision is tridiagonal.
 
-With a long memory it is a random walk, whose estimate across a gap is a straight line.
+With a long memory it is a random walk, whose estimate across a gap is a linear interpolation.
 """
 
 from typing import NamedTuple
@@ -13,13 +13,13 @@ from torchsmooth._core.tridiagonal import Tridiagonal
 
 
 class Walk(NamedTuple):
-    """Each has a number per series, or one for all."""
+    """The parameters of the process. Each field has one number per series, or one for all."""
 
-    memory: Tensor  # steps over which a departure fades
-    stiffness: Tensor  # the noise's variance over that of one step
+    memory: Tensor  # the steps over which the correlation falls to 1/e
+    stiffness: Tensor  # the noise variance divided by the variance of one step
 
     def spectrum(self, frequencies: Tensor) -> Tensor:
-        """(frequencies, series), with the noise, whose variance is 1."""
+        """Return the (frequencies, series) spectrum, including white noise of variance 1."""
         lost = -(-1 / self.memory).expm1()
         turn = 4 * (1 - lost) * (torch.pi * frequencies[:, None]).sin().square()
         return 1 + 1 / (self.stiffness * (lost.square() + turn))
@@ -36,7 +36,7 @@ class Smoother:
         memory, stiffness = (x.to(weights.dtype) for x in walk)
         self.weights = weights
         self._fading = positions.diff().abs().to(weights.dtype)[:, None] / memory
-        self._stationary = stiffness * -(-2 / memory).expm1()  # the precision of a lone cell
+        self._stationary = stiffness * -(-2 / memory).expm1()  # the stationary precision
         halves = pad((self._fading / 2).tanh(), (0, 0, 1, 1), value=1.0)
         self._row_sums = ((halves[:-1] + halves[1:]) * (self._stationary / 2))[:, None]
         self._links = (self._stationary / 2 / self._fading.sinh())[:, None]
@@ -46,14 +46,14 @@ class Smoother:
         return self.system.solve_((values * self.weights)[:, None])[:, 0]
 
     def variances(self) -> Tensor:
-        """Of the walk given the observations, over the noise's."""
+        """Return the walk's posterior variances, relative to the noise variance."""
         return self.system.inverse_diagonal()[:, 0]
 
     def leverages(self) -> Tensor:
         return self.variances() * self.weights
 
     def error(self, steps: Tensor, noise: Tensor) -> Tensor:
-        """A draw of the walk less its posterior mean, from two standard normal tensors.
+        """Draw the walk's deviation from its posterior mean, given two standard normal tensors.
 
         The right-hand side has the posterior's precision as its covariance.
         """
@@ -64,9 +64,10 @@ class Smoother:
         return self.system.solve_(pulls[:, None])[:, 0]
 
     def whitened(self, regressors: Tensor) -> Tensor:
-        """The observations' inverse covariance times (times, columns), for every series.
+        """Multiply (times, columns) regressors by each series' inverse covariance.
 
-        That is W S Q x. The usual W x - W S W x would cancel wherever a walk can follow x.
+        This is computed as W S Q x. The usual W x - W S W x would lose its digits by cancellation
+        wherever the walk can fit x.
         """
         flows = regressors.diff(dim=0)[..., None] * self._links
         product = regressors[..., None] * self._row_sums.expand_as(self.weights[:, None])
@@ -75,9 +76,10 @@ class Smoother:
         return self.system.solve_(product).mul_(self.weights[:, None])
 
     def sums_of_squares(self, values: Tensor) -> Tensor:
-        """Of each series under its inverse covariance.
+        """Return each series' quadratic form in its inverse covariance.
 
-        That is the least of (y - m)' W (y - m) + m' Q m, so an error in m counts only squared.
+        It is computed as the minimum of (y - m)' W (y - m) + m' Q m, so an error in m has only a
+        second-order effect.
         """
         mean = self.mean(values)
         squares = (values - mean).square_().mul_(self.weights)
@@ -85,7 +87,7 @@ class Smoother:
         return squares.addcmul_(mean.square_(), self._row_sums[:, 0]).sum(0)
 
     def log_determinants(self) -> Tensor:
-        """Of each series' covariance, up to a constant."""
+        """Return the log determinant of each series' covariance, up to a constant."""
         return (self.system.pivots[:, 0] / self._innovation_precisions()).log_().sum(0)
 
     def _innovation_precisions(self) -> Tensor:
