@@ -19,17 +19,18 @@ def sinkhorn(
     tolerance: float | None = None,
     max_iterations: int = 200,
 ) -> Tensor:
-    """The soft permutation `P = diag(u) exp(log_scores / temperature) diag(v)`.
+    """Return the soft permutation `P = diag(u) exp(log_scores / temperature) diag(v)`.
 
-    Its rows and columns sum to 1, and it maximises `<P, log_scores> + temperature * entropy(P)`.
-    As the temperature falls it nears the best assignment. The gradient comes from P alone, so
-    its memory does not depend on the number of iterations.
+    Its rows and columns sum to 1, and it maximises `<P, log_scores> + temperature * entropy(P)`. As
+    the temperature falls, it approaches the best assignment. The gradient is computed from P alone,
+    so its memory does not depend on the number of iterations.
 
     Args:
-        log_scores: (..., d, d). Minus infinity forbids a pair.
+        log_scores: Square matrices of shape (..., d, d). Minus infinity forbids a pair.
         temperature: A positive number, or a tensor that broadcasts and may be trained.
-        tolerance: How far a row or column sum may be from 1: by default 1e-10 for float64
-            and 1e-6 otherwise. A `ConvergenceWarning` says when it was not met.
+        tolerance: How far a row or column sum may be from 1. The default is 1e-10 for float64 and
+            1e-6 otherwise, or 1e-4 on a device without float64. A `ConvergenceWarning` is issued if
+            it is not met.
         max_iterations: The most steps to take at the final temperature.
 
     Examples:
@@ -48,7 +49,8 @@ def sinkhorn(
     scores = given.to(result_dtype(given.dtype))
     if isinstance(temperature, Tensor):
         # NaN marks a temperature that is not positive, for the operator to refuse.
-        forbidden = scores == -torch.inf  # kept out of the division, whose gradient would be NaN
+        # Forbidden pairs are kept out of the division, whose gradient would be NaN.
+        forbidden = scores == -torch.inf
         scores = scores.masked_fill(forbidden, 0.0) / temperature.where(temperature > 0, torch.nan)
         scores, temperature = scores.masked_fill(forbidden, -torch.inf), 1.0
     if tolerance is None:

@@ -1,4 +1,4 @@
-"""The rivals of Borda count in Lee and Wang's paper. All take missing cells."""
+"""The estimators that Lee and Wang compare with Borda count, and others. All take missing cells."""
 
 import dataclasses
 import math
@@ -31,7 +31,7 @@ from torchsmooth._sources.source import Source
 __all__ = ["block_model", "cluster_poly", "isotonic", "nearest_neighbours", "spectral"]
 
 _MOST_ROWS = 1000
-_IMPUTATIONS = 50  # a cap; the rounds end once the filled cells stand still
+_IMPUTATIONS = 50  # a cap; the iteration ends once the imputed cells converge
 
 
 @plain_arithmetic()
@@ -45,12 +45,12 @@ def spectral(
 ) -> Estimate:
     """Unfold along a mode and keep the singular values above a threshold (Chatterjee, 2015).
 
-    Missing cells are filled from the estimate until it settles.
+    Missing cells are imputed from the estimate, repeatedly, until they converge.
 
     Args:
         mode: The mode whose indices become the rows.
-        threshold: In the data's unit. By default Gavish and Donoho's (2014) optimal one, with
-            the noise read off the median singular value.
+        threshold: The threshold, in the data's unit. The default is the optimal one of Gavish and
+            Donoho (2014), with the noise level estimated from the median singular value.
 
     Examples:
         >>> import torchsmooth as ts
@@ -106,9 +106,10 @@ def block_model(
 
     Args:
         blocks: The most clusters to use: one count for all modes, or one per mode.
-        method: "hsc" is high-order spectral clustering with Lloyd's refinement (Han, Luo, Wang
-            and Zhang, 2022), which the paper calls LSE. "kmeans" clusters the raw slices. "bal",
-            for 0/1 data, then moves indices by Bernoulli likelihood (Balasubramanian, 2021).
+        method: "hsc" is high-order spectral clustering with Lloyd's refinement (Han, Luo, Wang and
+            Zhang, 2022), which the paper calls LSE. "kmeans" clusters the raw slices. "bal" is for
+            0/1 data, and goes on to reassign the indices by Bernoulli likelihood (Balasubramanian,
+            2021).
         seed: Fixes the starts of k-means. See `borda` for the other arguments.
 
     Examples:
@@ -152,7 +153,7 @@ def cluster_poly(
 def isotonic(
     y: Data, *, mask: Data = None, symmetric: bool = False, device: settings.Device = None
 ) -> Estimate:
-    """Sort each mode by its scores, then fit a tensor that rises along every mode.
+    """Sort each mode by its Borda scores, then fit a tensor that increases along every mode.
 
     This is Pananjady and Samworth's (2022) Borda count estimator for isotonic tensors. Ours takes
     missing cells, does not clip to a known range, and leaves out the pairwise comparisons and the
@@ -182,14 +183,15 @@ def nearest_neighbours(
     mask: Data = None,
     device: settings.Device = None,
 ) -> Estimate:
-    """Average each row's nearest rows, shifted to its level (Li, Shah, Song and Yu, 2019).
+    """Estimate each row from its nearest rows, shifted to its level (Li, Shah, Song and Yu, 2019).
 
-    Rows are near if their difference varies little. A higher order is unfolded. Unlike the paper,
-    ours gives the rows a single mode, lets any two common columns make a neighbour, and counts an
-    observed cell as its own nearest.
+    Two rows are near if their difference has a small variance. A tensor of more than two modes is
+    unfolded. Unlike in the paper, the rows come from a single mode, any two common columns are
+    enough to make a neighbour, and an observed cell counts as its own nearest neighbour.
 
     Args:
-        neighbours: How many to average. By default chosen, like `mode`, by leave-one-out error.
+        neighbours: How many rows to average. By default this and `mode` are chosen by leave-one-out
+            error.
         mode: The mode whose indices become the rows.
 
     Examples:
@@ -210,7 +212,7 @@ def nearest_neighbours(
     for axis in modes:
         rows = NearestRows(unfold(data.values, axis), unfold(data.cell_weights, axis).sign())
         counts = [count] if count else [2**n for n in range(data.shape[axis].bit_length() + 1)]
-        # Rounding keeps the last digits from choosing among equally good settings.
+        # Rounding keeps numerical noise from choosing among equally good settings.
         errors = (round(error, 5) for error in rows.errors(counts))
         trials += [(error, axis, k, rows) for error, k in zip(errors, counts, strict=True)]
     _, axis, count, rows = min(trials, key=lambda trial: trial[0])
@@ -219,7 +221,10 @@ def nearest_neighbours(
 
 
 def _of_cells(method: str, data: Grid, fit: Tensor) -> Estimate:
-    """With no count of parameters to correct it by, the noise is the plain residual's size."""
+    """Wrap a table of fitted cells in an estimate.
+
+    The number of parameters is unknown, so the noise is the uncorrected root mean square residual.
+    """
     noise = float(((fit - data.values).square_().mul_(data.cell_weights).sum() / data.count).sqrt())
     return results.unordered_estimate(method, data, [table_term(fit, None, data.shape)], noise)
 

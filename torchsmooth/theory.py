@@ -1,7 +1,7 @@
 """The rates and optimal settings of Lee and Wang's theorems, with all constants set to 1.
 
-Throughout, `size` is d, `order` is m, and `smoothness` is the Hoelder exponent alpha, which may
-be `math.inf`.
+Throughout, `size` is the length d of each mode, `order` is the number of modes m, and `smoothness`
+is the Hoelder exponent alpha, which may be `math.inf`.
 
 Examples:
     >>> import torchsmooth as ts
@@ -26,12 +26,12 @@ class Optimum(NamedTuple):
 
 
 def critical_smoothness(order: int) -> float:
-    """m (m - 1) / 2. Beyond it the unknown permutation, not the function, limits the error."""
+    """Return m (m - 1) / 2, the smoothness beyond which the permutation dominates the error."""
     return check_integer(order, "order", 2) * (order - 1) / 2
 
 
 def rate(size: float, order: int, smoothness: float) -> float:
-    """The minimax Rate(d): d^(-2 m alpha / (m + 2 alpha)), or d^(-(m - 1)) log d.
+    """Return the minimax Rate(d), which is d^(-2 m alpha / (m + 2 alpha)) or d^(-(m - 1)) log d.
 
     The first holds below the critical smoothness and the second from it on.
     """
@@ -42,13 +42,13 @@ def rate(size: float, order: int, smoothness: float) -> float:
 
 
 def least_squares(size: float, order: int, smoothness: float) -> Optimum:
-    """The optimum of the least-squares estimator, which reaches Rate(d)."""
+    """Return the optimum of the least-squares estimator, which reaches Rate(d)."""
     error = rate(size, order, smoothness)
     return _optimum(size, order, smoothness, (order - 2) * (order + 1) // 2, error)
 
 
 def borda(size: float, order: int, smoothness: float, monotonicity: float = 1.0) -> Optimum:
-    """The optimum of Borda count when the scores are beta-monotone, beta = `monotonicity`."""
+    """Return the optimum of Borda count for beta-monotone scores, with beta = `monotonicity`."""
     _check(size, order, smoothness)
     power = check_number(monotonicity, "monotonicity") * min(smoothness, 1)
     if power > 1:
@@ -64,9 +64,9 @@ def borda(size: float, order: int, smoothness: float, monotonicity: float = 1.0)
 
 
 def isotonic(size: float, order: int, smoothness: float) -> Optimum:
-    """The optimum of Borda count for a function that rises in every coordinate.
+    """Return the optimum of Borda count for a function that increases in every coordinate.
 
-    It is that of least squares: sorting costs such a function nothing.
+    It equals that of least squares, since sorting adds no error for such a function.
     """
     return least_squares(size, order, smoothness)
 
@@ -78,7 +78,7 @@ def _optimum(size: float, order: int, smoothness: float, highest: int, error: fl
 
 
 def _floor_strictly(x: float) -> int:
-    """The paper's floor: the largest integer strictly below x."""
+    """Return the paper's floor, which is the largest integer strictly below x."""
     return max(0, math.ceil(x - 1e-12) - 1)
 
 

@@ -13,9 +13,10 @@ _HALF = (torch.float16, torch.bfloat16)
 
 
 class FullPrecisionModule(torch.nn.Module):
-    """`half()` and `bfloat16()` set the dtype of the output, and leave the state as it is.
+    """A module whose `half()` and `bfloat16()` change only the dtype of the output.
 
-    Three digits can hold neither a Cholesky factor nor the differences that decide an order.
+    The state keeps its precision, since three digits can hold neither a Cholesky factor nor the
+    differences that decide an ordering.
     """
 
     _output_dtype: torch.dtype | None = None
@@ -24,7 +25,8 @@ class FullPrecisionModule(torch.nn.Module):
         return x if self._output_dtype is None else x.to(self._output_dtype)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # Every cast and move comes through here, but only as a function of a tensor.
+        # Every cast and move calls this method. Its target dtype is found by applying it to an
+        # empty tensor.
         dtype = fn(torch.empty(0, dtype=self._output_dtype or torch.float32, device=CPU)).dtype
         self._output_dtype = dtype if dtype in _HALF else None
 

@@ -64,19 +64,20 @@ class _BlockLayer(FullPrecisionModule):
 
 
 class SmoothDenoiser(_BlockLayer):
-    """Sorts each sample of a (*batch, d1, ..., dm) tensor, m = len(blocks), and fits polynomials.
+    """Denoises each sample by sorting its indices and fitting block-wise polynomials.
 
-    Without a temperature the output equals `borda`'s, and gradients pass through the fit. With
-    one, each mode is sorted by the soft permutation `sinkhorn(z t^T, temperature)`, where z is
-    the standardised scores and t a standardised ramp, and gradients pass through that too.
-    The layer has no parameters.
+    The input has the shape (*batch, d1, ..., dm), where m = len(blocks). Without a temperature, the
+    output equals that of `borda`, and gradients pass through the polynomial fit. With one, each
+    mode is sorted by the soft permutation `sinkhorn(z t^T, temperature)`, where z holds the
+    standardised Borda scores and t the standardised positions, and gradients pass through the
+    sorting too. The layer has no parameters.
 
     Args:
-        search: Find each sample's orders by least squares, as `lse` does, and not by its slice
-            means. With a temperature, z t^T is then minus the standardised loss of each index at
-            each position.
-        padded: Samples of unequal size are padded with NaN at the end of each mode, and the
-            padding takes no place in the order. The other arguments are `borda`'s.
+        search: Find each sample's orderings by least squares, as `lse` does, instead of by its
+            slice means. With a temperature, z t^T is then replaced by minus the standardised loss
+            of each index at each position.
+        padded: Whether samples of unequal size are padded with NaN at the end of each mode. The
+            padding then takes no place in the ordering. See `borda` for the other arguments.
 
     Examples:
         >>> import torchsmooth as ts
@@ -117,13 +118,13 @@ class SmoothDenoiser(_BlockLayer):
         ordered: settings.Modes = (),
         seed: int = 0,
     ) -> Self:
-        """The layer whose blocks, degree and `search` best predict held-out cells of the examples.
+        """Return the layer whose blocks, degree and `search` best predict held-out cells.
 
-        It warns if each cell's mean across the examples predicts them better still.
+        It warns if each cell's mean across the examples predicts them even better.
 
         Args:
-            examples: (n, d1, ..., dm) noisy samples. NaN is missing, or padding: the layer has
-                `padded=True`.
+            examples: Noisy samples of shape (n, d1, ..., dm). NaN marks a missing cell or padding,
+                since the layer gets `padded=True`.
 
         Examples:
             >>> import torchsmooth as ts
@@ -156,14 +157,14 @@ class SmoothDenoiser(_BlockLayer):
         return cls(best.blocks, best.degree, ordered=modes, **options)
 
     def forward(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
-        """NaN is missing, and so is a cell where `mask`, which broadcasts to y, is False."""
+        """Denoise y. A cell is missing if it is NaN, or if the broadcast `mask` is False."""
         with without_autocast(y):
             batch = self._batch(y, mask)
             placements = self._searched(batch) if self.search else self._sorted(batch)
             return self._as_output(batch.fit(placements))
 
     def orders(self, y: Tensor, mask: Tensor | None = None) -> tuple[Tensor, ...]:
-        """Per mode, the (*batch, d) hard orders of the samples, each like `Estimate.order`."""
+        """Return the (*batch, d) hard orderings of each mode, in the form of `Estimate.order`."""
         with without_autocast(y), torch.no_grad():
             batch = self._batch(y, mask)
             if self.search:
@@ -212,15 +213,15 @@ class SmoothDenoiser(_BlockLayer):
 
 
 class LearnedOrderDenoiser(_BlockLayer):
-    """Block-wise polynomial fits under soft permutations that are learned from a data set.
+    """Fits block-wise polynomials under soft permutations that are learned from a data set.
 
     All samples share the permutations `sinkhorn(logits[a], temperature)`, and each gets its own
     polynomials. Lower `temperature` as training goes on, and call `harden()` at the end.
 
     Args:
         shape: The shape of one sample.
-        start: The order of each mode to start from, like `Estimate.order`; by default the
-            order as given. The other arguments are `borda`'s.
+        start: The initial ordering of each mode, in the form of `Estimate.order`. By default the
+            indices start as they are. See `borda` for the other arguments.
 
     Examples:
         >>> import torchsmooth as ts
@@ -255,17 +256,19 @@ class LearnedOrderDenoiser(_BlockLayer):
         self.logits = torch.nn.ParameterDict()
         for mode, order in enumerate(orders):
             positions = invert(order).to(torch.get_default_device())
-            # As integers, weight averaging would round them down to no permutation.
+            # The positions are floats, since weight averaging would round integers down to values
+            # that are not a permutation.
             self.register_buffer(f"positions_{mode}", positions.float())
             if mode not in self.ordered and mode == self._owners[mode]:
                 _check_length(len(order))
-                # Wide enough to pass gradients between any two positions.
+                # The initial permutation is soft enough to pass gradients between any two
+                # positions.
                 steps = torch.arange(len(order)).to(torch.get_default_dtype())
                 ramp = standardised(steps, torch.ones_like(steps))
                 self.logits[str(mode)] = torch.outer(ramp[positions], ramp) * temperature
 
     def forward(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
-        """NaN is missing, and so is a cell where `mask`, which broadcasts to y, is False."""
+        """Denoise y. A cell is missing if it is NaN, or if the broadcast `mask` is False."""
         with without_autocast(y):
             batch = self._batch(y, mask)
             if batch.shape != self.shape:
@@ -304,7 +307,7 @@ class LearnedOrderDenoiser(_BlockLayer):
         )
 
     def harden(self) -> Self:
-        """Use `order` from now on. The logits stay in the state, but no longer matter."""
+        """Fix the permutations at `order`. The logits stay in the state, but are not used."""
         for mode, order in enumerate(self.order):
             self.get_buffer(f"positions_{mode}").copy_(invert(order))
         self.hardened = True

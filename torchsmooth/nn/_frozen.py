@@ -16,17 +16,19 @@ from torchsmooth._result.estimate import Estimate
 from torchsmooth.nn._base import FullPrecisionModule, check_version, masked
 
 _STATE_VERSION = 2  # version 1 has no nearest rows
-_NEAR = [f"near_{name}" for name in KnownRows._fields]  # buffers that only a table's layer has
+# buffers that exist only if the fit was to a table
+_NEAR = [f"near_{name}" for name in KnownRows._fields]
 
 
 class FrozenDenoiser(FullPrecisionModule):
-    """`fit.extend` as a layer: it denoises and completes each sample from what a fit has learned.
+    """Denoises and completes each sample with what a fit has learned, as `fit.extend` does.
 
-    A sample is a new slice of `mode`, so the input is (*batch, *the fit's other sizes). There are
-    no parameters. Gradients pass to the input, and all that was learned is in the `state_dict`.
+    A sample is a new slice of `mode`, so the input has the shape (*batch, *the fit's other sizes).
+    The layer has no parameters. Gradients pass to the input, and everything that was learned is in
+    the `state_dict`.
 
     Args:
-        fit: Any `Estimate`; or None, for a layer that `load_state_dict` is going to fill.
+        fit: Any `Estimate`, or None for a layer that `load_state_dict` will fill.
         fill: Leave the observed values as they are, and fill only the gaps.
 
     Examples:
@@ -59,7 +61,7 @@ class FrozenDenoiser(FullPrecisionModule):
         self._make_limits_finite()
 
     def forward(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
-        """NaN is missing, and so is a cell where `mask`, which broadcasts to y, is False."""
+        """Denoise y. A cell is missing if it is NaN, or if the broadcast `mask` is False."""
         prior = SlicePrior._make(getattr(self, name) for name in SlicePrior._fields)
         shape = tuple(prior.mean.shape)
         if not prior.mean.numel():
@@ -106,11 +108,12 @@ class FrozenDenoiser(FullPrecisionModule):
         self._make_limits_finite()
 
     def _make_limits_finite(self) -> None:
-        """Weight averaging takes differences of buffers, and that of two infinities is NaN."""
+        """Replace infinite limits, which weight averaging would subtract and turn into NaN."""
         limits = self.get_buffer("limits")
         if limits.numel():
             far = torch.finfo(limits.dtype).max / 4  # leaves room for sums
-            # These ignore NaN, so they also mend a state that was averaged with infinite limits.
+            # fmax and fmin ignore NaN, so they also repair a state that was averaged with infinite
+            # limits.
             low, high = limits.new_full((2, 1), far)
             self.register_buffer(
                 "limits", torch.cat([limits[:1].fmax(-low), limits[1:].fmin(high)])
