@@ -90,7 +90,7 @@ def _shape(scores: Tensor, temperature: float, tolerance: float, iterations: int
     return scores.new_empty(scores.shape)
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+def _save_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.save_for_backward(output)
     ctx.temperature = inputs[1]
 
@@ -99,4 +99,4 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
     return pull_back(ctx.saved_tensors[0], gradient) / ctx.temperature, None, None, None
 
 
-_operator.register_autograd(_backward, setup_context=_remember)
+_operator.register_autograd(_backward, setup_context=_save_context)

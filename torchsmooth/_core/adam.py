@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-_SQUARES_KEPT = 0.99
+_SECOND_MOMENT_DECAY = 0.99
 _EPSILON = 1e-6
 # The rate is constant for this share of the steps. Then it falls, and the iterates are averaged.
 _STEADY_SHARE = 0.55
@@ -44,7 +44,10 @@ class Ascent:
         priors = [x.new_full((x.numel(),), precisions.get(name, 0.0)) for name, x in named]
         self._precisions, self._sizes = torch.cat(priors), [len(x) for x in priors]
         self._mean, self._square = torch.zeros_like(self._flat), torch.zeros_like(self._flat)
-        self._average, self._faults = self._flat.detach().clone(), self._precisions.new_zeros(())
+        self._average, self._gradient_sum = (
+            self._flat.detach().clone(),
+            self._precisions.new_zeros(()),
+        )
         self._rate, self._steps, self._momentum, self._taken = rate, steps, momentum, 0
 
     def current(self) -> list[dict[str, Tensor]]:
@@ -57,7 +60,7 @@ class Ascent:
     @property
     def stayed_finite(self) -> bool:
         """Whether all gradients were finite. Entries that were not have been treated as zero."""
-        return bool(self._faults.isfinite())
+        return bool(self._gradient_sum.isfinite())
 
     def _named(self, flat: Tensor) -> list[dict[str, Tensor]]:
         parts = iter(flat.split(self._sizes))
@@ -75,14 +78,14 @@ class Ascent:
         joined = (torch.cat([x.flatten() for x in each]) for each in (outputs, gradients))
         (gradient,) = torch.autograd.grad(torch.dot(*joined), self._flat)
         with torch.no_grad():
-            self._faults += gradient.sum()
+            self._gradient_sum += gradient.sum()
             gradient = gradient.addcmul(self._precisions, self._flat, value=-1).nan_to_num_(0, 0, 0)
             left = (1 - self._taken / self._steps) / (1 - _STEADY_SHARE)
             self._taken += 1
             self._mean.lerp_(gradient, 1 - self._momentum)
-            self._square.lerp_(gradient.square_(), 1 - _SQUARES_KEPT)
+            self._square.lerp_(gradient.square_(), 1 - _SECOND_MOMENT_DECAY)
             rate = self._rate * min(1.0, left + _LAST_RATE) / (1 - self._momentum**self._taken)
-            rate *= (1 - _SQUARES_KEPT**self._taken) ** 0.5
+            rate *= (1 - _SECOND_MOMENT_DECAY**self._taken) ** 0.5
             self._flat.addcdiv_(self._mean, self._square.sqrt().add_(_EPSILON), value=rate)
             # Later steps count for more, in proportion to their number.
             self._average.lerp_(

@@ -16,7 +16,7 @@ from torchsmooth._core.runtime import CPU
 from torchsmooth._core.scores import invert
 
 # These are the signal-to-noise ratios that are tried for the lowest frequency.
-_STRENGTHS = [4.0**step for step in range(12)]
+_SIGNAL_TO_NOISE = [4.0**step for step in range(12)]
 _FINALISTS = 3  # the number of starts that also get the costly moves
 _ROUNDS = 16  # a cap; refinement ends as soon as no move helps
 # Moves are ranked on this many coordinates, and this many of the best are then scored in full.
@@ -34,7 +34,9 @@ class Paths:
         widths = waves.new_tensor([2.0**n for n in range(max(1, size.bit_length() - 3))])
         shapes = 1 / (1 + (waves / widths[:, None]).square())
         shapes = torch.cat([shapes, shapes.square()])
-        self._spectra = 1 + (waves.new_tensor(_STRENGTHS)[:, None, None] * shapes).flatten(0, 1)
+        self._spectra = 1 + (waves.new_tensor(_SIGNAL_TO_NOISE)[:, None, None] * shapes).flatten(
+            0, 1
+        )
 
     def roughness(self, orders: Tensor) -> Tensor:
         """Return the negative log likelihood per value for each of (n, d) orderings.
@@ -68,12 +70,14 @@ class Paths:
         """
         points, own = points - points[members].mean(0), self._points[order]
         smoother = self._smoother(order)
-        curve, kept = smoother @ own, smoother.diagonal()
+        curve, leverages = smoother @ own, smoother.diagonal()
         # A member of the path is compared with the leave-one-out curve.
-        pulls = points.new_zeros(len(points), len(order)).index_copy_(0, members[order], smoother)
-        squares = torch.cdist(points, curve).square() / (1 - pulls).clamp(min=1e-3).square()
-        misses = (own - curve) / (1 - kept[:, None]).clamp(min=1e-3)
-        variance = misses.square().mean(0).max().clamp(min=1e-300)
+        influences = points.new_zeros(len(points), len(order)).index_copy_(
+            0, members[order], smoother
+        )
+        squares = torch.cdist(points, curve).square() / (1 - influences).clamp(min=1e-3).square()
+        residuals = (own - curve) / (1 - leverages[:, None]).clamp(min=1e-3)
+        variance = residuals.square().mean(0).max().clamp(min=1e-300)
         steps = torch.arange(len(order), dtype=points.dtype, device=CPU)
         return (squares / (-2 * variance)).softmax(1) @ steps
 
@@ -87,15 +91,15 @@ class Paths:
             points, smoother = self._points[order], self._smoother(order)
             # Each point is compared with the leave-one-out curve, or it would never move.
             curve, own = smoother @ points, smoother.diagonal()
-            apart = (curve - own[:, None] * points) / (1 - own[:, None]).clamp(min=1e-3)
-            distances = torch.cdist(points, apart)
+            left_out = (curve - own[:, None] * points) / (1 - own[:, None]).clamp(min=1e-3)
+            distances = torch.cdist(points, left_out)
             steps = torch.arange(len(order), device=CPU)
             moves = [steps, assign(distances.square())]
             moves.append((distances.argmin(1) + steps / len(order)).argsort(stable=True))
             trials = order[torch.stack(moves)]
             best = int(self.roughness(trials).argmin())
             if not best and generator is not None:
-                trials = self._promising(order[rearrangements(points, generator)], smoother)
+                trials = self._screened(order[rearrangements(points, generator)], smoother)
                 trials = torch.cat([order[None], trials])
                 best = int(self.roughness(trials).argmin())
             if not best:
@@ -103,7 +107,7 @@ class Paths:
             order = trials[best]
         return order
 
-    def _promising(self, orders: Tensor, smoother: Tensor) -> Tensor:
+    def _screened(self, orders: Tensor, smoother: Tensor) -> Tensor:
         """Return the few orderings that the current smoother fits best in the first coordinates."""
         points = self._points[:, :_SCREENED_COORDINATES].float()[orders.T].flatten(1)
         left = (points - smoother.float() @ points).mul_(points).view(*orders.T.shape, -1)

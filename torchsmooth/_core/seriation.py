@@ -36,7 +36,7 @@ def seriate(points: Tensor, basis: Tensor) -> Tensor:
     steps = torch.arange(size, dtype=basis.dtype, device=CPU)
     cosines = torch.outer(steps + 0.5, steps[: basis.shape[1]] * math.pi / size).cos()
     basis = torch.cat([basis, cosines / cosines.norm(dim=0)], 1) / math.sqrt(2)
-    orders = _settled(points, basis, torch.stack(guessed_orders(points)))
+    orders = _refined(points, basis, torch.stack(guessed_orders(points)))
     return orders[_curve_fit(points, basis, orders).argsort(descending=True, stable=True)]
 
 
@@ -60,17 +60,17 @@ def graph_orders(points: Tensor, neighbours: Sequence[int]) -> Tensor:
     """
     distances = torch.cdist(points, points).square()
     nearest = distances.topk(max(neighbours) + 1, largest=False).values
-    reach = torch.stack([nearest[..., count] for count in neighbours], -2)[..., None]
+    bandwidths = torch.stack([nearest[..., count] for count in neighbours], -2)[..., None]
     distances = distances[..., None, :, :]
-    reach = reach.maximum(1e-9 * distances.amax((-2, -1), keepdim=True) + 1e-30).sqrt()
-    affinity = (-distances / (reach * reach.mT)).clamp_(min=-20).exp_()
+    bandwidths = bandwidths.maximum(1e-9 * distances.amax((-2, -1), keepdim=True) + 1e-30).sqrt()
+    affinity = (-distances / (bandwidths * bandwidths.mT)).clamp_(min=-20).exp_()
     scale = affinity.sum(-1, keepdim=True).rsqrt()
     vectors = leading(affinity.mul_(scale).mul_(scale.mT))[1][..., :3] * scale
     angles = torch.atan2(vectors[..., -1], vectors[..., 1])
     return torch.stack([vectors[..., 1], angles], -2).flatten(-3, -2).argsort(stable=True)
 
 
-def _settled(points: Tensor, basis: Tensor, orders: Tensor) -> Tensor:
+def _refined(points: Tensor, basis: Tensor, orders: Tensor) -> Tensor:
     """Take the best cyclic shift of each ordering, then alternate curve fits and assignments."""
     size, positions = len(points), torch.arange(len(points), device=CPU)
     rotations = orders[:, (positions + positions[:: 1 + size // 200, None]) % size]

@@ -102,10 +102,10 @@ def _system(
     whitened = (inverse_root @ moments.detach()) * wanted
     on_observed = whitened.square().sum(-2) / share
     on_all = (inverse_root.mT @ whitened).square().sum(-2)
-    runs_away = (share < 0.5) & (
+    is_unstable = (share < 0.5) & (
         on_all > 4 * on_observed.maximum(variance.detach()[..., None, None])
     )
-    undetermined = has_failed | ~has_full_rank | runs_away
+    undetermined = has_failed | ~has_full_rank | is_unstable
 
     constant = identity[:, :1]
     shrinkage = torch.maximum(counts / volumes[:, None], 1e-3 * share)

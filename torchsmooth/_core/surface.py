@@ -35,19 +35,23 @@ class Region:
         cls, keys: Tensor, modes: Sequence[int], sizes: Sequence[int], shortest: int = 1
     ) -> "Region":
         """Return the runs of at least `shortest` keys that are absent from the sorted `keys`."""
-        fence = torch.cat([keys.new_full((1,), -1), keys, keys.new_full((1,), math.prod(sizes))])
-        return cls(tuple(modes), tuple(sizes), _skipped(fence, shortest))
+        boundaries = torch.cat(
+            [keys.new_full((1,), -1), keys, keys.new_full((1,), math.prod(sizes))]
+        )
+        return cls(tuple(modes), tuple(sizes), _skipped(boundaries, shortest))
 
     @classmethod
     def where_false(cls, table: Tensor, modes: Sequence[int], shortest: int = 1) -> "Region":
         """Return the runs of False in a table with one axis per mode, reading it in chunks."""
-        fence, edges, start = torch.full((1,), -1, device=table.device), [], 0
+        boundaries, edges, start = torch.full((1,), -1, device=table.device), [], 0
         keys_at_once = tile_cells(table.device) // 4
         for part in table.split(max(1, len(table) * keys_at_once // table.numel())):
-            fence = torch.cat([fence[-1:], part.flatten().nonzero()[:, 0] + start])
-            edges.append(_skipped(fence, shortest))
+            boundaries = torch.cat([boundaries[-1:], part.flatten().nonzero()[:, 0] + start])
+            edges.append(_skipped(boundaries, shortest))
             start += part.numel()
-        edges.append(_skipped(torch.cat([fence[-1:], fence.new_full((1,), start)]), shortest))
+        edges.append(
+            _skipped(torch.cat([boundaries[-1:], boundaries.new_full((1,), start)]), shortest)
+        )
         return cls(tuple(modes), tuple(table.shape), torch.cat(edges))
 
     def contains(self, indices: Sequence[Tensor]) -> Tensor:
@@ -75,9 +79,9 @@ class Region:
         return keys.contiguous()
 
 
-def _skipped(fence: Tensor, shortest: int) -> Tensor:
-    wide = (fence.diff() > shortest).nonzero()[:, 0]
-    return torch.stack([fence[wide] + 1, fence[wide + 1]], 1).flatten()
+def _skipped(boundaries: Tensor, shortest: int) -> Tensor:
+    wide = (boundaries.diff() > shortest).nonzero()[:, 0]
+    return torch.stack([boundaries[wide] + 1, boundaries[wide + 1]], 1).flatten()
 
 
 def region_numbers(regions: Sequence[Region], indices: Sequence[Tensor]) -> Tensor:

@@ -27,7 +27,7 @@ class Clock:
     expired: bool = False
     ask_at: float = float("-inf")
 
-    def hear(self, *_: object) -> None:
+    def on_signal(self, *_: object) -> None:
         self.signalled = True
 
     def __call__(self) -> bool:
@@ -56,7 +56,7 @@ class ArrayTask:
         own = self.folder.untried(jobs[place.global_rank :: place.num_tasks])
         clock, start = Clock(task := place.job_id), time.monotonic()
         for notice in ("SIGTERM", f"SIG{place.USR_SIG}"):  # sent on cancellation or preemption
-            signal.signal(getattr(signal, notice), clock.hear)
+            signal.signal(getattr(signal, notice), clock.on_signal)
         # Forking spares a second import of torch, but CUDA does not survive it.
         method = "fork" if device in (None, "cpu") else "spawn"
         left = supervise(self.folder, own, self.models, device, method, clock, task)

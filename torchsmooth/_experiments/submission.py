@@ -24,7 +24,7 @@ _SITE_VARIABLES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SBATCH_")
 _RESERVED = ("ARRAY_INX", "ERROR", "NO_REQUEUE", "OPEN_MODE", "OUTPUT", "SIGNAL", "WAIT")
 # These variables set a key of [slurm], or conflict with one.
 _GPUS = ("GPUS", "GPUS_PER_NODE", "GPUS_PER_TASK")
-_RIVALS = {name: (name.upper(),) for name in _NAMED} | {
+_CONFLICTING = {name: (name.upper(),) for name in _NAMED} | {
     "minutes": ("TIMELIMIT",),
     "cpus": ("CPUS_PER_GPU",),
     "memory_gb": ("MEM_PER_NODE", "MEM_PER_CPU", "MEM_PER_GPU"),
@@ -83,7 +83,10 @@ def _watched(setup: Sequence[str]) -> list[str]:
 
 
 def _site_variables(slurm: Slurm) -> dict[str, str]:
-    names = [*_RESERVED, *(name for key in _RIVALS if getattr(slurm, key) for name in _RIVALS[key])]
+    names = [
+        *_RESERVED,
+        *(name for key in _CONFLICTING if getattr(slurm, key) for name in _CONFLICTING[key]),
+    ]
     if slurm.gpus and "gpu" in os.environ.get("SBATCH_GRES", ""):
         names.append("GRES")
     overruled = {f"SBATCH_{name}" for name in names}

@@ -42,7 +42,7 @@ def supervise(
         if status is not None and not stop() and (jobs := folder.untried(jobs)):
             died_in_batch = jobs[0].key not in had_marker and folder.batch_marker(jobs[0]).exists()
             if not died_in_batch:
-                folder.fail(jobs[0], _death(status))
+                folder.fail(jobs[0], _exit_cause(status))
     return list(jobs)
 
 
@@ -59,7 +59,7 @@ def _end_with_parent() -> None:
     os._exit(1)
 
 
-def _death(status: int) -> str:
+def _exit_cause(status: int) -> str:
     if status >= 0:
         return f"its process exited with status {status}; check the model's code"
     if -status == signal.SIGKILL:

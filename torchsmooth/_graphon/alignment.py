@@ -97,12 +97,12 @@ def _final_fit(
     )
     is_folded = bool(overlaps.mean() > 0.5)  # u and 1 - u are alike, so half of w would do
     second_modes = float((2 / (1 + overlaps)).log().sum())
-    if is_folded or _is_lopsided(tied[1]):
+    if is_folded or _is_asymmetric(tied[1]):
         return free
     return tied if _score(batches, *tied) + second_modes > _score(batches, *free) else free
 
 
-def _is_lopsided(posteriors: Sequence[Tensor]) -> bool:
+def _is_asymmetric(posteriors: Sequence[Tensor]) -> bool:
     """Test whether the vertices favour one half of the interval more than chance allows.
 
     This is a sign test within each graph.
@@ -116,7 +116,7 @@ def _is_lopsided(posteriors: Sequence[Tensor]) -> bool:
 def _score(batches: Sequence[Batch], model: Model, posteriors: Sequence[Tensor]) -> float:
     """Return the evidence lower bound, less Akaike's penalty."""
     bounds = [lower_bounds(*each, model) for each in zip(batches, posteriors, strict=True)]
-    return float(torch.cat(bounds).sum() - model.freedom)
+    return float(torch.cat(bounds).sum() - model.degrees_of_freedom)
 
 
 def _batches(graphs: Sequence[Tensor]) -> list[Batch]:

@@ -20,7 +20,7 @@ _DAMPING = 0.5  # all vertices move at once, and would oscillate with full steps
 # a bin.
 _FLOOR = 1e-2
 # This is float32's rounding error. It is needed for empty or complete graphs, whose floor is 0.
-_LEAST_CHANCE = 1e-7
+_LEAST_PROBABILITY = 1e-7
 _LOWEST_LOGIT = -30.0  # below it, products of posteriors are denormal numbers, which are slow
 _WIDEST_PRIOR = 2.0  # in log odds; more would force vertices into bins that do not suit them
 # This share of a typical bin's counts is added, so that the mean of an empty bin is defined.
@@ -58,7 +58,7 @@ class Model(NamedTuple):
     # These are the log probabilities of an edge and of a non-edge, in the shape (2 * bins ** (order
     # - 1), bins).
     logs: Tensor
-    freedom: Tensor  # the smoother's effective number of parameters
+    degrees_of_freedom: Tensor  # the smoother's effective number of parameters
     is_reversible: bool  # whether w(u, v) = w(1 - u, 1 - v) was imposed
 
 
@@ -93,12 +93,12 @@ class Smoother:
         table = _transformed((self._gains[best] * spectrum).view(shape), self._basis.T).clamp(0, 1)
         shares = torch.stack([density, 1 - density]).view(2, 1, 1)
         both = torch.stack([table, 1 - table]).view(2, -1, self.bins)
-        logs = both.maximum(_FLOOR * shares).clamp(min=_LEAST_CHANCE).log().flatten(0, 1)
+        logs = both.maximum(_FLOOR * shares).clamp(min=_LEAST_PROBABILITY).log().flatten(0, 1)
         # A parameter whose pairs are all edges or all non-edges has no noise to fit, and is not
         # counted.
-        freedom = freedoms[best][0]
-        mixed = 1 - (-variances * trials.sum() / (self.order * freedom)).exp()
-        return Model(table, logs, freedom * mixed.mean() / images, is_reversible)
+        degrees_of_freedom = freedoms[best][0]
+        mixed = 1 - (-variances * trials.sum() / (self.order * degrees_of_freedom)).exp()
+        return Model(table, logs, degrees_of_freedom * mixed.mean() / images, is_reversible)
 
 
 def _transformed(table: Tensor, basis: Tensor) -> Tensor:
@@ -132,7 +132,7 @@ def masses(posteriors: Sequence[Tensor], is_reversible: bool) -> Tensor:
     return sums / sums.sum()
 
 
-def _levelling(shares: Tensor) -> Tensor:
+def _transport_to_uniform(shares: Tensor) -> Tensor:
     """Return the (bins, bins) monotone transport from these shares to uniform ones."""
     ends = shares.cumsum(0)[:, None]
     cuts = torch.linspace(0, 1, len(shares) + 1, dtype=shares.dtype, device=shares.device)
@@ -155,7 +155,7 @@ def fitted(
         shares = masses(posteriors, is_reversible)
         prior = prior - _DAMPING * (shares * smoother.bins).log()
         prior = (prior - prior.mean()).clamp(-_WIDEST_PRIOR, _WIDEST_PRIOR)
-        transport = _levelling(shares)
+        transport = _transport_to_uniform(shares)
         posteriors = [posterior @ transport for posterior in posteriors]
         sums = [batch.neighbours(q) for batch, q in zip(batches, posteriors, strict=True)]
         counts = [

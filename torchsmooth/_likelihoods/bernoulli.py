@@ -16,7 +16,7 @@ _RARE = 0.01
 _START = Response("probability", (1.0, 1.0, 0.01))
 # These are the precisions of the priors on the log parameters. One cell's evidence can move the
 # odds by about a third.
-_FIRMNESS = (10.0, 10.0, 0.3)
+_PRIOR_PRECISIONS = (10.0, 10.0, 0.3)
 
 
 class Bernoulli(Likelihood):
@@ -49,8 +49,8 @@ class Bernoulli(Likelihood):
         share = float(values @ weights / weights.sum()) if len(values) else 0.5
         width = _START.parameters[2] * max(4 * share * (1 - share), 1e-9)
         start = _START._replace(parameters=(*_START.parameters[:2], width))
-        return calibrated(start, _FIRMNESS, _deviance, trials, blend, values, weights)
+        return calibrated(start, _PRIOR_PRECISIONS, _deviance, trials, blend, values, weights)
 
 
-def _deviance(chance: Tensor, values: Tensor) -> Tensor:
-    return -2 * torch.where(values > 0.5, chance, 1 - chance).clamp(min=1e-15).log()
+def _deviance(probability: Tensor, values: Tensor) -> Tensor:
+    return -2 * torch.where(values > 0.5, probability, 1 - probability).clamp(min=1e-15).log()

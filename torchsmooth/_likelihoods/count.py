@@ -13,14 +13,14 @@ from torchsmooth._likelihoods.likelihood import Likelihood, calibrated
 from torchsmooth._sources.resident import Resident
 
 _START = Response("rate", (1.0, 0.36, 0.02))  # within 15% of the truth for Poisson counts
-_FIRMNESS = (10.0, 0.3, 0.3)
+_PRIOR_PRECISIONS = (10.0, 0.3, 0.3)
 _DISPERSIONS = (1e-4, 1e-3, 0.01, 0.04, 0.15, 0.5, 1.5, 5.0)  # variance = mean + this * mean^2
 # Large counts are rare. If more than this share of the cells has the largest value, the data is on
 # a bounded scale instead.
-_CROWDED_TOP = 0.01
+_MOST_AT_MAXIMUM = 0.01
 # The square root of a Poisson count has about the first number as its variance, once its mean
 # exceeds the second.
-_ROOT_VARIANCE, _CLEAR_OF_ZERO = 0.25, 1.5
+_ROOT_VARIANCE, _LEAST_STABLE_ROOT = 0.25, 1.5
 _FEWEST_ROOTS = 30  # fewer cells cannot show underdispersion
 
 
@@ -43,7 +43,7 @@ class Count(Likelihood):
         # so that a typing error is not taken for the maximum
         values = values[values <= 3 * usual + 10]
         at_top = int((values == values.max()).sum())
-        return at_top <= max(2, _CROWDED_TOP * len(values)) < len(values)
+        return at_top <= max(2, _MOST_AT_MAXIMUM * len(values)) < len(values)
 
     def working(self, values: Tensor) -> Tensor:
         return values.clamp(min=0).sqrt()
@@ -64,8 +64,10 @@ class Count(Likelihood):
         typical = float(values @ weights / weights.sum()) if len(values) else 1.0
         width = _START.parameters[2] * min(max(typical, 1e-9), 1.0)
         gain, spread, _ = _START.parameters
-        start = _START._replace(parameters=(gain, spread * _steadiness(blend, values), width))
-        return calibrated(start, _FIRMNESS, _deviance, trials, blend, values, weights)
+        start = _START._replace(
+            parameters=(gain, spread * _relative_dispersion(blend, values), width)
+        )
+        return calibrated(start, _PRIOR_PRECISIONS, _deviance, trials, blend, values, weights)
 
     def mean(self, fitted: Tensor, deviations: Tensor) -> Tensor:
         return _START(fitted)
@@ -82,12 +84,12 @@ class Count(Likelihood):
         return max(*law.log_prob(values), roots, key=lambda each: float(each.sum()))
 
 
-def _steadiness(blend: Tensor, values: Tensor) -> float:
+def _relative_dispersion(blend: Tensor, values: Tensor) -> float:
     """Return the variance of the square roots relative to a Poisson count's, at most 1.
 
     Counts of a standing stock vary less than counts of events.
     """
-    squares = (values.sqrt() - blend).square()[blend > _CLEAR_OF_ZERO]
+    squares = (values.sqrt() - blend).square()[blend > _LEAST_STABLE_ROOT]
     if len(squares) < _FEWEST_ROOTS:
         return 1.0
     return min(1.0, max(round(float(squares.mean()) / _ROOT_VARIANCE, 3), 1e-3))

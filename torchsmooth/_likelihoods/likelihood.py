@@ -90,7 +90,7 @@ class Likelihood:
 
 def calibrated(
     start: Response,
-    firmness: Sequence[float],
+    prior_precisions: Sequence[float],
     deviance: Callable[[Tensor, Tensor], Tensor],
     trials: int,
     *held_out: Tensor,
@@ -111,17 +111,19 @@ def calibrated(
     def total(shifts: Sequence[float]) -> float:
         return float(deviance(moved(shifts)(blend), values) @ weights)
 
-    unmoved = np.zeros(len(firmness))
+    unmoved = np.zeros(len(prior_precisions))
     unit = max(total(unmoved.tolist()) / len(blend), 1e-12)  # about one cell's deviance
     best = minimize(
-        lambda shifts: total(shifts) / unit / len(blend) + np.square(shifts) @ firmness / trials,
+        lambda shifts: (
+            total(shifts) / unit / len(blend) + np.square(shifts) @ prior_precisions / trials
+        ),
         unmoved,
         method="L-BFGS-B",
-        bounds=[(-_LOG_RANGE, _LOG_RANGE)] * len(firmness),
+        bounds=[(-_LOG_RANGE, _LOG_RANGE)] * len(prior_precisions),
         options={"maxfun": 120},
     )
     # The change is shrunk towards zero unless it gains much more than chance would, by Akaike's
     # criterion.
     gain = (1 - total(best.x.tolist()) / unit / len(blend)) * trials * min(unit, 1.0)
-    shifts = best.x * max(0.0, 1 - (2 * len(firmness) / max(gain, 1e-9)) ** 2)
+    shifts = best.x * max(0.0, 1 - (2 * len(prior_precisions) / max(gain, 1e-9)) ** 2)
     return moved(shifts.round(3).tolist())  # so that the last digits of the data do not matter

@@ -7,7 +7,7 @@ from torchsmooth._core.links import Response
 from torchsmooth._likelihoods.likelihood import Likelihood, calibrated
 
 # If the logarithms look normal, the mean is right to about 10%, which sets the prior's precision.
-_START, _FIRMNESS = Response("exponential", (1.0,)), (100.0,)
+_START, _PRIOR_PRECISIONS = Response("exponential", (1.0,)), (100.0,)
 # If the largest value is less than this multiple of the smallest, the logarithm is nearly linear.
 _LEAST_RANGE = 5.0
 
@@ -37,7 +37,9 @@ class Lognormal(Likelihood):
         return super().log_density(values, fitted, deviations) - values.log()
 
     def response(self, blend: Tensor, values: Tensor, weights: Tensor, trials: int) -> Response:
-        return calibrated(_START, _FIRMNESS, _gamma_deviance, trials, blend, values, weights)
+        return calibrated(
+            _START, _PRIOR_PRECISIONS, _gamma_deviance, trials, blend, values, weights
+        )
 
 
 def _gamma_deviance(mean: Tensor, values: Tensor) -> Tensor:

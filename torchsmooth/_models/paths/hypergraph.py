@@ -20,7 +20,7 @@ from torchsmooth._models.paths.walks import Pairs, runs, with_data
 
 # Paths follow only this many of a vertex's strongest neighbours, which bounds the cost of hubs.
 _STRONGEST = 128
-_FAINT = 1e-4  # a normalised walk weight below this is as good as zero
+_NEGLIGIBLE_WEIGHT = 1e-4  # a normalised walk weight below this is as good as zero
 # These are the shares of four ways to draw a random group: uniformly, by degree, as a face plus any
 # vertex, and as a face plus a neighbour. In a large hypergraph, only the last finds the likely
 # groups.
@@ -117,7 +117,7 @@ class Hypergraph:
         yield np.sort(counts, 0) > 0
         yield np.sort(counts / roots[first] / roots[second], 0) ** 0.5
         walks = self._outside_walks(groups) / (roots[first] * roots[second])
-        yield np.log1p(np.sort(walks, 0) / _FAINT)
+        yield np.log1p(np.sort(walks, 0) / _NEGLIGIBLE_WEIGHT)
         yield np.sort(walks, 0) ** 0.5
         yield from self._completions(groups, own)
         if self._strengths is not None:

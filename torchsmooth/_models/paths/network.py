@@ -69,11 +69,11 @@ def fit_network(
         weights, outputs = unpacked(flat)
         layer = weights @ x
         hidden = np.tanh(layer[1:])
-        misses = signs * (layer[0] + outputs @ hidden + offsets)
-        slopes = signs * expit(misses)
+        negative_margins = signs * (layer[0] + outputs @ hidden + offsets)
+        slopes = signs * expit(negative_margins)
         layer[0], layer[1:] = slopes, (1 - hidden * hidden) * outputs[:, None] * slopes
         gradient = np.r_[hidden @ slopes, (layer @ x.T).ravel()] + ridges * flat
-        total = np.logaddexp(0, misses).sum(dtype=np.float64) + ridges @ flat**2 / 2
+        total = np.logaddexp(0, negative_margins).sum(dtype=np.float64) + ridges @ flat**2 / 2
         return total / len(signs), gradient / len(signs)
 
     start = random.normal(0, len(x) ** -0.5, len(ridges))

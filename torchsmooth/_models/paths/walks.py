@@ -18,7 +18,7 @@ _STEPS = 4  # the steps of the walk from each end of a pair
 # divided by the number of vertices, clipped to the other two. Small graphs thus get nearly exact
 # walks.
 _EDGES_FOLLOWED, _LEAST_REACH, _MOST_REACH = 1 << 22, 64, 1024
-_FAINT = 1e-5  # a normalised walk weight below this is as good as zero
+_NEGLIGIBLE_WEIGHT = 1e-5  # a normalised walk weight below this is as good as zero
 _ENTRIES_AT_ONCE = 1 << 22  # bounds the temporaries
 
 
@@ -99,9 +99,9 @@ class Walks:
         )
         for _ in range(_STEPS):
             chances = walk.data * np.repeat(roots, np.diff(walk.indptr)) * roots[walk.indices]
-            going = with_data(walk, walk.data * (chances * reach >= 1)).copy()
-            going.eliminate_zeros()
-            walk = going @ step
+            continuing = with_data(walk, walk.data * (chances * reach >= 1)).copy()
+            continuing.eliminate_zeros()
+            walk = continuing @ step
             yield walk
 
     def common(self, pairs: Pairs) -> tuple[Array, Array]:
@@ -128,13 +128,17 @@ class Walks:
         """Yield features that broadcast together. Without `two_sides` they are symmetric."""
         if not self._two_sides:
             count, allocation = self.common(pairs)
-            yield from (np.log1p(count), np.sqrt(allocation), np.log1p(allocation / _FAINT))
+            yield from (
+                np.log1p(count),
+                np.sqrt(allocation),
+                np.log1p(allocation / _NEGLIGIBLE_WEIGHT),
+            )
         for length in (3, 5, 7) if self._two_sides else (3, 4, 5, 6, 8):
             short, long = self.walks[length // 2 - 1], self.walks[(length - 1) // 2]
             weights = pairs.dots(short, long)
             if length % 2:
                 weights = (weights + pairs.dots(long, short)) / 2
-            yield from (np.sqrt(weights), np.log1p(weights / _FAINT))
+            yield from (np.sqrt(weights), np.log1p(weights / _NEGLIGIBLE_WEIGHT))
         yield self._components[pairs.first] == self._components[pairs.second]
         for values in self._vertices:
             ends = values[pairs.first], values[pairs.second]

@@ -18,8 +18,8 @@ STEPS_PER_SERIES = 4  # A group needs this many time steps per series to estimat
 _POWER_STEPS = 12  # an axis that converges more slowly is hardly better than the next
 _LONGEST_DELAY, _COMPARED_STEPS = 48, 4096
 # A correlation must exceed this many standard errors, since thousands of them are tested.
-_CHANCE = 5.0
-_CLEARER = 1.3  # a lagged correlation must exceed the unlagged one by this factor
+_SIGNIFICANT_Z = 5.0
+_LAG_MARGIN = 1.3  # a lagged correlation must exceed the unlagged one by this factor
 
 
 class Alignment(NamedTuple):
@@ -78,7 +78,9 @@ def delays(series: Tensor) -> Tensor:
     steps = series[:, :_COMPARED_STEPS].diff(dim=1)
     steps = normalize(steps - steps.mean(1, keepdim=True), dim=1)
     length = steps.shape[1]
-    best = (steps.mT @ steps).abs_().mul_(_CLEARER).clamp_(min=_CHANCE / math.sqrt(length))
+    best = (
+        (steps.mT @ steps).abs_().mul_(_LAG_MARGIN).clamp_(min=_SIGNIFICANT_Z / math.sqrt(length))
+    )
     lags = torch.zeros_like(best)
     for lag in range(1, min(_LONGEST_DELAY, length // 8) + 1):
         later = (steps[:, :-lag].mT @ steps[:, lag:]).abs_()

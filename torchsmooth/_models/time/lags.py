@@ -102,5 +102,5 @@ def _noise_scales(fit: Structure) -> Tensor:
 
     A series with hardly more values than coefficients would otherwise seem to have no noise.
     """
-    doubts = 1 / (1 + (fit.weights.sign().sum(0).to(fit.variances) / _FEW_STEPS) ** 4)
-    return fit.variances.lerp(fit.variances.mean(), doubts).clamp(min=1e-20).sqrt()
+    shrinkage = 1 / (1 + (fit.weights.sign().sum(0).to(fit.variances) / _FEW_STEPS) ** 4)
+    return fit.variances.lerp(fit.variances.mean(), shrinkage).clamp(min=1e-20).sqrt()

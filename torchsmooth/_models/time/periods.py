@@ -15,8 +15,8 @@ from torchsmooth._models.time.walk import Walk
 _MOST_CYCLES, _CYCLE_CELLS, _CYCLE_SERIES = 4, 1 << 17, 4
 # A harmonic whose mean squared z-score is below this would be shrunk to zero, and is dropped.
 _KEPT_SCORE = 2.0
-_SLIGHTEST_CYCLE = 1e-3  # as a share of the series' variance
-_FAINTEST_NAMED = 0.02  # as a share of the strongest cycle's variance
+_LEAST_POWER = 1e-3  # as a share of the series' variance
+_LEAST_REPORTED_POWER = 0.02  # as a share of the strongest cycle's variance
 _LONGEST_LATTICE = 16  # steps of the regular grid per step in the data
 
 
@@ -58,7 +58,7 @@ def find_cycles(
             float(fit.powers[len(frequencies) :].sum()),
         )
         tried.append(period)
-        if power > _SLIGHTEST_CYCLE:
+        if power > _LEAST_POWER:
             frequencies += [f for f, score in zip(new, scores, strict=True) if score > _KEPT_SCORE]
             powers[period], rest = power, values - fit.regular
     return _named(powers), tuple(frequencies)
@@ -74,6 +74,6 @@ def _named(powers: Mapping[float, float]) -> tuple[float, ...]:
             for ratio, is_stronger in ratios
         )
 
-    least = _FAINTEST_NAMED * max(powers.values(), default=0)
+    least = _LEAST_REPORTED_POWER * max(powers.values(), default=0)
     named = (period for period in powers if powers[period] > least and not is_harmonic(period))
     return tuple(sorted(named, key=powers.__getitem__, reverse=True))

@@ -38,7 +38,7 @@ class _Time(Recipe):
     is_trial: bool = True
 
     @functools.cached_property
-    def share_kept(self) -> float:
+    def mean_leverage(self) -> float:
         """The approximate mean leverage of a bin under the walk's smoother."""
         return float((1 / (1 + self.walk.stiffness.sqrt())).mean())
 
@@ -99,7 +99,7 @@ class _Time(Recipe):
 
     def _structure_model(self, fit: Structure, data: Resident) -> Model:
         return replace(
-            self._model(STRUCTURE, fit.regular + fit.wandering, data, self.share_kept),
+            self._model(STRUCTURE, fit.regular + fit.wandering, data, self.mean_leverage),
             state=(self.bins.mode, self.walk),
             # True if the series are few and long.
             is_baseline=data.count >= self.bins.width * self.bins.series_count**2,
@@ -121,12 +121,12 @@ class _Time(Recipe):
 
         return lambda batch: bins.at_cells(table(), [*batch.indices]) * batch.cell_weights.sign()
 
-    def _model(self, name: str, table: Tensor, data: Resident, share_kept: float) -> Model:
+    def _model(self, name: str, table: Tensor, data: Resident, mean_leverage: float) -> Model:
         mode, width = self.bins.mode, self.bins.width
         return Model(
             f"{name} along {data.labels.names[mode]}",
             [self.bins.term(data.agreed(table))],
-            round(data.count * share_kept / width),
+            round(data.count * mean_leverage / width),
             # A period found in wider bins may be the alias of a shorter one.
             periods=((mode, self.periods),) if self.periods and width == 1 else (),
             fills_slices=not data.has_empty_slices

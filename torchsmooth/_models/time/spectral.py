@@ -86,21 +86,26 @@ class Spectral:
         """
         white = rfft(draw((1, *values.shape)), dim=2)
         coloured = self._chunks.product(white, self._chunks.of(self._roots))
-        made_up = self._in_time(coloured.mul_(self._amplitudes))
-        both = self._completed(torch.cat([values[None], made_up]), *_ROUGH_SOLVE)[0]
+        simulated = self._in_time(coloured.mul_(self._amplitudes))
+        both = self._completed(torch.cat([values[None], simulated]), *_ROUGH_SOLVE)[0]
         whitened = rfft(both, dim=2, norm="ortho").div_(self._amplitudes)
-        shown = self._chunks.product(whitened, self._chunks.of(self._inverse_roots))
+        decorrelated = self._chunks.product(whitened, self._chunks.of(self._inverse_roots))
         counts = self._shares.sum(1)
         bands = zip(self._shares / counts[:, None], self._supports, strict=True)
         products = torch.stack(
-            [(shown[:, :, near].mH * shares[near]) @ shown[:, :, near] for shares, near in bands]
+            [
+                (decorrelated[:, :, near].mH * shares[near]) @ decorrelated[:, :, near]
+                for shares, near in bands
+            ]
         )
         floor = products[:, 1].diagonal(dim1=2, dim2=3).real.mean((1, 2))
         floor *= _DAMPING + len(self._identity) / counts
         data, drawn = (products + floor[:, None, None, None, None] * self._identity).unbind(1)
         step = _inverse_root(drawn) @ self._roots
         self._set(step.mH @ data @ step)
-        self._shape_peaks(shown.abs().square_().unflatten(1, (len(self._gains), -1)).mean((2, 4)))
+        self._shape_peaks(
+            decorrelated.abs().square_().unflatten(1, (len(self._gains), -1)).mean((2, 4))
+        )
 
     def _set(self, covariances: Tensor) -> None:
         sizes = covariances.diagonal(dim1=2, dim2=3).real.clamp(1e-2, 1e2).sqrt()

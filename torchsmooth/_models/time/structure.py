@@ -24,9 +24,9 @@ _TIE = 2.0
 _CHUNK = 1 << 21  # numbers in the right-hand sides that are solved together
 # A cell under one setting takes as much memory as this many right-hand-side numbers.
 _NUMBERS_PER_TRIAL = 4
-_CLEAR = 9.0  # a squared z-score above this is significant
+_SIGNIFICANT_SCORE = 9.0  # a squared z-score above this is significant
 # This prior precision, relative to the data's, keeps every system positive definite.
-_SLIGHT = 1e-9
+_LEAST_PRECISION = 1e-9
 _GRAM_ROUNDING = 100  # That precision must also exceed this multiple of the dtype's epsilon.
 _TURN = 1 << 62  # a whole cycle in fixed point
 
@@ -81,7 +81,9 @@ def likeliest_walk(
     def best_stiffnesses(memory: Tensor) -> Tensor:
         table = likelihoods(memory, choices[:, None])
         prior = table.sum(1, keepdim=True).log_softmax(0)
-        return choices[(table + prior.clamp(min=-math.log(_CLEAR * len(choices)))).argmax(0)]
+        return choices[
+            (table + prior.clamp(min=-math.log(_SIGNIFICANT_SCORE * len(choices)))).argmax(0)
+        ]
 
     stiffnesses = best_stiffnesses(memories[0])
     if not short_memories:
@@ -103,9 +105,13 @@ def _likelihoods(
     values, weights = (x.repeat(1, len(memory)) for x in (values, weights))
     smoother = Smoother(Walk(memory.flatten(), stiffness.flatten()), weights, positions)
     fit = _least_squares(smoother, values, lines)
-    volumes = torch.linalg.slogdet(fit.grams + fit.ridge.diag_embed()).logabsdet
-    each = (volumes + fit.spare * fit.squares.log() + smoother.log_determinants()) / -2
-    return each.nan_to_num(-1e30, 0.0, -1e30).where(fit.spare > 0, 0).view(memory.shape)
+    log_determinants = torch.linalg.slogdet(fit.grams + fit.ridge.diag_embed()).logabsdet
+    each = (
+        log_determinants + fit.degrees_of_freedom * fit.squares.log() + smoother.log_determinants()
+    ) / -2
+    return (
+        each.nan_to_num(-1e30, 0.0, -1e30).where(fit.degrees_of_freedom > 0, 0).view(memory.shape)
+    )
 
 
 class _LeastSquares(NamedTuple):
@@ -117,7 +123,7 @@ class _LeastSquares(NamedTuple):
     coefficients: Tensor
     errors: Tensor  # the coefficients' variances, relative to the noise variance
     squares: Tensor  # the sum of squares of the whitened residuals
-    spare: Tensor  # residual degrees of freedom
+    degrees_of_freedom: Tensor  # residual degrees of freedom
 
 
 def _least_squares(smoother: Smoother, values: Tensor, design: Tensor) -> _LeastSquares:
@@ -130,17 +136,17 @@ def _least_squares(smoother: Smoother, values: Tensor, design: Tensor) -> _Least
     # A regressor that is 0 in all of a series' observed cells is only rounding error once whitened.
     both *= both.diagonal(dim1=1, dim2=2)[..., None] != 0
     grams, moments = both[..., :-1], both[..., -1]
-    slight = max(_SLIGHT, _GRAM_ROUNDING * torch.finfo(values.dtype).eps)
-    ridge = slight * grams.diagonal(dim1=1, dim2=2).abs() + 1e-30
+    least_precision = max(_LEAST_PRECISION, _GRAM_ROUNDING * torch.finfo(values.dtype).eps)
+    ridge = least_precision * grams.diagonal(dim1=1, dim2=2).abs() + 1e-30
     inverses = torch.linalg.inv_ex(grams + ridge.diag_embed()).inverse
     free = (inverses @ moments[..., None])[..., 0].nan_to_num_(0, 0, 0)
     # Subtracting the explained from the total sum of squares would lose digits, so the residuals
     # are whitened again.
     squares = smoother.sums_of_squares(values.addmm(design, free.T.to(values.dtype), alpha=-1))
     squares = squares + 1e-12 * (free * moments).sum(1).abs() + 1e-30
-    spare = smoother.weights.count_nonzero(0) - design.shape[1]
+    degrees_of_freedom = smoother.weights.count_nonzero(0) - design.shape[1]
     errors = inverses.diagonal(dim1=1, dim2=2)
-    return _LeastSquares(grams, moments, ridge, free, errors, squares, spare)
+    return _LeastSquares(grams, moments, ridge, free, errors, squares, degrees_of_freedom)
 
 
 def fitted_structure(
@@ -162,15 +168,15 @@ def _shrunk(fit: _LeastSquares) -> tuple[Tensor, Tensor, Tensor]:
     A prior's variance is the excess of its squared coefficient over the sampling variance. That is
     pooled over all series, unless the coefficient is significant in its own.
     """
-    variances = fit.squares / fit.spare.clamp(min=1)
+    variances = fit.squares / fit.degrees_of_freedom.clamp(min=1)
     scores = (fit.coefficients.square() / (fit.errors * variances[:, None])).nan_to_num_(0, 0, 0)
-    scores = scores.clamp_(min=0).where(fit.spare[:, None] > 2, 0)
+    scores = scores.clamp_(min=0).where(fit.degrees_of_freedom[:, None] > 2, 0)
     pairs = scores[:, 2:].unflatten(1, (-1, 2)).mean(2)
     scores[:, 2:] = pairs.repeat_interleave(2, 1)
-    common = scores.clamp(max=_CLEAR).mean(0) - 1 - 2 * math.sqrt(2 / len(scores))
-    excess = (scores - 1).where(scores > _CLEAR, common).clamp(min=_SLIGHT)
+    common = scores.clamp(max=_SIGNIFICANT_SCORE).mean(0) - 1 - 2 * math.sqrt(2 / len(scores))
+    excess = (scores - 1).where(scores > _SIGNIFICANT_SCORE, common).clamp(min=_LEAST_PRECISION)
     diagonal = fit.grams.diagonal(dim1=1, dim2=2).abs()
     precisions = (1 / (excess * fit.errors.abs().minimum(1e3 / diagonal))).clamp(min=fit.ridge)
-    precisions[:, 0] = _SLIGHT * diagonal[:, 0] + 1e-30
+    precisions[:, 0] = _LEAST_PRECISION * diagonal[:, 0] + 1e-30
     solved = torch.linalg.solve_ex(fit.grams + precisions.diag_embed(), fit.moments).result
     return solved.nan_to_num_(0, 0, 0), variances, pairs.mean(0)

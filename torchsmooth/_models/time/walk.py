@@ -35,11 +35,11 @@ class Smoother:
     def __init__(self, walk: Walk, weights: Tensor, positions: Tensor) -> None:
         memory, stiffness = (x.to(weights.dtype) for x in walk)
         self.weights = weights
-        self._fading = positions.diff().abs().to(weights.dtype)[:, None] / memory
+        self._decay_exponents = positions.diff().abs().to(weights.dtype)[:, None] / memory
         self._stationary = stiffness * -(-2 / memory).expm1()  # the stationary precision
-        halves = pad((self._fading / 2).tanh(), (0, 0, 1, 1), value=1.0)
+        halves = pad((self._decay_exponents / 2).tanh(), (0, 0, 1, 1), value=1.0)
         self._row_sums = ((halves[:-1] + halves[1:]) * (self._stationary / 2))[:, None]
-        self._links = (self._stationary / 2 / self._fading.sinh())[:, None]
+        self._links = (self._stationary / 2 / self._decay_exponents.sinh())[:, None]
         self.system = Tridiagonal(self._row_sums + weights[:, None], self._links)
 
     def mean(self, values: Tensor) -> Tensor:
@@ -57,11 +57,11 @@ class Smoother:
 
         The right-hand side has the posterior's precision as its covariance.
         """
-        pulls = noise * self.weights.sqrt()
-        pulls.addcmul_(steps, self._innovation_precisions().sqrt())
-        carried = (self._links[:, 0] * (-self._fading).exp()).sqrt()
-        pulls[:-1].addcmul_(steps[1:], carried, value=-1)
-        return self.system.solve_(pulls[:, None])[:, 0]
+        right_side = noise * self.weights.sqrt()
+        right_side.addcmul_(steps, self._innovation_precisions().sqrt())
+        carried = (self._links[:, 0] * (-self._decay_exponents).exp()).sqrt()
+        right_side[:-1].addcmul_(steps[1:], carried, value=-1)
+        return self.system.solve_(right_side[:, None])[:, 0]
 
     def whitened(self, regressors: Tensor) -> Tensor:
         """Multiply (times, columns) regressors by each series' inverse covariance.
@@ -91,4 +91,6 @@ class Smoother:
         return (self.system.pivots[:, 0] / self._innovation_precisions()).log_().sum(0)
 
     def _innovation_precisions(self) -> Tensor:
-        return self._stationary / pad(-(-2 * self._fading).expm1(), (0, 0, 1, 0), value=1.0)
+        return self._stationary / pad(
+            -(-2 * self._decay_exponents).expm1(), (0, 0, 1, 0), value=1.0
+        )
