@@ -52,7 +52,8 @@ def sinkhorn(
         # Forbidden pairs are kept out of the division, whose gradient would be NaN.
         forbidden = scores == -torch.inf
         scores = scores.masked_fill(forbidden, 0.0) / temperature.where(temperature > 0, torch.nan)
-        scores, temperature = scores.masked_fill(forbidden, -torch.inf), 1.0
+        scores = scores.masked_fill(forbidden, -torch.inf)
+        temperature = 1.0
     if tolerance is None:
         narrow = widest_float(scores.device) == torch.float32
         tolerance = 1e-4 if narrow else 1e-10 if scores.dtype == torch.float64 else 1e-6

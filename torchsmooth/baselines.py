@@ -64,7 +64,8 @@ def spectral(
         threshold = settings.check_number(threshold, "threshold", zero=True)
     data = source.grid("spectral")
     results.warn_of_empty_slices(data)
-    level, share = data.natural_level, data.count / math.prod(data.shape)
+    level = data.natural_level
+    share = data.count / math.prod(data.shape)
     x = data.values - level
     cut = None if threshold is None else threshold / data.unit.scale
     for _ in range(1 if data.complete else _IMPUTATIONS):
@@ -79,7 +80,8 @@ def spectral(
         core = mode_product(x, axis, basis)
         filled = mode_product(core, axis, basis.T).add_(level)
         filled = filled.lerp_(data.values, data.cell_weights).sub_(level)
-        change, x = float((filled - x).square_().mean()), filled
+        change = float((filled - x).square_().mean())
+        x = filled
         if change < 1e-7 * share:
             break
 
@@ -166,7 +168,8 @@ def isotonic(
     """
     source = as_source(y, mask, device, symmetric=symmetric)
     symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
-    data, orders = source.grid("isotonic"), source.totals.orders(symmetric, (), source.dtype)
+    data = source.grid("isotonic")
+    orders = source.totals.orders(symmetric, (), source.dtype)
     results.warn_of_empty_slices(data)
     cells = [along(order, mode, len(orders)) for mode, order in enumerate(orders)]
     fit, converged = isotonic_fit(data.values[*cells], data.cell_weights[*cells])
@@ -207,7 +210,8 @@ def nearest_neighbours(
     modes = modes if mode is None else [settings.check_mode(mode, "mode", source.labels.names)]
     needed = 64 * max(source.shape[a] for a in modes) ** 2
     check_memory(needed, source.device, "comparing all rows", "choose a shorter mode")
-    data, trials = source.grid("nearest_neighbours"), []
+    data = source.grid("nearest_neighbours")
+    trials = []
     results.warn_of_empty_slices(data)
     for axis in modes:
         rows = NearestRows(unfold(data.values, axis), unfold(data.cell_weights, axis).sign())
@@ -235,12 +239,14 @@ def _fit(
     if settings.is_sequence(blocks) and any(map(settings.is_sequence, blocks)):
         raise ValueError("clustering finds the block sizes itself; give blocks as counts")
     balanced = settings.block_sizes(blocks, source.shape)
-    counts, seed = [len(sizes) for sizes in balanced], settings.check_integer(seed, "seed", None)
+    counts = [len(sizes) for sizes in balanced]
+    seed = settings.check_integer(seed, "seed", None)
     if settings.check_symmetric(symmetric, source.shape, source.labels) and len(set(counts)) > 1:
         raise ValueError("symmetric=True gives all modes the same clusters; give one block count")
     regression.check_solve(source, balanced, degree)
     data = source.grid(name)
-    orders, sizes = [], []
+    orders = []
+    sizes = []
     for mode, groups in enumerate(cluster(data, counts, method, symmetric, seed)):
         generator = seeded_generator(seed, "within clusters", 0 if symmetric else mode)
         shuffle = torch.randperm(len(groups), generator=generator, device=CPU).to(data.device)

@@ -42,13 +42,16 @@ class Ascent:
         named = [pair for group in start for pair in group.items()]
         self._flat = torch.cat([x.flatten() for _, x in named]).requires_grad_()
         priors = [x.new_full((x.numel(),), precisions.get(name, 0.0)) for name, x in named]
-        self._precisions, self._sizes = torch.cat(priors), [len(x) for x in priors]
-        self._mean, self._square = torch.zeros_like(self._flat), torch.zeros_like(self._flat)
-        self._average, self._gradient_sum = (
-            self._flat.detach().clone(),
-            self._precisions.new_zeros(()),
-        )
-        self._rate, self._steps, self._momentum, self._taken = rate, steps, momentum, 0
+        self._precisions = torch.cat(priors)
+        self._sizes = [len(x) for x in priors]
+        self._mean = torch.zeros_like(self._flat)
+        self._square = torch.zeros_like(self._flat)
+        self._average = self._flat.detach().clone()
+        self._gradient_sum = self._precisions.new_zeros(())
+        self._rate = rate
+        self._steps = steps
+        self._momentum = momentum
+        self._taken = 0
 
     def current(self) -> list[dict[str, Tensor]]:
         return self._named(self._flat)

@@ -41,8 +41,11 @@ def rearrangements(points: Tensor, generator: torch.Generator) -> Tensor:
 
     # The segments [start, middle) and [middle, stop) change places, and one may also be reversed.
     start, middle, stop = cuts[_combinations(len(cuts), 3)][..., None]
-    inside, leads = (start <= p) & (p < stop), p < start + stop - middle
-    ahead, behind, turned = p + middle - start, p + middle - stop, start + stop - 1 - p
+    inside = (start <= p) & (p < stop)
+    leads = p < start + stop - middle
+    ahead = p + middle - start
+    behind = p + middle - stop
+    turned = start + stop - 1 - p
     moves = [
         torch.where(inside, torch.where(leads, first, second), p)
         for first, second in ((ahead, behind), (turned, behind), (ahead, turned))

@@ -79,7 +79,8 @@ def all_differ(indices: Sequence[Tensor]) -> Tensor:
 def _partitions(count: int) -> list[Partition]:
     if not count:
         return [[]]
-    last, partitions = count - 1, []
+    last = count - 1
+    partitions = []
     for groups in _partitions(last):
         partitions.append([*groups, (last,)])
         partitions += [[*groups[:n], (*g, last), *groups[n + 1 :]] for n, g in enumerate(groups)]

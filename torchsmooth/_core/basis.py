@@ -78,7 +78,8 @@ class ModeBasis:
         The matrix maps values at the nodes to coefficients of the doubled polynomials. Each block
         has just enough nodes to determine such a polynomial.
         """
-        starts, width = itertools.accumulate(sizes, initial=0), self.doubled.values.shape[1]
+        starts = itertools.accumulate(sizes, initial=0)
+        width = self.doubled.values.shape[1]
         pairs = zip(starts, sizes, strict=False)
         listed = [start + row for start, size in pairs for row in _chebyshev_rows(size, width)]
         rows = torch.tensor(listed, device=CPU).to(self.lengths.device)
@@ -116,7 +117,8 @@ def mode_bases(
     """Return a basis for each mode, given its block sizes. One recurrence serves all modes."""
     distinct = [sorted(set(sizes)) for sizes in modes]
     kinds = [[*map(own.index, sizes)] for own, sizes in zip(distinct, modes, strict=True)]
-    counts, flat = [*map(len, distinct)], [*itertools.chain(*distinct)]
+    counts = [*map(len, distinct)]
+    flat = [*itertools.chain(*distinct)]
     # The integers go to the device in a single copy, and everything else is computed there.
     numbers = torch.tensor([*itertools.chain(flat, *kinds, *modes)], device=CPU).to(device)
     lengths, *lists = numbers.split([len(flat), *map(len, kinds), *map(len, modes)])
@@ -134,7 +136,8 @@ def _mode_basis(
     dtype: torch.dtype,
 ) -> ModeBasis:
     """Build the basis in which block b has `lengths[b]` rows and polynomials `table[kinds[b]]`."""
-    (width, doubled_width), device = widths(sizes, degree), table.device
+    width, doubled_width = widths(sizes, degree)
+    device = table.device
     table = table[:, : max(sizes), :doubled_width]
     groups = torch.repeat_interleave(lengths, output_size=sum(sizes))
     offsets = torch.arange(sum(sizes), device=device) - (lengths.cumsum(0) - lengths)[groups]
@@ -158,7 +161,8 @@ def _orthonormal_polynomials(lengths: Tensor, longest: int, count: int) -> Tenso
     """
     n = lengths.to(widest_float(lengths.device))[:, None, None]
     points = torch.arange(longest, dtype=n.dtype, device=n.device)[:, None]
-    centred, root = points - (n - 1) / 2, n.sqrt()
+    centred = points - (n - 1) / 2
+    root = n.sqrt()
     table = (points < n) / root
     for _ in range(1, count):
         new = centred * table[..., -1:]

@@ -38,16 +38,19 @@ def conjugate_gradients(
     def dot(first: Tensor, second: Tensor) -> Tensor:
         return (first * second).sum(axes, keepdim=True)
 
-    x, direction = torch.zeros_like(residual), precondition(residual)
+    x = torch.zeros_like(residual)
+    direction = precondition(residual)
     size = dot(residual, direction)
     # After convergence the step sizes are ratios of rounding errors, which this term damps.
-    slack = size.detach() * torch.finfo(size.dtype).eps * (tolerance is None) + 1e-30
+    slack = size.detach() * (torch.finfo(size.dtype).eps if tolerance is None else 0.0) + 1e-30
     for number in range(1, steps + 1):
         image = apply(direction)
         step = size / (dot(direction, image) + slack)
-        x, residual = x.addcmul(step, direction), residual.addcmul(step, image, value=-1)
+        x = x.addcmul(step, direction)
+        residual = residual.addcmul(step, image, value=-1)
         scaled = precondition(residual)
-        size, previous = dot(residual, scaled), size
+        previous = size
+        size = dot(residual, scaled)
         limit = tolerance if checked is None or number in checked else None
         if limit is not None and not (largest := agreed(_largest(size))) > limit:
             return Solution(x, not math.isnan(largest))

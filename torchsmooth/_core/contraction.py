@@ -70,7 +70,8 @@ def multiply(x: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
     for mode in range(order) if torch.compiler.is_compiling() else _cheapest_first(matrices):
         if (matrix := matrices[mode]) is None:
             continue
-        batch, shape = x.shape[:-order], x.shape[-order:]
+        batch = x.shape[:-order]
+        shape = x.shape[-order:]
         if matrix.ndim == 2:
             x = mode_product(x, len(batch) + mode, matrix)
             continue
@@ -132,12 +133,14 @@ class _Reduction:
 
     def __init__(self, shape: Sequence[int], mode: int, factor: Factor, like: Tensor) -> None:
         self.total = allocate(_resized(shape, mode, factor.shape[1]), like)
-        self._mode, self._factor = mode, factor
+        self._mode = mode
+        self._factor = factor
         self._gathers = isinstance(factor, BlockFactor) and _gather_pays(shape, mode, factor)
         self._bags: dict[tuple[int, int], tuple[Tensor, Tensor, Tensor]] = {}
 
     def add(self, tile: Tile, x: Tensor) -> None:
-        mode, rows = self._mode, tile[self._mode]
+        mode = self._mode
+        rows = tile[self._mode]
         if x.shape[mode] > 2 * _LONG_SUM:
             x = x.to(widest_float(x.device))
         factor = self._factor[rows]
@@ -173,7 +176,8 @@ class _Reduction:
 
 def _expand_mode(x: Tensor, mode: int, factor: Factor) -> Tensor:
     out = allocate(_resized(x.shape, mode, factor.shape[0]), x)
-    source, target = _fold(x, mode), _fold(out, mode)
+    source = _fold(x, mode)
+    target = _fold(out, mode)
     if not (isinstance(factor, BlockFactor) and _gather_pays(out.shape, mode, factor)):
         if source.shape[2] == 1:
             torch.mm(source[..., 0], dense(factor).T, out=target[..., 0])
@@ -182,7 +186,8 @@ def _expand_mode(x: Tensor, mode: int, factor: Factor) -> Tensor:
         return out
 
     if source.shape[2] < _SHORT_RUN:
-        source, target = source.permute(2, 1, 0), target.permute(2, 1, 0)
+        source = source.permute(2, 1, 0)
+        target = target.permute(2, 1, 0)
     columns = factor.columns()
     cells = tile_cells(x.device)
     for before, rows, after in tiles(target.shape, cells, 1, _LONG_SUM):

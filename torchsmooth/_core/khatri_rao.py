@@ -59,7 +59,8 @@ def uniform_row_sums(weight: float, matrices: Sequence[Tensor]) -> Iterator[Tens
 
 def _row_sums(x: Tensor, matrices: Sequence[Tensor], run: slice) -> Iterator[Tensor]:
     """Read x only twice for any number of modes, as each half of the modes shares a product."""
-    cut, modes = balanced_cut(x.shape), range(x.ndim)
+    cut = balanced_cut(x.shape)
+    modes = range(x.ndim)
     table = x.reshape(math.prod(x.shape[:cut]), -1)
     halves = ((table, modes[:cut], modes[cut:]), (table.T, modes[cut:], modes[:cut]))
     for view, own, others in halves:

@@ -32,7 +32,8 @@ def allocate(shape: Sequence[int], like: Tensor) -> Tensor:
 
 
 def _map_ahead(start: int, pages: int, threads: int) -> None:
-    share, started = pages // threads * mmap.PAGESIZE, threading.Event()
+    share = pages // threads * mmap.PAGESIZE
+    started = threading.Event()
 
     def work(thread: int) -> None:
         started.wait()  # no thread can be started while another maps pages

@@ -19,8 +19,8 @@ from torchsmooth._core.scores import invert
 _SIGNAL_TO_NOISE = [4.0**step for step in range(12)]
 _FINALISTS = 3  # the number of starts that also get the costly moves
 _ROUNDS = 16  # a cap; refinement ends as soon as no move helps
-# Moves are ranked on this many coordinates, and this many of the best are then scored in full.
-_SCREENED_COORDINATES, _TRIED = 6, 12
+_SCREENED_COORDINATES = 6  # moves are first ranked on this many coordinates
+_TRIED = 12  # this many of the best moves are then scored in full
 _CHUNK_VALUES = 1 << 22
 
 
@@ -46,7 +46,8 @@ class Paths:
         return self._costs(orders).amin(1).round(decimals=7)
 
     def _costs(self, orders: Tensor) -> Tensor:
-        energies, size = [], len(self._points)
+        energies = []
+        size = len(self._points)
         for chunk in orders.split(max(1, _CHUNK_VALUES // self._points.numel())):
             waves = self._cosines @ self._points[chunk.T].flatten(1)
             energies.append(waves.view(size - 1, len(chunk), -1).square_().sum(2).T)
@@ -68,9 +69,11 @@ class Paths:
         `members` lists the points that make up the path. Where noise leaves a position in doubt,
         the posterior mean is nearer the truth than the position of best fit is.
         """
-        points, own = points - points[members].mean(0), self._points[order]
+        points = points - points[members].mean(0)
+        own = self._points[order]
         smoother = self._smoother(order)
-        curve, leverages = smoother @ own, smoother.diagonal()
+        curve = smoother @ own
+        leverages = smoother.diagonal()
         # A member of the path is compared with the leave-one-out curve.
         influences = points.new_zeros(len(points), len(order)).index_copy_(
             0, members[order], smoother
@@ -88,9 +91,11 @@ class Paths:
     def refined(self, order: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Improve an ordering by local search. With a generator, try the costly moves too."""
         for _ in range(_ROUNDS):
-            points, smoother = self._points[order], self._smoother(order)
+            points = self._points[order]
+            smoother = self._smoother(order)
             # Each point is compared with the leave-one-out curve, or it would never move.
-            curve, own = smoother @ points, smoother.diagonal()
+            curve = smoother @ points
+            own = smoother.diagonal()
             left_out = (curve - own[:, None] * points) / (1 - own[:, None]).clamp(min=1e-3)
             distances = torch.cdist(points, left_out)
             steps = torch.arange(len(order), device=CPU)

@@ -18,8 +18,11 @@ class Predictive:
     """The distribution of new observations at (n, modes) `cells`, or at all cells if None."""
 
     def __init__(self, surface: Surface, spread: Spread, cells: Tensor | None) -> None:
-        self._surface, self._spread, self._cells = surface, spread, cells
-        box, device = whole([len(each) for each in spread.slices]), spread.knots.device
+        self._surface = surface
+        self._spread = spread
+        self._cells = cells
+        box = whole([len(each) for each in spread.slices])
+        device = spread.knots.device
         self._indices: Sequence[Tensor] = (
             tile_indices(box, device) if cells is None else cells.unbind(1)
         )
@@ -35,24 +38,23 @@ class Predictive:
         return low.minimum(self._means), high.maximum(self._means)
 
     def sample(self, count: int, seed: int) -> Tensor:
-        chosen, evaluate = [index.flatten() for index in self._indices], CP.to_tensor
+        chosen = [index.flatten() for index in self._indices]
+        evaluate = CP.to_tensor
         if self._cells is not None:  # draw only for the indices that occur
             pairs = [index.unique(return_inverse=True) for index in self._indices]
             places = torch.stack([place for _, place in pairs], 1)
-            chosen, evaluate = (
-                [distinct for distinct, _ in pairs],
-                partial(CP.predict, indices=places),
-            )
+            chosen = [distinct for distinct, _ in pairs]
+            evaluate = partial(CP.predict, indices=places)
         observe = self._spread.quantile_function(self._means, self._indices, self._regions)
-        draw, draws = (
-            normal_source(self._means, seed, "sample"),
-            self._means.new_empty(count, *self._means.shape),
-        )
-        law, ranges = self._spread.law, self._surface.ranges
+        draw = normal_source(self._means, seed, "sample")
+        draws = self._means.new_empty(count, *self._means.shape)
+        law = self._spread.law
+        ranges = self._surface.ranges
         for each in draws:
             own = law[0].scores(draw)[*self._indices].to(each.dtype) if law else None
             scores = self._spread.dependence.scores(self._regions, chosen, evaluate, draw, own)
-            values, chances = observe(scores), normal_chances(scores)
+            values = observe(scores)
+            chances = normal_chances(scores)
             if ranges:
                 values = ranges.on_scale(values, self._means, chances, self._indices)
             each.copy_(self._within_limits(self._possible(values), chances))

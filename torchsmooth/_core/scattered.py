@@ -33,8 +33,10 @@ def slice_sums(indices: Tensor, weights: Tensor, shape: Sequence[int]) -> list[T
 
 def contract(indices: Tensor, weights: Tensor, factors: Sequence[BlockFactor]) -> Tensor:
     """Return `contraction.contract` of the tensor that is zero outside the listed cells."""
-    counts, widths = [f.blocks for f in factors], [f.values.shape[1] for f in factors]
-    wide, order = widest_float(weights.device), len(factors)
+    counts = [f.blocks for f in factors]
+    widths = [f.values.shape[1] for f in factors]
+    wide = widest_float(weights.device)
+    order = len(factors)
     core = weights.new_zeros(math.prod(counts), math.prod(widths), dtype=wide)
     for cells, part in chunks(indices, weights, math.prod(widths[:-1]) + 8):
         blocks = torch.zeros_like(cells[:, 0])
@@ -59,7 +61,8 @@ def _runs(blocks: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     used, sizes = (ordered := blocks.sort(stable=True)).values.unique_consecutive(
         return_counts=True
     )
-    runs, ends = (sizes + length - 1) // length, sizes.cumsum(0)
+    runs = (sizes + length - 1) // length
+    ends = sizes.cumsum(0)
     owner = torch.repeat_interleave(runs)
     within = torch.arange(len(owner), device=blocks.device) - (runs.cumsum(0) - runs)[owner]
     slots = ((ends - sizes)[owner] + within * length)[:, None] + torch.arange(

@@ -14,7 +14,8 @@ from torchsmooth._core.spectrum import leading
 
 RANK = 12  # coordinates per slice; a smooth curve needs few, and the rest is noise
 # Optimal leaf ordering and assignment take cubic time.
-_LONGEST_PATH, _LONGEST_ASSIGNMENT = 600, 256
+_LONGEST_PATH = 600
+_LONGEST_ASSIGNMENT = 256
 
 
 def principal_points(rows: Tensor, unit: Tensor | float = 1.0) -> Tensor:
@@ -42,7 +43,8 @@ def seriate(points: Tensor, basis: Tensor) -> Tensor:
 
 def guessed_orders(points: Tensor) -> list[Tensor]:
     """Return orderings by the first coordinate, by neighbour graphs, and by a dendrogram."""
-    size, guesses = len(points), [points[:, 0].argsort(stable=True)]
+    size = len(points)
+    guesses = [points[:, 0].argsort(stable=True)]
     if size > 3 and (points != points[0]).any():
         neighbours = sorted({min(n, size - 1) for n in (3, 2 + size // 25, 2 + size // 8)})
         guesses += graph_orders(points, neighbours)
@@ -72,7 +74,8 @@ def graph_orders(points: Tensor, neighbours: Sequence[int]) -> Tensor:
 
 def _refined(points: Tensor, basis: Tensor, orders: Tensor) -> Tensor:
     """Take the best cyclic shift of each ordering, then alternate curve fits and assignments."""
-    size, positions = len(points), torch.arange(len(points), device=CPU)
+    size = len(points)
+    positions = torch.arange(len(points), device=CPU)
     rotations = orders[:, (positions + positions[:: 1 + size // 200, None]) % size]
     best = _curve_fit(points, basis, rotations.flatten(0, 1)).view(len(orders), -1).argmax(1)
     orders = rotations.take_along_dim(best[:, None, None], 1)[:, 0]

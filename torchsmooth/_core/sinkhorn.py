@@ -69,8 +69,10 @@ def pull_back(plan: Tensor, gradient: Tensor) -> Tensor:
 
     It needs only the balanced plan.
     """
-    dtype, wide = plan.dtype, widest_float(plan.device)
-    plan, gradient = plan.to(wide), gradient.to(wide)
+    dtype = plan.dtype
+    wide = widest_float(plan.device)
+    plan = plan.to(wide)
+    gradient = gradient.to(wide)
     by_row = plan / plan.sum(-1, keepdim=True)
     gradient = gradient - (by_row * gradient).sum(-1, keepdim=True)
     shift = _solve_laplacian(plan.mT @ by_row, (plan * gradient).sum(-2), 0.0)[..., None, :]

@@ -35,7 +35,9 @@ class BlockSpace:
         known: dict[tuple[tuple[int, ...], int], ModeBasis] | None = None,
     ) -> None:
         """`known` is a cache of bases, which this space reads and adds its own to."""
-        self.sizes, self.degree, known = sizes, degree, {} if known is None else known
+        self.sizes = sizes
+        self.degree = degree
+        known = {} if known is None else known
         distinct = dict.fromkeys(sizes)
         if new := [n for n in distinct if not any(m == n and d >= degree for m, d in known)]:
             keys = ((lengths, degree) for lengths in new)
@@ -139,7 +141,8 @@ class Spaces:
     """Builds each space, and each mode's polynomials, once for a whole search."""
 
     def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
-        self._dtype, self._device = dtype, device
+        self._dtype = dtype
+        self._device = device
         self._spaces: dict[tuple[Sizes, int], BlockSpace] = {}
         self._bases: dict[tuple[tuple[int, ...], int], ModeBasis] = {}
 
@@ -173,7 +176,8 @@ def solve_bytes(sizes: Sizes, degree: int, complete: bool) -> int:
     tables = sum(sum(n) * w * w for n, w in zip(sizes, fitted, strict=True))
     if complete:
         return 8 * (4 * blocks * math.prod(fitted) + tables)
-    by_degree, largest = [1], math.prod(doubled)
+    by_degree = [1]
+    largest = math.prod(doubled)
     for mode, width in enumerate(fitted):
         largest = max(largest, (sum(by_degree) * width) ** 2 * math.prod(doubled[mode + 1 :]))
         top = min(len(by_degree) + width - 1, degree + 1)

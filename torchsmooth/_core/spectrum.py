@@ -10,7 +10,8 @@ _CHUNK = 4096  # columns that are converted to the widest dtype at once
 
 def spectrum(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Return the squared singular values in descending order, and the left singular vectors."""
-    tall, wide = rows.shape[0] > rows.shape[1], widest_float(rows.device)
+    tall = rows.shape[0] > rows.shape[1]
+    wide = widest_float(rows.device)
     gram = rows.new_zeros(min(rows.shape), min(rows.shape), dtype=wide)
     for chunk in (rows.T if tall else rows).split(_CHUNK * work_factor(rows.device), dim=1):
         chunk = chunk.to(wide)

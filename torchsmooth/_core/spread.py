@@ -81,9 +81,8 @@ class Spread:
     # If a model gives the errors in these gaps, sizes grow as a power of its standard deviations
     # instead.
     law: tuple[ErrorLaw, tuple[float, ...]] | None = None
-    factors: Tensor | None = (
-        None  # a further one for each cell, in slices that a fit was extended to
-    )
+    # In slices that a fit was extended to, each cell's size has this further factor.
+    factors: Tensor | None = None
 
     @cached_property
     def _law_deviations(self) -> Tensor:

@@ -43,7 +43,9 @@ class Region:
     @classmethod
     def where_false(cls, table: Tensor, modes: Sequence[int], shortest: int = 1) -> "Region":
         """Return the runs of False in a table with one axis per mode, reading it in chunks."""
-        boundaries, edges, start = torch.full((1,), -1, device=table.device), [], 0
+        boundaries = torch.full((1,), -1, device=table.device)
+        edges = []
+        start = 0
         keys_at_once = tile_cells(table.device) // 4
         for part in table.split(max(1, len(table) * keys_at_once // table.numel())):
             boundaries = torch.cat([boundaries[-1:], part.flatten().nonzero()[:, 0] + start])
@@ -64,9 +66,12 @@ class Region:
         A random walk that is known a steps before and b steps after has the variance ab / (a + b),
         and the depth is twice that. It is 1 for a run of one cell, and outside the region.
         """
-        keys, size = self._keys(indices), self.sizes[-1]
-        places, first = torch.searchsorted(self.edges, keys, right=True), keys - keys % size
-        starts, stops = self.edges[places - 1], self.edges[places.clamp(max=len(self.edges) - 1)]
+        keys = self._keys(indices)
+        size = self.sizes[-1]
+        places = torch.searchsorted(self.edges, keys, right=True)
+        first = keys - keys % size
+        starts = self.edges[places - 1]
+        stops = self.edges[places.clamp(max=len(self.edges) - 1)]
         precisions = (starts > first) / (keys - starts + 1) + (stops < first + size) / (
             stops - keys
         )

@@ -61,7 +61,8 @@ class Tucker:
         first, *others = (dense(factor) for factor in self.factors)
         table = self.core.reshape(len(self.core), -1)
         ordering = indices[:, 0].argsort(stable=True)
-        parts, ordered = [], indices[ordering]
+        parts = []
+        ordered = indices[ordering]
         # With many cells to a slice, a product per slice beats a copy of its core for each cell.
         if by_slice := len(indices) * table.shape[1] > _SLICE_WORK * len(first):
             sizes = ordered[:, 0].unique_consecutive(return_counts=True)[1].tolist()
@@ -114,12 +115,13 @@ class CP:
 
     def to_tensor(self) -> Tensor:
         shape = [len(factor) for factor in self.factors]
-        cut, out = balanced_cut(shape), allocate(shape, self.factors[0])
+        cut = balanced_cut(shape)
+        out = allocate(shape, self.factors[0])
         table = out.view(math.prod(shape[:cut]), -1)
         for run in column_chunks(shape, self.factors[0].shape[1], out.device):
             columns = [factor[:, run] for factor in self.factors]
             table.addmm_(
-                khatri_rao(columns[:cut]), khatri_rao(columns[cut:]).T, beta=bool(run.start)
+                khatri_rao(columns[:cut]), khatri_rao(columns[cut:]).T, beta=1 if run.start else 0
             )
         return out
 

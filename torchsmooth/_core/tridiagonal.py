@@ -23,10 +23,12 @@ class Tridiagonal:
         self._multipliers = list[tuple[Tensor, Tensor]]()
         for (even, odd), (_, pivots) in zip(_levels(row_sums), _levels(self.pivots), strict=True):
             # Each odd unknown is eliminated from the equations of its two even neighbours.
-            before, after = links[::2], links[1::2]
+            before = links[::2]
+            after = links[1::2]
             inner = len(after)
             torch.add(odd, before, out=pivots)[:inner].add_(after)
-            back, forth = before / pivots, after / pivots[:inner]
+            back = before / pivots
+            forth = after / pivots[:inner]
             _fold_(even, odd, back, forth)
             links = back[:inner] * after
             self._multipliers.append((back, forth))
@@ -37,7 +39,8 @@ class Tridiagonal:
 
         Each level needs only the tridiagonal part of the previous level's inverse.
         """
-        diagonal, beside = self.pivots.reciprocal(), torch.zeros_like(self.pivots)
+        diagonal = self.pivots.reciprocal()
+        beside = torch.zeros_like(self.pivots)
         levels = [*zip(_levels(diagonal), _levels(beside), self._multipliers, strict=True)]
         for (even, odd), (left, right), (back, forth) in reversed(levels):
             inner = len(forth)

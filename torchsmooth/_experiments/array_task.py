@@ -39,7 +39,8 @@ class Clock:
             except slurm.SlurmError:
                 left = None
             wait = _RETRY_SECONDS if left is None else left - _REQUEUE_SECONDS
-            self.expired, self.ask_at = wait <= 0, time.monotonic() + wait
+            self.expired = wait <= 0
+            self.ask_at = time.monotonic() + wait
         return self.signalled or self.expired
 
 
@@ -50,11 +51,13 @@ class ArrayTask:
     device: str | None
 
     def __call__(self, jobs: Sequence[Job]) -> None:
-        place, device = require("submitit", "cluster").JobEnvironment(), self.device
+        place = require("submitit", "cluster").JobEnvironment()
+        device = self.device
         if device == "cuda":  # a site may show each process all of the task's GPUs, or only one
             device = f"cuda:{place.local_rank % max(1, torch.cuda.device_count())}"
         own = self.folder.untried(jobs[place.global_rank :: place.num_tasks])
-        clock, start = Clock(task := place.job_id), time.monotonic()
+        clock = Clock(task := place.job_id)
+        start = time.monotonic()
         for notice in ("SIGTERM", f"SIG{place.USR_SIG}"):  # sent on cancellation or preemption
             signal.signal(getattr(signal, notice), clock.on_signal)
         # Forking spares a second import of torch, but CUDA does not survive it.

@@ -44,7 +44,8 @@ def why_waiting(array: str, reason: str) -> str:
 
 def record_deaths(folder: Folder, jobs: Sequence[Job], tasks: Collection[Task]) -> bool:
     """Fail the jobs that were running when their task died, and return whether there were any."""
-    by_id, found = {task.id: task for task in tasks}, False
+    by_id = {task.id: task for task in tasks}
+    found = False
     for job in jobs:
         marker = folder.marker(job)
         if marker.exists() and (task := by_id.get(marker.read_text("utf-8"))):

@@ -57,7 +57,8 @@ def _expand(top: Table, text: str, folder: Path) -> Config:
     for table in _tables(top, "methods"):
         name = str(table.get("name"))
         method, own_source = find_method(name, folder)
-        label, (grid, only) = str(table.get("label", name)), _choices(table, method)
+        label = str(table.get("label", name))
+        grid, only = _choices(table, method)
         chosen = [
             case
             for case in cases
@@ -88,7 +89,8 @@ def _cases(table: Table, folder: Path) -> Iterator[tuple[Case, str]]:
             folds = settings.check_integer(given.get("folds", Case.folds), "folds", 2)
             yield Case("chicago", _CHICAGO_SHAPE, folds=folds), ""
             continue
-        case, source = _simulated(given), ""
+        case = _simulated(given)
+        source = ""
         if is_importable(case.model):
             function, source = import_function(case.model, folder)
             find_model(function, len(case.shape), case.symmetric)
@@ -131,7 +133,8 @@ def _choices(table: Table, method: Method | OwnMethod) -> tuple[list[Table], dic
 
 def _figure(table: Table, jobs: list[Job]) -> Figure:
     _check_keys(table, keys_of(Figure), "[[figures]]")
-    name, kind = table.get("name"), table.get("kind", "curves")
+    name = table.get("name")
+    kind = table.get("kind", "curves")
     if not isinstance(name, str) or not name.replace("-", "").replace("_", "").isalnum():
         raise ValueError(f"each figure needs a name of letters, digits, - and _, not {name!r}")
     settings.check_choice(kind, "a figure's kind", ("curves", "slices", "rates"))

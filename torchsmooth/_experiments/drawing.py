@@ -30,9 +30,13 @@ class Signal:
         dtype: torch.dtype,
         device: torch.device,
     ) -> None:
-        self.shape, self.dtype, self.device = shape, dtype, device
-        self._function, self._scale = function, 1.0
-        orders, self.coordinates = [], []
+        self.shape = shape
+        self.dtype = dtype
+        self.device = device
+        self._function = function
+        self._scale = 1.0
+        orders = []
+        self.coordinates = []
         for mode, size in enumerate(shape):
             generator = seeded_generator(seed, "design", 0 if symmetric else mode)
             order = torch.randperm(size, generator=generator, device=CPU)
@@ -91,8 +95,11 @@ class Drawn:
     """An array whose cells are computed when they are sliced out."""
 
     def __init__(self, signal: Signal, noise: Noise | None) -> None:
-        self._signal, self._noise = signal, noise
-        self.shape, self.dtype, self.device = signal.shape, signal.dtype, signal.device
+        self._signal = signal
+        self._noise = noise
+        self.shape = signal.shape
+        self.dtype = signal.dtype
+        self.device = signal.device
 
     @plain_arithmetic()
     def __getitem__(self, slices: Any) -> Tensor:

@@ -15,13 +15,9 @@ from torchsmooth._extras import require
 from torchsmooth._progress import progress
 
 _POLL_SECONDS = 5.0  # asking more often would burden the cluster's controller
-_ROUTINE_REASONS = (
-    "None",
-    "BeginTime",
-    "JobArrayTaskLimit",
-    # Slurm gives these reasons for a task that was just submitted, was requeued, or is held back by
-    # `parallel`.
-)
+# Slurm gives these reasons for a task that was just submitted, was requeued, or is held back by
+# `parallel`.
+_ROUTINE_REASONS = ("None", "BeginTime", "JobArrayTaskLimit")
 
 
 def run_locally(config: Config, folder: Folder, jobs: Sequence[Job], device: str | None) -> None:
@@ -64,7 +60,8 @@ def run_on_slurm(
                 break
             if (latest := _recorded(folder)[0]) not in (array, ""):
                 _say(f"Another run has submitted array {latest}; waiting for that.")
-                array, own = latest, False
+                array = latest
+                own = False
                 continue
             if any(task.state == "CANCELLED" for task in tasks):
                 return f"array {array} was cancelled, by scancel or an administrator"
@@ -73,7 +70,8 @@ def run_on_slurm(
                     return cause
                 if own:  # another run's array may never have held these jobs
                     return f"array {array} ended early, and Slurm gave no cause; see {folder.logs}"
-            array, own = _submit(config, folder, folder.untried(jobs), device), True
+            array = _submit(config, folder, folder.untried(jobs), device)
+            own = True
     return None
 
 

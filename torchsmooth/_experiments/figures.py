@@ -42,8 +42,10 @@ def draw(figure: Figure, config: Config, summary: Sequence[Table], path: Path) -
 
 def _curves(figure: Figure, rows: Sequence[Table], path: Path) -> None:
     """Draw curves in which each point is the best over the settings that are not shown."""
-    x, curve = figure.x, figure.curves
-    down, across = figure.rows, figure.columns
+    x = figure.x
+    curve = figure.curves
+    down = figure.rows
+    across = figure.columns
     rows = reports.best(rows, (x, curve, down, across))
     if not rows:
         return
@@ -51,7 +53,8 @@ def _curves(figure: Figure, rows: Sequence[Table], path: Path) -> None:
         list(dict.fromkeys(r.get(key) for r in rows)) for key in (curve, down, across)
     )
     axes = new_figure(len(strips), len(stacks), (3.6, 3.0), margin=1.6)
-    handles, colours = {}, require("matplotlib", "plot").colormaps["tab10"].colors
+    handles = {}
+    colours = require("matplotlib", "plot").colormaps["tab10"].colors
     for panel in reports.grouped(rows, lambda row: (row.get(down), row.get(across))):
         ax = axes[strips.index(panel[0].get(down)), stacks.index(panel[0].get(across))]
         for points in reports.grouped(panel, lambda row: row.get(curve)):
@@ -60,7 +63,8 @@ def _curves(figure: Figure, rows: Sequence[Table], path: Path) -> None:
             name = points[0].get(curve)
             ax.set_prop_cycle(color=[colours[lines.index(name) % len(colours)]])
             bars = [point["standard_error"] or 0.0 for point in points]
-            places, heights = [p[x] for p in points], [p.get(figure.y, np.nan) for p in points]
+            places = [p[x] for p in points]
+            heights = [p.get(figure.y, np.nan) for p in points]
             plot.errors(places, heights, bars if figure.y == "error" else None, ax=ax)
             if figure.y != "error":
                 ax.set(yscale="linear", ylim=(0, 1.03), ylabel="share of the clique found")
@@ -102,7 +106,8 @@ def _slices(config: Config, best: Sequence[Table], path: Path) -> None:
     for strip, case in zip(axes, cases, strict=True):
         first = case[0]["job"]
         y, signal, order = first.draw(config.folder, CPU)
-        y, signal = y[:], signal[:]
+        y = y[:]
+        signal = signal[:]
         cells = (order[0][:, None], order[1], *(o[len(o) // 2] for o in order[2:]))
         images = {"observed": y[cells], f"model {first.data.model}": signal[cells]}
         with warnings.catch_warnings():

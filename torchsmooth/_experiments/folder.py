@@ -33,13 +33,15 @@ class Folder:
 
     def open(self, config_text: str, figures: Sequence[str]) -> None:
         """Make the folder, or take it over from an earlier run. Tables and figures are redone."""
-        manifest, old_figures = self.path / "run.json", []
+        manifest = self.path / "run.json"
+        old_figures = []
         # The folder is listed first, since another run may write the manifest at any moment.
         used = self.path.is_dir() and any(not p.name.startswith(".") for p in self.path.iterdir())
         if manifest.exists():
             try:
                 old = json.loads(manifest.read_text("utf-8"))
-                version, old_figures = int(old["format"]), list(old["figures"])
+                version = int(old["format"])
+                old_figures = list(old["figures"])
             except (ValueError, KeyError, TypeError):
                 raise ValueError(f"{manifest} is not a sweep's; choose another folder") from None
             if version > VERSION:

@@ -47,10 +47,10 @@ class Job:
     def key(self) -> str:
         """The name of the result, which changes with anything that could change the numbers."""
         parts = [self._data_text, self.source, self.base_seed, self.repetition, self.method]
-        parts += [self.dtype] * (self.dtype != Job.dtype)
-        return hashlib.sha256(json.dumps([*parts, self.grid], sort_keys=True).encode()).hexdigest()[
-            :20
-        ]
+        if self.dtype != Job.dtype:
+            parts.append(self.dtype)
+        text = json.dumps([*parts, self.grid], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:20]
 
     @property
     def seed(self) -> int:

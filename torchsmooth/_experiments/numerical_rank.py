@@ -14,7 +14,8 @@ from torchsmooth._core.spectrum import spectrum
 
 _TOLERANCE = 1e-4  # the relative error at which a rank counts as reached
 _HIGHEST_CP_RANK = 12  # a Gauss-Newton step is cubic in the rank
-_RESTARTS, _STEPS = 2, 200  # per rank, since CP has local minima
+_RESTARTS = 2  # per rank, since CP has local minima
+_STEPS = 200
 
 
 def numerical_rank(signal: Tensor, variant: str) -> tuple[int, float | None]:

@@ -29,7 +29,8 @@ _TAKEN = {
 
 def describe(job: Job, setting: Table) -> Table:
     """Return the columns that identify a row's data and setting."""
-    case, shape = job.data, job.data.shape
+    case = job.data
+    shape = job.data.shape
     row: Table = {"model": case.model}
     row |= {"folds": case.folds} if case.is_real else {"shape": shape, **case.options}
     row |= {"shape": "x".join(map(str, shape)), "order": len(shape)}

@@ -45,7 +45,8 @@ def in_batches(jobs: Sequence[Job], device: str | None) -> Iterator[list[Job]]:
         place = CPU
     cells = min(batch_cells(place), free_memory(place) // _BYTES_PER_CELL)
     for _, group in itertools.groupby(jobs, lambda j: (j.data, j.source, j.method, j.grid)):
-        replicates, size = list(group), 1
+        replicates = list(group)
+        size = 1
         if replicates[0].method == "lse" or _is_borda_grid(replicates[0]):
             size = max(1, cells // max(math.prod(replicates[0].data.shape), _LEAST_CELLS))
         yield from (replicates[at : at + size] for at in range(0, len(replicates), size))
@@ -54,7 +55,8 @@ def in_batches(jobs: Sequence[Job], device: str | None) -> Iterator[list[Job]]:
 @plain_arithmetic()
 def run(jobs: Sequence[Job], folder: Path, device: torch.device) -> list[list[Table]]:
     """Run one batch from `in_batches`, and return for each job one row per setting."""
-    first, draws = jobs[0], [Simulation(*job.draw(folder, device)) for job in jobs]
+    first = jobs[0]
+    draws = [Simulation(*job.draw(folder, device)) for job in jobs]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnderdeterminedWarning)  # a grid tries poor settings
         if _is_borda_grid(first) and isinstance(draws[0].y, Tensor):
@@ -88,7 +90,8 @@ def _lse(jobs: Sequence[Job], draws: Sequence[Simulation], setting: Table) -> li
     """Fit `lse` to the replicates. Those that choose the same blocks and degree share a search."""
     start = time.perf_counter()
     options: Table = {"symmetric": jobs[0].data.symmetric} | setting
-    blocks, degree = options.pop("blocks", None), options.pop("degree", None)
+    blocks = options.pop("blocks", None)
+    degree = options.pop("degree", None)
     search = Search(**options)
     check_lengths(jobs[0].data.shape, ())
     grids = [as_source(draw.y, symmetric=search.symmetric).grid("lse") for draw in draws]
@@ -110,7 +113,8 @@ def _borda_grid(job: Job, draws: Sequence[Simulation]) -> list[list[Table]]:
 
     The errors are computed from sums too, without forming the estimates.
     """
-    sources, rows = [as_source(draw.y) for draw in draws], {}
+    sources = [as_source(draw.y) for draw in draws]
+    rows = {}
     pairs = zip(draws, sources, strict=True)
     tests = [Dense(draw.signal, None, None, each.labels, each.unit) for draw, each in pairs]
 
@@ -125,7 +129,8 @@ def _borda_grid(job: Job, draws: Sequence[Simulation]) -> list[list[Table]]:
 
     numbers = sorted(range(len(job.grid)), key=shared)
     for (sizes, symmetric), group in itertools.groupby(numbers, shared):
-        start, degrees = time.perf_counter(), {n: job.grid[n]["degree"] for n in group}
+        start = time.perf_counter()
+        degrees = {n: job.grid[n]["degree"] for n in group}
         check_solve(sources[0], sizes, max(degrees.values()))
         scorer = scorer_of(symmetric)
         scorer.score(sizes, sorted(set(degrees.values())))
@@ -163,6 +168,7 @@ def _chosen(job: Job, fit: Estimate, setting: Table) -> Table:
 
 def _recovered(estimate: Tensor, order: Tensor, clique: int | None) -> float:
     """Return the share of the clique of size k among the k vertices with the highest estimates."""
-    size, peaks = clique_size(len(order), clique), unfold(estimate, 0).amax(1)
+    size = clique_size(len(order), clique)
+    peaks = unfold(estimate, 0).amax(1)
     found = peaks.argsort(descending=True, stable=True)[:size]
     return float(torch.isin(found, order[len(order) - size :]).sum()) / max(size, 1)

@@ -101,7 +101,8 @@ def simulate(
     check_choice(dtype, "dtype", (torch.float32, torch.float64))
     seed = check_integer(seed, "seed", None)
     batch = () if replicates is None else (check_integer(replicates, "replicates", 1),)
-    what, needed = f"a simulation of shape {batch + sizes}", 2 * math.prod(batch + sizes)
+    what = f"a simulation of shape {batch + sizes}"
+    needed = 2 * math.prod(batch + sizes)
     remedy = "draw fewer replicates at a time" if batch else "use simulate_slabs"
     check_memory(needed * dtype.itemsize, check_device(device) or CPU, what, remedy)
     draw = functools.partial(
@@ -126,7 +127,8 @@ def simulate(
     draws = [first, *(draw(seed=derive_seed(seed, "replicate", n)) for n in range(1, batch[0]))]
     y, signal = (torch.empty(batch + sizes, dtype=dtype, device=first.y.device) for _ in range(2))
     for number, each in enumerate(draws):
-        y[number], signal[number] = each.y[:], each.signal[:]
+        y[number] = each.y[:]
+        signal[number] = each.signal[:]
     orders = zip(*(each.order for each in draws), strict=True)
     return Simulation(y, signal, tuple(map(torch.stack, orders)))
 
@@ -168,7 +170,9 @@ def simulate_slabs(
     check_choice(dtype, "dtype", (torch.float32, torch.float64))
     seed = check_integer(seed, "seed", None)
     if model == PLANTED_CLIQUE:
-        model, symmetric_noise, design = planted_clique(sizes[0], clique), True, "grid"
+        model = planted_clique(sizes[0], clique)
+        symmetric_noise = True
+        design = "grid"
     function = find_model(model, len(sizes), symmetric)
     if symmetric_noise and not callable(model):
         function = on_sorted_coordinates(function)

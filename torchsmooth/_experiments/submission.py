@@ -40,7 +40,8 @@ trap '_status=$? _line=$LINENO; [ -n "${{BASH_SOURCE[1]-}}" ] || {{ _setup_faile
 
 def submit(config: Config, folder: Folder, jobs: Sequence[Job], device: str | None) -> str:
     """Divide the jobs among array tasks, which write their own results. Return the array's id."""
-    submitit, slurm = require("submitit", "cluster"), config.slurm
+    submitit = require("submitit", "cluster")
+    slurm = config.slurm
     executor = submitit.AutoExecutor(folder.logs, cluster="slurm")
     gpus = slurm.gpu_count if device in (None, "cuda") else 0
     parameters = {

@@ -21,19 +21,24 @@ _SIGNIFICANCE = 0.02
 _PILOTS = 3
 # Each graph also gets random starts, which can match blocks that its own orderings permute.
 _RANDOM_STARTS = 3
-_PLACING_STEPS, _TRIAL_STEPS, _FINAL_STEPS = 8, 15, 30  # more steps changed the error little
+# More steps than these changed the error little.
+_PLACING_STEPS = 8
+_TRIAL_STEPS = 15
+_FINAL_STEPS = 30
 _PADDING = 1.5  # padding enlarges a graph by at most this factor
 _CURVE_DEGREE = 6  # the degree of the polynomials that score a seriation
 
 
 def aligned(graphs: Sequence[Tensor]) -> tuple[Model, list[Tensor]]:
     """Return the shared function, and each graph's (vertices, bins) posterior."""
-    order, device = graphs[0].ndim, graphs[0].device
+    order = graphs[0].ndim
+    device = graphs[0].device
     smoother = Smoother(BINS[order], order, device)
     generator = torch.Generator(CPU).manual_seed(0)
     observed = [int(graph.isfinite().sum()) for graph in graphs]
     ranked = sorted(range(len(graphs)), key=lambda n: -observed[n])
-    trial, cells = [], 0
+    trial = []
+    cells = 0
     for number in ranked:
         if cells < _TRIAL_CELLS and observed[number]:
             trial.append(graphs[number])
@@ -53,7 +58,8 @@ def aligned(graphs: Sequence[Tensor]) -> tuple[Model, list[Tensor]]:
 
 def _best_start(graphs: Sequence[Tensor], smoother: Smoother, generator: torch.Generator) -> Model:
     """Fit from the degrees and from seriations, and keep the best by a penalised lower bound."""
-    batches, bins = _batches(sorted(graphs, key=len, reverse=True)), smoother.bins
+    batches = _batches(sorted(graphs, key=len, reverse=True))
+    bins = smoother.bins
     starts = [_own_starts(batch, bins) for batch in batches]
     fits = [fitted(batches, [own[0] for own in starts], smoother, 2 * _TRIAL_STEPS)]
     for graph in graphs[:_PILOTS]:

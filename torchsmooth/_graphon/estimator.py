@@ -48,12 +48,14 @@ def graphon(graphs: Any, *, device: Device = None) -> Graphon:
 
     # Each bin is as wide as its share of the vertices, so that the coordinates are uniform.
     widths = masses([torch.cat(posteriors)[None]], model.is_reversible)
-    table, knots = model.table, widths.cumsum(0) - widths / 2
+    table = model.table
+    knots = widths.cumsum(0) - widths / 2
     coordinates = [0.5 + posterior @ (knots - 0.5) for posterior in posteriors]
     degrees = table
     for _ in range(order - 1):
         degrees = degrees @ widths
     if (widths * degrees) @ (knots - 0.5) < 0:
-        table, knots = table.flip(list(range(order))), 1 - knots.flip(0)
+        table = table.flip(list(range(order)))
+        knots = 1 - knots.flip(0)
         coordinates = [1 - x for x in coordinates]
     return Graphon(knots, table, tuple(coordinates))

@@ -31,11 +31,14 @@ class Graphon:
     """
 
     def __init__(self, knots: Tensor, table: Tensor, coordinates: tuple[Tensor, ...]) -> None:
-        self._knots, self._table = knots, table
-        self.coordinates, self.order = coordinates, table.ndim
+        self._knots = knots
+        self._table = table
+        self.coordinates = coordinates
+        self.order = table.ndim
 
     def __repr__(self) -> str:
-        graphs, vertices = len(self.coordinates), sum(map(len, self.coordinates))
+        graphs = len(self.coordinates)
+        vertices = sum(map(len, self.coordinates))
         return f"Graphon(order={self.order}, graphs={graphs}, vertices={vertices})"
 
     def __call__(self, *coordinates: Data) -> Tensor:
@@ -70,7 +73,8 @@ class Graphon:
 
     def sample(self, n: int, seed: int = 0) -> Tensor:
         """Draw the 0/1 adjacency tensor of a new graph on n vertices, with no loops."""
-        n, device = check_integer(n, "n", 1), self._table.device
+        n = check_integer(n, "n", 1)
+        device = self._table.device
         self._check_memory(n**self.order)
         generator = torch.Generator(device).manual_seed(check_integer(seed, "seed", None))
         chances = self._outer(self._table.new_empty(n).uniform_(generator=generator))
@@ -96,7 +100,8 @@ class Graphon:
     def _brackets(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Return the knots on either side of x, with their weights in a linear interpolation."""
         above = torch.bucketize(x.contiguous(), self._knots).clamp(1, len(self._knots) - 1)
-        low, high = self._knots[above - 1], self._knots[above]
+        low = self._knots[above - 1]
+        high = self._knots[above]
         share = ((x - low) / (high - low)).clamp(0, 1)
         return [(above - 1, 1 - share), (above, share)]
 

@@ -32,7 +32,8 @@ class Batch:
     """Graphs padded to one size."""
 
     def __init__(self, graphs: Sequence[Tensor]) -> None:
-        size, self.order = max(map(len, graphs)), graphs[0].ndim
+        size = max(map(len, graphs))
+        self.order = graphs[0].ndim
         values = torch.stack(
             [pad(g, (0, size - len(g)) * self.order, value=torch.nan) for g in graphs]
         )
@@ -73,16 +74,23 @@ class Smoother:
         top = -math.log10(values[2]) + 2  # shrinks the smoothest penalised component to 1%
         penalties = 10 ** torch.linspace(-2, top, _PENALTIES, dtype=torch.float64, device=CPU)
         self._gains = (1 / (1 + penalties[:, None] * roughness)).float().to(device)
-        self._basis, self.bins, self.order = vectors.float().to(device), bins, order
+        self._basis = vectors.float().to(device)
+        self.bins = bins
+        self.order = order
 
     def fit(self, counts: Tensor, is_reversible: bool = False) -> Model:
         """Fit the table to (bins, 2 * bins ** (order - 1)) per-bin sums of `Batch.neighbours`."""
-        shape, images = (self.bins,) * self.order, math.factorial(self.order)
-        counts, freedoms = counts.view(self.bins, 2, -1), self._gains.sum(1)
+        shape = (self.bins,) * self.order
+        images = math.factorial(self.order)
+        counts = counts.view(self.bins, 2, -1)
+        freedoms = self._gains.sum(1)
         if is_reversible:
-            counts, freedoms = (counts + counts.flip(0, 2)) / 2, freedoms / 2
-        edges, trials = counts[:, 0], counts.sum(1)
-        density, typical = (edges.sum() / trials.sum()).clamp(max=1), trials.mean()
+            counts = (counts + counts.flip(0, 2)) / 2
+            freedoms = freedoms / 2
+        edges = counts[:, 0]
+        trials = counts.sum(1)
+        density = (edges.sum() / trials.sum()).clamp(max=1)
+        typical = trials.mean()
         means = (edges + _RIDGE * typical * density) / (trials + _RIDGE * typical)
         variances = means * (1 - means)
         # The table repeats each parameter, once for every permutation of an edge's vertices.

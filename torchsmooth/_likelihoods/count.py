@@ -18,9 +18,8 @@ _DISPERSIONS = (1e-4, 1e-3, 0.01, 0.04, 0.15, 0.5, 1.5, 5.0)  # variance = mean 
 # Large counts are rare. If more than this share of the cells has the largest value, the data is on
 # a bounded scale instead.
 _MOST_AT_MAXIMUM = 0.01
-# The square root of a Poisson count has about the first number as its variance, once its mean
-# exceeds the second.
-_ROOT_VARIANCE, _LEAST_STABLE_ROOT = 0.25, 1.5
+_ROOT_VARIANCE = 0.25  # the approximate variance of a Poisson count's square root
+_LEAST_STABLE_ROOT = 1.5  # that variance holds once the square root's mean exceeds this
 _FEWEST_ROOTS = 30  # fewer cells cannot show underdispersion
 
 

@@ -6,8 +6,8 @@ from torch import Tensor
 from torchsmooth._core.links import Response
 from torchsmooth._likelihoods.likelihood import Likelihood, calibrated
 
-# If the logarithms look normal, the mean is right to about 10%, which sets the prior's precision.
-_START, _PRIOR_PRECISIONS = Response("exponential", (1.0,)), (100.0,)
+_START = Response("exponential", (1.0,))
+_PRIOR_PRECISIONS = (100.0,)  # if the logarithms look normal, the mean is right to about 10%
 # If the largest value is less than this multiple of the smallest, the logarithm is nearly linear.
 _LEAST_RANGE = 5.0
 

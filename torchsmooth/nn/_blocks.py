@@ -103,7 +103,8 @@ class SmoothDenoiser(_BlockLayer):
         if not isinstance(padded, bool):
             raise TypeError(f"padded must be True or False, not {padded!r}; pad y itself with NaN")
         settings.check_choice(search, "search", (False, True))
-        self.padded, self.search = padded, search
+        self.padded = padded
+        self.search = search
         self.temperature = (
             None if temperature is None else settings.check_number(temperature, "temperature")
         )
@@ -319,7 +320,8 @@ class LearnedOrderDenoiser(_BlockLayer):
 
     def set_extra_state(self, state: Tensor) -> None:
         check_version(state, _STATE_VERSION)
-        self.hardened, self.temperature = bool(state[1]), float(state[2])
+        self.hardened = bool(state[1])
+        self.temperature = float(state[2])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

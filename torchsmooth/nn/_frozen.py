@@ -16,7 +16,7 @@ from torchsmooth._result.estimate import Estimate
 from torchsmooth.nn._base import FullPrecisionModule, check_version, masked
 
 _STATE_VERSION = 2  # version 1 has no nearest rows
-# buffers that exist only if the fit was to a table
+# These buffers exist only if the fit was to a table.
 _NEAR = [f"near_{name}" for name in KnownRows._fields]
 
 

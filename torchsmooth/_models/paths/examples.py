@@ -31,7 +31,8 @@ def loop_value(network: Network, loops: Array, data: Resident, edges: int) -> fl
 
     If none of these cells is observed, they get the density of the others.
     """
-    size, order = min(data.shape), len(data.shape)
+    size = min(data.shape)
+    order = len(data.shape)
     steps = torch.arange(size, device=data.device)
     is_missing = data.gap_test()([steps, *(steps.roll(shift) for shift in range(order - 1))])
     observed = (size**order - math.perm(size, order)) * (1 - float(is_missing.float().mean()))

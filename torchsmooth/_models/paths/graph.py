@@ -80,7 +80,8 @@ class Graph:
         if not self.is_undirected:
             yield from self.sided.features(Pairs(pairs.first, pairs.second + self.shape[0]))
         if self.is_directed:
-            size, both = self.shape[0], self.sided.graph
+            size = self.shape[0]
+            both = self.sided.graph
             yield np.log1p(pairs.dots(both[:size, size:], both[size:, :size]))  # i -> k -> j
             yield np.asarray(is_returned)
 

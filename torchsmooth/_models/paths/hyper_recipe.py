@@ -20,9 +20,12 @@ from torchsmooth._models.paths.hypergraph import Hypergraph, distinct_rows
 from torchsmooth._models.paths.network import fit_network
 from torchsmooth._sources.resident import Resident
 
-HIGHEST_ORDER, MOST_VERTICES = 4, 1 << 21  # a face's key must fit 64 bits
-# More random groups than this gained little on the contact data of two schools.
-_LEAST_DRAWS, _DRAWS_PER_EDGE = 50_000, 8
+# These limits keep a face's key within 64 bits.
+HIGHEST_ORDER = 4
+MOST_VERTICES = 1 << 21
+# More random groups than these gained little on the data of two schools.
+_LEAST_DRAWS = 50_000
+_DRAWS_PER_EDGE = 8
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,8 @@ class HyperRule:
 
     def at(self, cells: Tensor) -> Tensor:
         groups = np.sort(cells.cpu().numpy(), 1)
-        values, is_group = np.full(len(groups), self.loop, np.float32), np.diff(groups).all(1)
+        values = np.full(len(groups), self.loop, np.float32)
+        is_group = np.diff(groups).all(1)
         groups, copies = distinct_rows(groups[is_group], self.graph.size)
         found = np.empty(len(groups), np.float32)
         for start in range(0, len(groups), _GROUPS_AT_ONCE):
@@ -46,12 +47,15 @@ class HyperRule:
     def shortlist(self, count: int) -> Tensor:
         """Return non-edges whose pairs share the most edges, and some random likely ones."""
         graph = self.graph
-        groups, scores = graph.edges[:0], np.empty(0)
+        groups = graph.edges[:0]
+        scores = np.empty(0)
         for found, nearness in graph.closures():
             is_open = np.diff(found).all(1) & (graph.edge_numbers(found) < 0)
-            groups, scores = np.r_[groups, found[is_open]], np.r_[scores, nearness[is_open]]
+            groups = np.r_[groups, found[is_open]]
+            scores = np.r_[scores, nearness[is_open]]
             kept = largest(np.arange(len(groups)), scores, graph.order * count)
-            groups, scores = groups[kept], scores[kept]
+            groups = groups[kept]
+            scores = scores[kept]
         groups = np.r_[groups, graph.drawn(count, np.random.default_rng(0))]
         return torch.from_numpy(groups[graph.edge_numbers(groups) < 0])
 
@@ -62,10 +66,12 @@ class HyperRule:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], shape: Sequence[int]) -> "HyperRule":
         """Rebuild the rule from its `tensors`, and raise an error if they are inconsistent."""
-        edges, values = arrays["edges"], arrays["values"]
+        edges = arrays["edges"]
+        values = arrays["values"]
         is_shaped = edges.dtype == np.int64 and edges.shape == (len(values), len(shape))
         if not is_shaped or (np.diff(edges, prepend=-1, append=min(shape)) <= 0).any():
             raise ValueError("its edges do not fit its shape")
-        graph, network = Hypergraph(edges, values, shape[0]), Network.from_arrays(arrays)
+        graph = Hypergraph(edges, values, shape[0])
+        network = Network.from_arrays(arrays)
         network(graph.features(edges[:1]))  # raises an error if the number of features differs
         return cls(graph, network, float(arrays["loop"]))

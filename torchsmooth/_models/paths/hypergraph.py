@@ -34,7 +34,9 @@ class Hypergraph:
     """
 
     def __init__(self, edges: Array, values: Array, size: int) -> None:
-        self.edges, self.values, self.size = edges, values, size
+        self.edges = edges
+        self.values = values
+        self.size = size
         self.order = order = edges.shape[1]
         self._pairs = np.array([*itertools.combinations(range(order), 2)]).T
         self._face_modes = np.array([np.delete(np.arange(order), n) for n in range(order)])
@@ -75,7 +77,8 @@ class Hypergraph:
         """Return the probability of each sorted group in one draw, as if it were not an edge."""
         own = (self.edge_numbers(groups) >= 0)[:, None]
         degrees = self._degrees[groups].astype(float) - own
-        chances, orders = degrees / self.edges.size, math.factorial(self.order)
+        chances = degrees / self.edges.size
+        orders = math.factorial(self.order)
         faces = (np.diff(self._links.indptr)[self._faces(groups)] - own) / self.edges.size
         counts = np.zeros((len(groups), self.order, self.order))
         counts[:, *self._pairs] = _entries(self.counts, *self._ends(groups)).T - own
@@ -104,7 +107,8 @@ class Hypergraph:
     def _features(self, groups: Array) -> Iterator[Array]:
         """Yield the features, sorted over the vertices, pairs or faces so as to be symmetric."""
         numbers = self.edge_numbers(groups)
-        own, (first, second) = (numbers >= 0).astype(np.float32), self._pairs
+        own = (numbers >= 0).astype(np.float32)
+        first, second = self._pairs
         degrees = self._degrees[groups.T] - own
         counts = _entries(self.counts, *self._ends(groups)) - own
         roots = np.sqrt(degrees.clip(min=1))
@@ -140,7 +144,8 @@ class Hypergraph:
 
     def _completions(self, groups: Array, own: Array) -> Iterator[Array]:
         """Yield how many other vertices complete two of a group's faces, three, and so on."""
-        faces, links = self._faces(groups), self._links
+        faces = self._faces(groups)
+        links = self._links
         sizes = np.diff(links.indptr)[faces]
         marks = with_data(links, np.ones(links.nnz, np.int8))
         tallies = np.zeros((len(groups), self.order + 1), np.float32)
@@ -198,7 +203,8 @@ class Hypergraph:
 
     def _faces(self, groups: Array) -> Array:
         """Return each face's row of `_links`. The last row stands for all faces in no edge."""
-        keys, known = self._keys(groups), self._face_keys
+        keys = self._keys(groups)
+        known = self._face_keys
         places = np.searchsorted(known, keys)
         return np.where(known[places.clip(max=len(known) - 1)] == keys, places, len(known))
 

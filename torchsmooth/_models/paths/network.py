@@ -10,7 +10,9 @@ from scipy.special import expit, log_expit
 from torchsmooth._inputs.modes import Array
 from torchsmooth._models.family import Task
 
-_HIDDEN, _ITERATIONS = 16, 120  # chosen on the USAir graph, and on one split each of NS and Router
+# These two were chosen on the USAir graph, and on one split each of NS and Router.
+_HIDDEN = 16
+_ITERATIONS = 120
 # With a smaller penalty, the highest probabilities are overconfident on data whose true ones are
 # known.
 _RIDGE = 30.0
@@ -51,11 +53,13 @@ def fit_network(
     A target is 0 for a non-edge, and the edge's value otherwise.
     """
     labels = targets > 0
-    centres, scales = features.mean(1), features.std(1)
+    centres = features.mean(1)
+    scales = features.std(1)
     scales[scales < 1e-4] = np.inf  # a constant feature gets no weight
     x = (features - centres[:, None]) / scales[:, None]
     x = np.vstack([x, np.ones_like(x[:1])])
-    level, signs = offsets.mean(), np.where(labels, -1, 1).astype(np.float32)
+    level = offsets.mean()
+    signs = np.where(labels, -1, 1).astype(np.float32)
     offsets = (offsets - level).astype(np.float32)
 
     def unpacked(flat: Array) -> tuple[Array, Array]:
@@ -71,7 +75,8 @@ def fit_network(
         hidden = np.tanh(layer[1:])
         negative_margins = signs * (layer[0] + outputs @ hidden + offsets)
         slopes = signs * expit(negative_margins)
-        layer[0], layer[1:] = slopes, (1 - hidden * hidden) * outputs[:, None] * slopes
+        layer[0] = slopes
+        layer[1:] = (1 - hidden * hidden) * outputs[:, None] * slopes
         gradient = np.r_[hidden @ slopes, (layer @ x.T).ravel()] + ridges * flat
         total = np.logaddexp(0, negative_margins).sum(dtype=np.float64) + ridges @ flat**2 / 2
         return total / len(signs), gradient / len(signs)

@@ -33,14 +33,17 @@ _SHIFT_PAIRS = 1 << 13
 # These are the numbers of non-edges drawn per edge. Uniform draws decide the ranking of most pairs,
 # but in a large graph they never include the likely pairs. Draws by degree and through a common
 # neighbour do.
-_UNIFORM, _BY_DEGREE, _BY_WEDGE = 3, 1, 1
+_UNIFORM = 3
+_BY_DEGREE = 1
+_BY_WEDGE = 1
 _MOST_GROUP_DENSITY = 0.25  # a few large edges fill much of a small hypergraph
 _MOST_INDICES = 1 << 30  # SciPy's sparse indices have 32 bits here
 
 
 def start(split: Split, task: Task) -> Entry | None:
     """Start the family if the data is 0/1 values or counts, and mostly zeros."""
-    whole, order = split.whole, len(split.whole.shape)
+    whole = split.whole
+    order = len(split.whole.shape)
     is_graph = order == 2 and sum(whole.shape) <= _MOST_INDICES
     is_hypergraph = 2 < order <= HIGHEST_ORDER and max(whole.shape) < MOST_VERTICES
     is_hypergraph = is_hypergraph and whole.is_symmetric
@@ -61,11 +64,15 @@ class _Paths(Recipe):
 
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
         data = data.reliable()
-        (rows, columns), (cells, values) = data.shape, edges_of(data)
+        rows, columns = data.shape
+        cells, values = edges_of(data)
         is_loop = (cells[:, 0] == cells[:, 1]) & (rows == columns)
-        cells, loops, values = cells[~is_loop], values[is_loop], values[~is_loop]
+        cells = cells[~is_loop]
+        loops = values[is_loop]
+        values = values[~is_loop]
         if self.is_undirected:
-            cells, values = np.r_[cells, cells[:, ::-1]], np.r_[values, values]
+            cells = np.r_[cells, cells[:, ::-1]]
+            values = np.r_[values, values]
         keys, first = np.unique(cells @ [columns, 1], return_index=True)
         graph = Graph(keys, (rows, columns), self.is_undirected)
         random = np.random.default_rng(derive_seed(self.task.seed, PATHS))
@@ -106,7 +113,8 @@ def _examples(
     edges = graph.keys[graph.keys < graph.mirrored(graph.keys)] if copies > 1 else graph.keys
     groups = graph.groups(edges)
     for group in range(min(GROUPS, math.ceil(ENOUGH_EDGES * GROUPS / max(len(edges), 1)))):
-        rest, hidden = graph.without(group), random.permutation(edges[groups == group])
+        rest = graph.without(group)
+        hidden = random.permutation(edges[groups == group])
         hidden = hidden[:ENOUGH_EDGES]
         if not (len(hidden) and len(rest.keys)):
             continue
@@ -116,10 +124,12 @@ def _examples(
             drawn = drawn[drawn % (graph.shape[0] + 1) != 0]
         keys = np.r_[hidden, _observed(graph, drawn, is_missing, data.device)]
         rates = _rates(rest, rest.pairs_of(keys)) * len(hidden) * copies
-        offsets, is_returned = np.log(len(hidden) / len(edges) / rates), np.zeros(len(keys), bool)
+        offsets = np.log(len(hidden) / len(edges) / rates)
+        is_returned = np.zeros(len(keys), bool)
         if graph.is_directed:  # the reverse of each removed edge is included, without sampling
             reverse = _observed(graph, graph.mirrored(hidden), is_missing, data.device)
-            keys, offsets = np.r_[keys, reverse], np.r_[offsets, np.zeros(len(reverse))]
+            keys = np.r_[keys, reverse]
+            offsets = np.r_[offsets, np.zeros(len(reverse))]
             is_returned = np.r_[is_returned, np.ones(len(reverse), bool)]
         yield rest.features(rest.pairs_of(keys), is_returned), keys, offsets
         on_step()

@@ -31,7 +31,8 @@ class PathRule:
 
     def at(self, cells: Tensor) -> Tensor:
         keys = self.graph.keys_of(Pairs(*cells.cpu().numpy().T))
-        logits, is_open = np.empty(len(keys), np.float32), ~is_among(keys, self.graph.linked)
+        logits = np.empty(len(keys), np.float32)
+        is_open = ~is_among(keys, self.graph.linked)
         logits[is_open] = self._listed(self.graph, keys[is_open])
         return torch.from_numpy(self._completed(logits, keys)).to(cells.device)
 
@@ -70,14 +71,16 @@ class PathRule:
     def _of_linked(self) -> Array:
         """The logits of the linked pairs, each without its group of edges, as in training."""
         keys = self.graph.linked
-        groups, logits = self.graph.groups(keys), np.empty(len(keys), np.float32)
+        groups = self.graph.groups(keys)
+        logits = np.empty(len(keys), np.float32)
         for group in range(GROUPS):
             logits[groups == group] = self._listed(self.graph.without(group), keys[groups == group])
         return logits
 
     def shortlist(self, count: int) -> Tensor:
         """Return (n, 2) non-edges: `count` each by walks, by degrees and by reciprocity."""
-        graph, (rows, columns) = self.graph, self.graph.shape
+        graph = self.graph
+        rows, columns = self.graph.shape
         if graph.is_square:
             near = graph.plain.walks[1] + graph.plain.walks[2]
         else:
@@ -109,12 +112,13 @@ class PathRule:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], shape: Sequence[int]) -> "PathRule":
         """Rebuild the rule from its `tensors`, and raise an error if they are inconsistent."""
-        (rows, columns), keys = shape, arrays["keys"]
+        rows, columns = shape
+        keys = arrays["keys"]
         if keys.dtype != np.int64 or (np.diff(np.r_[-1, keys, rows * columns]) <= 0).any():
             raise ValueError("its edges do not fit its shape")
         graph = Graph(keys, (rows, columns), bool(arrays["undirected"]))
         network = Network.from_arrays(arrays)
-        empty = Graph(keys[:0], (2, 2 + (rows != columns)), graph.is_undirected)
+        empty = Graph(keys[:0], (2, 2 if rows == columns else 3), graph.is_undirected)
         # This raises an error if the number of features differs.
         network(empty.features(empty.pairs_of(np.array([1]))))
         return cls(graph, network, float(arrays["loop"]))

@@ -14,10 +14,11 @@ from scipy.sparse.csgraph import connected_components
 from torchsmooth._inputs.modes import Array
 
 _STEPS = 4  # the steps of the walk from each end of a pair
-# A step from one vertex follows a limited number of edges, its reach. That is the first number
-# divided by the number of vertices, clipped to the other two. Small graphs thus get nearly exact
-# walks.
-_EDGES_FOLLOWED, _LEAST_REACH, _MOST_REACH = 1 << 22, 64, 1024
+# A step from one vertex follows a limited number of edges, its reach. That is `_EDGES_FOLLOWED`
+# divided by the number of vertices, within two limits. Small graphs thus get nearly exact walks.
+_EDGES_FOLLOWED = 1 << 22
+_LEAST_REACH = 64
+_MOST_REACH = 1024
 _NEGLIGIBLE_WEIGHT = 1e-5  # a normalised walk weight below this is as good as zero
 _ENTRIES_AT_ONCE = 1 << 22  # bounds the temporaries
 
@@ -69,7 +70,8 @@ class Walks:
     """
 
     def __init__(self, graph: csr_array, two_sides: bool) -> None:
-        self.graph, self._two_sides = graph, two_sides
+        self.graph = graph
+        self._two_sides = two_sides
         self.degrees = np.diff(graph.indptr)
         self._shares = 1 / self.degrees.clip(min=1).astype(np.float32)
         self.walks = [*self._walks()]
@@ -91,7 +93,8 @@ class Walks:
 
     def _walks(self) -> Iterator[csr_array]:
         """Yield powers of D^-1/2 A D^-1/2, ending walks below 1 / reach probability per edge."""
-        size, roots = len(self.degrees), np.sqrt(self._shares)
+        size = len(self.degrees)
+        roots = np.sqrt(self._shares)
         reach = min(max(_EDGES_FOLLOWED // size, _LEAST_REACH), _MOST_REACH)
         step = with_data(self.graph, np.repeat(roots, self.degrees) * roots[self.graph.indices])
         walk = csr_array(
@@ -113,7 +116,8 @@ class Walks:
         # Searching from the end with fewer neighbours bounds the cost of hubs.
         is_lower = self.degrees[pairs.first] <= self.degrees[pairs.second]
         low, high = np.where(is_lower, pairs, pairs[::-1])
-        size, sums = len(self.degrees), np.zeros((2, len(low)), np.float32)
+        size = len(self.degrees)
+        sums = np.zeros((2, len(low)), np.float32)
         edges = np.repeat(np.arange(size), self.degrees) * size + graph.indices
         ordering = high.argsort(kind="stable")  # so that the searches stay in the cache
         for run in runs(self.degrees[low[ordering]]):
@@ -134,7 +138,8 @@ class Walks:
                 np.log1p(allocation / _NEGLIGIBLE_WEIGHT),
             )
         for length in (3, 5, 7) if self._two_sides else (3, 4, 5, 6, 8):
-            short, long = self.walks[length // 2 - 1], self.walks[(length - 1) // 2]
+            short = self.walks[length // 2 - 1]
+            long = self.walks[(length - 1) // 2]
             weights = pairs.dots(short, long)
             if length % 2:
                 weights = (weights + pairs.dots(long, short)) / 2

@@ -16,7 +16,8 @@ from torchsmooth._models.time.structure import Structure
 GROUP = 96
 STEPS_PER_SERIES = 4  # A group needs this many time steps per series to estimate its coherences.
 _POWER_STEPS = 12  # an axis that converges more slowly is hardly better than the next
-_LONGEST_DELAY, _COMPARED_STEPS = 48, 4096
+_LONGEST_DELAY = 48
+_COMPARED_STEPS = 4096
 # A correlation must exceed this many standard errors, since thousands of them are tested.
 _SIGNIFICANT_Z = 5.0
 _LAG_MARGIN = 1.3  # a lagged correlation must exceed the unlagged one by this factor
@@ -43,10 +44,13 @@ def grouped_order(series: Tensor, groups: int) -> Tensor:
     The last entries are repeats that fill up the last group. The series are bisected recursively:
     all parts are halved at once, each along its own principal axis.
     """
-    count, device = series.shape[1], series.device
-    width, steps = -(-count // groups), normalize(series.diff(dim=0).T.float())
+    count = series.shape[1]
+    device = series.device
+    width = -(-count // groups)
+    steps = normalize(series.diff(dim=0).T.float())
     steps = steps[:, :: max(1, steps.shape[1] // 512)]
-    order, sizes = torch.arange(count, device=device), [count]
+    order = torch.arange(count, device=device)
+    sizes = [count]
     while max(sizes) > width:
         ends = order.new_tensor(sizes).cumsum(0)
         places = torch.arange(count, device=device)

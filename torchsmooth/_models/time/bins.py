@@ -61,10 +61,12 @@ class Bins(NamedTuple):
 
     def series(self, data: Resident) -> Series:
         """Return the weighted mean and the mean weight of each bin, in one pass."""
-        mode, shape = self.mode, (len(self.centres), *self._others)
+        mode = self.mode
+        shape = (len(self.centres), *self._others)
         tables = [torch.zeros(shape, dtype=data.dtype, device=data.device) for _ in range(2)]
         for batch in data.batches():
-            tile, bins = batch.tile or (), batch.indices[mode].flatten() // self.width
+            tile = batch.tile or ()
+            bins = batch.indices[mode].flatten() // self.width
             for table, x in zip(tables, (batch.weighted(), batch.cell_weights), strict=True):
                 table[:, *tile[:mode], *tile[mode + 1 :]].index_add_(0, bins, x.movedim(mode, 0))
         sums, weights = (table.view(len(table), -1) for table in data.added(tables))

@@ -16,9 +16,8 @@ from torchsmooth._models.time.structure import Structure
 from torchsmooth._models.time.walk import Walk
 
 LAGS = "lags between series"
-# If less than the first number's share of the cells is observed, the rounds of learning increase in
-# proportion, by at most the second number.
-_USUAL_SHARE, _MOST_SLOWED = 0.3, 3.0
+_USUAL_SHARE = 0.3  # if a smaller share of the cells is observed, learning takes more rounds
+_MOST_SLOWED = 3.0  # the rounds grow by at most this factor
 # With this many observed steps, a series' noise variance is shrunk halfway to the mean of all
 # series.
 _FEW_STEPS = 4
@@ -54,7 +53,8 @@ def fitted_lags(
     nothing else.
     """
     alignment = known.alignment if known else Alignment.of(folds[0])
-    order, count = alignment.order, folds[0].values.shape[1]
+    order = alignment.order
+    count = folds[0].values.shape[1]
     rows = positions.round().long()
     length = next_fast_len(math.ceil((1 + _PADDING) * int(rows[-1])) + 16, True)
     places = ((rows[:, None] - alignment.delays) % length)[:, None].expand(-1, len(folds), -1)

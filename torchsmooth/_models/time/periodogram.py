@@ -10,10 +10,10 @@ from torch import Tensor
 
 _FEWEST_TURNS = 2.5  # A cycle must repeat this often within the record, or it counts as a trend.
 _OVERSAMPLING = 8
-_FALSE_ALARM, _MARGIN = 1e-3, 1.4  # the margin allows for error in the background
-# The running median's half-width is at least the first number of bins, or else the second number
-# times the frequency.
-_BACKGROUND_BINS, _BACKGROUND_WIDTH = 12, 0.25
+_FALSE_ALARM = 1e-3
+_MARGIN = 1.4  # allows for error in the estimated background
+_BACKGROUND_BINS = 12  # the least half-width of the running median
+_BACKGROUND_WIDTH = 0.25  # its half-width otherwise, as a share of the frequency
 _MOST_HARMONICS = 40  # per cycle
 _MULTIPLES = range(2, 13)
 _SPREAD_BINS = 80  # the least half-width over which the ratios' spread is measured
@@ -43,7 +43,8 @@ def strongest_period(filled: Tensor, known: Sequence[float]) -> float | None:
     steps = (steps - steps.mean(0)) / steps.std(0).clamp(min=1e-30)
     taper = torch.arange(length, device=filled.device).add(0.5).mul(math.pi / length).sin().sqrt()
     powers = torch.fft.rfft((steps * taper[:, None]).float(), size, 0).abs().square_().mean(1)
-    power, turns = powers.cpu().double().numpy(), np.arange(size // 2 + 1) * length / size
+    power = powers.cpu().double().numpy()
+    turns = np.arange(size // 2 + 1) * length / size
     ratios = power / _background(power, turns)
     limit = _limits(ratios, turns, filled.shape[1])
     is_peak = (power == ndimage.maximum_filter1d(power, 4 * _OVERSAMPLING)) & (ratios > limit)
@@ -85,7 +86,8 @@ def _limits(ratios: np.ndarray, turns: np.ndarray, series: int) -> np.ndarray:
     Correlated series average out less, so the effective number of series is estimated from the
     spread of the ratios.
     """
-    knots, shapes = np.geomspace(1, turns[-1], 12), np.geomspace(1, series + 1e-9, 12)
+    knots = np.geomspace(1, turns[-1], 12)
+    shapes = np.geomspace(1, series + 1e-9, 12)
     reaches = np.maximum(_SPREAD_BINS, knots / 2)
     ends = np.searchsorted(turns, [knots - reaches, knots + reaches])
     seen = [np.quantile(ratios[start:stop], 0.85) for start, stop in ends.T]

@@ -10,9 +10,10 @@ from torchsmooth._models.time.periodogram import harmonics, strongest_period
 from torchsmooth._models.time.structure import fitted_structure, likeliest_walk
 from torchsmooth._models.time.walk import Walk
 
-# The search finds at most the first number of cycles. It uses as many series as hold the second
-# number of cells, and at least the third number.
-_MOST_CYCLES, _CYCLE_CELLS, _CYCLE_SERIES = 4, 1 << 17, 4
+_MOST_CYCLES = 4
+# The search uses as many series as hold `_CYCLE_CELLS` cells, and at least `_CYCLE_SERIES`.
+_CYCLE_CELLS = 1 << 17
+_CYCLE_SERIES = 4
 # A harmonic whose mean squared z-score is below this would be shrunk to zero, and is dropped.
 _KEPT_SCORE = 2.0
 _LEAST_POWER = 1e-3  # as a share of the series' variance
@@ -25,22 +26,23 @@ def find_cycles(
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """Return the periods, the strongest first, and the frequencies of significant harmonics."""
     count = max(_CYCLE_SERIES, _CYCLE_CELLS // len(values))
-    chosen = (
-        weights.sign()
-        .sum(0)
-        .argsort(descending=True, stable=True)[: 2 * count : 1 + (values.shape[1] > 2 * count)][
-            :count
-        ]
-    )
-    values, weights, span = values[:, chosen], weights[:, chosen], float(positions[-1])
+    most_observed = weights.sign().sum(0).argsort(descending=True, stable=True)
+    chosen = most_observed[: 2 * count : 2 if values.shape[1] > 2 * count else 1][:count]
+    values = values[:, chosen]
+    weights = weights[:, chosen]
+    span = float(positions[-1])
     if span > _LONGEST_LATTICE * len(values):
         return (), ()
     lattice = torch.arange(math.floor(span) + 1, device=values.device).to(positions)
     right = torch.searchsorted(positions, lattice).clamp_(1, len(values) - 1)
     along = ((lattice - positions[right - 1]) / (positions[right] - positions[right - 1]))[:, None]
-    along, walk = along.to(values.dtype), None
+    along = along.to(values.dtype)
+    walk = None
     lines = Walk(values.new_full((1,), 100 * span), values.new_full((1,), 1e-3))
-    powers, tried, frequencies, rest = dict[float, float](), list[float](), list[float](), values
+    powers = dict[float, float]()
+    tried = list[float]()
+    frequencies = list[float]()
+    rest = values
     for _ in range(_MOST_CYCLES):
         fit = fitted_structure(rest, weights, positions, (), lines)
         filled = fit.regular + fit.wandering
@@ -53,14 +55,13 @@ def find_cycles(
         fit = fitted_structure(values, weights, positions, [*frequencies, *new], walk)
         walk = likeliest_walk(values - fit.regular, weights, positions)
         fit = fitted_structure(values, weights, positions, [*frequencies, *new], walk)
-        scores, power = (
-            fit.scores[len(frequencies) :].tolist(),
-            float(fit.powers[len(frequencies) :].sum()),
-        )
+        scores = fit.scores[len(frequencies) :].tolist()
+        power = float(fit.powers[len(frequencies) :].sum())
         tried.append(period)
         if power > _LEAST_POWER:
             frequencies += [f for f, score in zip(new, scores, strict=True) if score > _KEPT_SCORE]
-            powers[period], rest = power, values - fit.regular
+            powers[period] = power
+            rest = values - fit.regular
     return _named(powers), tuple(frequencies)
 
 

@@ -21,9 +21,9 @@ from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import PerCell, Resident
 
 STRUCTURE = "trends and cycles"
-# These are the rounds of learning the lags in a first trial, in a full fit, and after a warm start
-# from a fit to most of the cells.
-_TRIAL, _FULL, _FURTHER = 2, 7, 2
+_TRIAL = 2  # rounds of learning the lags in a first trial
+_FULL = 7  # rounds in a full fit
+_FURTHER = 2  # rounds after a warm start from a fit to most of the cells
 _BYTES_PER_CELL = 400  # at the peak of a fit of the lags, with the last fit's state
 _BATCH_CELLS = 1 << 19  # cells of the folds that are fitted together; more would not stay in cache
 
@@ -122,7 +122,8 @@ class _Time(Recipe):
         return lambda batch: bins.at_cells(table(), [*batch.indices]) * batch.cell_weights.sign()
 
     def _model(self, name: str, table: Tensor, data: Resident, mean_leverage: float) -> Model:
-        mode, width = self.bins.mode, self.bins.width
+        mode = self.bins.mode
+        width = self.bins.width
         return Model(
             f"{name} along {data.labels.names[mode]}",
             [self.bins.term(data.agreed(table))],

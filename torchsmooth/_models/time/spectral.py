@@ -18,7 +18,8 @@ from torchsmooth._core.runtime import widest_float
 from torchsmooth._models.time.walk import Smoother, Walk
 
 # Bands have equal widths in log(frequency + offset), with the frequency in cycles per record.
-_BANDS, _BAND_OFFSET = 16, 60.0
+_BANDS = 16
+_BAND_OFFSET = 60.0
 # Each solve has a limit on its steps, the steps after which convergence is tested (which
 # synchronises with the host), and a tolerance per cell. A rough solve ends at once if the series
 # are nearly independent, and otherwise seldom before its limit.
@@ -29,7 +30,8 @@ _FULL_SOLVE = 400, (4, 12, 20, 28, 38, 52, *range(72, 400, 24), 400), 1e-3
 _DAMPING = 0.15
 # A band's coherence is shrunk towards that of its neighbours and towards independence. These are
 # the priors' weights, in frequencies per series.
-_NEIGHBOURS, _INDEPENDENCE = 20.0, 0.03
+_NEIGHBOURS = 20.0
+_INDEPENDENCE = 0.03
 _PEAK_EDGES = (1.5, 4.0, 10.0, 25.0, 60.0)  # distances from a harmonic, in cycles per record
 # This is the weight, in draws, of the prior that the power near a peak is that of the current
 # spectrum.
@@ -67,7 +69,8 @@ class Spectral:
         self._walk_levels = self._amplitudes.log().mean(1)
         self._identity = torch.eye(width, dtype=observed.dtype.to_complex(), device=observed.device)
         self._roots = self._inverse_roots = self._identity.expand(bands + 1, groups, -1, -1)
-        self._precisions, self._walk = self._chunks.of(self._roots), walk
+        self._precisions = self._chunks.of(self._roots)
+        self._walk = walk
         self._classes = _peak_classes(turns, [f * self._length for f in peaks])
         self._gains = turns.new_zeros(folds, 1 + len(peaks) * len(_PEAK_EDGES))
         self.observe(observed)
@@ -111,7 +114,8 @@ class Spectral:
         sizes = covariances.diagonal(dim1=2, dim2=3).real.clamp(1e-2, 1e2).sqrt()
         coherences = covariances / (sizes[..., None] * sizes[..., None, :])
         self._amplitudes *= torch.einsum("bf,bgs->gfs", self._shares, sizes.log()).exp_()
-        counts, width = self._shares.sum(1)[:, None, None, None], len(self._identity)
+        counts = self._shares.sum(1)[:, None, None, None]
+        width = len(self._identity)
         bands = torch.arange(len(counts), device=counts.device)
         nearness = (-(bands - bands[:, None]).square() / 8).exp() * counts.flatten().sqrt()
         nearness = (nearness / nearness.sum(1, keepdim=True)).to(coherences.dtype)

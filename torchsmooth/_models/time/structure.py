@@ -17,7 +17,8 @@ from torchsmooth._models.time.walk import Smoother, Walk
 _STIFFNESSES = (1e-3, 0.03, 0.2, 1.0, 5.0, 30.0, 300.0, 1e4)
 _MEMORIES = (2.0, 6.0, 20.0, 80.0, 400.0)  # a random walk is tried as well
 # The walk is chosen on at least this many cells and steps, if the data has them.
-_TRIAL_CELLS, _TRIAL_STEPS = 1 << 16, 1024
+_TRIAL_CELLS = 1 << 16
+_TRIAL_STEPS = 1024
 # Log likelihoods within this distance tie. A random walk wins a tie, as it is less prone to
 # spurious trends.
 _TIE = 2.0
@@ -66,7 +67,8 @@ def likeliest_walk(
         x[busiest : busiest + steps] for x in (values, weights, positions)
     )
     positions = positions - positions[0]
-    lines, choices = regressors(positions, (), values.dtype), values.new_tensor(_STIFFNESSES)
+    lines = regressors(positions, (), values.dtype)
+    choices = values.new_tensor(_STIFFNESSES)
     memories = values.new_tensor([0, *short_memories[::-1]])[:, None]
     memories[0] = 100 * (positions[-1] + 1)
     numbers = _NUMBERS_PER_TRIAL * len(choices) * steps
@@ -127,7 +129,8 @@ class _LeastSquares(NamedTuple):
 
 
 def _least_squares(smoother: Smoother, values: Tensor, design: Tensor) -> _LeastSquares:
-    wide, products = widest_float(values.device), []
+    wide = widest_float(values.device)
+    products = []
     for columns in design.split(max(1, _CHUNK * work_factor(values.device) // values.numel()), 1):
         whitened = smoother.whitened(columns)
         grams = (design.T @ whitened.flatten(1)).unflatten(1, whitened.shape[1:])
@@ -135,7 +138,8 @@ def _least_squares(smoother: Smoother, values: Tensor, design: Tensor) -> _Least
     both = torch.cat(products, 1).permute(2, 1, 0).to(wide)
     # A regressor that is 0 in all of a series' observed cells is only rounding error once whitened.
     both *= both.diagonal(dim1=1, dim2=2)[..., None] != 0
-    grams, moments = both[..., :-1], both[..., -1]
+    grams = both[..., :-1]
+    moments = both[..., -1]
     least_precision = max(_LEAST_PRECISION, _GRAM_ROUNDING * torch.finfo(values.dtype).eps)
     ridge = least_precision * grams.diagonal(dim1=1, dim2=2).abs() + 1e-30
     inverses = torch.linalg.inv_ex(grams + ridge.diag_embed()).inverse
