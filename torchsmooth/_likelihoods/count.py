@@ -39,7 +39,7 @@ class Count(Likelihood):
 
     def is_plausible(self, values: Tensor) -> bool:
         usual = values.quantile(0.99, interpolation="higher")
-        # so that a typing error is not taken for the maximum
+        # Far outliers are dropped, so that a typing error is not taken for the maximum.
         values = values[values <= 3 * usual + 10]
         at_top = int((values == values.max()).sum())
         return at_top <= max(2, _MOST_AT_MAXIMUM * len(values)) < len(values)
