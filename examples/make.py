@@ -48,8 +48,19 @@ def outage() -> None:
     table.drop(times[150:198]).rename_axis(columns="sensor").to_csv(HERE / "outage.csv")
 
 
+def meetings() -> None:
+    teams, lines = RNG.permutation(60).reshape(4, 15), []
+    for _ in range(260):
+        people = set(RNG.choice(teams[RNG.integers(4)], RNG.integers(2, 5), replace=False))
+        if RNG.random() < 0.15:  # A guest joins them.
+            people.add(RNG.integers(60))
+        lines.append(",".join(f"p{person + 1}" for person in sorted(people)) + "\n")
+    (HERE / "meetings.txt").write_text("".join(lines))
+
+
 if __name__ == "__main__":
     ratings()
     edges()
     sensors()
     outage()
+    meetings()
