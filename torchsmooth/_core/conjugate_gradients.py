@@ -59,4 +59,4 @@ def conjugate_gradients(
 
 
 def _largest(sizes: Tensor) -> float:
-    return float(sizes.max()) if sizes.numel() else 0.0
+    return float(sizes.detach().max()) if sizes.numel() else 0.0

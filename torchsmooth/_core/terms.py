@@ -51,7 +51,8 @@ class Tucker:
         )
         zeros = sum(math.prod(f.shape) for f in self.factors if isinstance(f, BlockFactor))
         dense_work = self.core.numel() / len(self.core) + zeros / max(len(indices), 1)
-        if dense_work <= _GATHER_COST * touched:
+        has_dense_factor = any(isinstance(factor, Tensor) for factor in self.factors)
+        if has_dense_factor and dense_work <= _GATHER_COST * touched:
             return self._predict_dense(indices)
         chunks = indices.split(max(1, tile_cells(indices.device) // touched))
         return torch.cat([self._predict(chunk) for chunk in chunks])

@@ -145,7 +145,7 @@ def _left_out_repeats(data: Resident) -> float:
 def _ranking(
     race: Race, shares: Mapping[str, Sequence[float]], gaps: Gaps, outcome: Outcome
 ) -> tuple[list[Model], tuple[Candidate, ...], list[str]]:
-    """All models, the best first, as candidates, and their families. Weights are means over cells."""
+    """All models with the best first, the same as candidates, and their families' titles."""
     least, models = min(outcome.candidate_errors), race.models
     rows = list(zip(models, race.families, models.values(), outcome.candidate_errors, strict=True))
     rows += [

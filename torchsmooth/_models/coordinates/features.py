@@ -31,7 +31,7 @@ NAME = "coordinates, by features"
 _COORDINATES, _COMPONENTS, _WAVES = 10, 24, 32
 _POSITION_WAVES = 16  # cosines along an ordered mode
 # Adam's steps and rate: to enter the race, for a full fit, and from a fit to most of the cells.
-_TRIAL, _FULL, _FURTHER = (60, 0.1), (400, 0.06), (150, 0.03)
+_TRIAL, _FULL, _FURTHER = (100, 0.08), (400, 0.06), (150, 0.03)
 _MOMENTUM = 0.9
 _WARM_UP = 0.3  # of the steps, over which the prior is phased in; at once it would erase the start
 _START_SIZE, _START_LOG_SPREAD = 0.3, -1.5

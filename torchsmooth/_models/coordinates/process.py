@@ -66,6 +66,7 @@ _RESIDENT = [_Schedule(3, 4, 0.15), _Schedule(5, 3, 0.13)], _Schedule(5, 3, 0.07
 _LARGE = [_Schedule(3, 3, 0.15), _Schedule(2, 3, 0.1)], _Schedule(2, 2, 0.05)
 _FOLD = _Schedule(5, 4, 0.13)  # its kernels start where the race left them
 _CHEAP_PASS, _MOST_STEPS = 1 << 17, 5  # cells; beyond them a round takes up to so many times more
+_LARGE_PASS = 1 << 22  # The few rounds of `_LARGE` take the steps of at least so many cells.
 _BATCHED_CELLS = 1 << 18  # over the folds that are fitted together
 
 
@@ -245,7 +246,8 @@ class _Fit:
 
     def run(self, schedule: _Schedule, is_last: bool) -> list[Model]:
         rounds = max(2, round(schedule.rounds * self._task.effort.steps))
-        size = math.prod(self._shape) / _CHEAP_PASS
+        least_cells = _LARGE_PASS if self._folds[0].given.is_large else 0
+        size = max(math.prod(self._shape), least_cells) / _CHEAP_PASS
         steps = round(schedule.steps * min(max(1, size ** (1 / 4)), _MOST_STEPS))
         with differentiable():
             ascent = Ascent(self._parameters, PRECISIONS, schedule.rate, rounds * steps, _MOMENTUM)
