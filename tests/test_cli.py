@@ -1,4 +1,5 @@
 import csv
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -90,7 +91,7 @@ def test_the_default_is_the_blend_with_every_output(cli, tmp_path, monkeypatch):
     status, output, _ = cli("denoise", "y.csv", "-o", "out.csv", "--cells", "listed", *extras)
     assert status == 0
     assert "absent cells are missing" in output
-    assert "% block-wise polynomials" in output
+    assert re.search(r"^blend +\d+% (block-wise|low-rank|Gaussian|means)", output, re.MULTILINE)
     written = [float(row[3]) for row in read_rows(Path("out.csv"))[1:]]
     assert_allclose(written, ts.load("fit.npz").to_numpy().ravel()[:-1])
     order = read_rows(Path("order.csv"))

@@ -90,6 +90,7 @@ def test_padding_the_modes_to_one_length_changes_only_the_last_digits(monkeypatc
     y, signal = random_field((40, 12, 10), coordinates=2)
     together = ts.denoise(y, effort="quick")
     monkeypatch.setattr("torchsmooth._models.coordinates.prior._PADDED_LENGTH", 39)
+    monkeypatch.setattr("torchsmooth._models.coordinates.prior._PADDED_WORK", 0)
     apart = ts.denoise(y, effort="quick")
     assert not np.array_equal(apart, together)
     assert apart.error(signal) == pytest.approx(together.error(signal), rel=0.05)

@@ -137,7 +137,9 @@ def test_many_short_slices_are_completed_from_their_neighbours(monkeypatch):
     full = 3 * rng.normal(size=(5, 12))[kinds] + (rng.normal(size=(500, 2, 1)) * spans).sum(1)
     y = np.where(rng.random(full.shape) < 0.25, np.nan, full + rng.normal(0, 0.1, full.shape))
     candidates = {each.name.partition(",")[0]: each for each in ts.denoise(y).candidates[::-1]}
-    assert candidates["nearest rows"].error < min(candidates[n].error for n in ("CP", "Tucker"))
+    assert candidates["nearest rows"].error < min(
+        x.error for x in candidates.values() if not x.smooth
+    )
     assert candidates["nearest rows"].weight > 0.5
 
 

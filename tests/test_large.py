@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from stand_in import tree_leaves
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsmooth as ts
@@ -74,23 +73,27 @@ def test_a_core_with_an_identity_factor_is_predicted_as_it_is_expanded():
     torch.testing.assert_close(term.predict(cells), expected)
 
 
-class WidestOperand(TorchDispatchMode):
-    cells = 0
+class WideOperands(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.sizes = set()
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         result = operation(*args, **(kwargs or {}))
-        for x in tree_leaves(result):
-            if isinstance(x, torch.Tensor) and x.dtype == torch.float64:
-                self.cells = max(self.cells, x.untyped_storage().nbytes() // 8)
+        if isinstance(result, torch.Tensor) and result.dtype == torch.float64:
+            self.sizes.add(result.numel())
         return result
 
 
-@pytest.mark.parametrize("options", [{}, {"ordered": 0}, {"memory": "400kB"}], ids=str)
-def test_float32_input_is_never_widened_whole(options):
-    y, _ = random_field((100, 70, 60), coordinates=1)
-    with WidestOperand() as widest:
+@pytest.mark.parametrize("options", [{}, {"ordered": 0}, {"memory": "10kB"}], ids=str)
+def test_float32_input_is_never_widened_whole(options, monkeypatch):
+    """The sides are primes, so no other operand has a multiple of y's size."""
+    monkeypatch.setattr("torchsmooth._core.spectrum._CHUNK", 16)
+    y, _ = random_field((37, 11, 7), coordinates=1)
+    with WideOperands() as wide:
         ts.denoise(y, effort="quick", **options)
-    assert 0 < widest.cells < y.numel() / 2
+    assert wide.sizes
+    assert not [size for size in wide.sizes if size and size % y.numel() == 0]
 
 
 def test_values_and_weights_may_come_from_one_netcdf_file(tmp_path):

@@ -88,7 +88,7 @@ def test_other_methods_load_what_fits_and_refuse_the_rest(tmp_path):
 
 def test_the_command_streams_a_large_file(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("torchsmooth._io.arrays._MAPPED_BYTES", 0)
-    monkeypatch.setattr("torchsmooth._io.write._SLAB_CELLS", 100)
+    monkeypatch.setattr("torchsmooth._io.write.SLAB_CELLS", 100)
     assert isinstance(ts.read(mapped(tmp_path, HOLED).filename).values, np.memmap)
     flags = ("--blocks", "2", "--degree", "1", "--log1p", "--memory", "20kB")
     assert cli("denoise", tmp_path / "y.npy", "-o", tmp_path / "out.npy", *flags)[0] == 0
