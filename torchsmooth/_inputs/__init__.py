@@ -1,1 +1,1 @@
-"""Private: arguments, checked once, and the labels that come with them."""
+"""Private: the validation of arguments, and the labels that come with the data."""

@@ -11,7 +11,7 @@ from torchsmooth._inputs.times import timeline
 
 
 class Categories(NamedTuple):
-    """Row i has the level `codes[i]`, and a gap where that is -1."""
+    """A categorical column. Row i has the level `levels[codes[i]]`, and the code -1 is missing."""
 
     levels: Array  # as the table holds them
     codes: Array
@@ -26,7 +26,7 @@ class Categories(NamedTuple):
 
     @classmethod
     def of_fields(cls, fields: Sequence[str], missing: Collection[str]) -> "Categories":
-        """`missing` has the user's own spellings of a gap, in lower case."""
+        """Encode a column of text. `missing` has the user's missing-value words, in lower case."""
         texts = {field: as_label(field) for field in dict.fromkeys(fields)}
         # "None" is a common answer, and NA is a country or a continent among two-letter codes.
         gaps = {*MISSING_WORDS} - {"none"}
@@ -40,20 +40,20 @@ class Categories(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """The levels as text, by which those of two tables are matched."""
+        """The levels as text, which is how the levels of two tables are matched."""
         # A gap turns a column of whole numbers into floats.
         levels = (int(x) if isinstance(x, float) and x.is_integer() else x for x in self.levels)
         return [tidied(str(level)) for level in levels]
 
     @property
     def repeats(self) -> bool:
-        """Whether its rows form groups, as those of names and of free text do not."""
+        """Whether levels repeat enough to form groups, which names and free text do not."""
         counts = np.bincount(self.codes[self.codes >= 0])
         return bool(counts[counts > 1].sum() > counts.sum() / 4)
 
     @property
     def is_fillable(self) -> bool:
-        """Whether it has gaps, and categories to choose from. Dates are not categories."""
+        """Whether the column has gaps and categories to fill them with. Dates do not count."""
         return bool((self.codes < 0).any()) and self.repeats and not timeline(self.levels)
 
 
@@ -61,7 +61,10 @@ Context = Mapping[str, Categories]  # by the column's name
 
 
 def with_row_labels(context: Context, name: str, labels: Array | None) -> Context:
-    """Distinct labels can be keys too: new rows may hold one visit of each known patient."""
+    """Add the row labels to the context as a categorical column, unless they are times.
+
+    Even distinct labels can identify groups: new rows may hold one visit of each known patient.
+    """
     if labels is None or timeline(labels):
         return context
     return {**context, name: Categories(labels, np.arange(len(labels)))}

@@ -15,7 +15,7 @@ from torchsmooth._inputs.modes import VARIABLES, Array, Labels
 
 @dataclass(frozen=True)
 class Cells:
-    """Row r puts `values[r]` at `indices[r]`, and came from line `lines[r]`."""
+    """A list of cells. Row r puts `values[r]` at `indices[r]`, and came from line `lines[r]`."""
 
     indices: Array
     values: Array
@@ -23,11 +23,12 @@ class Cells:
     labels: Labels
     lines: Array | None = None
     weights: Array | None = None
-    limits: Array | None = None  # (2, rows): what a NaN lies below and above
+    limits: Array | None = None  # (2, rows): the limits that a censored value lies below and above
 
     def with_variables(self, names: Sequence[Any]) -> "Cells":
-        """For `values` that hold each row's variables in turn, which become a last mode."""
-        count, rows = len(names), len(self.indices)
+        """Add a last mode of variables. `values` must hold each row's variables in turn."""
+        count = len(names)
+        rows = len(self.indices)
         indices = np.column_stack([self.indices.repeat(count, 0), np.tile(np.arange(count), rows)])
         named = Labels.of_modes([*self.labels.names, VARIABLES], [*self.labels.values, names])
         labels = replace(named, doubtful=self.labels.doubtful)
@@ -37,9 +38,9 @@ class Cells:
 
 
 def combined(cells: Cells, repeated: str | None, remedy: str) -> Cells:
-    """One row per cell: the sum or the weighted mean of its rows, with the weight of that."""
+    """Merge the rows of each cell into their sum or weighted mean, with the matching weight."""
     keys = cell_keys(torch.from_numpy(cells.indices), cells.shape).numpy()
-    if is_compact(cells.shape, len(keys)):  # marking the cells is far quicker than sorting them
+    if is_compact(cells.shape, len(keys)):  # Marking the cells is much faster than sorting them.
         is_taken = np.zeros(math.prod(cells.shape), bool)
         is_taken[keys] = True
         if np.count_nonzero(is_taken) == len(keys):
@@ -52,7 +53,7 @@ def combined(cells: Cells, repeated: str | None, remedy: str) -> Cells:
     weights = ~np.isnan(cells.values) * (1.0 if cells.weights is None else cells.weights)
     values = np.where(weights > 0, cells.values, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        if repeated == "sum":  # the variances add up
+        if repeated == "sum":  # Weights are inverse variances, and the variances add up.
             variances = np.bincount(groups, np.where(weights > 0, 1 / weights, 0))
             totals = np.where(variances > 0, 1 / variances, 0)
             values = np.where(totals > 0, np.bincount(groups, values), np.nan)
@@ -64,7 +65,7 @@ def combined(cells: Cells, repeated: str | None, remedy: str) -> Cells:
 
 
 def assemble(cells: Cells, absent: str) -> tuple[Array | Entries, Array | None]:
-    """The values and weights of distinct cells: dense where that is compact, else as entries."""
+    """Return the values and weights of distinct cells, dense if compact and else as entries."""
     if not is_compact(cells.shape, len(cells.values)):
         return Entries(cells.indices, cells.values, cells.shape, absent=absent), cells.weights
 
@@ -73,7 +74,7 @@ def assemble(cells: Cells, absent: str) -> tuple[Array | Entries, Array | None]:
         dense[tuple(cells.indices.T)] = column
         return dense
 
-    weights = None if cells.weights is None else spread(cells.weights, absent == "zero")
+    weights = None if cells.weights is None else spread(cells.weights, 1 if absent == "zero" else 0)
     return spread(cells.values, math.nan if absent == "missing" else 0.0), weights
 
 
@@ -87,7 +88,8 @@ def _repetition(cells: Cells, earliest: Array) -> str:
     cause = next(filter(None, map(clock_change, labels)), "")
     if cells.lines is None:
         width = cells.shape[-1] if cells.labels.names[-1] == VARIABLES else 1
-        first, second = earliest[row] // width + 1, row // width + 1
+        first = earliest[row] // width + 1
+        second = row // width + 1
         return f"the cell {cell} is in both row {first} and row {second}{cause}"
     lines = cells.lines[[earliest[row], row]]
     return f"the cell {cell} is on both line {lines[0]} and line {lines[1]}{cause}"

@@ -1,4 +1,4 @@
-"""What is known of each index of a mode, as a matrix of numbers."""
+"""Encode the covariates of a mode's indices as a matrix of numbers."""
 
 import collections
 import contextlib
@@ -14,7 +14,7 @@ from torchsmooth._core.runtime import widest_float
 from torchsmooth._inputs.fields import (
     MISSING_WORDS,
     is_fraction,
-    is_odd,
+    is_placeholder,
     is_plain_number,
     is_value,
     tidied,
@@ -23,21 +23,24 @@ from torchsmooth._inputs.frames import as_pandas, is_instance, is_polars
 from torchsmooth._inputs.modes import Array, Labels, label_array, label_meaning
 from torchsmooth._inputs.settings import check_mode
 
-_MOST_LEVELS = 256  # the commonest of one column; free text would add a column per index
+# Only a column's commonest levels are kept, as free text would add a column per index.
+_MOST_LEVELS = 256
 _SEPARATOR = "|"
-_ROUNDING = 1e-14  # of a column's size; a smaller deviation is that of a constant
+# A column is constant if its standard deviation is below this share of its largest magnitude.
+_ROUNDING = 1e-14
 
-# For each given column, in JSON's types: its `name`, and then `mean` and `scale` for numbers,
-# `shares` by level for categories, or nothing more if it was dropped.
+# An encoding describes each given column in JSON's types. It has the column's `name`, and then
+# `mean` and `scale` for numbers, `shares` by level for categories, or nothing more if the column
+# was dropped.
 Encoding = list[dict[str, Any]]
 
 
 class Table(NamedTuple):
-    """A column holds floats, or else objects that are text. NaN and "" are missing."""
+    """Raw covariates. A column holds floats or text objects, in which NaN and "" are missing."""
 
     columns: Sequence[Array]
     names: Sequence[str] | None = None
-    labels: Array | None = None  # of the rows
+    labels: Array | None = None  # the row labels
 
 
 class Covariates(NamedTuple):
@@ -48,20 +51,25 @@ class Covariates(NamedTuple):
 def encoded_covariates(
     given: Any, labels: Labels, shape: Sequence[int], device: torch.device
 ) -> dict[int, Covariates]:
-    """By mode. Numbers are standardised, and categories are one-hot."""
+    """Return the covariates by mode, with numbers standardised and categories one-hot encoded."""
     found = {}
     for mode, each in by_mode({} if given is None else given, labels).items():
         table = _matched(_as_table(each), labels, mode, shape[mode])
         names = table.names or [str(n) for n in range(len(table.columns))]
-        encoding = [_learned(*pair) for pair in zip(names, table.columns, strict=True)]
+        encoding = [_column_encoding(*pair) for pair in zip(names, table.columns, strict=True)]
         found[mode] = Covariates(encoding, _encoded(encoding, table.columns, device))
     return found
 
 
 def encoded_like(known: Covariates, given: Any, labels: Labels, mode: int, size: int) -> Tensor:
-    """The rows of `size` new indices. Named columns are matched by name."""
-    table, wanted = _as_table(given), [column["name"] for column in known.encoding]
-    if labels.values[mode] is None:  # new slices have no numbers by which to find their rows
+    """Encode the covariates of `size` new indices like the `known` ones.
+
+    Named columns are matched by name.
+    """
+    table = _as_table(given)
+    wanted = [column["name"] for column in known.encoding]
+    if labels.values[mode] is None:
+        # Unlabelled new slices can only be matched with rows by position.
         table = table._replace(labels=None)
     table = _matched(table, labels, mode, size)
     columns = table.columns
@@ -89,7 +97,7 @@ def by_mode(given: Any, labels: Labels) -> dict[int, Any]:
 def _as_table(given: Any) -> Table:
     if isinstance(given, Table):
         return given
-    if is_polars(given):  # which has no index, so that a first column of text holds the labels
+    if is_polars(given):  # Polars has no index, so a first column of text holds the labels.
         given = as_pandas(given)
         if given.ndim == 2 and given.dtypes.iloc[0].kind == "O" and given.iloc[:, 0].is_unique:
             given = given.set_index(given.columns[0])
@@ -145,8 +153,12 @@ def _texts(values: Array) -> Array:
 
 
 def _matched(table: Table, labels: Labels, mode: int, size: int) -> Table:
-    """One row per index. Where the mode has no labels, any table of its length will do."""
-    name, wanted = labels.names[mode], labels.of(mode, size)
+    """Return the table with one row per index of the mode, matched by label.
+
+    If the mode has no labels, any table of the right length is accepted.
+    """
+    name = labels.names[mode]
+    wanted = labels.of(mode, size)
     if not table.columns:
         raise ValueError(f"the covariates of {name!r} have no column; give one beside the labels")
     rows = np.arange(len(table.columns[0]))
@@ -178,7 +190,7 @@ def _matched(table: Table, labels: Labels, mode: int, size: int) -> Table:
 
 
 def _rows(known: Array, wanted: Array, name: str) -> Array:
-    """The row of each wanted label, by its text or else by its meaning; -1 if it has none."""
+    """Return the row of each wanted label, matched by text or else by value; -1 if it has none."""
     rows: dict[Any, list[int]] = collections.defaultdict(list)
     for row, label in enumerate(known):
         rows[tidied(str(label))].append(row)
@@ -192,7 +204,7 @@ def _rows(known: Array, wanted: Array, name: str) -> Array:
     return np.array([places[0] for places in found])
 
 
-def _learned(name: str, column: Array) -> dict[str, Any]:
+def _column_encoding(name: str, column: Array) -> dict[str, Any]:
     if column.dtype != object:
         numbers = column[~np.isnan(column)]
         if not len(numbers) or numbers.std() <= _ROUNDING * abs(numbers).max():
@@ -200,20 +212,23 @@ def _learned(name: str, column: Array) -> dict[str, Any]:
         return {"name": name, "mean": float(numbers.mean()), "scale": float(numbers.std())}
     texts = [text for text in column if text]
     odd = [text for text in texts if not is_plain_number(text)]
-    if odd and (_is_measured(column) or (2 * len(odd) <= len(texts) and all(map(is_odd, odd)))):
+    if odd and (
+        _is_measured(column) or (2 * len(odd) <= len(texts) and all(map(is_placeholder, odd)))
+    ):
         raise ValueError(
             f"column {name!r} of the covariates has {odd[0]!r} among numbers; "
             "make it a number, or leave it empty"
         )
     counts = collections.Counter(level for text in texts for level in _levels(text))
-    if max(counts.values(), default=0) < 2:  # names, which no two indices share
+    if max(counts.values(), default=0) < 2:
+        # No two indices share a level, as in a column of names.
         return {"name": name}
     common = sorted(counts.most_common(_MOST_LEVELS))
     return {"name": name, "shares": {x: n / len(texts) for x, n in common if n < len(texts)}}
 
 
 def _is_measured(column: Array) -> bool:
-    """Whether most of its texts are numbers, and too varied to be the codes of categories."""
+    """Return whether most fields are numbers, and too varied to be codes of categories."""
     texts = [text for text in column if text]
     numbers = [*filter(is_value, texts)]
     if 2 * len(numbers) <= len(texts) or any(_SEPARATOR in text for text in texts):
@@ -228,7 +243,7 @@ def _levels(text: str) -> list[str]:
 
 
 def _encoded(encoding: Encoding, columns: Sequence[Array], device: torch.device) -> Tensor:
-    """A missing entry takes its column's mean."""
+    """Apply the encoding to the columns. A missing entry takes its column's mean."""
     parts = [np.empty((len(columns[0]), 0))]
     for rule, column in zip(encoding, columns, strict=True):
         if "mean" in rule:

@@ -1,4 +1,4 @@
-"""Text that is a date: in ISO form, with the year at the end, or with the month spelled out."""
+"""Parse dates in ISO form, with the year at the end, or with the month spelled out."""
 
 import collections
 import contextlib
@@ -20,7 +20,9 @@ ISO_TIME = re.compile(
     rf"(?P<offset>(?<=.{{13}}){_OFFSET})?"
 )
 _NUMBERS = re.compile(r"(\d\d?)([./-])(\d\d?)\2(\d{4}|\d\d)")
-_MONTH, _DAY, _YEAR = r"(?P<m>[a-z]{3,9})", r"(?P<d>\d\d?)(?:st|nd|rd|th)?", r"(?P<y>\d{4}|\d\d)"
+_MONTH = r"(?P<m>[a-z]{3,9})"
+_DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th)?"
+_YEAR = r"(?P<y>\d{4}|\d\d)"
 _UNAMBIGUOUS = [
     re.compile(r"[ ,./-]*".join(parts) if parts[0] is _DAY else r"[ ,./-]+".join(parts))
     for parts in (
@@ -29,24 +31,32 @@ _UNAMBIGUOUS = [
         (r"(?P<y>\d{4})", _MONTH, _DAY),
         (r"(?P<m>[a-z]{3,9}|\d\d?)", r"(?P<y>\d{4})"),
         (r"(?P<y>\d{4})", _MONTH),
-        (_MONTH, r"(?P<y>\d\d)"),  # "Jan-24"; were the number a day, see `readings`
+        # This matches "Jan-24". `readings` handles the case where the number is a day.
+        (_MONTH, r"(?P<y>\d\d)"),
     )
 ]
-_LAST_SHORT_YEAR = 68  # two digits up to this are in the 2000s, as POSIX has it
-# Nearly everywhere, the clocks go back in a weekend's night, in autumn.
-_CHANGE_MONTHS, _CHANGE_DAYS, _CHANGE_HOURS = (2, 3, 4, 9, 10, 11), (5, 6), (23, 0, 1, 2, 3)
+_LAST_SHORT_YEAR = 68  # As in POSIX, two-digit years up to this one are in the 2000s.
+# Nearly everywhere, daylight saving time ends during a weekend night in autumn.
+_CHANGE_MONTHS = (2, 3, 4, 9, 10, 11)
+_CHANGE_DAYS = (5, 6)
+_CHANGE_HOURS = (23, 0, 1, 2, 3)
 
 Reading = list[datetime.datetime]
 
 
 def readings(labels: Sequence[str]) -> list[Reading]:
-    """Each way in which all the labels are dates: none, one, or both day first and month first."""
+    """Return each way to parse all the labels as dates.
+
+    There may be none, one, or two if both day first and month first are possible.
+    """
     found: list[Reading] = []
     for is_day_first in (True, False):
         with contextlib.suppress(ValueError):
             dates = [_date(label.strip().lower(), is_day_first) for label in labels]
-            found += [dates] * (dates not in found and _are_comparable(dates))
-    # "Jan 15" could be a day or a year. With a space it is the former, in any one leap year.
+            if dates not in found and _are_comparable(dates):
+                found.append(dates)
+    # In "Jan 15" the number could be a day or a year. After a space it is taken as a day, and a
+    # leap year is assumed so that 29 February is valid.
     with contextlib.suppress(ValueError):
         if all(re.fullmatch(r"[A-Za-z]{3,9}\.? \d\d?|\d\d?[ -][A-Za-z]{3,9}", x) for x in labels):
             return [[_date(f"{label.lower()} 2000", True) for label in labels]]
@@ -54,20 +64,23 @@ def readings(labels: Sequence[str]) -> list[Reading]:
 
 
 def date_orders(labels: Sequence[str]) -> list[list[int]]:
-    """The different orders that the readings give."""
+    """Return the distinct chronological orderings that the labels' possible readings give."""
     found = [zoned] if (zoned := zoned_times(labels)) else readings(labels)
     orders = (sorted(range(len(labels)), key=dates.__getitem__) for dates in found)
     return [list(order) for order in dict.fromkeys(map(tuple, orders))]
 
 
 def iso_times(labels: Sequence[str]) -> Reading:
-    """Empty unless all are like 2024-01, 2024-01-31 or 2024-01-31 09:30+01:00."""
+    """Parse labels like 2024-01, 2024-01-31 or 2024-01-31 09:30+01:00.
+
+    The result is empty unless all labels have such a form.
+    """
     times = []
     for label in labels:
         if not (parts := ISO_TIME.fullmatch(label)):
             return []
-        local = parts["local"].replace("/", "-") + "-01" * (len(parts["local"]) == 7)
-        if local[12:13] == ":":  # an hour of one digit
+        local = parts["local"].replace("/", "-") + ("-01" if len(parts["local"]) == 7 else "")
+        if local[12:13] == ":":  # The hour has only one digit.
             local = f"{local[:11]}0{local[11:]}"
         try:
             time = datetime.datetime.fromisoformat(local)
@@ -78,13 +91,16 @@ def iso_times(labels: Sequence[str]) -> Reading:
 
 
 def zoned_times(labels: Sequence[str]) -> Reading:
-    """Empty unless all are ISO times with an offset from UTC."""
+    """Parse ISO times with offsets from UTC. The result is empty unless all labels are such."""
     first = iso_times(labels[:1])
     return iso_times(labels) if first and first[0].tzinfo else []
 
 
 def clock_change(label: object) -> str:
-    """Why a label may come twice, to go into an error; empty if it is not such a local time."""
+    """Return a hint for an error message if the label may repeat because the clocks went back.
+
+    The result is empty for any label that is not such a local time.
+    """
     text = str(label)
     times = iso_times([text]) or [dates[0] for dates in readings([text])]
     if ":" not in text or not any(
@@ -102,7 +118,7 @@ def clock_change(label: object) -> str:
 
 
 def repeat_only_at_clock_change(labels: Iterable[object]) -> bool:
-    """Whether most are unique, and the others are local times of an hour that comes twice."""
+    """Return whether most labels are unique, and the rest repeat as the clocks went back."""
     counts = collections.Counter(labels)
     repeats = [label for label, count in counts.items() if count > 1]
     return 2 * len(repeats) < len(counts) and all(map(clock_change, repeats))
@@ -123,7 +139,7 @@ def _date(text: str, is_day_first: bool) -> datetime.datetime:
         return _date(zoned[1], is_day_first).replace(tzinfo=_zone(zoned[2]))
     clock = datetime.timedelta()
     if time := _TIME.search(text):
-        hour = int(time[1]) % 12 + 12 * (time[4] == "p") if time[4] else int(time[1])
+        hour = int(time[1]) % 12 + (12 if time[4] == "p" else 0) if time[4] else int(time[1])
         clock = datetime.timedelta(hours=hour, minutes=int(time[2]), seconds=int(time[3] or 0))
         text = text[: time.start()]
     if numbers := _NUMBERS.fullmatch(text):
@@ -131,7 +147,9 @@ def _date(text: str, is_day_first: bool) -> datetime.datetime:
         # Nobody who writes dates with dots puts the month first.
         day, month = (first, second) if is_day_first or mark == "." else (second, first)
     elif parts := next(filter(None, (form.fullmatch(text) for form in _UNAMBIGUOUS)), None):
-        day, month, year = parts.groupdict().get("d", "1"), parts["m"], parts["y"]
+        day = parts.groupdict().get("d", "1")
+        month = parts["m"]
+        year = parts["y"]
     else:
         raise ValueError(f"{text!r} is no date")
     century = 0 if len(year) == 4 else 2000 if int(year) <= _LAST_SHORT_YEAR else 1900

@@ -17,13 +17,14 @@ from torchsmooth._inputs.tensors import as_indices, as_tensor
 
 
 class Entries:
-    """The listed cells of a tensor that is never made dense.
+    """A tensor given as a list of its cells. It is never made dense.
 
     Args:
-        indices: (n, order) integers, counted from 0. No cell may be listed twice.
-        values: (n,) numbers. NaN is missing.
+        indices: Integers counted from 0, with a row for each of n cells and a column per mode.
+            No cell may be listed twice.
+        values: The n values of those cells. NaN is missing.
         shape: The size of each mode.
-        absent: What the cells that are not listed are: "missing" or "zero".
+        absent: Whether the cells that are not listed are "missing" or "zero".
 
     Examples:
         >>> import torchsmooth as ts
@@ -32,13 +33,14 @@ class Entries:
         tensor([2.])
     """
 
-    _groups: Groups | None = None  # with the labels, if these came from hyperedges
+    _groups: Groups | None = None  # the groups and labels, if built from hyperedges
 
     def __init__(
         self, indices: Any, values: Any, shape: Sequence[int], *, absent: str = "missing"
     ) -> None:
         check_choice(absent, "absent", ("missing", "zero"))
-        self.shape, self.absent = check_sizes(shape), absent
+        self.shape = check_sizes(shape)
+        self.absent = absent
         self.values = as_tensor(values, "values")
         self.indices = as_indices(indices, self.shape, self.values.device)
         if self.values.shape != (len(self.indices),):
@@ -59,12 +61,15 @@ class Entries:
     def from_hyperedges(
         cls, edges: Iterable[Iterable[Any]], size: int = 3, *, count: bool = False
     ) -> "Entries":
-        """A symmetric tensor of order `size`, with a 1 for each group that lies within an edge.
+        """Return the symmetric adjacency tensor of a hypergraph, with `size` modes.
+
+        A cell is 1 if its `size` distinct vertices lie together in some edge, and 0 otherwise.
 
         Args:
             edges: Lists or sets of vertices, of any sizes. The vertices may be any labels. They are
                 numbered in sorted order, and a fit keeps them as its `labels`.
-            count: Give each group the number of edges in which it lies.
+            size: The number of vertices in a group, which is the number of modes.
+            count: Give each group the number of edges that contain it, instead of 1.
 
         Examples:
             >>> import torchsmooth as ts
@@ -89,7 +94,7 @@ def is_sparse(data: Any) -> bool:
 
 
 def from_sparse(array: Any) -> Entries:
-    """A PyTorch or SciPy sparse array, whose absent cells are zero and whose repeats add up."""
+    """Convert a PyTorch or SciPy sparse array. Absent cells are zero, and repeats are summed."""
     if not isinstance(array, Tensor):
         listed = array.tocoo(copy=True)
         listed.sum_duplicates()
@@ -102,24 +107,27 @@ def from_sparse(array: Any) -> Entries:
 
 
 def cell_keys(indices: Tensor, shape: Sequence[int]) -> Tensor:
-    """One integer per cell, rising in memory order, however many cells the tensor has."""
-    keys, span = torch.zeros_like(indices[:, 0], dtype=torch.long), 1
+    """Return one integer per cell that increases in row-major order and never overflows."""
+    keys = torch.zeros_like(indices[:, 0], dtype=torch.long)
+    span = 1
     for column, size in zip(indices.unbind(1), shape, strict=True):
         if span * size >= 1 << 62:
-            keys, span = keys.unique(return_inverse=True)[1], len(keys)
-        keys, span = keys.mul_(size).add_(column), span * size
+            keys = keys.unique(return_inverse=True)[1]
+            span = len(keys)
+        keys = keys.mul_(size).add_(column)
+        span = span * size
     return keys
 
 
 def is_compact(shape: Sequence[int], listed: float, most: float = 1 << 28) -> bool:
-    """Whether a dense array is small, or within a fixed multiple of the listed cells."""
+    """Return whether the dense array is small, or within a fixed multiple of the listed cells."""
     return math.prod(shape) <= max(1 << 20, min(32 * listed, most))
 
 
 def mirror_images(cells: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """Every cell that has the indices of a given one in any order, and that given one's row.
+    """Return all cells whose indices permute those of a given cell, and that given cell's row.
 
-    They come in memory order, and a given cell stands for itself.
+    The cells come in row-major order. A cell that was itself given points to its own row.
     """
     turned = itertools.permutations(range(len(shape)))
     images = torch.cat([cells[:, list(modes)] for modes in turned])
@@ -129,14 +137,20 @@ def mirror_images(cells: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
 
 
 def in_all_orders(entries: Entries) -> tuple[Entries, Tensor | None]:
-    """With each cell's mirror images, unless they are listed. Also the row that each came from."""
-    cells, shape = entries.indices, entries.shape
+    """Add the unlisted permutations of each cell's indices, to make the entries symmetric.
+
+    The second result is the row that each entry came from, or None if nothing was added.
+    """
+    cells = entries.indices
+    shape = entries.shape
     if len(set(shape)) > 1 or not len(cells):
         return entries, None
     rising = cells.sort(1).values
     _, copies, listed = cell_keys(rising, shape).unique(return_inverse=True, return_counts=True)
-    # A cell has order! images, over the factorial of how often each index occurs in it.
-    images, run = torch.ones_like(copies), torch.ones_like(copies)
+    # With m modes, a cell has m! distinct permutations, divided by the factorial of the number of
+    # times that each index occurs in it.
+    images = torch.ones_like(copies)
+    run = torch.ones_like(copies)
     for mode in range(1, len(shape)):
         run = torch.where(rising[:, mode] == rising[:, mode - 1], run + 1, 1)
         images = images * (mode + 1) // run

@@ -1,4 +1,4 @@
-"""The text of one field: numbers as people write them, and labels that stay text."""
+"""Parse the text of single fields: numbers as people write them, and labels."""
 
 import math
 import re
@@ -16,11 +16,13 @@ _WORDS = dict.fromkeys(MISSING_WORDS, math.nan) | {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' \xa0\u202f])\d{3}(\1\d{3})*([.,]\d+)?", re.ASCII)
 # What people write in place of a number: a limit of detection, a dash, a spreadsheet's error.
-_ODD = re.compile(
+_PLACEHOLDER = re.compile(
     r"[<>≤≥~]=? *[\d.,]+|[<>]? *(lo[dq]|bdl)|[-\u2013\u2014.?*]+|n\.? ?[da]\.?|#[a-z/0]+[!?]", re.I
 )
 _LIMIT = re.compile(r"([<>≤≥])=?\s*(.+)")
-_SOME = 0.05  # of a batch of numbers; fewer could be codes or outliers
+# A number like 1,234 is ambiguous if over this share of its batch is larger. Fewer large numbers
+# could be codes or outliers.
+_LARGE_NUMBER_SHARE = 0.05
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 
 
@@ -29,7 +31,7 @@ def is_number(text: str) -> bool:
 
 
 def is_value(text: str) -> bool:
-    """Whether it could stand in a column of values."""
+    """Return whether the text is a number, a boolean or a word for a missing value."""
     return text.lower() in _WORDS or is_number(text)
 
 
@@ -37,20 +39,20 @@ def is_plain_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text)) and "," not in text
 
 
-def is_odd(text: str) -> bool:
-    """Whether it is no value, but stands for one."""
-    return bool(_ODD.fullmatch(text)) and not is_value(text)
+def is_placeholder(text: str) -> bool:
+    """Return whether the text stands in for a value without being one, like <0.5 or a dash."""
+    return bool(_PLACEHOLDER.fullmatch(text)) and not is_value(text)
 
 
 def as_limit(text: str) -> tuple[bool, str] | None:
-    """For text like <0.5 or >100: whether the value lies above the number, and the number."""
+    """Parse text like <0.5 or >100 into whether the value lies above the limit, and the limit."""
     if not (limit := _LIMIT.fullmatch(text.replace("\N{MINUS SIGN}", "-"))):
         return None
     return (limit[1] in ">≥", limit[2]) if is_number(limit[2]) else None
 
 
 def tidied(text: str) -> str:
-    """Labels that look the same are the same: one kind of space, and one Unicode form."""
+    """Normalise spaces and the Unicode form, so that labels that look the same are equal."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", re.sub("[\xa0\u2007\u202f]", " ", text))
     return text.strip()
@@ -63,12 +65,12 @@ def is_fraction(text: str) -> bool:
 
 
 def guarded(label: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
+    """Prefix an apostrophe to a label that a spreadsheet would otherwise run as a formula."""
     return f"'{label}" if _FORMULA.match(label) and not _NUMBER.fullmatch(label) else label
 
 
 def quoted(text: str, marks: Iterable[str], always: bool = False) -> str:
-    """As a field of a delimited file: within quotes if it holds a mark, a quote or a line end."""
+    """Quote a field of a delimited file if it holds one of `marks`, a quote or a line end."""
     is_plain = not always and not any(mark in text for mark in (*marks, '"', "\r", "\n"))
     return text if is_plain else '"' + text.replace('"', '""') + '"'
 
@@ -82,27 +84,35 @@ def unguarded(text: str) -> str:
 
 
 class NumberReader:
-    """Reads a file's values a batch at a time, and refuses them if their notation is unclear."""
+    """A parser that reads a file's numbers in batches, and rejects an ambiguous notation."""
 
     def __init__(self, decimal: str | None, delimiter: str, missing: Collection[str] = ()) -> None:
-        self._decimal, self._words = decimal, _WORDS | dict.fromkeys(missing, math.nan)
-        # The mark that would group thousands where this delimiter is usual.
+        self._decimal = decimal
+        self._words = _WORDS | dict.fromkeys(missing, math.nan)
+        # This mark groups thousands in the locales where this delimiter is usual.
         self._suspect = "." if delimiter == ";" else ","
-        self._first: dict[str, str] = {}  # for each mark, where it first stood as a decimal one
-        self._certain: set[str] = set()  # marks that have stood where only a decimal one can
-        self._grouping: dict[str, str] = {}  # and where each first could only group thousands
-        # Numbers like 1,234 are read as fractions, and mended if the mark turns out to group.
+        self._first: dict[str, str] = {}  # where each mark was first read as a decimal mark
+        self._certain: set[str] = set()  # the marks that were seen where they must mark decimals
+        self._grouping: dict[str, str] = {}  # where each mark first had to group thousands
+        # Numbers like 1,234 are read as fractions, and corrected later if the mark turns out to
+        # group thousands.
         self._doubtful: list[tuple[str, Array, list[int]]] = []
-        self._count = 0  # of the fields that might have been limits
+        self._count = 0  # the number of fields that `read_with_limits` has seen
         self._limited: list[tuple[int, Array, list[int], list[int]]] = []
-        self.limits: Array | None = None  # (2, those fields): below and above, or NaN
+        self.limits: Array | None = None  # (2, count): the limit below and above, or NaN
 
     def read_with_limits(self, texts: Sequence[str], lines: Sequence[int]) -> Array:
-        """As `read`. After `finish`, fields like <0.5 are NaN, and `limits` has them."""
-        first, self._count = self._count, self._count + len(texts)
+        """Parse a batch like `read`, but accept censored fields such as <0.5.
+
+        After `finish`, their values are NaN and `limits` holds their limits.
+        """
+        first = self._count
+        self._count = self._count + len(texts)
         if not re.search("[<>≤≥]", "".join(texts)):
             return self.read(texts, lines)
-        numbers, places, are_above = list(texts), [], []
+        numbers = list(texts)
+        places = []
+        are_above = []
         for place, text in enumerate(map(str.strip, texts)):
             if (limit := as_limit(text)) and text.lower() not in self._words:
                 numbers[place] = limit[1]
@@ -114,7 +124,7 @@ class NumberReader:
         return values
 
     def read(self, texts: Sequence[str], lines: Sequence[int]) -> Array:
-        """`finish` may still change the result in place."""
+        """Parse a batch of fields. `finish` may still change the result in place."""
         joined = "".join(texts)
         settled = "." in self._certain or self._decimal == "." or "." not in joined
         if settled and self._decimal != "," and joined.isascii() and "_" not in joined:
@@ -131,7 +141,7 @@ class NumberReader:
         return result
 
     def settled_mark(self) -> str | None:
-        """The decimal mark, if what has been read shows it. It ends the reading."""
+        """Finish reading, and return the decimal mark if the fields so far determine it."""
         self.finish()
         if self._decimal or self._grouping:
             return self._decimal
@@ -139,7 +149,7 @@ class NumberReader:
 
     @property
     def mark(self) -> str:
-        """The decimal mark to write, after `finish`."""
+        """The decimal mark to use in writing. It is valid after `finish`."""
         usual = "," if "." in self._grouping else "."
         return self._decimal or next(iter(self._first), usual)
 
@@ -161,7 +171,7 @@ class NumberReader:
                 values[places] = (values[places] * 1000).round()
             elif (
                 mark not in self._certain
-                and np.mean(abs(values) > abs(values[places]).max()) > _SOME
+                and np.mean(abs(values) > abs(values[places]).max()) > _LARGE_NUMBER_SHARE
             ):
                 raise ValueError(
                     f"{self._first[mark]} among much larger whole numbers, so {mark!r} could mark "
@@ -176,7 +186,7 @@ class NumberReader:
         self._limited.clear()
 
     def _number(self, field: str, line: int) -> tuple[float, str]:
-        """Also gives its mark, if that could as well group thousands."""
+        """Return the field's number, and its mark if that could also group thousands."""
         text = field.strip().replace("\N{MINUS SIGN}", "-")
         place = f"line {line} has {field[:40]!r}"
         if (word := self._words.get(text.lower())) is not None:
@@ -185,7 +195,8 @@ class NumberReader:
             mark = grouped[1]
             must_group = (grouped[2] or grouped[3]) and (grouped[3] or " ")[0] != mark
             if mark not in ".," or (self._decimal != mark if self._decimal else must_group):
-                text, grouped = text.replace(mark, ""), None
+                text = text.replace(mark, "")
+                grouped = None
                 if mark in ".," and not self._decimal:
                     self._grouping.setdefault(mark, place)
         mark = "," if "," in text else "." if "." in text else ""

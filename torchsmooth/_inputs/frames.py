@@ -31,7 +31,7 @@ from torchsmooth._inputs.variables import (
 
 
 def is_instance(data: Any, module: str, name: str) -> bool:
-    """Without importing the module: whoever holds such an object has done so."""
+    """Check a type without importing its module, which is loaded if such an object exists."""
     return isinstance(data, getattr(sys.modules.get(module), name, ()))
 
 
@@ -40,7 +40,7 @@ def is_polars(data: Any) -> bool:
 
 
 def as_pandas(data: Any) -> Any:
-    """A polars frame or series as a pandas one. Anything else stays as it is."""
+    """Convert a polars frame or series to pandas. Anything else is returned unchanged."""
     if not is_polars(data):
         return data
     for module in ("pandas", "pyarrow"):
@@ -49,7 +49,7 @@ def as_pandas(data: Any) -> Any:
 
 
 def as_labelled(data: Any) -> Labelled | None:
-    """None for data that has no labels."""
+    """Convert labelled data of any library to `Labelled`. Return None if it has no labels."""
     if isinstance(data, Labelled):
         return data
     if isinstance(data, Entries) and (groups := data._groups):
@@ -87,7 +87,7 @@ def as_labelled(data: Any) -> Labelled | None:
 
 
 def _by_index(data: Any) -> Labelled:
-    """Each level of a MultiIndex is a mode, and the columns of a frame are a last one."""
+    """Build a tensor with a mode per level of a MultiIndex, and a last one for any columns."""
     levels = [data.index.get_level_values(level) for level in range(data.index.nlevels)]
     values, limits = measurements(data, "y")
     cells = replace(coded_cells(levels, data.index.names, values.ravel()), limits=limits)
@@ -97,7 +97,10 @@ def _by_index(data: Any) -> Labelled:
 
 
 def stacked_variables(dataset: Any, names: Sequence[str] = ()) -> Any:
-    """The named variables of a Dataset side by side along a last mode; by default the largest."""
+    """Stack a Dataset's named variables along a new last mode.
+
+    By default, those with the dimensions of the largest variable are taken.
+    """
     numeric = measured_variables(dataset)
     if not numeric:
         raise TypeError("y is a Dataset with no variable of real numbers; give it one")
@@ -111,7 +114,7 @@ def stacked_variables(dataset: Any, names: Sequence[str] = ()) -> Any:
 
 
 def measured_variables(dataset: Any) -> dict[Any, Any]:
-    """Those of real numbers, without the bounds of coordinates."""
+    """Return a Dataset's real-valued variables, except the bounds of coordinates."""
     bounds = {x.attrs.get("bounds") for x in dataset.variables.values()}
     return {
         n: x for n, x in dataset.data_vars.items() if x.dtype.kind in "biuf" and n not in bounds
@@ -119,12 +122,14 @@ def measured_variables(dataset: Any) -> dict[Any, Any]:
 
 
 def frame_roles(frame: Any) -> Roles:
-    """A column labels the rows only if the index does no more than count them."""
+    """Return which columns of a frame hold its row labels and its values.
+
+    A column labels the rows only if the index just counts them.
+    """
     names = [str(name).lower() for name in frame.columns]
     is_plain = all(dtype.kind in "biufc" for dtype in frame.dtypes)
-    if is_plain and not any(
-        name.endswith("id") for name in names
-    ):  # This spares a look at the fields.
+    # In the common case, the types and names suffice and the fields need not be scanned.
+    if is_plain and not any(name.endswith("id") for name in names):
         return Roles(None, [*range(len(names))])
     roles = matrix_roles(frame_columns(frame))
     if frame.index.name is not None or frame.index.dtype.kind not in "iu":
@@ -133,16 +138,17 @@ def frame_roles(frame: Any) -> Roles:
 
 
 def frame_codes(frame: Any, values: Sequence[int]) -> list[int]:
-    """Those among a matrix's `values` that are codes, such as postal ones."""
+    """Return the columns among `values` that hold codes, such as postal codes."""
     pairs = zip(frame.columns[values], frame.dtypes.iloc[values], strict=True)
     if not any(dtype.kind == "O" or CODE_NAME.fullmatch(str(name)) for name, dtype in pairs):
-        return []  # This spares a look at the fields.
+        return []  # This avoids scanning the fields.
     return code_columns(frame_columns(frame), values)
 
 
 def frame_matrix(frame: Any, roles: Roles, name: str) -> Labelled:
     rows = frame.index if roles.label is None else frame.iloc[:, roles.label]
-    names, used = [*map(str, frame.columns)], {roles.label, *roles.values}
+    names = [*map(str, frame.columns)]
+    used = {roles.label, *roles.values}
     others = [n for n in range(len(names)) if n not in used]
     codes = frame_codes(frame, roles.values)
     context: Context = {names[n]: Categories.of_series(frame.iloc[:, n]) for n in (*others, *codes)}
@@ -160,13 +166,17 @@ def frame_matrix(frame: Any, roles: Roles, name: str) -> Labelled:
 
 
 def aligned(other: Any, y: Any, name: str) -> Any:
-    """A labelled mask or labelled weights in y's own order. Labels that it lacks are left out."""
+    """Reindex a labelled mask, weights or limits to match y.
+
+    A label that `other` lacks gets False in a mask, 0 in weights and NaN in limits.
+    """
     lacking = {"mask": False, "limit": np.nan}.get(name, 0)
     is_frame = is_instance(y, "pandas", "DataFrame")
     if name == "limit" and is_frame and is_instance(other, "pandas", "Series"):
         return other.reindex(y.columns[frame_roles(y).values]).to_numpy(float)  # one per column
     if is_polars(other):
-        other, y = as_pandas(other), as_pandas(y)
+        other = as_pandas(other)
+        y = as_pandas(y)
     if type(other) is type(y) and is_instance(y, "xarray", "Dataset"):
         other = stacked_variables(other)
     if is_instance(y, "xarray", "Dataset"):
@@ -179,7 +189,7 @@ def aligned(other: Any, y: Any, name: str) -> Any:
             return other.to_numpy()
         if not isinstance(listed.values, np.ndarray):
             return listed.values.values
-        is_row = as_labelled(other.notna() | True)  # tells a given NaN from an absent cell
+        is_row = as_labelled(other.notna() | True)  # This tells a given NaN from an absent cell.
         return np.where(np.isnan(np.asarray(is_row)), 0, listed.values)
     if not (is_instance(other, "xarray", "DataArray") and is_instance(y, "xarray", "DataArray")):
         return other
@@ -189,7 +199,7 @@ def aligned(other: Any, y: Any, name: str) -> Any:
 
 
 def numbers(table: Any, name: str) -> Array:
-    """The values of a pandas object, with NaN for every kind of missing."""
+    """Return the values of a pandas object as floats, with NaN for every kind of missing value."""
     dtypes = list(table.dtypes) if table.ndim == 2 else [table.dtype]
     try:
         if any(dtype.kind in "cmM" for dtype in dtypes):
@@ -198,7 +208,7 @@ def numbers(table: Any, name: str) -> Array:
             dtype.name.lower() in ("float16", "float32", "halffloat[pyarrow]", "float[pyarrow]")
             for dtype in dtypes
         )
-        # Among objects, pandas would convert NA too early.
+        # In a column of objects, pandas would try to convert NA before replacing it.
         if any(dtype.name == "object" for dtype in dtypes):
             table = table.astype(object).where(table.notna(), np.nan)
         return table.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan)
@@ -211,7 +221,10 @@ def numbers(table: Any, name: str) -> Array:
 
 
 def measurements(table: Any, name: str) -> tuple[Array, Array | None]:
-    """`numbers`, in which text like <0.5 is NaN. If there is any, also each cell's limits."""
+    """Return the values as `numbers` does, and the limits of censored fields such as <0.5.
+
+    Censored values are NaN. The limits are None if there are no such fields.
+    """
     try:
         return numbers(table, name), None
     except TypeError:
@@ -229,9 +242,13 @@ def measurements(table: Any, name: str) -> tuple[Array, Array | None]:
 def coded_cells(
     columns: Sequence[Any], names: Sequence[Any], values: Array, weights: Array | None = None
 ) -> Cells:
-    """One cell per row of some pandas columns. Labels are sorted; categories keep their order."""
+    """Return one cell per row of some pandas columns.
+
+    Labels are sorted, except that categoricals keep their own ordering.
+    """
     pandas = sys.modules["pandas"]
-    codes, labels = [], []
+    codes = []
+    labels = []
     for name, column in zip(names, columns, strict=True):
         mode_codes, uniques = pandas.factorize(column, sort=True)
         if (mode_codes < 0).any():
@@ -249,7 +266,7 @@ def coded_cells(
 
 
 def _tidy(codes: Array, texts: list[str]) -> tuple[Array, list[str]]:
-    """Join the labels that only look different to a computer, and sort dates as dates."""
+    """Merge labels that differ only in spaces or Unicode form, and sort dates by time."""
     texts = [text if text.isascii() else tidied(text) for text in texts]
     labels = list(dict.fromkeys(texts))
     if len(orders := date_orders(labels)) == 1:

@@ -1,4 +1,4 @@
-"""Graphs: NetworkX's, and lists of edges that give each edge in one direction only."""
+"""Adjacency tensors from NetworkX graphs, and from edge lists that give one direction only."""
 
 import dataclasses
 import math
@@ -19,7 +19,10 @@ _MANY_PAIRS = 10
 
 
 def from_networkx(graph: Any) -> Labelled:
-    """The edges' `weight`, or 1. The diagonal is missing unless the graph has a loop."""
+    """Return the adjacency matrix, with each edge's `weight` or else 1.
+
+    The diagonal is missing unless the graph has a self-loop.
+    """
     nodes = {node: index for index, node in enumerate(graph)}
     edges = [(nodes[a], nodes[b], weight) for a, b, weight in graph.edges(data="weight", default=1)]
     if not graph.is_directed():
@@ -36,12 +39,16 @@ def from_networkx(graph: Any) -> Labelled:
 
 
 def undirected(data: Labelled) -> Labelled:
-    """Let each cell of a list or a triangle stand for its mirror images. Others are left alone."""
+    """Symmetrise a list of cells or a triangular matrix. Other data keeps its values.
+
+    Each given cell is copied to its mirror images: the cells with the same indices, permuted.
+    """
     if labels_of(data).misaligned:
         data = data.share_labels()
     if len(set(data.shape)) > 1 or not (data._is_list or _is_triangle(data.values)):
         return data
-    cells, order = cells_of(data), len(data.shape)
+    cells = cells_of(data)
+    order = len(data.shape)
     keys = cell_keys(torch.from_numpy(np.sort(cells.indices)), data.shape).numpy()
     _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
     twins = cells.values[first[groups]]
@@ -77,7 +84,7 @@ def undirected(data: Labelled) -> Labelled:
 
 
 def _is_triangle(values: Any) -> bool:
-    """Whether it is a matrix in memory, with no cell given on both sides of the diagonal."""
+    """Return whether it is an in-memory matrix with no cell given on both sides of the diagonal."""
     if type(values) is not np.ndarray or values.ndim != 2:
         return False
     given = values == values

@@ -1,4 +1,4 @@
-"""From hyperedges of any sizes to the groups of one size that lie within them."""
+"""Expand hyperedges of any sizes into the vertex groups of one size that they contain."""
 
 import collections
 import itertools
@@ -15,14 +15,14 @@ from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Array, Labels, natural_order
 from torchsmooth._inputs.settings import check_integer
 
-_BYTES_PER_INDEX = 100  # of a listed cell, at the peak of a fit
+_BYTES_PER_INDEX = 100  # the peak memory of a fit, per index of a listed cell
 
 
 class Groups(NamedTuple):
-    """Each distinct group, as a sorted row of vertex numbers."""
+    """The distinct groups of vertices, each as a sorted row of vertex numbers."""
 
     rows: Array
-    counts: Array  # of the edges in which each lies
+    counts: Array  # the number of edges that contain each group
     labels: Labels
     note: str
 
@@ -31,7 +31,7 @@ class Groups(NamedTuple):
         return tuple(len(each) for each in self.labels.values if each is not None)
 
     def cells(self, count: bool) -> tuple[Tensor, Tensor]:
-        """The indices of every group in all its orders, and the values."""
+        """Return the indices of every permutation of every group, and their values."""
         orders = [*itertools.permutations(range(self.rows.shape[1]))]
         values = self.counts if count else np.ones(len(self.rows))
         indices = self.rows[:, orders].reshape(-1, self.rows.shape[1])
@@ -44,7 +44,11 @@ def groups_within(
     place: Callable[[int], str] = lambda number: f"edges[{number}]",
     vertices: Iterable[Hashable] = (),
 ) -> Groups:
-    """`place` names an edge by its number. The `vertices` exist even if they lie in no edge."""
+    """Return the groups of `size` vertices that lie within an edge.
+
+    `place` describes an edge by its number, for error messages. The `vertices` are included even if
+    they lie in no edge.
+    """
     size = check_integer(size, "size", 2)
     members = [_members(edge, place, number) for number, edge in enumerate(edges)]
     labels = _sorted({*vertices}.union(*members))
@@ -59,7 +63,8 @@ def groups_within(
     by_length = collections.defaultdict(list)
     for edge, times in large.items():
         by_length[len(edge)].append([times, *sorted(map(numbers.__getitem__, edge))])
-    rows, repeats = [], []
+    rows = []
+    repeats = []
     for length, listed in by_length.items():
         table = np.array(listed, np.int64)
         chosen = np.fromiter(itertools.combinations(range(1, length + 1), size), (np.int64, size))
@@ -90,7 +95,7 @@ def _members(edge: Any, place: Callable[[int], str], number: int) -> frozenset[H
 
 
 def _sorted(labels: set[Any]) -> list[Any]:
-    """In an order that does not depend on how a set holds them."""
+    """Sort the labels in a way that does not depend on the set's iteration order."""
     listed = sorted(labels, key=lambda label: (str(label), repr(label)))
     return [listed[number] for number in natural_order([*map(str, listed)])] if listed else []
 

@@ -20,7 +20,7 @@ LIMITS_REFUSED = (
 
 
 class Decision(NamedTuple):
-    """One thing that was settled in reading a file."""
+    """One choice that was made in reading a file, with its reason."""
 
     topic: str
     choice: str
@@ -37,7 +37,7 @@ class Labelled:
         notes: What was assumed in reading, such as what absent cells mean.
         weights: The cells' weights if any were read, as an array or one per entry. Estimators
             use them unless they are given others.
-        absent: What the cells that the file did not list are: "missing" or "zero".
+        absent: Whether the cells that the file did not list are "missing" or "zero".
     """
 
     values: Any
@@ -66,7 +66,7 @@ class Labelled:
         return self._labels.of_all(self.shape)
 
     def log1p(self) -> "Labelled":
-        """The same tensor with log(1 + value) in every cell, as suits counts."""
+        """Return the tensor with log(1 + value) in every cell, which suits counts."""
         if isinstance(self.values, Entries):
             logs = log1p(self.values.values.cpu().numpy())
             values: Any = Entries(self.values.indices, logs, self.shape, absent=self.values.absent)
@@ -77,7 +77,7 @@ class Labelled:
         return dataclasses.replace(self, values=values, _labels=labels, _limits=limits)
 
     def _with_limits(self, limits: Array | None) -> "Labelled":
-        """`limits` has what each cell in turn lies below and above, or NaN."""
+        """Attach censoring limits: for each cell, what it lies below and above, or NaN."""
         if limits is None:
             return self
         below, above = limits.reshape(2, *self.shape)
@@ -92,9 +92,10 @@ class Labelled:
             )
 
     def share_labels(self) -> "Labelled":
-        """Give every mode all modes' labels in one order, as `symmetric` and "distinct" need.
+        """Return the tensor with the same labels in every mode: the union of all modes' labels.
 
-        An edge list needs it when some vertices appear on one side only.
+        `symmetric=True` and `mask="distinct"` need this, for example for an edge list in which some
+        vertices appear on one side only.
         """
         self._refuse_limits("sharing labels")
         known = {str(label): label for labels in self.labels for label in labels.tolist()}
@@ -114,7 +115,7 @@ class Labelled:
         return dataclasses.replace(shared, _is_list=self._is_list, _decisions=self._decisions)
 
     def _placed(self, labels: Labels, shape: tuple[int, ...]) -> Any:
-        """The values, at the indices that their labels have in another tensor."""
+        """Return the values, moved to the indices that their labels have in another tensor."""
         if len(shape) != len(self.shape) or all(values is None for values in labels.values):
             return self.values
         modes = labels.axes_of(self.modes)
@@ -131,11 +132,12 @@ class Labelled:
         )
 
     def _cells(self, every_cell: bool = False) -> tuple[Array, Array, str]:
-        """The indices and values of the cells, and what the other cells are."""
+        """Return the cells' indices and values, and whether the others are missing or zero."""
         if isinstance(self.values, Entries):
             listed = self.values
             return listed.indices.cpu().numpy(), listed.values.cpu().numpy(), listed.absent
-        array, absent = np.asarray(self), "missing" if every_cell else self.absent
+        array = np.asarray(self)
+        absent = "missing" if every_cell else self.absent
         given = array != 0 if absent == "zero" else array == array
         if absent == "zero" and self.weights is not None:
             given |= self.weights != 1
@@ -159,7 +161,11 @@ class Labelled:
 def from_cells(
     cells: Cells, absent: str, repeated: str | None, remedy: str, notes: Sequence[str] = ()
 ) -> Labelled:
-    """`remedy` ends the error for a repeated cell, if `repeated` does not say how to combine it."""
+    """Build a tensor from a list of cells.
+
+    A repeated cell is an error unless `repeated` says how to combine it, and `remedy` ends that
+    error's message.
+    """
     values, weights = assemble(combined(cells, repeated, remedy), absent)
     data = Labelled(values, cells.labels, tuple(notes), weights, absent, _is_list=True)
     if cells.limits is None:
@@ -172,15 +178,16 @@ def from_cells(
 
 
 def cells_of(data: Labelled) -> Cells:
-    """Those that are neither missing nor absent."""
-    (indices, values, _), weights = data._cells(), data.weights
+    """Return the cells that are neither missing nor absent."""
+    (indices, values, _) = data._cells()
+    weights = data.weights
     if weights is not None and not isinstance(data.values, Entries):
         weights = weights[tuple(indices.T)]
     return Cells(indices, values, data.shape, data._labels, weights=weights)
 
 
 def listed_cells(data: Labelled) -> Array:
-    """The (n, order) indices of the cells that the file gave."""
+    """Return the (n, modes) indices of the cells that the file gave."""
     if isinstance(data.values, Entries):
         return data.values.indices.cpu().numpy()
     values = data.values[...]
@@ -189,14 +196,15 @@ def listed_cells(data: Labelled) -> Array:
 
 
 def values_at(data: Labelled, cells: Array) -> Array:
-    """The values of some cells that are observed and, if `data` is sparse, listed."""
+    """Return the values of cells, which must be observed and, if `data` is sparse, listed."""
     if isinstance(data.values, np.ndarray):
         return np.asarray(data.values[tuple(cells.T)])
-    if not isinstance(data.values, Entries):  # on disk, where it must stay
+    if not isinstance(data.values, Entries):  # The array is on disk and must not be loaded whole.
         return np.array([data.values[tuple(cell)] for cell in cells.tolist()])
     listed = data.values.indices.cpu()
     keys = cell_keys(torch.cat([listed, torch.from_numpy(cells)]), data.shape).numpy()
-    known, wanted = keys[: len(listed)], keys[len(listed) :]
+    known = keys[: len(listed)]
+    wanted = keys[len(listed) :]
     order = known.argsort()
     return data.values.values.cpu().numpy()[order[np.searchsorted(known, wanted, sorter=order)]]
 
@@ -214,14 +222,17 @@ def _renumbered(indices: Array, moves: Sequence[Array]) -> Array:
 
 
 def mapped(array: Any, function: Callable[[Array], Array]) -> Any:
-    """A function of each value. An array that is on disk stays there."""
+    """Apply a function to each value. For an array on disk, it is applied lazily."""
     return function(array) if type(array) is np.ndarray else _Mapped(array, function)
 
 
 class _Mapped:
     def __init__(self, array: Array, function: Callable[[Array], Array]) -> None:
-        self._array, self._function, self.shape = array, function, array.shape
-        self.flags, self.chunks = getattr(array, "flags", None), getattr(array, "chunks", None)
+        self._array = array
+        self._function = function
+        self.shape = array.shape
+        self.flags = getattr(array, "flags", None)
+        self.chunks = getattr(array, "chunks", None)
         self.dtype = function(np.empty(0, array.dtype)).dtype
 
     def __getitem__(self, box: Any) -> Array:

@@ -6,7 +6,8 @@ from pathlib import Path
 import psutil
 import torch
 
-SURELY_FITS = 1 << 26  # bytes; asking the system would cost more than such small work
+# Up to this many bytes, asking the system would cost more than the work itself.
+SURELY_FITS = 1 << 26
 
 
 def check_memory(needed: int, device: torch.device, what: str, remedy: str) -> None:
@@ -21,8 +22,9 @@ def free_memory(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    free, process = [psutil.virtual_memory().available], psutil.Process()
-    if psutil.LINUX:  # where a cluster or a container may grant less than the machine has
+    free = [psutil.virtual_memory().available]
+    process = psutil.Process()
+    if psutil.LINUX:  # A cluster or a container may grant less than the machine has.
         used = process.memory_info()
         for resource, taken in ((psutil.RLIMIT_DATA, used.data), (psutil.RLIMIT_AS, used.vms)):
             if (limit := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
@@ -32,7 +34,7 @@ def free_memory(device: torch.device) -> int:
 
 
 def _control_group_limits(system: Path = Path("/")) -> list[int]:
-    """Those of this process's group and of all above it, in either version of cgroups."""
+    """Return the memory limits of this process's cgroup and its ancestors, in cgroups v1 or v2."""
     files = []
     with contextlib.suppress(OSError):
         for line in (system / "proc/self/cgroup").read_text().splitlines():
@@ -43,6 +45,6 @@ def _control_group_limits(system: Path = Path("/")) -> list[int]:
                 files += [Path(controllers, folder, file) for folder in (group, *group.parents)]
     limits = []
     for path in files:
-        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+        with contextlib.suppress(OSError, ValueError):  # The file may be absent, or say "max".
             limits.append(int((system / "sys/fs/cgroup" / path).read_text()))
     return limits

@@ -1,11 +1,12 @@
-"""What an xarray or NetCDF variable says of itself: its name, attributes and calendar."""
+"""The metadata of an xarray or NetCDF variable: its name, attributes and calendar."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-# They describe the stored values, or point to variables that an estimate does not have.
+# These attributes are dropped. They describe the stored values, or point to variables that an
+# estimate does not have.
 _STALE = frozenset(
     (
         *("valid_range", "valid_min", "valid_max", "_FillValue", "missing_value", "_Unsigned"),
@@ -20,7 +21,7 @@ class Metadata(NamedTuple):
     name: str | None = None
     attributes: Attributes = _NONE
     coordinates: Mapping[str, Attributes] = _NONE  # each mode's attributes
-    encodings: Mapping[str, Attributes] = _NONE  # each mode of times' units and calendar
+    encodings: Mapping[str, Attributes] = _NONE  # the units and calendar of each time mode
 
     @classmethod
     def of(cls, array: Any) -> "Metadata":
@@ -37,7 +38,7 @@ class Metadata(NamedTuple):
         )
 
     def describe(self, array: Any) -> Any:
-        """The DataArray, with these attributes."""
+        """Set these attributes on the DataArray, and return it."""
         array.attrs = dict(self.attributes)
         for mode in set(self.coordinates) & set(array.coords):
             array[mode].attrs = dict(self.coordinates[mode])
@@ -49,7 +50,7 @@ class Metadata(NamedTuple):
 
 
 def packed(content: Any) -> Any:
-    """As JSON, with NumPy's numbers keeping their type, and unknown objects as text."""
+    """Convert to JSON's types. NumPy numbers keep their dtype, and unknown objects become text."""
     if isinstance(content, np.ndarray | np.generic) and content.dtype.kind in "biuf":
         return {"numpy": content.dtype.name, "values": content.tolist()}
     if isinstance(content, Mapping):

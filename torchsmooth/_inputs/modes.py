@@ -33,13 +33,17 @@ _PERIOD = re.compile(  # Q3 2022, week 52/2023, 3Q2022
 
 @dataclass(frozen=True)
 class Labels:
-    """`names[a]` names mode a, and `values[a][i]` labels its index i (None: unlabelled)."""
+    """The names of a tensor's modes and the labels of their indices.
+
+    `names[a]` names mode a, and `values[a][i]` labels its index i. `values[a]` is None if the mode
+    has no labels.
+    """
 
     names: tuple[str, ...]
     values: tuple[Array | None, ...]
-    doubtful: tuple[int, ...] = ()  # modes of unsorted dates, in which day and month look alike
+    doubtful: tuple[int, ...] = ()  # modes of unsorted dates whose day and month are ambiguous
     metadata: Metadata = field(default_factory=Metadata)
-    value_column: str | None = None  # of the long table that it came from
+    value_column: str | None = None  # the value column of the long table that was read
     carried: tuple[str, ...] = ()  # a table's columns that are no part of the tensor
 
     @classmethod
@@ -48,7 +52,7 @@ class Labels:
 
     @classmethod
     def of_modes(cls, names: Sequence[Any], values: Sequence[Iterable[Any] | None]) -> "Labels":
-        """Modes with no name, or with another's, are named after their number."""
+        """Build labels. A mode with no name or a repeated name is named after its number."""
         texts: list[str] = []
         for mode, name in enumerate(names):
             text = "" if name is None else str(name)
@@ -56,7 +60,7 @@ class Labels:
         return cls(tuple(texts), tuple(None if v is None else label_array(v) for v in values))
 
     def with_doubts(self) -> "Labels":
-        """For labels whose order was found by sorting, and not given."""
+        """Mark the modes whose dates are ambiguous, for labels that were sorted on reading."""
         texts = ((a, v) for a, v in enumerate(self.values) if v is not None and v.dtype == object)
         modes = tuple(
             a for a, v in texts if isinstance(v[0], str) and len(date_orders([*map(str, v)])) > 1
@@ -64,7 +68,7 @@ class Labels:
         return replace(self, doubtful=modes)
 
     def of(self, mode: int, size: int) -> Array:
-        """A mode's labels, which are the indices themselves where it has none."""
+        """Return a mode's labels, or the indices themselves if it has none."""
         values = self.values[mode]
         return np.arange(size) if values is None else values
 
@@ -72,28 +76,31 @@ class Labels:
         return tuple(self.of(mode, size) for mode, size in enumerate(shape))
 
     def axes_of(self, names: Sequence[str]) -> list[int]:
-        """Where another tensor's modes stand: by name if they have these names, or else in turn."""
+        """Return which of these modes matches each of another tensor's.
+
+        Modes are matched by name if both tensors have the same names, and otherwise by position.
+        """
         if set(names) == set(self.names):
             return [self.names.index(name) for name in names]
         return list(range(len(names)))
 
     def describe(self, cell: Sequence[int]) -> str:
-        """One cell by its labels, or by its indices if the tensor has no labels."""
+        """Describe one cell by its labels, or by its indices if the tensor has no labels."""
         if all(values is None for values in self.values):
             return str(tuple(cell))
         labels = (i if v is None else v[i] for v, i in zip(self.values, cell, strict=True))
         return ", ".join(f"{n}={label}" for n, label in zip(self.names, labels, strict=True))
 
     def value_name(self, name: str = "estimate") -> str:
-        """A name for a column of values, which no mode has."""
+        """Return a name for a column of values that differs from every mode's name."""
         while name in self.names:
             name += "_"
         return name
 
     def find(self, mode: int, size: int, wanted: Iterable[Any], strict: bool = True) -> list[int]:
-        """The index of each wanted label, or -1 if it is unknown and that is allowed.
+        """Return the index of each wanted label. An unknown one is -1, or an error if `strict`.
 
-        A number or a time and its text find each other.
+        A number or a time matches its own text.
         """
         known = self.of(mode, size)
         index = {label: position for position, label in enumerate(known)}
@@ -142,7 +149,7 @@ class Labels:
 
 
 def label_meaning(label: Any) -> Any:
-    """The same for a number or a time, however it is spelled."""
+    """Return a key that is the same for all spellings of one number or time."""
     text = str(label)
     with contextlib.suppress(ValueError):
         return float(text)
@@ -155,7 +162,10 @@ def label_meaning(label: Any) -> Any:
 
 
 def natural_order(labels: Sequence[str]) -> list[int]:
-    """Sort labels that have an evident order, so that `ordered` holds. Others stay as they came."""
+    """Return the permutation that sorts labels with an evident ordering, as `ordered` needs.
+
+    Other labels keep their given ordering.
+    """
     positions = range(len(labels))
     with contextlib.suppress(ValueError):
         numbers = [float(label.replace(",", ".")) for label in labels]
@@ -166,7 +176,8 @@ def natural_order(labels: Sequence[str]) -> list[int]:
             return sorted(positions, key=places.__getitem__)
     if orders := date_orders(labels):
         return orders[0] if len(orders) == 1 else list(positions)
-    # The same text around numbers: 09:30, 2024-01-31, t10; but not what is left of broken dates.
+    # Labels with the same text around their numbers, like 09:30, 2024-01-31 or t10, are sorted by
+    # those numbers. Malformed dates are not.
     parts = [re.split(r"([0-9]{1,18})", label) for label in labels]
     same_text = all(split[::2] == parts[0][::2] for split in parts)
     if same_text and all(amounts := [_AMOUNT.fullmatch(label) for label in labels]):
@@ -185,7 +196,7 @@ def positions_in(labels: Sequence[str], wanted: Iterable[str]) -> Array:
 
 
 def label_array(labels: Iterable[Any]) -> Array:
-    """Numbers and times keep their dtype; anything else is held as objects."""
+    """Return the labels as an array. Numbers and times keep their dtype; the rest are objects."""
     if hasattr(labels, "dtype"):
         array = np.asarray(labels)
         if array.dtype.kind in "biufmM":

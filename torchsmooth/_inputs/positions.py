@@ -1,4 +1,4 @@
-"""Where the indices of an ordered mode stand."""
+"""The positions of the indices of an ordered mode."""
 
 import contextlib
 from collections.abc import Sequence
@@ -14,15 +14,19 @@ from torchsmooth._inputs.spacing import month_numbers, time_spacing
 from torchsmooth._inputs.times import timeline
 from torchsmooth._warnings import warn
 
-_MOSTLY = 0.5  # of the steps are single in a schedule with outages; with fewer, times are irregular
+_REGULAR_SHARE = (
+    # Times are a regular schedule with outages if at least this share of their differences are one
+    # step.
+    0.5
+)
 
 
 def ordered_positions(
     labels: Labels, shape: Sequence[int], modes: Sequence[int], device: torch.device
 ) -> dict[int, Tensor]:
-    """From 0 upwards, with a median step of 1.
+    """Return the positions of each mode's indices, from 0 upwards with a median step of 1.
 
-    Labels that are numbers or times give their own spacing, if they all run one way.
+    Labels that are numbers or times give their own spacing, if they are strictly monotonic.
     """
     positions = {}
     for mode in modes:
@@ -36,9 +40,10 @@ def ordered_positions(
 
 
 def warn_of_odd_times(labels: Labels, modes: Sequence[int]) -> None:
-    """Of times that are out of order, and of evenly spaced ones with absent steps."""
+    """Warn about times that are not sorted, and about evenly spaced times with absent steps."""
     for mode in modes:
-        name, values = labels.names[mode], labels.values[mode]
+        name = labels.names[mode]
+        values = labels.values[mode]
         if values is None or len(values) < 2 or (line := timeline(values)) is None:
             continue
         steps = np.sign(
@@ -52,7 +57,7 @@ def warn_of_odd_times(labels: Labels, modes: Sequence[int]) -> None:
                 f"evenly spaced in the given order{cause}",
                 UserWarning,
             )
-        elif (even := time_spacing(values)) and even.absent and even.single_share >= _MOSTLY:
+        elif (even := time_spacing(values)) and even.absent and even.single_share >= _REGULAR_SHARE:
             warn(
                 f"mode {name!r} has steps of {even.step}, but lacks {even.absent:,} of them, from "
                 f"{next(even.absent_labels())} on, and they get no estimate; add them with "
@@ -64,7 +69,7 @@ def warn_of_odd_times(labels: Labels, modes: Sequence[int]) -> None:
 def _as_numbers(labels: Array) -> Array | None:
     line = timeline(labels)
     if line and len(labels) > 1 and (months := month_numbers(line)) is not None:
-        return months.astype(np.float64)  # by the calendar, a year is exactly 12 even steps
+        return months.astype(np.float64)  # Counted in months, a year is exactly 12 equal steps.
     if labels.dtype.kind in "mM":
         return (labels - labels[0]).astype(np.float64)
     if line:

@@ -1,4 +1,4 @@
-"""Put a tensor's times in order, and add the steps that are absent."""
+"""Sort a tensor's times, and add the steps that are absent."""
 
 import dataclasses
 import math
@@ -15,12 +15,14 @@ from torchsmooth._inputs.modes import Array
 from torchsmooth._inputs.spacing import Spacing, counted, number_spacing, time_spacing
 from torchsmooth._inputs.times import timeline
 
-# A mode that would grow by more than this factor, and beyond this size, has a mistyped label.
-_MOST_GROWTH, _FREE_STEPS = 20, 10_000
+# A mode that would grow by more than _MOST_GROWTH times, and beyond _FREE_STEPS, probably has a
+# mistyped label.
+_MOST_GROWTH = 20
+_FREE_STEPS = 10_000
 
 
 def in_time_order(data: Labelled) -> Labelled:
-    """As text, times with UTC offsets fall out of order when the clocks go back."""
+    """Sort times with UTC offsets, which are misordered as text when the clocks go back."""
     for mode, labels in enumerate(data._labels.values):
         if labels is not None and zoned_times([x for x in labels[:1] if isinstance(x, str)]):
             data = _sorted(data, mode)
@@ -28,7 +30,10 @@ def in_time_order(data: Labelled) -> Labelled:
 
 
 def with_absent_steps(data: Labelled, named: Sequence[int] | None = None) -> Labelled:
-    """In the `named` modes; by default in those of times, or else the longest of whole numbers."""
+    """Add the absent steps to the `named` modes.
+
+    By default these are the modes of times, or else the longest mode of whole numbers.
+    """
     values = data._labels.values
     modes = named or [mode for mode, labels in enumerate(values) if timeline(labels)]
     if not modes:
@@ -39,7 +44,8 @@ def with_absent_steps(data: Labelled, named: Sequence[int] | None = None) -> Lab
         data = _sorted(data, mode)
         labels = data._labels.values[mode]
         if spacing := time_spacing(labels) if timeline(labels) else number_spacing(labels):
-            data, is_even = _completed(data, mode, spacing), True
+            data = _completed(data, mode, spacing)
+            is_even = True
     if not is_even:
         names = " or ".join(repr(data.modes[mode]) for mode in modes or range(len(values)))
         raise ValueError(
@@ -51,14 +57,14 @@ def with_absent_steps(data: Labelled, named: Sequence[int] | None = None) -> Lab
 
 
 def with_empty_rows(data: Labelled) -> Labelled:
-    """For a table whose rows are labelled by their numbers, which skip the empty rows."""
+    """Restore the empty rows of a table whose row labels are row numbers that skip them."""
     steps = data.labels[0]
     note = f"got {counted(int(steps[-1]) + 1 - len(steps), 'empty row')} as lost steps"
     return _moved(data, 0, steps, np.arange(steps[-1] + 1), note)
 
 
 def _sorted(data: Labelled, mode: int) -> Labelled:
-    """Times that already run one way, also backwards, stay as they are."""
+    """Sort a mode by time, unless its times already increase or decrease throughout."""
     labels = data._labels.values[mode]
     if labels is None or (line := timeline(labels)) is None:
         return data
@@ -85,9 +91,10 @@ def _completed(data: Labelled, mode: int, spacing: Spacing) -> Labelled:
 
 
 def _moved(data: Labelled, mode: int, places: Array, labels: Array, note: str) -> Labelled:
-    """With index i of the mode at `places[i]`. The cells of other places are absent."""
+    """Move index i of the mode to `places[i]`. The cells at all other places are absent."""
     shape = (*data.shape[:mode], len(labels), *data.shape[mode + 1 :])
-    is_zero, weights = data.absent == "zero", data.weights
+    is_zero = data.absent == "zero"
+    weights = data.weights
 
     def spread(array: Array, filler: float) -> Array:
         full = np.full(shape, filler, np.promote_types(array.dtype, np.float32))
@@ -103,7 +110,7 @@ def _moved(data: Labelled, mode: int, places: Array, labels: Array, note: str) -
         what = f"a tensor of shape {shape}"
         check_memory(16 * math.prod(shape), CPU, what, "leave out regular (--regular)")
         values = spread(np.asarray(data), 0.0 if is_zero else math.nan)
-        weights = None if weights is None else spread(weights, is_zero)
+        weights = None if weights is None else spread(weights, 1.0 if is_zero else 0.0)
     limits = data._limits and (spread(data._limits[0], math.nan), spread(data._limits[1], math.nan))
     kept = tuple(labels if a == mode else old for a, old in enumerate(data._labels.values))
     context = dict(data._context)

@@ -22,14 +22,15 @@ def is_series(y: Data) -> bool:
 
 
 def as_column(y: Data, mask: Data = None, weights: Data = None) -> tuple[Labelled, Data, Data]:
-    """The series, its mask and its weights, each with a second mode of one index."""
+    """Return the series, its mask and its weights, each with a second mode of size 1."""
     series = as_labelled(y) or Labelled(y, Labels.plain(1))
     values: Any = series.values
     if not isinstance(values, Tensor | np.ma.MaskedArray):
         values = as_tensor(values, "y").numpy()
     if not len(values):
         raise ValueError("y is empty; a series needs a value")
-    shape, weights = (len(values),), series.weights if weights is None else weights
+    shape = (len(values),)
+    weights = series.weights if weights is None else weights
     return (
         Labelled(values[:, None], column_labels(series._labels)),
         None if mask is None else as_mask(mask, shape)[:, None],
@@ -43,5 +44,5 @@ def column_labels(labels: Labels) -> Labels:
 
 
 def series_labels(labels: Labels) -> Labels:
-    """Those of the series that `as_column` was given."""
+    """Return the labels of the original series, undoing `column_labels`."""
     return replace(labels, names=labels.names[:1], values=labels.values[:1])

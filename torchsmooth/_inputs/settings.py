@@ -31,7 +31,7 @@ def check_integer(value: Any, name: str, minimum: int | None = 0) -> int:
 
 
 def check_number(value: Any, name: str, *, zero: bool = False) -> float:
-    """A finite number that is positive, or not negative if `zero` is allowed."""
+    """Return a finite float that is positive, or non-negative if `zero` is allowed."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
     number = float(value)
@@ -65,7 +65,7 @@ def check_level(level: Any) -> float:
 
 
 def check_bytes(memory: Any) -> int | None:
-    """A number of bytes, from a number or from text such as "500MB" or "2 GiB"."""
+    """Return a number of bytes, from a number or from text such as "500MB" or "2 GiB"."""
     if memory is None:
         return None
     if isinstance(memory, str):
@@ -108,7 +108,7 @@ def check_sizes(shape: Any) -> tuple[int, ...]:
 
 
 def check_region(region: Any, shape: Sequence[int]) -> tuple[slice, ...]:
-    """One slice per mode, with its start and stop spelled out. Later modes may be left off."""
+    """Return one slice per mode, with explicit start and stop. Later modes may be omitted."""
     given = list(region) if isinstance(region, tuple | list) else [region]
     plain = all(isinstance(rows, slice) and rows.step in (None, 1) for rows in given)
     if not plain or len(given) > len(shape):
@@ -121,7 +121,7 @@ def check_region(region: Any, shape: Sequence[int]) -> tuple[slice, ...]:
 
 
 def block_sizes(blocks: Any, shape: Sequence[int]) -> Sizes:
-    """The sizes of each mode's blocks, from any of the three ways to give `blocks`."""
+    """Return the sizes of each mode's blocks, from any of the three ways to give `blocks`."""
     per_mode = list(blocks) if is_sequence(blocks) else [blocks] * len(shape)
     if len(per_mode) != len(shape):
         raise ValueError(
@@ -132,7 +132,7 @@ def block_sizes(blocks: Any, shape: Sequence[int]) -> Sizes:
 
 
 def block_count_or_sizes(sizes: tuple[int, ...]) -> int | tuple[int, ...]:
-    """The shortest way to ask for one mode's blocks."""
+    """Return the number of a mode's blocks if they are balanced, and otherwise their sizes."""
     return len(sizes) if sizes == balanced_sizes(sum(sizes), len(sizes)) else sizes
 
 
@@ -167,7 +167,7 @@ def check_symmetric(symmetric: Any, shape: Sequence[int], labels: Labels | None 
 
 
 def check_mode(mode: Any, name: str, names: Sequence[str]) -> int:
-    """A mode's number, from its number (negative counts from the end) or its name."""
+    """Return a mode's number, from its name or its number (negative counts from the end)."""
     if isinstance(mode, str):
         if mode not in names:
             raise ValueError(f"{name} names {mode!r}, which is no mode; use one of {list(names)}")
@@ -182,7 +182,7 @@ def check_mode(mode: Any, name: str, names: Sequence[str]) -> int:
 
 
 def _warn_if_alphabetical(labels: Labels, mode: int) -> None:
-    """pandas and xarray put t10 before t2, and April before January."""
+    """Warn about alphabetical sorting: pandas and xarray put t10 before t2, April before March."""
     values = labels.values[mode]
     texts = [] if values is None or values.dtype != object else [*map(str, values)]
     if texts and texts == sorted(texts) != (natural := [texts[n] for n in natural_order(texts)]):
@@ -216,7 +216,7 @@ def check_ordered(ordered: Any, labels: Labels, symmetric: bool) -> tuple[int, .
 def check_orders(
     given: Any, name: str, shape: Sequence[int], symmetric: bool, fixed: Sequence[int]
 ) -> list[torch.Tensor]:
-    """One order per mode, on the CPU."""
+    """Return one permutation per mode, on the CPU."""
     if not is_sequence(given) or len(given) != len(shape) or not all(map(is_sequence, given)):
         raise ValueError(f"{name} must hold {len(shape)} orders, one per mode, like Estimate.order")
     orders = [order.tolist() if hasattr(order, "tolist") else list(order) for order in given]

@@ -13,9 +13,10 @@ from torchsmooth._inputs.modes import Labels
 def matched(
     values: Tensor, own: Labels, labels: Labels, shape: Sequence[int], mode: int, absent: str
 ) -> tuple[Tensor, Labels]:
-    """The new cells in the fit's order of modes and of labels, and the result's labels.
+    """Return the new cells with their modes and labels arranged as in the fit, and the labels.
 
-    A label that the new slices lack is `absent`. Unlabelled modes are matched by position.
+    The cells of a label that the new slices lack are missing or zero, as `absent` says. Unlabelled
+    modes are matched by position.
     """
     wanted = ", ".join("n" if a == mode else str(size) for a, size in enumerate(shape))
     complaint = (
@@ -25,7 +26,8 @@ def matched(
     if values.ndim != len(shape):
         raise ValueError(complaint)
     axes = own.axes_of(labels.names)
-    values, given = values.permute(axes), [own.values[axis] for axis in axes]
+    values = values.permute(axes)
+    given = [own.values[axis] for axis in axes]
     for a, (size, names) in enumerate(zip(shape, given, strict=True)):
         if a == mode:
             continue

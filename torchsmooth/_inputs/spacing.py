@@ -1,4 +1,4 @@
-"""The even steps on which a mode's labels lie, and the labels of the steps that are absent."""
+"""Find the even grid on which a mode's labels lie, and label its absent steps."""
 
 import datetime
 import re
@@ -10,7 +10,8 @@ import numpy as np
 from torchsmooth._inputs.modes import Array, label_array
 from torchsmooth._inputs.times import DAY, TICK, Moment, Timeline, timeline
 
-# Of the steps between labels, this share must be single. Any times are multiples of some tiny step.
+# At least this share of the differences between labels must be one step. Otherwise any times would
+# fit a grid with a tiny step.
 _LEAST_SINGLE = 0.1
 _MONTH_SLACK = 3  # days by which a monthly date moves: mid-month, or the last business day
 _SHORTEST_MONTH = 28 - _MONTH_SLACK
@@ -19,7 +20,11 @@ _UNITS = {"day": DAY, "hour": DAY // 24, "minute": 60_000_000, "second": 1_000_0
 
 
 class Spacing(NamedTuple):
-    """Label i is `places[i]` steps from the first; `after(i, n)` is n steps after label i."""
+    """An even grid of labels.
+
+    Label i is `places[i]` steps from the first, and `after(i, n)` gives the label n steps after
+    label i.
+    """
 
     places: Array
     step: str  # in words
@@ -44,14 +49,20 @@ class Spacing(NamedTuple):
             yield from (self.after(index, n) for n in range(1, steps[index]))
 
     def all_labels(self) -> Array:
-        labels, is_new = np.empty(self.size, self.labels.dtype), np.ones(self.size, bool)
-        labels[self.places], is_new[self.places] = self.labels, False
+        labels = np.empty(self.size, self.labels.dtype)
+        is_new = np.ones(self.size, bool)
+        labels[self.places] = self.labels
+        is_new[self.places] = False
         labels[is_new] = label_array(self.absent_labels())
         return labels
 
 
 def time_spacing(labels: Array | None) -> Spacing | None:
-    """By calendar months, business days, elapsed time or the local clock; the first that fits."""
+    """Return the even grid of the times, or None if they have none.
+
+    The first unit that fits is used: calendar months, business days, elapsed time or the local
+    clock.
+    """
     if labels is None or len(labels) < 2 or (line := timeline(labels)) is None:
         return None
     moments, spell = line
@@ -59,8 +70,8 @@ def time_spacing(labels: Array | None) -> Spacing | None:
         is_timed = any(moment.hour or moment.minute or moment.second for moment in moments)
         texts = (str(moment if is_timed else moment.date()) for moment in moments)
         return time_spacing(label_array(texts))
-    for ticks, unit, move in _scales(line):
-        if found := _even(ticks):
+    for ticks, unit, move in _time_scales(line):
+        if found := _grid_positions(ticks):
             places, step = found
 
             def after(index: int, n: int, move: Any = move, step: int = step) -> Any:
@@ -72,7 +83,7 @@ def time_spacing(labels: Array | None) -> Spacing | None:
 
 
 def number_spacing(labels: Array | None) -> Spacing | None:
-    """For whole numbers, also as text."""
+    """Return the even grid of whole numbers, which may be text, or None if they have none."""
     texts = [] if labels is None else [str(label) for label in labels]
     if (
         labels is None
@@ -81,11 +92,12 @@ def number_spacing(labels: Array | None) -> Spacing | None:
     ):
         return None
     numbers = np.array([int(text.removesuffix(".0")) for text in texts])
-    if not (found := _even(numbers)):
+    if not (found := _grid_positions(numbers)):
         return None
     places, step = found
-    width, end = min(len(x.removesuffix(".0")) for x in texts), ".0" * texts[0].endswith(".0")
-    width *= any(re.match(r"0\d", text) for text in texts)
+    is_padded = any(re.match(r"0\d", text) for text in texts)
+    width = min(len(x.removesuffix(".0")) for x in texts) if is_padded else 0
+    end = ".0" if texts[0].endswith(".0") else ""
 
     def after(index: int, n: int) -> Any:
         number = int(numbers[index]) + n * step
@@ -95,7 +107,7 @@ def number_spacing(labels: Array | None) -> Spacing | None:
 
 
 def spans_of(lengths: Sequence[float], labels: Array | None) -> list[str]:
-    """Numbers of median steps in words, in the labels' unit if they are times."""
+    """Describe lengths given in median steps, in units of time if the labels are times."""
     line = timeline(labels)
     if line and len(line.moments) > 1:
         if (months := month_numbers(line)) is not None:
@@ -114,11 +126,11 @@ def duration(ticks: float) -> str:
 
 def counted(number: float, unit: str) -> str:
     text = f"{float(f'{number:.3g}'):g}" if number < 100 else f"{number:,.0f}"
-    return f"{text} {unit}{'s' * (text != '1')}"
+    return f"{text} {unit}{'' if text == '1' else 's'}"
 
 
-def _even(ticks: Array) -> tuple[Array, int] | None:
-    """Each tick's place, and the signed step."""
+def _grid_positions(ticks: Array) -> tuple[Array, int] | None:
+    """Return each tick's position on an even grid and the signed step, or None if none fits."""
     steps = np.diff(ticks)
     step = int(steps[abs(steps).argmin()])
     if not step or (steps % step).any() or (steps // step < 1).any():
@@ -126,9 +138,10 @@ def _even(ticks: Array) -> tuple[Array, int] | None:
     return ((ticks - ticks[0]) // step, step) if np.mean(steps == step) >= _LEAST_SINGLE else None
 
 
-def _scales(line: Timeline) -> Iterator[tuple[Array, str, Callable[[Moment, int], Moment]]]:
-    """Ways to count time: each moment's count, the unit's name, and how to move a moment on."""
-    moments, clocks = line.moments, line.clocks()
+def _time_scales(line: Timeline) -> Iterator[tuple[Array, str, Callable[[Moment, int], Moment]]]:
+    """Yield ways to count time: each moment's count, the unit, and a function that adds units."""
+    moments = line.moments
+    clocks = line.clocks()
     if (months := month_numbers(line)) is not None:
         days = [moment.day for moment in moments]
         is_end = all(_days_left(moment) == 0 for moment in moments)
@@ -152,7 +165,7 @@ def _scales(line: Timeline) -> Iterator[tuple[Array, str, Callable[[Moment, int]
 
 
 def month_numbers(line: Timeline) -> Array | None:
-    """The number of each moment's month, if they all stand at about one place in theirs."""
+    """Return each moment's month number, if all fall on about the same day of their month."""
     if abs(np.diff(line.clocks())).min() < _SHORTEST_MONTH * DAY:
         return None
     days, left = zip(*((moment.day, _days_left(moment)) for moment in line.moments), strict=True)
@@ -166,7 +179,7 @@ def _days_left(moment: Moment) -> int:
 
 
 def _months_later(moment: Moment, months: int, day: int) -> Moment:
-    """On that day, or on the last if the month is shorter."""
+    """Add months, and go to the given day, or to the last day if the month is shorter."""
     year, month = divmod(12 * moment.year + moment.month + months, 12)
     last = moment.replace(year=year, month=month + 1, day=1) - datetime.timedelta(days=1)
     return _rezoned(last.replace(day=min(day, last.day)))
@@ -188,6 +201,6 @@ def _later_by_the_clock(moment: Moment, ticks: int) -> Moment:
 
 
 def _rezoned(moment: Moment) -> Moment:
-    """A zone of pytz keeps its old offset when the date changes."""
+    """Recompute the UTC offset, since a pytz zone keeps its old one when the date changes."""
     zone: Any = getattr(moment, "tzinfo", None)
     return zone.localize(moment.replace(tzinfo=None)) if hasattr(zone, "localize") else moment

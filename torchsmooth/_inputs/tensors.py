@@ -15,7 +15,7 @@ Data = Any  # a tensor, an array, nested lists, or labelled data
 
 
 def as_tensor(data: Data, name: str) -> Tensor:
-    """A real tensor that shares the data's memory wherever PyTorch can."""
+    """Return a real tensor that shares the data's memory wherever PyTorch can."""
     tensor = data.detach() if isinstance(data, Tensor) else _from_array(data, name)
     if tensor.is_complex():
         raise TypeError(
@@ -49,7 +49,7 @@ def as_mask(mask: Data, shape: tuple[int, ...]) -> Tensor:
 
 
 def as_weights(weights: Data, shape: tuple[int, ...], entries: int | None = None) -> Tensor:
-    """Finite floats, none negative, that broadcast to the shape."""
+    """Return the weights as finite, non-negative floats that broadcast to the shape."""
     if isinstance(weights, np.ma.MaskedArray):
         weights = weights.filled(0)
     if isinstance(weights, str):
@@ -82,13 +82,13 @@ def check_weights_shape(
 
 
 def is_sliced(data: Data) -> bool:
-    """Whether it is an array that keeps its cells somewhere other than in memory."""
+    """Return whether the data is an array that is not held in memory, such as one on disk."""
     in_memory = isinstance(data, Tensor | np.ndarray) and not isinstance(data, np.memmap)
     return not in_memory and all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__"))
 
 
 def as_indices(indices: Data, shape: Sequence[int], device: torch.device) -> Tensor:
-    """(n, order) integers within the shape."""
+    """Return the indices as (n, modes) integers, after checking them against the shape."""
     if isinstance(indices, np.ndarray) and indices.dtype.kind == "u":
         indices = indices.astype(np.int64)
     cells = as_tensor(indices, "indices")

@@ -1,4 +1,4 @@
-"""Labels of any type as moments in time, and moments as labels of the same type."""
+"""Convert labels of any type to moments in time, and back to labels of the same type."""
 
 import contextlib
 import datetime
@@ -13,31 +13,31 @@ from torchsmooth._inputs.modes import Array
 
 TICK = datetime.timedelta(microseconds=1)
 DAY = datetime.timedelta(days=1) // TICK
-_EPOCH = datetime.datetime(1970, 1, 1)  # from which durations and times of day are counted
+_EPOCH = datetime.datetime(1970, 1, 1)  # the origin of durations and of times of day
 _ZEROS = "-01 00:00:00.000000000"  # the end of an ISO time, which may be left off
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d))?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[012])(\d\d)?")  # 202401, 20240131
 _QUARTER = re.compile(r"(\d{4})[ -]?Q([1-4])|Q([1-4])[ ,./-]+(\d{4})", re.IGNORECASE)
 
 Moment = Any  # a datetime, of the standard library or of cftime
-Spelling = Callable[[Moment, Any], Any]  # a moment as a label that is like a given one
+Spelling = Callable[[Moment, Any], Any]  # formats a moment like a given label
 
 
 class Timeline(NamedTuple):
-    """`spell` is None where new labels cannot be written as the given ones are."""
+    """The moments of some labels. `spell` is None if new labels cannot be formatted like them."""
 
     moments: Sequence[Moment]
     spell: Spelling | None
 
     def clocks(self) -> Array:
-        """What the local clock shows, in ticks since the first moment."""
+        """Return the local clock times, in ticks since the first moment."""
         local = self.moments
         if getattr(local[0], "tzinfo", None):
             local = [moment.replace(tzinfo=None) for moment in local]
         return np.array([(moment - local[0]) // TICK for moment in local], np.int64)
 
     def instants(self) -> Array:
-        """The ticks that have passed since the first moment."""
+        """Return the elapsed times, in ticks since the first moment."""
         if not getattr(self.moments[0], "tzinfo", None):
             return self.clocks()
         offsets = np.array([moment.utcoffset() // TICK for moment in self.moments], np.int64)
@@ -45,7 +45,7 @@ class Timeline(NamedTuple):
 
 
 def timeline(labels: Array | None) -> Timeline | None:
-    """None unless all the labels are times, with one reading."""
+    """Return the labels as moments, or None unless all of them are unambiguous times."""
     if labels is None or not len(labels) or labels.dtype.kind in "bf":
         return None
     with contextlib.suppress(ValueError, OverflowError):
@@ -59,7 +59,7 @@ def timeline(labels: Array | None) -> Timeline | None:
 
 
 def is_model_time(label: object) -> bool:
-    """Whether it is a date of cftime, in a climate model's calendar."""
+    """Return whether the label is a cftime date, in a climate model's calendar."""
     return type(label).__module__.startswith("cftime")
 
 
@@ -116,7 +116,7 @@ def _of_texts(texts: list[str]) -> Timeline | None:
 
 
 def _groups(form: re.Pattern[str], texts: list[str]) -> list[tuple[str, ...]]:
-    """Empty unless every text has the form."""
+    """Return each text's regex groups, or an empty list unless every text matches."""
     if not all(map(form.fullmatch, texts)):
         return []
     return [match.groups() for match in map(form.fullmatch, texts) if match]
@@ -127,7 +127,7 @@ def _as_iso(moment: Moment, like: str) -> str:
     assert parts is not None
     local = moment.replace(tzinfo=None).isoformat("T" if "T" in parts["local"] else " ")
     local += ".000000000" if moment.microsecond == 0 else "000"
-    # Spreadsheets leave out a time of midnight, so the like may be shorter than this needs.
+    # Spreadsheets omit a time of midnight, so `like` may be too short for this moment.
     rest = local.replace("T", " ")
     needed = next(n for n in (7, 10, 16, 19, 23, 26) if _ZEROS.endswith(rest[n:]))
     text = local[: max(len(parts["local"]), needed)]
@@ -136,7 +136,8 @@ def _as_iso(moment: Moment, like: str) -> str:
 
 def _as_clock(moment: Moment, like: str) -> str:
     hours = (moment - _EPOCH) // datetime.timedelta(hours=1)
-    return f"{hours:02}:{moment:%M}" + f":{moment:%S}" * (like.count(":") > 1 or moment.second > 0)
+    seconds = f":{moment:%S}" if like.count(":") > 1 or moment.second > 0 else ""
+    return f"{hours:02}:{moment:%M}{seconds}"
 
 
 def _as_quarter(moment: Moment, like: str) -> str:

@@ -23,7 +23,7 @@ from torchsmooth._io.containers import Member, labelled_array, nested, one_of
 from torchsmooth._io.options import Options
 from torchsmooth._io.stored_labels import HEADER_KEY, LABELS_KEY, unpack_labels
 
-_MAPPED_BYTES = 1 << 26  # larger arrays stay on disk, and are read in slabs
+_MAPPED_BYTES = 1 << 26  # Larger arrays stay on disk, and are read in slabs.
 
 
 def read_npy(path: Path, options: Options) -> Labelled:
@@ -73,14 +73,15 @@ def read_torch(path: Path, options: Options) -> Labelled:
 
 
 def read_hdf5(path: Path, options: Options) -> Labelled:
-    file, members = require("h5py", "tables").File(path), {}
+    file = require("h5py", "tables").File(path)
+    members = {}
 
     def note(name: str, item: Any) -> None:
         members[name] = Member(getattr(item, "shape", None) or (), lambda: item)
 
     file.visititems(note)
     dataset = one_of(members, options)
-    if dataset.nbytes >= _MAPPED_BYTES:  # it stays open, to be read in slabs
+    if dataset.nbytes >= _MAPPED_BYTES:  # The file stays open, to be read in slabs.
         return labelled_array(dataset, options)
     with file:
         return labelled_array(dataset[()], options)
@@ -90,7 +91,8 @@ def read_r(path: Path, options: Options) -> Labelled:
     rdata = require("rdata", "tables")
     collections.deque(limits.chunks(path, growth=4), maxlen=0)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of classes and encodings in objects that are not wanted
+        # The warnings concern classes and encodings of objects that are not wanted.
+        warnings.simplefilter("ignore")
         content = rdata.conversion.convert(rdata.parser.parse_file(path))
     return _from_objects(content, 1, options)
 

@@ -13,7 +13,7 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def file_kind(path: Path, kinds: Collection[str]) -> str:
-    """Which of the extensions the name ends in, in any letter case."""
+    """Return the extension among `kinds` that the name ends in, ignoring letter case."""
     for kind in kinds:
         if path.name.lower().endswith(kind):
             return kind
@@ -44,7 +44,7 @@ def temporary_beside(path: Path) -> Path:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path that takes the place of `path` only if the block succeeds."""
+    """Yield a temporary path that replaces `path` only if the block succeeds."""
     temporary = temporary_beside(path)
     try:
         yield temporary
@@ -61,7 +61,11 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def _lack_of_room(error: BaseException | None) -> int | None:
-    """Its error number. PyTorch and matplotlib raise errors of their own while they handle it."""
+    """Return the error number if a lack of disk space caused the error.
+
+    The whole chain is searched, since PyTorch and matplotlib raise errors of their own while they
+    handle it.
+    """
     while error is not None:
         if isinstance(error, OSError) and error.errno in _NO_ROOM:
             return error.errno

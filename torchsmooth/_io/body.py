@@ -6,16 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsmooth._inputs.fields import is_odd, is_value
+from torchsmooth._inputs.fields import is_placeholder, is_value
 from torchsmooth._inputs.modes import Array
 from torchsmooth._io.header import Row, usual_width
 from torchsmooth._io.options import Options
 
 _CAPTION = r"(data )?(source|note|footnote)s?\s*:"
-_OPENING = re.compile(rf"(?i)#( |$)|{_CAPTION}")  # of a remark that may hold the delimiter
+# the start of a remark that may hold the delimiter
+_OPENING = re.compile(rf"(?i)#( |$)|{_CAPTION}")
 _REMARK = re.compile(rf"(?i)([#*†‡¹²³]|\(?\d\) ).*[^\W\d]{{2}}|{_CAPTION}|.*[^\W\d]{{2}}: ")
-# Prose has more words than any label, by so many. Among the rows, a long name is likelier.
-_SPARE_WORDS_BELOW, _SPARE_WORDS_AMONG = 1, 4
+# A field is prose if it exceeds the longest label by this many words. The margin is larger among
+# the rows than below them, since a long name is likelier there.
+_SPARE_WORDS_BELOW = 1
+_SPARE_WORDS_AMONG = 4
 
 
 class Body(NamedTuple):
@@ -23,7 +26,7 @@ class Body(NamedTuple):
 
     first_line: int
     width: int
-    label_words: int  # the most that a row's first field has
+    label_words: int  # the most words in any row's first field
     is_numbered: bool  # whether every row's first field has a digit
 
     @classmethod
@@ -34,7 +37,7 @@ class Body(NamedTuple):
         return cls(first_line, usual_width(sample), max(words, 1), is_numbered)
 
     def rows(self, all_rows: Iterable[Row], options: Options, blanks: list[int]) -> Iterator[Row]:
-        """The rows of data. The lines of the rows that have only empty fields go to `blanks`."""
+        """Yield the rows of data, and append the line numbers of blank rows to `blanks`."""
         lone: list[Row] = []  # These have only a first field, and may be the last of the file.
         last_line = step = 0
         for row in all_rows:
@@ -71,19 +74,19 @@ class Body(NamedTuple):
     def _labelled(
         self, lone: list[Row], spare_words: int, is_unlike: bool, options: Options
     ) -> Iterator[Row]:
-        """Those whose only field is a label or a value, and no remark."""
+        """Yield the single-field rows that hold a label or a value, and skip the remarks."""
         for row in lone:
             text = row[1][0].strip()
             is_prose = len(text.split()) > self.label_words + spare_words
             is_remark = is_unlike or is_prose or _REMARK.match(text)
-            if is_remark and not (options.is_value(text) or is_odd(text)):
+            if is_remark and not (options.is_value(text) or is_placeholder(text)):
                 _note(row[1], options)
             else:
                 yield row
 
 
 def step_numbers(lines: Sequence[int], blank_lines: Sequence[int]) -> Array:
-    """The place of each row of data, if the blank rows among them count too."""
+    """Return the position of each row of data, counting the blank rows among them too."""
     blanks_before = np.searchsorted(blank_lines, lines)
     return np.arange(len(lines)) + blanks_before - blanks_before[0]
 

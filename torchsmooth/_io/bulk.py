@@ -1,6 +1,6 @@
 """Parse a large long table with pyarrow, once its plan is known.
 
-It is only ever a shortcut: at anything unusual it gives up, and the careful reader starts over.
+This is only a fast path. It gives up at anything unusual, and the reader in `rows` starts over.
 """
 
 import csv
@@ -16,8 +16,8 @@ from torchsmooth._io.limits import open_bytes
 from torchsmooth._io.options import Options
 from torchsmooth._io.plan import Plan
 
-Parsed = tuple[Array, list[list[str]], list[Array]]  # (n, order) codes, their fields, the numbers
-_SMALLEST_FILE = 1 << 20  # bytes; on less, importing pyarrow would take longer than it saves
+Parsed = tuple[Array, list[list[str]], list[Array]]  # (n, modes) codes, their labels, the numbers
+_SMALLEST_FILE = 1 << 20  # For fewer bytes, importing pyarrow would take longer than it saves.
 
 
 def parse_in_bulk(
@@ -29,7 +29,10 @@ def parse_in_bulk(
     first: list[str],
     options: Options,
 ) -> Parsed | None:
-    """`mark` is the decimal one, and `first` the first row of data."""
+    """Parse the table, or return None to give up.
+
+    `mark` is the decimal mark, and `first` is the first row of data.
+    """
     is_plain = (
         len(delimiter) == 1
         and delimiter != " "
@@ -42,7 +45,8 @@ def parse_in_bulk(
     ):
         return None
     assert plan.columns is not None
-    arrow, reader = require("pyarrow", "tables"), require("pyarrow.csv", "tables")
+    arrow = require("pyarrow", "tables")
+    reader = require("pyarrow.csv", "tables")
     modes = plan.columns.modes
     numbers = [n for n in (*plan.columns.values, plan.columns.weights) if n is not None]
     types = {str(n): arrow.dictionary(arrow.int32(), arrow.string()) for n in modes}
@@ -68,14 +72,15 @@ def parse_in_bulk(
             )
     except arrow.ArrowException:
         return None
-    codes, fields = np.empty((len(modes), len(table)), np.int64), []
+    codes = np.empty((len(modes), len(table)), np.int64)
+    fields = []
     for row, column in zip(codes, modes, strict=True):
         coded = table[str(column)].combine_chunks()
         row[:] = coded.indices.to_numpy()
         fields.append(coded.dictionary.to_pylist())
     values = [table[str(column)].to_numpy() for column in numbers]
     # After a space, pyarrow takes a quote as text, and its threads may split a quoted line break.
-    is_odd = any(
+    has_unusual_label = any(
         text.strip()[:1] in ('"', "") or "\n" in text or len(text) > csv.field_size_limit()
         for texts in fields
         for text in texts
@@ -83,6 +88,6 @@ def parse_in_bulk(
     starts_right = [texts[0].strip() for texts in fields] == [first[n].strip() for n in modes]
     # pyarrow has spellings of NaN and infinity of its own, such as nan(1).
     gaps = sum(table[str(column)].null_count for column in numbers)
-    if is_odd or not starts_right or sum((~np.isfinite(x)).sum() for x in values) > gaps:
+    if has_unusual_label or not starts_right or sum((~np.isfinite(x)).sum() for x in values) > gaps:
         return None
     return codes.T, fields, values

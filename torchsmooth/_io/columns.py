@@ -9,7 +9,7 @@ from torchsmooth._inputs.fields import is_fraction, is_number
 from torchsmooth._inputs.layout import Verdict, is_unique
 from torchsmooth._inputs.modes import label_array
 from torchsmooth._inputs.times import timeline
-from torchsmooth._inputs.variables import IDENTIFIER, Column, carried_note, reviewed
+from torchsmooth._inputs.variables import IDENTIFIER, Column, carried_note, checked_verdict
 from torchsmooth._io.limits import check_order
 from torchsmooth._io.options import Options, find_name, folded
 
@@ -26,24 +26,30 @@ class Columns(NamedTuple):
     weights: int | None
 
 
-def second_look(verdict: Verdict, columns: Sequence[Column]) -> Verdict:
-    """`reviewed`, but a last column that may be timestamps is left for `find_columns` to refuse."""
+def review_layout(verdict: Verdict, columns: Sequence[Column]) -> Verdict:
+    """Check the verdict as `checked_verdict` does, with care for a last column of timestamps.
+
+    A last column that may hold timestamps or identifiers is left for `find_columns` to reject.
+    """
     *others, last = columns
-    if last.is_variable and _doubt(last.name, last.fields, [other.fields for other in others]):
-        without = reviewed(verdict, others)
+    if last.is_variable and _non_value_kind(
+        last.name, last.fields, [other.fields for other in others]
+    ):
+        without = checked_verdict(verdict, others)
         if without.kind == "samples" and sum(other.is_measured for other in others) > 1:
             return without
-        listed = reviewed(verdict, columns)
+        listed = checked_verdict(verdict, columns)
         return listed if listed.value is not None else verdict
-    return reviewed(verdict, columns)
+    return checked_verdict(verdict, columns)
 
 
-def judged_columns(
+def columns_from_verdict(
     header: Sequence[str], usable: Sequence[int], verdict: Verdict, options: Options
 ) -> Columns:
-    """Those of a long table whose value column is not its last."""
+    """Return the columns of a long table whose value column is not its last."""
     assert verdict.value is not None
-    modes, value = [usable[n] for n in verdict.modes], usable[verdict.value]
+    modes = [usable[n] for n in verdict.modes]
+    value = usable[verdict.value]
     check_order(len(modes), "name the mode columns with modes= (--modes), or use layout='matrix'")
     options.decide("modes", _names(header, modes), "they tell the rows apart")
     options.decide("value", _names(header, [value]), "the others hold labels or text")
@@ -57,7 +63,10 @@ def find_columns(
     sample: Mapping[int, Sequence[str]],
     options: Options,
 ) -> Columns:
-    """As named, or else the last is the value. `sample` has the first fields of each column."""
+    """Return the columns that the user named. By default the last one holds the values.
+
+    `sample` has the first fields of each column.
+    """
     modes = [find_column(name, header) for name in options.modes or ()]
     value = None if options.value is None else find_column(options.value, header)
     weights = find_column(options.weights, header) if isinstance(options.weights, str) else None
@@ -70,7 +79,7 @@ def find_columns(
                 "no column is left for the value; to count rows, use count=True (--count)"
             )
         value = rest.pop()
-        if modes and value in sample and Column("", sample[value]).is_text:  # remarks
+        if modes and value in sample and Column("", sample[value]).is_text:  # It holds remarks.
             numeric = [n for n in rest if Column(header[n], sample[n]).is_variable]
             value = numeric[0] if len(numeric) == 1 else value
     if not modes and options.value is not None and value is not None:
@@ -79,7 +88,7 @@ def find_columns(
         _note_carried(header, remarks, options)
         rest = [n for n in rest if n not in remarks]
     if not modes and variables and not options.repeated:
-        rest = _keys(rest, header, sample, options)
+        rest = _key_columns(rest, header, sample, options)
     modes = modes or rest
     values = variables if value is None else [value]
     named = [column for column in (*modes, *values, weights) if column is not None]
@@ -94,7 +103,7 @@ def find_columns(
     check_order(len(modes), "name the mode columns with modes= (--modes), or use layout='wide'")
     if is_guessed and value is not None:
         others = [column for column in usable if column != value]
-        if doubt := _doubt(
+        if doubt := _non_value_kind(
             header[value], sample.get(value, ()), [sample.get(n, ()) for n in others]
         ):
             raise ValueError(
@@ -110,10 +119,13 @@ def find_columns(
     return Columns(modes, values, weights)
 
 
-def _keys(
+def _key_columns(
     columns: list[int], header: Sequence[str], sample: Mapping[int, Sequence[str]], options: Options
 ) -> list[int]:
-    """The first columns that tell the rows apart. A later one may vary only beyond the sample."""
+    """Return the first columns that tell the rows apart.
+
+    A later column that is constant in the sample is kept too, since it may vary further down.
+    """
     for count in range(1, len(columns)):
         if is_unique([*zip(*(sample[n] for n in columns[:count]), strict=True)]):
             carried = [n for n in columns[count:] if len(set(sample[n])) > 1]
@@ -123,7 +135,7 @@ def _keys(
 
 
 def find_column(wanted: str, header: Sequence[str]) -> int:
-    """By its name, or else by its number from 1."""
+    """Return the position of a column that is given by its name, or by its number from 1."""
     is_name = folded(wanted) in map(folded, header)
     if not is_name and wanted.isdecimal() and 1 <= int(wanted) <= len(header):
         return int(wanted) - 1
@@ -141,7 +153,7 @@ def _is_series(
     sample: Mapping[int, Sequence[str]],
     options: Options,
 ) -> bool:
-    """Whether a lone column of labels is meant as one. Two columns could also list edges."""
+    """Return whether a single column of labels means a series, and not a list of edges."""
     labels = [field for field in sample.get(mode, ()) if field]
     if options.modes or options.values or timeline(label_array(labels)):
         return True
@@ -152,7 +164,7 @@ def _is_series(
         )
     if len(labels) < 2 or value is None or not all(map(options.is_value, sample[value])):
         return False
-    if readings(labels):  # in which day and month look alike
+    if readings(labels):  # These are dates whose day and month are ambiguous.
         return True
     if not all(map(is_number, labels)) or len(set(labels)) < len(labels):
         return False
@@ -173,14 +185,17 @@ def _note_carried(header: Sequence[str], columns: Sequence[int], options: Option
         options.notes.append(carried_note([_names(header, columns)]))
 
 
-def _doubt(name: str, fields: Sequence[str], others: Sequence[Sequence[str]]) -> str | None:
-    """What a column looks like, if not like values."""
+def _non_value_kind(
+    name: str, fields: Sequence[str], others: Sequence[Sequence[str]]
+) -> str | None:
+    """Describe a column that looks like timestamps or identifiers. Return None for any other."""
     if _NO_VALUE.fullmatch(folded(name)) or IDENTIFIER.fullmatch(name):
         return "a timestamp or an identifier"
     if not fields or not all(re.fullmatch(r"[0-9]{1,19}(\.0*)?", field) for field in fields):
         return None
     numbers = [float(field) for field in fields]
-    low, high = min(numbers), max(numbers)
+    low = min(numbers)
+    high = max(numbers)
     # A column before it that is not needed to tell the rows apart is more likely the value.
     is_spare = len(others) > 2 and len(set(others[-1])) > 1
     is_spare = is_spare and len({*zip(*others[:-1], strict=True)}) == len(fields)

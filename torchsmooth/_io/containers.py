@@ -17,7 +17,7 @@ from torchsmooth._io import limits
 from torchsmooth._io.options import Options, folded
 from torchsmooth._io.tabular import read_frame
 
-DEEPEST = 8  # levels of nesting that are searched; a file can refer to itself
+DEEPEST = 8  # Only this many levels of nesting are searched, since a file can refer to itself.
 
 
 class Member(NamedTuple):
@@ -27,7 +27,7 @@ class Member(NamedTuple):
 
 
 def nested(content: Any, name: str = "", first: int = 1) -> Iterator[tuple[str, Member]]:
-    """The items of dictionaries and lists, with dotted names. Lists are counted from `first`."""
+    """Yield the items of dictionaries and lists, with dotted names. Lists count from `first`."""
     if not isinstance(content, Mapping | list | tuple):
         yield name, Member(tuple(getattr(content, "shape", ())), lambda: content)
     elif name.count(".") < DEEPEST:
@@ -38,7 +38,11 @@ def nested(content: Any, name: str = "", first: int = 1) -> Iterator[tuple[str, 
 
 
 def one_of(members: Mapping[str, Member], options: Options) -> Any:
-    """Scalars and vectors beside a tensor do not compete, nor do smaller arrays further inside."""
+    """Load the array that was named, or else the only plausible one.
+
+    Scalars and vectors beside a tensor are ignored, as are smaller arrays that are nested more
+    deeply.
+    """
     if options.name is not None and folded(options.name) not in map(folded, members):
         prefix = f"{folded(options.name)}."
         if inside := {n: member for n, member in members.items() if folded(n).startswith(prefix)}:
@@ -72,7 +76,7 @@ def labelled_array(data: Any, options: Options) -> Labelled:
             "layout"
         )
     shape = tuple(getattr(data, "shape", ()))
-    if len(shape) < 1 + is_sparse(data):
+    if len(shape) < (2 if is_sparse(data) else 1):
         raise ValueError(
             f"it holds a {type(data).__name__} of shape {shape}; save an array of order 2 or more, "
             "or a dense series"
@@ -86,7 +90,8 @@ def labelled_array(data: Any, options: Options) -> Labelled:
     if isinstance(data, torch.Tensor):
         data = (data.float() if data.dtype == torch.bfloat16 else data).detach().numpy()
     if labelled := as_labelled(data):
-        data, labels = labelled.values, labelled._labels
+        data = labelled.values
+        labels = labelled._labels
     if isinstance(data, np.ma.MaskedArray):
         data = np.ma.filled(data.astype(np.float64), np.nan)
     if data.dtype.kind not in "biuf":

@@ -1,4 +1,4 @@
-"""Read a table of covariates: a header, and a row per label, which stands in the first column."""
+"""Read a table of covariates, which has a header and the labels in its first column."""
 
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ _KINDS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".xlsx", ".parquet")
 
 
 def read_covariates(path: Path, options: Options) -> Any:
-    """What `covariates=` takes for one mode."""
+    """Return the table in the form that `covariates=` takes for one mode."""
     kind = file_kind(path, _KINDS)
     try:
         if kind == ".parquet":
@@ -57,10 +57,12 @@ def _table(rows: list[Row], delimiter: str, options: Options) -> Table:
     counts = ([str(n + first) for n in range(len(body))] for first in (0, 1))
     if len(used) > 2 and not header[used[0]] and columns[used[0]] in counts:
         is_text = not all(map(is_value, columns[used[1]]))
-        if is_text and len(set(columns[used[1]])) == len(body):  # after pandas' or R's row numbers
+        if is_text and len(set(columns[used[1]])) == len(body):
+            # The labels follow the row numbers that pandas or R wrote.
             used = used[1:]
     numbers = NumberReader(options.decimal, delimiter, options.missing)
-    lines, absent = [line for line, _ in body], {*MISSING_WORDS, *options.missing}
+    lines = [line for line, _ in body]
+    absent = {*MISSING_WORDS, *options.missing}
     read = []
     for n in used[1:]:
         texts = ["" if text.lower() in absent else text for text in columns[n]]

@@ -4,7 +4,7 @@ import collections
 import re
 from collections.abc import Sequence
 
-from torchsmooth._inputs.fields import is_number, is_odd, is_value, unguarded
+from torchsmooth._inputs.fields import is_number, is_placeholder, is_value, unguarded
 from torchsmooth._io.options import Options, folded
 
 Row = tuple[int, list[str]]  # a line number and its fields
@@ -15,7 +15,7 @@ _USUAL_NAMES = re.compile(
 
 
 def first_row(rows: Sequence[Row], options: Options) -> int:
-    """The first row that is neither a title nor a comment."""
+    """Return the position of the first row that is neither a title nor a comment."""
     wanted = {folded(name) for name in (*(options.modes or ()), *options.values) if name}
     if wanted and not all(name.isdecimal() for name in wanted):
         for position, (_, fields) in enumerate(rows):
@@ -45,7 +45,7 @@ def first_row(rows: Sequence[Row], options: Options) -> int:
 
 
 def is_row_names_header(fields: list[str], following: list[str], width: int) -> bool:
-    """R's write.table gives the column of row names no field in the header."""
+    """Return whether the header omits the column of row names, as R's write.table does."""
     short = len(fields) == width - 1 >= 2 and len(following) == width
     return short and all(fields) and is_value(following[-1])
 
@@ -55,10 +55,10 @@ def usual_width(rows: Sequence[list[str]]) -> int:
     return max(counts, key=lambda width: (width > 1, counts[width], width))
 
 
-def judged_header(
+def detect_header(
     line: int, first: list[str], columns: Sequence[Sequence[str]], options: Options
 ) -> tuple[bool, str]:
-    """Whether a long table's `first` row is a header to the `columns` below it, and why."""
+    """Return whether a long table's `first` row is a header to the `columns` below, and why."""
     asked = [
         *(options.modes or ()),
         *(n for n in (*options.values, options.weights) if isinstance(n, str)),
@@ -72,13 +72,13 @@ def judged_header(
         for name, column in pairs
         if any(map(is_number, column)) and all(map(options.is_value, column))
     ]
-    if not all(map(options.is_value, numeric)) and not any(map(is_odd, numeric)):
+    if not all(map(options.is_value, numeric)) and not any(map(is_placeholder, numeric)):
         return True, "it has text above a column of numbers"
     labels = pairs if options.count else pairs[:-1]
     recurs = any(name in column for name, column in labels)
     if asked and set(asked) <= set(first) and first == numbers:
         if recurs:
-            raise _in_doubt(line, "it holds the numbers of the columns")
+            raise _ambiguous_header(line, "it holds the numbers of the columns")
         return True, "it holds the numbers of the columns"
     if not options.count and first[-1] == "0" and not recurs and not asked:
         return True, "pandas calls an unnamed column 0"
@@ -88,17 +88,17 @@ def judged_header(
         return True, "it holds usual names of columns"
     if any(name in column for name, _ in labels for _, column in labels):
         return False, "its labels come again further down"
-    if all({_form(name)} == {*map(_form, column)} for name, column in labels):
-        raise _in_doubt(line, "its fields look like the labels below, but never come again")
+    if all({_digit_pattern(name)} == {*map(_digit_pattern, column)} for name, column in labels):
+        raise _ambiguous_header(line, "its fields look like the labels below, but never come again")
     return True, "none of its fields comes again as a label"
 
 
-def _in_doubt(line: int, reason: str) -> ValueError:
+def _ambiguous_header(line: int, reason: str) -> ValueError:
     return ValueError(
         f"line {line} could be a header or data, as {reason}; say which with header=True or "
         "False (--header, --no-header)"
     )
 
 
-def _form(text: str) -> str:
+def _digit_pattern(text: str) -> str:
     return re.sub(r"\d+", "0", text)

@@ -39,7 +39,8 @@ def _lines(text: str, options: Options) -> Groups:
         del lines[min(lines)]
     if all(len(_BRACKETS.findall(line)) == 2 for line in lines.values()):
         lines = {number: _BRACKETS.sub("", line) for number, line in lines.items()}
-    # The first that most lines have, as a name may hold a space and a few may hold a comma.
+    # The separator is the first one that most lines have, since a name may hold a space and a few
+    # may hold a comma.
     unquoted = [re.sub(r'"[^"]*"', "", line).strip() for line in lines.values()]
     shares = {mark: sum(mark in line for line in unquoted) for mark in _SEPARATORS}
     mark = declared or next(
@@ -60,7 +61,7 @@ def _lines(text: str, options: Options) -> Groups:
 
 
 def _vertices(line: str, mark: str, options: Options) -> list[Any]:
-    """A spreadsheet pads the shorter rows with empty fields."""
+    """Split a line into vertices, dropping the empty fields that pad a spreadsheet's rows."""
     line = line.replace("\t", " ") if mark == " " else line
     fields = next(csv.reader([line], delimiter=mark, skipinitialspace=True))
     return [name for name in map(tidied, fields) if name and not options.is_missing(name)]

@@ -1,4 +1,7 @@
-"""What a file may ask for. Every limit is far above real needs, and checked before the work."""
+"""Limits on the resources that a file may need.
+
+Each is far above real needs, and is checked before the work starts.
+"""
 
 import bz2
 import collections
@@ -13,10 +16,12 @@ from typing import IO, Any
 from torchsmooth._core.runtime import CPU
 from torchsmooth._inputs.memory import check_memory
 
-HIGHEST_ORDER = 16  # CUDA's kernels take 25 dimensions, and batches need some
+HIGHEST_ORDER = 16  # CUDA's kernels take 25 dimensions, and batches need some of them.
 LONGEST_LINE = 1 << 24  # characters; a matrix row of a million values fits
-_FREE_BYTES, _HIGHEST_RATIO = 1 << 28, 200  # real tables shrink by a factor of 3 to 30
-_CHUNK_BYTES, _CHECKED_BYTES = 1 << 20, 1 << 23  # read at once, and between checks of the memory
+_FREE_BYTES = 1 << 28  # Any file may unpack to this size.
+_HIGHEST_RATIO = 200  # Real tables compress by a factor of 3 to 30.
+_CHUNK_BYTES = 1 << 20  # bytes read at once
+_CHECKED_BYTES = 1 << 23  # bytes read between checks of the free memory
 _REMEDY = "split it, or save it as .npy, which is read in slabs"
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 
@@ -41,7 +46,7 @@ def check_archive(path: Path, growth: int = 2) -> None:
 
 
 def open_bytes(path: Path) -> IO[bytes]:
-    """The file's content, decompressed if its first bytes say so."""
+    """Open the file for reading, and decompress it if its first bytes show compression."""
     with path.open("rb") as file:
         start = file.read(6)
     opener = next((o for magic, o in _OPENERS.items() if start.startswith(magic)), open)
@@ -49,7 +54,7 @@ def open_bytes(path: Path) -> IO[bytes]:
 
 
 def chunks(path: Path, growth: int) -> Iterator[bytes]:
-    """The decompressed content, refused once it is out of all proportion or would not fit."""
+    """Yield the decompressed content. Fail if it expands implausibly or would not fit in memory."""
     check_memory(growth * path.stat().st_size, CPU, "reading it", _REMEDY)
     with open_bytes(path) as file:
         yield from _within_limits(

@@ -20,7 +20,8 @@ from torchsmooth._io.options import Options
 
 _NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
 _CONTAINERS = ("struct", "cell", "object")
-_FILE_HEADER, _COMPRESSED = 128, 15  # bytes, and the type of an element, in a version 5 file
+_FILE_HEADER = 128  # bytes in the header of a version 5 file
+_COMPRESSED = 15  # the type code of a compressed element in such a file
 
 
 def read_matlab(path: Path, options: Options) -> Labelled:
@@ -28,26 +29,27 @@ def read_matlab(path: Path, options: Options) -> Labelled:
         if scipy.io.matlab.matfile_version(file)[0] == 2:
             with require("h5py", "tables").File(path) as root:
                 members = dict(
-                    m for name in root if name[0] != "#" for m in _stored(root[name], name)
+                    m for name in root if name[0] != "#" for m in _hdf5_members(root[name], name)
                 )
                 return labelled_array(one_of(members, options), options)
 
         def load(name: str) -> Any:
             return scipy.io.loadmat(file, variable_names=[name])[name]
 
-        listed, members = scipy.io.whosmat(file), {}
+        listed = scipy.io.whosmat(file)
+        members = {}
         if any(kind in _CONTAINERS for *_, kind in listed):
             limits.check_unpacked(_unpacked(file), path.stat().st_size, growth=4)
         for name, shape, kind in listed:
             if kind in _CONTAINERS:
-                members |= _inside(load(name), name)
+                members |= _members(load(name), name)
             elif kind.startswith(_NUMBERS):
                 members[name] = Member(shape, partial(load, name), kind != "sparse")
         return labelled_array(one_of(members, options), options)
 
 
-def _inside(item: Any, name: str) -> Iterator[tuple[str, Member]]:
-    """Fields and cells are named with dots, and cells are counted from 1."""
+def _members(item: Any, name: str) -> Iterator[tuple[str, Member]]:
+    """Yield the arrays inside an item. Names are joined by dots, and cells count from 1."""
     if name.count(".") > DEEPEST or not hasattr(item, "dtype"):
         return
     if item.dtype.kind in "biufc":
@@ -61,15 +63,15 @@ def _inside(item: Any, name: str) -> Iterator[tuple[str, Member]]:
             yield name, Member(shape, lambda: Entries(cells, values, shape, absent="zero"))
             return
         for field, value in fields.items():
-            yield from _inside(value, f"{name}.{field}")
+            yield from _members(value, f"{name}.{field}")
     elif item.dtype.kind in "OV":
         flat = np.asarray(item).ravel("F")
         for n in range(len(flat)):
-            yield from _inside(flat[n : n + 1] if item.dtype.names else flat[n], f"{name}.{n + 1}")
+            yield from _members(flat[n : n + 1] if item.dtype.names else flat[n], f"{name}.{n + 1}")
 
 
-def _stored(item: Any, name: str) -> Iterator[tuple[str, Member]]:
-    """As `_inside`, for version 7.3, which is HDF5 with the modes reversed."""
+def _hdf5_members(item: Any, name: str) -> Iterator[tuple[str, Member]]:
+    """Yield arrays as `_members` does, for version 7.3, which is HDF5 with reversed modes."""
     if name.count(".") > DEEPEST or item.attrs.get("MATLAB_empty"):
         return
     if "MATLAB_sparse" in item.attrs:
@@ -77,17 +79,17 @@ def _stored(item: Any, name: str) -> Iterator[tuple[str, Member]]:
         yield name, Member(shape, partial(_sparse, item, shape))
     elif not hasattr(item, "shape"):
         for field in item:
-            yield from _stored(item[field], f"{name}.{field}")
+            yield from _hdf5_members(item[field], f"{name}.{field}")
     elif item.dtype.kind == "O":
         limits.check_dense(item.shape)
         for n, reference in enumerate(item[()].flat, 1):
-            yield from _stored(item.file[reference], f"{name}.{n}")
+            yield from _hdf5_members(item.file[reference], f"{name}.{n}")
     elif item.attrs.get("MATLAB_class") != b"char":
         yield name, Member(item.shape[::-1], lambda: item[()].T, is_dense=True)
 
 
 def _sparse(group: Any, shape: tuple[int, int]) -> Any:
-    """A matrix with no entry has no `ir` and no `data`."""
+    """Load a sparse matrix. One with no entries has neither `ir` nor `data`."""
     parts = [group.get(name, np.zeros(0)) for name in ("data", "ir", "jc")]
     limits.check_dense([8 * sum(map(len, parts))])
     values, rows, starts = (part[()] for part in parts)
@@ -99,11 +101,12 @@ def _sparse(group: Any, shape: tuple[int, int]) -> Any:
 
 
 def _unpacked(file: IO[bytes]) -> Iterator[bytes]:
-    """The content of the compressed elements, whose sizes no header states."""
+    """Yield the content of the compressed elements, whose unpacked sizes no header states."""
     file.seek(_FILE_HEADER - 2)
     tag = struct.Struct("<II" if file.read(2) == b"IM" else ">II")
     while len(start := file.read(tag.size)) == tag.size:
         kind, size = tag.unpack(start)
-        packed, unpacker = file.read(size), zlib.decompressobj()
+        packed = file.read(size)
+        unpacker = zlib.decompressobj()
         for offset in range(0, len(packed) if kind == _COMPRESSED else 0, 1 << 12):
             yield unpacker.decompress(packed[offset : offset + (1 << 12)])

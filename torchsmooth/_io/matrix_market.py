@@ -1,4 +1,4 @@
-"""Matrix Market files, as graphs and single-cell counts are shared."""
+"""Read Matrix Market files, a common format for graphs and single-cell counts."""
 
 import io
 from pathlib import Path

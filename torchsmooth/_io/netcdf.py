@@ -43,31 +43,37 @@ def _masked(array: Any, stored: Any, options: Options) -> Any:
 
 
 def _invalid(stored: Any, unpacked: Array) -> Array:
-    """What xarray leaves unmarked: the library's own fill value, and the stated valid range."""
-    raw, attributes = stored.values, stored.attrs
+    """Mark the invalid cells that xarray misses: default fill values and those out of range."""
+    raw = stored.values
+    attributes = stored.attrs
     invalid = np.zeros(raw.shape, bool)
-    # Every value of a byte is likely to be meant, so the conventions give bytes no default.
+    # Any value of a byte is likely to be data, so the conventions give bytes no default fill value.
     if "_FillValue" not in attributes and raw.dtype.itemsize > 1:
         invalid |= raw == raw.dtype.type(
             require("netCDF4", "tables").default_fillvals[raw.dtype.str[1:]]
         )
-    for end, is_low, is_unpacked in valid_ends(raw.dtype, attributes):
-        values = unpacked if is_unpacked else raw.astype(meant_type(raw.dtype, attributes))
+    for end, is_low, is_unpacked in valid_range_ends(raw.dtype, attributes):
+        values = unpacked if is_unpacked else raw.astype(intended_dtype(raw.dtype, attributes))
         end = end.astype(values.dtype) if values.dtype.kind == "f" else end
         invalid |= values < end if is_low else values > end
     return invalid
 
 
-def meant_type(stored: np.dtype[Any], attributes: Attributes) -> np.dtype[Any]:
-    """The classic format has no unsigned types, and marks them with an attribute."""
+def intended_dtype(stored: np.dtype[Any], attributes: Attributes) -> np.dtype[Any]:
+    """Return the type that the stored values represent.
+
+    The classic format has no unsigned types, and marks them with an attribute.
+    """
     is_unsigned = stored.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
     return np.dtype(f"u{stored.itemsize}") if is_unsigned else stored
 
 
-def valid_ends(stored: np.dtype[Any], attributes: Attributes) -> Iterator[tuple[Array, bool, bool]]:
-    """Each end of the valid range, whether it is the lower, and whether it is in unpacked units."""
+def valid_range_ends(
+    stored: np.dtype[Any], attributes: Attributes
+) -> Iterator[tuple[Array, bool, bool]]:
+    """Yield each end of the valid range, whether it is the lower, and whether it is unpacked."""
     ends = attributes.get("valid_range", [attributes.get("valid_min"), attributes.get("valid_max")])
-    kind = meant_type(stored, attributes)
+    kind = intended_dtype(stored, attributes)
     for end, is_low in zip(ends if np.ndim(ends) else (), (True, False), strict=False):
         if (end := np.asarray(end)).dtype.kind in "iuf":
             # An end is in the stored type by convention. One in another type is in unpacked units.

@@ -12,7 +12,7 @@ from torchsmooth._inputs.fields import is_fraction, is_plain_number, is_value
 from torchsmooth._inputs.labelled import LIMITS_REFUSED, Decision, Labelled, from_cells
 from torchsmooth._inputs.modes import Array
 
-_ROW_NUMBERS = ("index", "level0", "x", "#", "id")  # as tools name a column of them
+_ROW_NUMBERS = ("index", "level0", "x", "#", "id")  # usual names of a column of row numbers
 
 
 @dataclass(frozen=True)
@@ -29,12 +29,12 @@ class Options:
     weights: str | bool = False  # a column, or True for each cell's number of rows
     header: bool | None = None
     missing: frozenset[str] = frozenset()  # more spellings of a missing value, in lower case
-    size: int = 3  # of the groups within hyperedges
+    size: int = 3  # vertices per group, for hyperedges
     variables: Sequence[str] = ()  # the value columns, where they are to become a last mode
     notes: list[str] = field(default_factory=list)
     decisions: dict[str, Decision] = field(default_factory=dict)  # by topic
-    members: list[str] = field(default_factory=list)  # of a file of several arrays
-    chosen: list[str] = field(default_factory=list)  # those of them that were read
+    members: list[str] = field(default_factory=list)  # the names of all arrays in the file
+    chosen: list[str] = field(default_factory=list)  # the members that were read
 
     def decide(self, topic: str, choice: str, reason: str) -> None:
         self.decisions[topic] = Decision(topic, choice, reason)
@@ -67,11 +67,11 @@ class Options:
 
     @property
     def may_review(self) -> bool:
-        """Whether nothing that the user said implies a layout."""
+        """Whether the layout may be guessed, because none of the user's options implies one."""
         return not (self.layout or self.names_columns or self.repeated)
 
     def tensor(self, cells: Cells, absent: str = "missing") -> Labelled:
-        """`absent` is the format's own meaning of a cell that is not listed."""
+        """Build a tensor from listed cells. `absent` is the format's default for the others."""
         absent = self.absent or ("zero" if self.count else absent)
         remedy = "combine repeats with repeated='sum' or 'mean' (--repeated), or name more modes"
         if not (self.names_columns or self.layout) and cells.labels.value_column is not None:
@@ -85,7 +85,7 @@ class Options:
         return from_cells(cells, absent, "sum" if self.count else self.repeated, remedy, notes)
 
     def matrix(self, table: Labelled) -> Labelled:
-        """With the meaning that was given to empty cells, and to the numbers in `missing`."""
+        """Apply `absent` to a matrix's empty cells, and make the numbers in `missing` NaN."""
         values = table.values
         if self.absent == "zero":
             if table._limits:
@@ -94,15 +94,16 @@ class Options:
         return dataclasses.replace(table, values=self.without_codes(values))
 
     def table(self, cells: Cells, values: Sequence[str]) -> Labelled:
-        """`tensor`, unless a column that nobody named as a mode plainly is none.
+        """Build a tensor from a long table, whose value columns are named in `values`.
 
-        `values` names the value columns.
+        Unless the user named the modes, a mode column that clearly holds no labels is an error.
         """
         if self.variables:
             return self.tensor(cells.with_variables(values))
         labelled = dataclasses.replace(cells.labels, value_column=next(iter(values), None))
         cells = dataclasses.replace(cells, labels=labelled)
-        rows, is_settled = len(cells.values), self.modes or len(cells.shape) == 1
+        rows = len(cells.values)
+        is_settled = self.modes or len(cells.shape) == 1
         for name, labels in zip(cells.labels.names, cells.labels.values, strict=True):
             if is_settled or labels is None or rows < 8 or len(labels) < 0.6 * rows:
                 continue
@@ -118,7 +119,7 @@ class Options:
         return self.tensor(cells)
 
     def pick(self, names: Sequence[str], described: Sequence[str], kind: str = "array") -> int:
-        """Which of a file's arrays to read."""
+        """Return the position of the array or sheet to read."""
         if self.name is not None:
             chosen = find_name(self.name, names, kind)
             self.decide(kind, described[chosen], "as named")
@@ -135,7 +136,7 @@ class Options:
 
 
 def _checked_weights(cells: Cells) -> Array:
-    """A row with no value needs no weight."""
+    """Return the weights, checked to be finite and non-negative. A row with no value needs none."""
     assert cells.weights is not None
     weights = np.where(np.isnan(cells.values) & np.isnan(cells.weights), 0.0, cells.weights)
     if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
@@ -149,7 +150,7 @@ def _checked_weights(cells: Cells) -> Array:
 
 
 def find_name(wanted: str, names: Sequence[str], kind: str) -> int:
-    """An exact match, or else one that ignores letter case, spaces and underscores."""
+    """Return the position of an exact match, or else of one that ignores case and separators."""
     for normal in (str, folded):
         found = [n for n, name in enumerate(names) if normal(name) == normal(wanted)]
         if len(found) > 1:

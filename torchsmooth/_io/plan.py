@@ -20,18 +20,24 @@ from torchsmooth._inputs.variables import (
     matrix_roles,
 )
 from torchsmooth._io.body import Body
-from torchsmooth._io.columns import Columns, column_name, find_columns, judged_columns, second_look
+from torchsmooth._io.columns import (
+    Columns,
+    column_name,
+    columns_from_verdict,
+    find_columns,
+    review_layout,
+)
 from torchsmooth._io.header import (
     Row,
+    detect_header,
     first_row,
     is_row_names_header,
-    judged_header,
     usual_width,
 )
 from torchsmooth._io.options import Options
 
 SNIFFED_LINES = 200  # enough to outnumber any title above the table
-# The earlier wins a tie: a comma may also mark decimals.
+# The earlier delimiter wins a tie, since a comma may also mark decimals.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "::": "'::'", ",": "commas", "|": "bars"}
 _UNNAMED = re.compile(r"|Unnamed: \d+(_level_\d+)?|\.\.\.\d+")
 _LAYOUTS = {
@@ -40,7 +46,7 @@ _LAYOUTS = {
     "samples": "samples by variables",
     "matrix": "a matrix",
 }
-ONE_SPACE = "one space"  # a delimiter of which two in a row enclose an empty field
+ONE_SPACE = "one space"  # With this delimiter, two spaces in a row enclose an empty field.
 
 
 class Plan(NamedTuple):
@@ -50,7 +56,7 @@ class Plan(NamedTuple):
     columns: Columns | None = None  # None for a matrix
     roles: Roles | None = None  # None for a long table
     header_line: int | None = None
-    codes: Sequence[int] = ()  # those of a matrix's values that are codes, such as postal ones
+    codes: Sequence[int] = ()  # the value columns that hold codes, such as postal codes
 
     def name(self, column: int) -> str:
         return column_name(self.header, column)
@@ -63,17 +69,19 @@ class Plan(NamedTuple):
 
 
 def split_lines(lines: Iterator[str], options: Options) -> tuple[Iterator[Row], str]:
-    """The rows of a text, and its delimiter."""
+    """Return the rows of a text, and its delimiter."""
     start = list(itertools.islice(lines, SNIFFED_LINES))
     start[:1] = [line.removeprefix("\ufeff") for line in start[:1]]
     for n, _ in enumerate(itertools.takewhile(re.compile("%[% ]").match, start)):
-        if not any(mark in start[n] for mark in ",;\t"):  # a comment, as graph collections have
+        if not any(mark in start[n] for mark in ",;\t"):
+            # This is a comment, as the files of graph collections have.
             start[n] = "\n"
     if delimiter := declared_delimiter(start[0] if start else ""):
         start[0] = "\n"
         reason = "the first line says so"
     else:
-        delimiter, reason = _delimiter(start), "they split the most lines evenly"
+        delimiter = _delimiter(start)
+        reason = "they split the most lines evenly"
     options.decide("delimiter", (_DELIMITERS | {" ": "spaces"}).get(delimiter, delimiter), reason)
     if delimiter == " ":
         _uncomment(start)
@@ -82,13 +90,13 @@ def split_lines(lines: Iterator[str], options: Options) -> tuple[Iterator[Row], 
 
 
 def declared_delimiter(line: str) -> str:
-    """The one that a first line such as Excel's `sep=;` names. It is empty if there is none."""
+    """Return the delimiter that a first line like Excel's `sep=;` names, or "" if it names none."""
     text = line.strip('"\r\n')
     return text[4] if len(text) == 5 and text.lower().startswith("sep=") else ""
 
 
 def plan_table(sample: Sequence[Row], options: Options) -> Plan:
-    """`sample` holds the first rows that are not empty."""
+    """Decide how to read a table from `sample`, which holds its first non-empty rows."""
     rows = [(line, [tidied(field) for field in fields]) for line, fields in sample]
     top = first_row(rows, options)
     if top:
@@ -102,10 +110,12 @@ def plan_table(sample: Sequence[Row], options: Options) -> Plan:
     first, *body = ([*fields, *[""] * (width - len(fields))] for fields in (first, *body))
     used = [n for n in range(width) if first[n] or any(fields[n] for fields in body)]
     header = ["" if _UNNAMED.fullmatch(name) else unguarded(name) for name in first]
-    names, columns = [header[n] for n in used], [[fields[n] for fields in body] for n in used]
+    names = [header[n] for n in used]
+    columns = [[fields[n] for fields in body] for n in used]
 
     # Unnamed leading columns that only count the rows are an index that pandas or R wrote.
-    start, fewest = 0, 1 if options.count else 2  # a series needs its labels, named or not
+    start = 0
+    fewest = 1 if options.count else 2  # A series needs its labels, even if they have no name.
     while start < len(used) - fewest and not names[start] and is_unique(columns[start]):
         start += 1
     tops = [first[n] for n in used]
@@ -134,7 +144,7 @@ def plan_table(sample: Sequence[Row], options: Options) -> Plan:
         options.notes.append(f"line {line} was read as data: the table has no header")
     usable = used[start:] if is_headed else used
     if verdict.value is not None:
-        found = judged_columns(plan.header, used[start:], verdict, options)
+        found = columns_from_verdict(plan.header, used[start:], verdict, options)
     else:
         found = find_columns(plan.header, usable, dict(zip(used, columns, strict=True)), options)
     return plan._replace(used=usable, columns=found)
@@ -144,27 +154,30 @@ def _is_headed(
     line: int, tops: list[str], columns: list[Column], verdict: Verdict, options: Options
 ) -> bool:
     if options.header is not None:
-        is_headed, reason = options.header, "as asked"
+        is_headed = options.header
+        reason = "as asked"
     elif verdict.kind != "long":
         is_headed = verdict.kind == "wide" or _is_named(tops, columns, options)
         reason = "from the layout"
     elif verdict.value is not None:
-        is_headed, reason = _is_named(tops, columns, options), "from the values"
+        is_headed = _is_named(tops, columns, options)
+        reason = "from the values"
     else:
-        names, fields = [c.name for c in columns], [c.fields for c in columns]
-        is_headed, reason = judged_header(line, names, fields, options)
+        names = [c.name for c in columns]
+        fields = [c.fields for c in columns]
+        is_headed, reason = detect_header(line, names, fields, options)
     options.decide("header", f"line {line}" if is_headed else "none", reason)
     return is_headed
 
 
 def _is_named(tops: list[str], columns: list[Column], options: Options) -> bool:
-    """Whether text stands above a column of numbers."""
+    """Return whether text stands above a column of numbers."""
     pairs = zip(tops, columns, strict=True)
     return any(not options.is_value(top) and not column.is_text for top, column in pairs)
 
 
 def _roles(verdict: Verdict, columns: list[Column], index: int, options: Options) -> Roles:
-    """The first `index` columns only count the rows."""
+    """Return the roles of a matrix's columns. The first `index` columns only count the rows."""
     first = columns[0]
     if verdict.kind == "samples":
         label, values = matrix_roles(columns[index:])
@@ -194,7 +207,7 @@ def _layout(
         verdict = text_layout(first, names, fields, index, options.header)
         is_named = options.header or _is_named(tops, columns, options)
         if options.may_review and columns[0].fields and (is_named or columns[-1].is_text):
-            verdict = second_look(verdict, columns[index:])
+            verdict = review_layout(verdict, columns[index:])
     if verdict.kind is None:
         raise ValueError(
             f"from line {line} on it could list one cell per row or be a matrix, as "
@@ -206,7 +219,7 @@ def _layout(
 
 
 def _has_empty_fields(lines: Sequence[str]) -> bool:
-    """Whether the lines have equally many fields only if each single space is a delimiter."""
+    """Return whether the lines are equally wide only if every single space is a delimiter."""
     with contextlib.suppress(ValueError):
         strict, loose = (
             {len(fields) for _, fields in _rows(lines, mark) if any(fields)}
@@ -218,10 +231,13 @@ def _has_empty_fields(lines: Sequence[str]) -> bool:
 
 def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     lines = map(str.strip, lines) if delimiter == " " else lines
-    if delimiter == "::":  # the csv module takes a single character, and text holds no zero
-        lines, delimiter = (line.replace("::", "\0") for line in lines), "\0"
+    if delimiter == "::":
+        # The csv module needs a single character, and the text holds no zero byte.
+        lines = (line.replace("::", "\0") for line in lines)
+        delimiter = "\0"
     delimiter, skips = (" ", False) if delimiter == ONE_SPACE else (delimiter, True)
-    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=skips, strict=True), 0
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=skips, strict=True)
+    line = 0
     try:
         for fields in reader:
             yield line + 1, fields
@@ -231,38 +247,41 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 
 def _uncomment(lines: list[str]) -> None:
-    """NumPy puts "# " before both titles and headers. Only a header has a word per column."""
+    """Blank the leading comments in place, but keep one that is a header.
+
+    NumPy puts "# " before both titles and headers, and only a header has one word per column.
+    """
     count = next((n for n, line in enumerate(lines) if line.strip() and line[0] != "#"), 0)
     has_numbers = [any(map(is_number, line.split())) for line in lines[count : count + 2]]
     is_header_below = has_numbers == [False, True]
     for n, line in enumerate(lines[:count]):
         words = line[1:].split()
         is_header = n == count - 1 and len(words) == len(lines[count].split())
-        is_size = len(words) == 2 and all(map(is_number, words))  # of a graph
+        is_size = len(words) == 2 and all(map(is_number, words))  # It states the size of a graph.
         lines[n] = line[1:] if is_header and not (is_size or is_header_below) else "\n"
 
 
 def _delimiter(lines: Sequence[str]) -> str:
-    """The one that splits the most lines into the same number of fields."""
+    """Return the delimiter that splits the most lines into the same number of fields."""
     splits: dict[str, list[Row]] = {mark: [] for mark in (*_DELIMITERS, " ")}
     for mark, rows in splits.items():
-        with contextlib.suppress(ValueError):  # the sample may end inside a quoted field
+        with contextlib.suppress(ValueError):  # The sample may end inside a quoted field.
             rows.extend(_rows(lines, mark))
 
-    def merit(mark: str) -> tuple[int, int]:
+    def score(mark: str) -> tuple[int, int]:
         widths = collections.Counter(len(fields) for _, fields in splits[mark] if len(fields) > 1)
         width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
         return count, min(width, 3)
 
     def leaves_values(mark: str) -> bool:
         ends = [is_value(fields[-1].strip()) for _, fields in splits[mark] if len(fields) > 2]
-        return merit(mark)[0] >= merit(best)[0] and 2 * sum(ends) > merit(mark)[0]
+        return score(mark)[0] >= score(best)[0] and 2 * sum(ends) > score(mark)[0]
 
     # Labels such as "Gene::9021" hold "::" too, so it has to split more than any other does.
-    best = max((mark for mark in _DELIMITERS if mark != "::"), key=merit)
-    best = "::" if merit("::") > max(merit(best), merit(" ")) else best
-    best = best if 2 * merit(best)[0] > merit(" ")[0] else " "
+    best = max((mark for mark in _DELIMITERS if mark != "::"), key=score)
+    best = "::" if score("::") > max(score(best), score(" ")) else best
+    best = best if 2 * score(best)[0] > score(" ")[0] else " "
     # Commas also stand in numbers and in dates, and spaces in labels.
     words = (word for line in lines for word in re.sub('"[^"]*"', "", line).split())
-    spaced = [" "] * all(is_number(word) for word in words if "," in word)
+    spaced = [" "] if all(is_number(word) for word in words if "," in word) else []
     return next(filter(leaves_values, ["::", "|", *spaced] if best in ", " else []), best)

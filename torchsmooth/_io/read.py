@@ -70,31 +70,32 @@ def read(
     about the file, and why.
 
     Args:
-        name: The array or sheet to read, where a file holds several. Dots lead inside structs,
-            cells and lists: "run.X.2".
+        name: The array or sheet to read, where a file holds several. Use dots to reach inside
+            structs, cells and lists, as in "run.X.2".
         modes: A long table's mode columns, by name or by number from 1. By default,
-            all but the value's.
+            all but the value column.
         value: A long table's value column. By default the last, unless that looks like a time or
             an identifier. A list of columns, or of a NetCDF file's variables, becomes a last mode
             that is named "variables".
         count: Count the rows of each cell, for an event log with no value column.
-        absent: What cells that are not listed are: "missing" (the default in tables) or "zero"
+        absent: Whether cells that are not listed are "missing" (the default in tables) or "zero"
             (the default in .tns files, sparse matrices and counts).
         repeated: "sum" or "mean" combines the rows of one cell, which are otherwise an error.
         layout: "long" (one cell a row), "wide" (a matrix with a header and row labels) or
             "matrix" (no row labels, as in samples by variables). By default it is detected.
             "hyperedges" reads a line of vertices per edge, as `Entries.from_hyperedges` would.
         size: For hyperedges, the number of vertices in a group; 3 by default.
-        decimal: "." or ",", for a table in which the other mark groups thousands.
-        encoding: For text that is not UTF-8, UTF-16 or Windows-1252.
+        decimal: The decimal mark, "." or ",", for a table in which the other groups thousands.
+        encoding: The encoding of a text file that is not UTF-8, UTF-16 or Windows-1252.
         weights: A long table's column of weights, which the estimators then use. With
             `repeated="mean"`, True weighs each cell by the number of its rows.
         header: Whether a table's first row names its columns. By default it is detected.
         missing: More spellings of a missing value, or numbers that stand for one: ["n.d.", -999].
-        symmetric: Give all modes the same labels, and let each listed cell stand for its mirror
-            images too, as in a list of undirected edges.
-        regular: Add the absent steps of evenly spaced times, such as the hours with no row. With
-            no times, it takes the longest mode of whole numbers; or give the modes' names.
+        symmetric: Give all modes the same labels, and copy each listed cell to every permutation
+            of its indices, as a list of undirected edges needs.
+        regular: Add the absent steps of evenly spaced times, such as the hours with no row. If
+            no mode has times, True takes the longest mode of whole numbers. The modes can also be
+            given by name.
 
     Examples:
         >>> import pandas as pd, torchsmooth as ts
@@ -185,7 +186,7 @@ def _read(path: Any, options: Options) -> Labelled:
         return reader(file, options)
     except (ImportError, PermissionError):
         raise
-    except Exception as error:  # each library has its own ways to report a damaged file
+    except Exception as error:  # Each library has its own ways to report a damaged file.
         if _is_ours(error):
             raise ValueError(f"cannot read {file}: {error}") from None
         reason = str(error).strip().split("\n")[0][:200] or type(error).__name__
@@ -196,7 +197,7 @@ def _read(path: Any, options: Options) -> Labelled:
 
 
 def _is_ours(error: Exception) -> bool:
-    """Whether this package raised it, in which case it already names a cause and a remedy."""
+    """Return whether this package raised the error, which then names a cause and a remedy."""
     trace = error.__traceback__
     while trace is not None and trace.tb_next is not None:
         trace = trace.tb_next

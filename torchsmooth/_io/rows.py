@@ -25,9 +25,10 @@ from torchsmooth._io.header import Row
 from torchsmooth._io.options import Options, folded
 from torchsmooth._io.plan import Plan, plan_table
 
-_BATCH_FIELDS = 1 << 14  # small enough to stay out of the garbage collector's way
+_BATCH_FIELDS = 1 << 14  # Batches this small cause little work for the garbage collector.
 # The layout is judged by this much of the table: enough for labels to repeat.
-_SAMPLE_ROWS, _SAMPLE_FIELDS = 2000, 1 << 18
+_SAMPLE_ROWS = 2000
+_SAMPLE_FIELDS = 1 << 18
 Shortcut = Callable[[str, Plan, list[str], Options], Parsed | None]
 
 
@@ -35,13 +36,16 @@ class Form(NamedTuple):
     """How a file was read, which `--fill` needs to know."""
 
     options: Options
-    plan: Plan | None = None  # of a text or a workbook
+    plan: Plan | None = None  # for a text file or a workbook
 
 
 def read_table(
     all_rows: Iterable[Row], options: Options, delimiter: str, shortcut: Shortcut | None = None
 ) -> Labelled:
-    rest, start, sample, fields = iter(all_rows), [], [], 0
+    rest = iter(all_rows)
+    start = []
+    sample = []
+    fields = 0
     for row in rest:
         start.append(row)
         if "".join(row[1]).strip():
@@ -68,14 +72,14 @@ def read_table(
         if len(labels) and folded(str(labels[-1])) in ("total", "grandtotal"):
             note = f"{labels[-1]!r} in {mode!r} was read as data; remove it if it is a sum"
             table = dataclasses.replace(table, notes=(*table.notes, note))
-        if twins := _near_twins(labels):
+        if twins := _near_duplicates(labels):
             note = f"{twins[0]!r} and {twins[1]!r} in {mode!r} were read as two labels"
             table = dataclasses.replace(table, notes=(*table.notes, note))
     return dataclasses.replace(table, _form=Form(options, plan))
 
 
-def _near_twins(labels: Array) -> tuple[str, str] | None:
-    """Two words that differ only in case, width or a final full stop, as slips of typing do."""
+def _near_duplicates(labels: Array) -> tuple[str, str] | None:
+    """Return two labels that differ only in case, width or a final full stop, as typos do."""
     seen: dict[str, str] = {}
     for label in map(str, labels[:_SAMPLE_ROWS]):
         key = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
@@ -88,7 +92,8 @@ Batch = tuple[Sequence[int], Sequence[list[str]]]
 
 
 def _batches(rows: Iterator[Row], plan: Plan) -> Iterator[Batch]:
-    needed, width = plan.used[-1] + 1, len(plan.header)
+    needed = plan.used[-1] + 1
+    width = len(plan.header)
     while batch := list(itertools.islice(rows, max(1, _BATCH_FIELDS // width))):
         for line, fields in batch:
             if len(fields) != needed and (len(fields) < needed or "".join(fields[needed:]).strip()):
@@ -102,7 +107,11 @@ def _batches(rows: Iterator[Row], plan: Plan) -> Iterator[Batch]:
 def _by_shortcut(
     shortcut: Shortcut, body: Sequence[Row], plan: Plan, numbers: NumberReader, options: Options
 ) -> Labelled | None:
-    """None if the table is unusual in any way, or faulty: the careful reader can name the line."""
+    """Try the fast parser.
+
+    Return None if the table is unusual or faulty, so that the ordinary reader takes over and can
+    name the line.
+    """
     with contextlib.suppress(ValueError):
         for lines, rows in _batches(iter(body), plan) if plan.columns else ():
             _read_numbers(rows, lines, plan, numbers)
@@ -118,7 +127,7 @@ def _by_shortcut(
 def _read_numbers(
     rows: Sequence[list[str]], lines: Sequence[int], plan: Plan, numbers: NumberReader
 ) -> list[Array]:
-    """The values and the weights, of those that the table has."""
+    """Return the values and the weights, or as many of the two as the table has."""
     assert plan.columns is not None
     _, values, weight = plan.columns
     found = [_read_values(rows, lines, values, numbers)] if values else []
@@ -140,7 +149,9 @@ def _read_long(
     coders: list[dict[str, int]] = [
         collections.defaultdict(itertools.count().__next__) for _ in modes
     ]
-    code_parts, number_parts, line_parts = [], [], []
+    code_parts = []
+    number_parts = []
+    line_parts = []
     for lines, rows in batches:
         codes = np.empty((len(rows), len(modes)), np.int64)
         for mode, (column, coder) in enumerate(zip(modes, coders, strict=True)):
@@ -149,7 +160,8 @@ def _read_long(
         line_parts.append(np.array(lines))
         number_parts.append(_read_numbers(rows, lines, plan, numbers))
     numbers.finish()
-    indices, all_lines = np.concatenate(code_parts), np.concatenate(line_parts)
+    indices = np.concatenate(code_parts)
+    all_lines = np.concatenate(line_parts)
     del code_parts
     columns = [np.concatenate(parts) for parts in zip(*number_parts, strict=True)]
     return _long_table(
@@ -183,7 +195,7 @@ def _long_table(
 def _tidy(
     fields: list[str], codes: Array, lines: Array | None, name: str, options: Options
 ) -> list[str]:
-    """A mode's labels, trimmed and in their natural order. Renumbers `codes` to match."""
+    """Return a mode's labels, trimmed and naturally sorted, and renumber `codes` in place."""
     texts = [as_label(field) for field in fields]
     if "" in texts and lines is not None:
         line = lines[(codes == texts.index("")).argmax()]
@@ -211,7 +223,8 @@ def _read_wide(
 ) -> Labelled:
     assert plan.roles is not None
     labelling, columns = plan.roles
-    parts, seen = [], dict[str, int]()
+    parts = []
+    seen = dict[str, int]()
     all_lines = list[int]()
     others = {column: list[str]() for column in (*plan.carried, *plan.codes)}
     for lines, rows in batches:

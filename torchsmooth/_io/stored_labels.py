@@ -29,11 +29,12 @@ def json_array(content: Any) -> Array:
 
 
 def pack_labels(labels: Labels, arrays: dict[str, Array]) -> Header:
-    """Numbers and times go into `arrays`; other labels are returned as JSON values."""
+    """Put numeric and time labels into `arrays`, and return the rest as JSON values."""
     listed: list[Any] = []
     for mode, values in enumerate(labels.values):
         if values is not None and values.dtype != object:
-            arrays[f"labels_{mode}"], values = values, None
+            arrays[f"labels_{mode}"] = values
+            values = None
         plain = (str, int, float, type(None))
         listed.append(
             None if values is None else [v if type(v) in plain else str(v) for v in values]
@@ -69,14 +70,14 @@ def check_part(condition: object, part: str) -> None:
 
 
 def time_type(labels: Array | None) -> dict[str, Any] | None:
-    """None unless all labels are zoned times, periods or dates of a model calendar, and alike."""
+    """Describe the labels' type, if all are zoned times, periods or cftime dates of one kind."""
     if labels is None or labels.dtype != object or not (kind := _type(labels[0])):
         return None
     return kind if all(_type(label) == kind for label in labels) else None
 
 
 def _restored_times(texts: Sequence[str], kind: Mapping[str, Any]) -> Sequence[Any]:
-    """They stay text where the package or the zone that they need is not installed."""
+    """Restore times from text. They stay text if their package or time zone is not installed."""
     with contextlib.suppress(ImportError, zoneinfo.ZoneInfoNotFoundError):
         if "calendar" in kind:
             cftime = require("cftime", "tables")
@@ -99,5 +100,6 @@ def _type(label: Any) -> dict[str, Any] | None:
     if is_period(label):
         return {"period": label.freqstr}
     if isinstance(label, datetime.datetime) and (zone := label.tzinfo):
-        return {"zone": getattr(zone, "key", None) or getattr(zone, "zone", None)}  # or of pytz
+        # pytz calls it `zone`.
+        return {"zone": getattr(zone, "key", None) or getattr(zone, "zone", None)}
     return None

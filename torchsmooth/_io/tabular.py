@@ -28,7 +28,7 @@ from torchsmooth._inputs.layout import Verdict, frame_layout
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.variables import SAMPLE_ROWS, frame_columns
 from torchsmooth._io.bulk import parse_in_bulk
-from torchsmooth._io.columns import find_columns, judged_columns, second_look
+from torchsmooth._io.columns import columns_from_verdict, find_columns, review_layout
 from torchsmooth._io.header import Row
 from torchsmooth._io.limits import check_archive
 from torchsmooth._io.options import Options
@@ -53,14 +53,17 @@ def read_excel(path: Path, options: Options) -> Labelled:
 
 def excel_rows(path: Path, options: Options) -> Generator[Row, None, None]:
     check_archive(path, growth=3)
-    if merged := _has_merged_cells(path):  # which openpyxl shows only if it loads all at once
+    if merged := _has_merged_cells(path):
+        # openpyxl shows merged cells only if it loads the whole workbook.
         check_archive(path, growth=20)
     with warnings.catch_warnings(), path.open("rb") as file:
-        warnings.filterwarnings("ignore", module="openpyxl")  # of styles, which are not read
+        # The warnings concern styles, which are not read.
+        warnings.filterwarnings("ignore", module="openpyxl")
         openpyxl = require("openpyxl", "tables")
         book = openpyxl.load_workbook(file, read_only=not merged, data_only=True)
         for sheet in book.worksheets:
-            _unmerge(sheet) if merged else sheet.reset_dimensions()  # some are stated wrongly
+            # Some sheets state their dimensions wrongly.
+            _unmerge(sheet) if merged else sheet.reset_dimensions()
         sheets = [s for s in book.worksheets if any(map(any, s.iter_rows(values_only=True)))]
         names = [sheet.title for sheet in sheets]
         sheet = sheets[options.pick(names, names, "sheet")]
@@ -79,7 +82,8 @@ def _has_merged_cells(path: Path) -> bool:
 
 def _unmerge(sheet: Any) -> None:
     """Repeat a label that spans several rows, as pandas writes a MultiIndex, on each of them."""
-    ranges, sheet.merged_cells = list(sheet.merged_cells), type(sheet.merged_cells)()
+    ranges = list(sheet.merged_cells)
+    sheet.merged_cells = type(sheet.merged_cells)()
     for cells in (cells for cells in ranges if cells.min_col == cells.max_col):
         label = sheet.cell(cells.min_row, cells.min_col).value
         for row, column in list(cells.cells)[1:]:
@@ -96,7 +100,8 @@ def _cell_text(cell: Any) -> str:
 def read_parquet(path: Path, options: Options) -> Labelled:
     require("pandas", "tables")
     with require("pyarrow.parquet", "tables").ParquetFile(path) as file:
-        wanted, header = None, file.schema_arrow.names
+        wanted = None
+        header = file.schema_arrow.names
         asked = [*(options.modes or ()), *options.values, options.weights]
         if options.modes and not any(str(name).isdecimal() for name in asked):
             modes, values, weight = find_columns(header, range(len(header)), {}, options)
@@ -106,8 +111,8 @@ def read_parquet(path: Path, options: Options) -> Labelled:
         return read_frame(file.read(wanted, use_pandas_metadata=True).to_pandas(), options)
 
 
-def respelled(frame: Any, options: Options) -> Any:
-    """Text columns that are numbers but for the spellings in `missing`, as numbers."""
+def with_missing_as_nan(frame: Any, options: Options) -> Any:
+    """Convert to numbers the text columns that hold only numbers and words in `missing`."""
     frame = frame.copy(deep=False)
     for n, dtype in enumerate(frame.dtypes if options.missing else ()):
         if dtype.kind == "O":
@@ -120,23 +125,23 @@ def respelled(frame: Any, options: Options) -> Any:
 
 
 def read_frame(frame: Any, options: Options) -> Labelled:
-    """A pandas DataFrame. A named index counts as columns, and an unnamed one is left out."""
+    """Read a pandas DataFrame. A named index counts as columns, and an unnamed one is left out."""
     if not len(frame):
         raise ValueError("it has no rows; give one row per cell")
     if options.header is False:
         raise ValueError("its columns always have names; leave out header")
     layout = options.layout or ("long" if options.names_columns else None)
-    start = respelled(frame[:SAMPLE_ROWS], options)
+    start = with_missing_as_nan(frame[:SAMPLE_ROWS], options)
     verdict = Verdict(layout, "as asked") if layout else frame_layout(start, "long")
     is_series = frame.shape[1] == 1 and not options.count
     is_indexed = frame.index.nlevels > 1 or frame.index.name not in (None, *frame.columns)
     if options.may_review and verdict.kind in ("long", None):
         start = start.reset_index() if is_series or is_indexed else start
         if columns := [c for c in frame_columns(start) if _is_usable(c.name)]:
-            verdict = second_look(verdict, columns)
+            verdict = review_layout(verdict, columns)
     if verdict.kind in ("samples", None) and frame.index.nlevels > 1 and frame.index.is_unique:
         options.decide("layout", "a row of variables per index", "its index has several levels")
-        tensor = as_labelled(respelled(frame, options))
+        tensor = as_labelled(with_missing_as_nan(frame, options))
         assert tensor is not None
         return options.matrix(tensor) if isinstance(tensor.values, np.ndarray) else tensor
     if verdict.kind is None:
@@ -147,7 +152,7 @@ def read_frame(frame: Any, options: Options) -> Labelled:
     choice = "one cell a row" if verdict.kind == "long" else "a matrix"
     options.decide("layout", choice, verdict.reason)
     if verdict.kind != "long":
-        return _read_matrix(respelled(frame, options), verdict, options)
+        return _read_matrix(with_missing_as_nan(frame, options), verdict, options)
 
     return _read_long(frame.reset_index() if is_series or is_indexed else frame, verdict, options)
 
@@ -156,15 +161,16 @@ def _read_long(frame: Any, verdict: Verdict, options: Options) -> Labelled:
     header = [str(name) for name in frame.columns]
     usable = [n for n, name in enumerate(header) if _is_usable(name)]
     if verdict.value is not None:
-        modes, valued, weight = judged_columns(header, usable, verdict, options)
+        modes, valued, weight = columns_from_verdict(header, usable, verdict, options)
     else:
         sample = {n: [*map(str, frame.iloc[:SAMPLE_ROWS, n])] for n in usable}
         modes, valued, weight = find_columns(header, usable, sample, options)
     names = [header[n] for n in valued]
-    values, limits = np.ones(len(frame)), None
+    values = np.ones(len(frame))
+    limits = None
     if valued:
         subject = f"the value column {', '.join(map(repr, names))}"
-        values, limits = measurements(respelled(frame.iloc[:, valued], options), subject)
+        values, limits = measurements(with_missing_as_nan(frame.iloc[:, valued], options), subject)
     columns = [frame.iloc[:, column] for column in modes]
     weights = None
     if weight is not None:

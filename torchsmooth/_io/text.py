@@ -1,4 +1,4 @@
-"""Decode a text file, whatever saved it."""
+"""Detect the encoding of a text file, and decode it."""
 
 import codecs
 import io
@@ -15,7 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Any bytes decode as Windows-1252. Letters in UTF-8, or runs of accents, mean that it is not.
+# Almost any bytes decode as Windows-1252. UTF-8 sequences or long runs of accented letters show
+# that a file has another encoding.
 _NOT_WESTERN = re.compile(rb"[\xc3-\xc5][\x80-\xbf]|[\xe2-\xef][\x80-\xbf]{2}|[\x80-\xff]{4}")
 _GROWTH = 8  # bytes of memory per byte of a table with short fields
 
@@ -25,7 +26,8 @@ def open_text(path: Path, encoding: str | None, notes: list[str]) -> io.TextIOWr
     chosen = encoding or _marked_encoding(path)
     line = _first_bad_line(path, chosen)
     if line and not encoding and chosen == "utf-8-sig" and _is_western(path):
-        chosen, line = "cp1252", 0
+        chosen = "cp1252"
+        line = 0
         notes.append("the text is not UTF-8, and was read as Windows-1252")
     if line:
         raise ValueError(
@@ -36,7 +38,7 @@ def open_text(path: Path, encoding: str | None, notes: list[str]) -> io.TextIOWr
 
 
 def encoding_to_write(path: Path, encoding: str) -> tuple[str, str]:
-    """The codec and the leading mark that give the file's own bytes, if it was read so."""
+    """Return the codec and byte-order mark that reproduce a file that was read in `encoding`."""
     with limits.open_bytes(path) as file:
         start = file.read(4)
     name = codecs.lookup(encoding).name
@@ -58,25 +60,27 @@ def _marked_encoding(path: Path) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
-    even, odd = start[::2].count(0), start[1::2].count(0)
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
     if max(even, odd) > len(start) / 8 > 4 * min(even, odd):  # ASCII in UTF-16 with no mark
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8-sig"
 
 
 def _line_ends(text: str) -> int:
-    """Several times as fast as `str.count`."""
+    """Count the newlines, several times as fast as `str.count` does."""
     codes = np.frombuffer(text.encode(errors="replace"), np.uint8)
     return int(np.count_nonzero(codes == ord("\n")))
 
 
 def _first_bad_line(path: Path, encoding: str) -> int:
-    """0 if all of it decodes."""
+    """Return the number of the first line that cannot be decoded, or 0 if there is none."""
     try:
         decoder = codecs.getincrementaldecoder(encoding)()
     except LookupError:
         raise ValueError(f"encoding {encoding!r} is unknown; try 'utf-8' or 'cp1252'") from None
-    line, run = 1, 0
+    line = 1
+    run = 0
     try:
         for chunk in limits.chunks(path, _GROWTH):
             text = decoder.decode(chunk)

@@ -19,15 +19,16 @@ from torchsmooth._io.text import open_text
 
 Line = tuple[int, str]
 NAMES_COMMENT = "# modes: "
-_BATCH_LINES = 1 << 13  # parsed at once; a bad batch is searched line by line
-_LARGEST_INDEX = 1 << 40  # indices are parsed as float64, which holds these exactly
+_BATCH_LINES = 1 << 13  # lines parsed at once; a bad batch is searched line by line
+_LARGEST_INDEX = 1 << 40  # Indices are parsed as float64, which holds these exactly.
 
 
 def read_tns(path: Path, options: Options) -> Labelled:
     if isinstance(options.weights, str):
         raise ValueError("a .tns file has no named columns; put the weights in a table")
     with open_text(path, options.encoding, options.notes) as file:
-        opening, second = file.readline(), file.readline()
+        opening = file.readline()
+        second = file.readline()
         texts = (
             line.partition("#")[0].strip() for line in itertools.chain([opening, second], file)
         )
@@ -35,7 +36,9 @@ def read_tns(path: Path, options: Options) -> Labelled:
         first = next(lines, None)
         if first is None:
             raise ValueError("it lists no cell; give the indices and the value, one cell a line")
-        kind, shape, count = first[1].lower(), None, None
+        kind = first[1].lower()
+        shape = None
+        count = None
         if kind in ("tensor", "matrix", "sptensor"):
             order = _whole_numbers(next(lines, None), 1, "the order")[0]
             check_order(order, "merge some modes")
@@ -48,7 +51,8 @@ def read_tns(path: Path, options: Options) -> Labelled:
         elif kind in ("ktensor", "ttensor"):
             raise ValueError(f"it holds a factorised {kind}; export the full tensor instead")
         else:
-            order, lines = len(first[1].split()) - 1, itertools.chain([first], lines)  # type: ignore[assignment]
+            order = len(first[1].split()) - 1
+            lines = itertools.chain([first], lines)  # type: ignore[assignment]
             check_order(order, "give one cell a line")
         if order < 2:
             raise ValueError(f"line {first[0]} must begin a tensor with two or more modes")
@@ -66,7 +70,7 @@ def read_tns(path: Path, options: Options) -> Labelled:
 
 
 def map_path(path: Path, mode: int) -> Path:
-    """Where this file's own labels of a mode are kept."""
+    """Return the path of the file that holds the labels of one mode of a .tns file."""
     return path.with_name(f"{_stem(path)}.mode-{mode + 1}.map")
 
 
@@ -110,8 +114,10 @@ def _read_dense(
 
 
 def _read_numbers(lines: Iterable[Line], width: int) -> tuple[Array, Array]:
-    """A row of `width` numbers per line, and the lines' numbers."""
-    tables, numbers, remaining = [np.empty((0, width))], [np.empty(0, np.int64)], iter(lines)
+    """Return a row of `width` numbers per line, and the line numbers."""
+    tables = [np.empty((0, width))]
+    numbers = [np.empty(0, np.int64)]
+    remaining = iter(lines)
     while batch := list(itertools.islice(remaining, _BATCH_LINES)):
         if (table := _parsed([text for _, text in batch], width)) is None:
             number, text = next(line for line in batch if _parsed([line[1]], width) is None)
@@ -152,7 +158,7 @@ def _stated_names(opening: str, order: int) -> list[str | None]:
 def _read_maps(
     path: Path, sizes: Sequence[int], exact: bool, names: list[str | None], options: Options
 ) -> Labels:
-    """Labels from `NAME.mode-1.map`, or else from FROSTT's `mode-1-WHAT.map`, beside the file."""
+    """Read labels from `NAME.mode-1.map`, or else FROSTT's `mode-1-WHAT.map`, beside the file."""
     labels: list[list[str] | None] = [None] * len(sizes)
     for mode, size in enumerate(sizes):
         pattern = f"mode-{mode + 1}[-.]*"
@@ -174,5 +180,6 @@ def _read_maps(
             continue
         options.notes.append(f"the labels of mode {mode + 1} are from {found[0].name}")
         described = re.search(r"mode-\d+-(.+)\.map", found[0].name)
-        labels[mode], names[mode] = lines, names[mode] or (described[1] if described else None)
+        labels[mode] = lines
+        names[mode] = names[mode] or (described[1] if described else None)
     return Labels.of_modes(names, labels)

@@ -31,7 +31,9 @@ from torchsmooth._io.tns import NAMES_COMMENT, map_path
 from torchsmooth._progress import progress
 from torchsmooth._sources.ranks import gather, own_region, together
 
-SLAB_CELLS, _TABLE_ROWS = 1 << 22, 1 << 17  # each takes some tens of megabytes
+# A slab and a batch of rows each take some tens of megabytes.
+SLAB_CELLS = 1 << 22
+_TABLE_ROWS = 1 << 17
 _TEXT = (".csv", ".tsv", ".tns", ".csv.gz", ".tsv.gz", ".tns.gz")
 _LONG = (*_TEXT, ".parquet")
 _KINDS = (".npy", ".npz", ".pt", ".nc", *_LONG)
@@ -46,8 +48,9 @@ class Output:
     dtype: torch.dtype
     labels: Labels
     slab: Callable[[Tile], Tensor]
-    listed: tuple[Array, Array] | None = None  # (n, order) indices and (n,) values
-    band: Callable[[Array | None], tuple[Tensor, Tensor]] | None = None  # at some cells, or all
+    listed: tuple[Array, Array] | None = None  # (n, modes) indices and (n,) values
+    # intervals at some cells, or all
+    band: Callable[[Array | None], tuple[Tensor, Tensor]] | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -55,7 +58,7 @@ class Output:
         return [self.labels.value_name(name) for name in names]
 
     def slabs(self, cells: int, rows: slice | None = None) -> Iterator[tuple[Tile, Array]]:
-        """In memory order; of some `rows` of the first mode only, if they are given."""
+        """Yield the slabs in row-major order, within `rows` of the first mode if that is given."""
         start, stop = (rows.start, rows.stop) if rows else (0, self.shape[0])
         parts = tiles((stop - start, *self.shape[1:]), cells) if stop > start else []
         for first, *rest in progress("writing", "slab", parts):
@@ -63,7 +66,7 @@ class Output:
             yield tile, self.slab(tile).cpu().numpy()
 
     def rows(self) -> Iterator[tuple[Array, list[Array]]]:
-        """Batches of (order, n) indices, and n values for each of `columns`."""
+        """Yield batches of (modes, n) indices, with n values for each of `columns`."""
         for indices, values in self._estimates():
             ends = self.band(indices.T) if self.band else ()
             yield indices, [values, *(end.cpu().numpy() for end in ends)]
@@ -78,7 +81,7 @@ class Output:
             yield np.mgrid[tile].reshape(len(tile), -1), values.ravel()
 
     def arrays(self) -> list[Array]:
-        """Each of `columns` in full."""
+        """Return a dense array for each of `columns`."""
         return [
             self.whole(),
             *(end.cpu().numpy() for end in (self.band(None) if self.band else ())),
@@ -91,7 +94,7 @@ class Output:
 
 
 def check_format(path: Path, listed: bool = False, banded: bool = False) -> str:
-    """The output's kind, once it is known that it can be written."""
+    """Check that the output can be written in the path's format, and return its extension."""
     kind = file_kind(path, _KINDS)
     if listed and kind not in _LONG:
         raise ValueError(
@@ -143,12 +146,13 @@ def write(path: Path, output: Output) -> None:
 
 
 def write_together(path: Path, output: Output, group: Any) -> None:
-    """Each rank writes its share of one .npy file, on a file system that all of them see."""
+    """Write one .npy file, a share per rank. All ranks must see the same file system."""
     leads = dist.get_rank(group) == 0
     temporary = gather(temporary_beside(path), group)[0]
     header = io.BytesIO()
     _npy_header(header, output.shape, output.dtype)
-    rows, step = own_region(output.shape, 0, group)[0], math.prod(output.shape[1:])
+    rows = own_region(output.shape, 0, group)[0]
+    step = math.prod(output.shape[1:])
     try:
         with together(group):
             if leads:
@@ -162,12 +166,12 @@ def write_together(path: Path, output: Output, group: Any) -> None:
         with together(group):
             if leads:
                 put_in_place(temporary, path)
-    finally:  # on every rank, as the one that died cannot
+    finally:  # Every rank cleans up, since a rank that died cannot.
         temporary.unlink(missing_ok=True)
 
 
 def write_rows(path: Path, rows: Iterable[Sequence[object]]) -> None:
-    """A small CSV or TSV table."""
+    """Write a small CSV or TSV table."""
     kind = file_kind(path, (".csv", ".tsv"))
     delimiter = "\t" if kind == ".tsv" else ","
     with replacing(path) as temporary, _open_text(temporary, kind) as file:
@@ -187,7 +191,8 @@ def _open_text(path: Path, kind: str) -> IO[str]:
 
 
 def _write_text(file: IO[str], output: Output, kind: str) -> None:
-    labels, modes = output.labels, list(enumerate(output.shape))
+    labels = output.labels
+    modes = list(enumerate(output.shape))
     if kind.startswith(".tns"):
         delimiter = " "
         file.write(f"{NAMES_COMMENT}{json.dumps(labels.names)}\n")
@@ -228,7 +233,7 @@ def _write_slabs(file: IO[bytes], output: Output, rows: slice | None = None) -> 
     for _, values in output.slabs(SLAB_CELLS, rows):
         start = file.tell()
         file.write(np.ascontiguousarray(values).data)
-        if sys.platform == "linux":  # lets the disk work on this slab while the next is computed
+        if sys.platform == "linux":  # This lets the disk write one slab while the next is computed.
             os.posix_fadvise(file.fileno(), start, values.nbytes, os.POSIX_FADV_DONTNEED)
 
 
@@ -248,7 +253,7 @@ def _write_netcdf(path: Path, output: Output) -> None:
     values = [_uniform(each, "calendar") for each in output.labels.values]
     labels = replace(output.labels, values=Labels.of_modes(output.labels.names, values).values)
     arrays = [labels.to_xarray(each, output.columns[0]) for each in output.arrays()]
-    ends = [f"{name}_" * (name == arrays[0].name) or name for name in output.columns[1:]]
+    ends = [f"{name}_" if name == arrays[0].name else name for name in output.columns[1:]]
     variables = dict(zip([arrays[0].name, *ends], arrays, strict=True))
     for array in arrays:
         for described in (array, *array.coords.values()):
@@ -262,7 +267,7 @@ def _write_netcdf(path: Path, output: Output) -> None:
 
 
 def _storable(attribute: Any) -> Any:
-    """NetCDF's attributes are text, numbers or lists of either."""
+    """Return the attribute as text, unless NetCDF can store it: text, numbers or lists of them."""
     array = np.asarray(attribute, object)
     kinds = {np.asarray(item).dtype.kind for item in array.ravel()}
     is_plain = array.ndim < 2 and (kinds <= set("iuf") or kinds == {"U"})
@@ -270,7 +275,8 @@ def _storable(attribute: Any) -> Any:
 
 
 def _write_parquet(path: Path, output: Output) -> None:
-    arrow, parquet = require("pyarrow", "tables"), require("pyarrow.parquet", "tables")
+    arrow = require("pyarrow", "tables")
+    parquet = require("pyarrow.parquet", "tables")
     labels = [arrow.array(_uniform(each, "zone")) for each in output.labels.of_all(output.shape)]
     names = [*output.labels.names, *output.columns]
     types = [
@@ -284,7 +290,7 @@ def _write_parquet(path: Path, output: Output) -> None:
 
 
 def _uniform(labels: Array | None, native: str) -> Array | None:
-    """Labels of any Python type as text, but for the kind of time that is `native` to a format."""
+    """Convert object labels to text, except for the times that the format stores natively."""
     if (time_type(labels) or {}).get(native):
         return labels
     return labels if labels is None or labels.dtype != object else np.array(_texts(labels), object)

@@ -1,1 +1,1 @@
-"""Private: `Estimate`, and what it can do."""
+"""Private: `Estimate`, and the implementation of its methods."""

@@ -1,4 +1,4 @@
-"""The error of an estimate against other values of its cells."""
+"""The mean squared error of an estimate against reference values."""
 
 from dataclasses import replace
 from typing import Any
@@ -20,7 +20,7 @@ from torchsmooth._sources.ranks import add_up, together
 
 
 def _error_by_label(fit: Fit, truth: Labelled) -> float:
-    """With the mean over a mode for each label that the fit has not seen."""
+    """Return the error, predicting a label that the fit has not seen by the mean over its mode."""
     indices, values, absent = truth._cells(every_cell=True)
     if absent == "zero":
         raise ValueError("truth leaves its zeros unlisted; read it with absent='missing'")

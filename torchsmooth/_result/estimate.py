@@ -43,9 +43,10 @@ class Estimate(Fit):
     Attributes:
         method: The estimator that made it.
         shape: The tensor's shape.
-        order: `order[a][p]` is the index of mode a that stands at position p.
+        order: The estimated ordering of each mode's indices. `order[a][p]` is the index of mode a
+            at position p.
         groups: `groups[a][i]` is the block of index i of mode a. For `denoise` it is the cluster,
-            unless block-wise fits carry the blend.
+            unless block-wise fits have most of the weight in the blend.
         blocks: The number of groups of each mode.
         degree: The total degree of the polynomials.
         noise: The estimated standard deviation of the noise, in the data's unit.
@@ -54,18 +55,18 @@ class Estimate(Fit):
         converged: False if an iterative method ran out of steps, or one of its fits failed.
         soft_order: For `lse(soft=True)`, `soft_order[a][i, p]` is the probability that index i
             of mode a stands at position p; None for a mode whose order was given.
-        candidates: For `denoise`, the fits that it weighed, best first.
+        candidates: For `denoise`, the fits that it compared, best first.
         expected_error: For `denoise`, the mean squared error to expect against an unseen
             observation of a missing cell; None if no cell could be held out.
-        likelihood: For `denoise`, the one that it used.
-        outliers: For `denoise`, the (n, order) indices of the cells that it left out as outliers.
-        coordinates: For `denoise`, `coordinates[a]` holds a row of learned hidden coordinates for
+        likelihood: For `denoise`, the name of the likelihood that it used.
+        outliers: For `denoise`, the (n, modes) indices of the cells that it left out as outliers.
+        coordinates: For `denoise`, `coordinates[a]` holds a row of learned latent coordinates for
             each index of mode a, the most relevant first; None if all cells are equal.
     """
 
     @plain_arithmetic()
     def error(self, truth: Data, *, group: Any = None, unknown: str = "error") -> float:
-        """The mean squared difference from `truth`, over its cells that are not NaN.
+        """Return the mean squared difference from `truth`, over its cells that are not NaN.
 
         `truth` is `Entries`, or a dense array of any kind, which is read slab by slab and shared
         among the ranks of `group`. Labelled data is matched by label; for `unknown`, see
@@ -79,11 +80,12 @@ class Estimate(Fit):
     ) -> "Estimate":
         """Denoise and complete new slices of one mode, from what this fit has learned.
 
-        `y_new` has this fit's shape but for that mode; labelled data is matched by label. Nothing
-        is fitted again, and no slice's result depends on the others. In the result, a new slice
-        has the group and the coordinates of the fitted slice that is most like it.
-        If the fit had covariates of that mode, the new slices' `covariates` place those of them
-        that have no observed cell.
+        `y_new` has this fit's shape except along `mode`. Labelled data is matched by label. Nothing
+        is refitted, and no slice's result depends on the other new slices. In the returned
+        estimate, a new slice has the group and the coordinates of the most similar fitted slice.
+
+        If the fit had covariates of that mode, new slices with no observed cell are predicted from
+        their `covariates`.
 
         Examples:
             >>> import torchsmooth as ts
@@ -96,17 +98,17 @@ class Estimate(Fit):
     def fill(
         self, y: Data, *, mark: bool = False, max_gap: int | None = None, categories: bool = False
     ) -> Any:
-        """A copy of y, of the same type and layout, with the estimate in its missing cells.
+        """Return a copy of y, of the same type and layout, with its missing cells filled.
 
-        Labelled data is matched by label. Where y's type, or a table's column, holds only whole
-        numbers, they are rounded. A pandas or polars DataFrame may be long or wide, and its other
-        columns stay as they are. An exact linear rule that `denoise` found among the variables,
-        such as shares of 100, holds in the result.
+        Labelled data is matched by label. Where y's type or a table's column holds only whole
+        numbers, the estimates are rounded. A pandas or polars DataFrame may be long or wide, and
+        its other columns stay as they are. If `denoise` found an exact linear constraint among the
+        variables, such as percentages that sum to 100, the result satisfies it.
 
         Args:
             mark: Give each column that had gaps a column of booleans, named like `age_filled`.
-            max_gap: Leave runs of more missing numbers than this open. Runs are counted along
-                the longest ordered mode, or else along times or the first mode.
+            max_gap: Do not fill runs of missing numbers longer than this. Runs are counted
+                along the longest ordered mode, or else along times or the first mode.
             categories: Also fill the gaps of a DataFrame's text columns, with the likeliest value.
                 Columns whose values seldom repeat, such as names, and dates stay as they are.
 
@@ -121,41 +123,44 @@ class Estimate(Fit):
         return filled(self, y, Request(mark, longest, categories))
 
     def imputations(self, y: Data, n: int, seed: int = 0) -> list[Any]:
-        """n copies of y as `fill` gives them, each with a joint draw from `sample` in its gaps.
+        """Return n multiple imputations: copies of y with random draws in the missing cells.
 
-        Analyse each, and pool the results by Rubin's rules.
+        Each is filled as by `fill`, with one joint draw from `sample`. Analyse each copy, and pool
+        the results by Rubin's rules.
         """
         return [filled(each, y, Request()) for each in drawn_fits(self, n, seed)]
 
     def predict_labels(self, cells: Any, unknown: str = "error") -> Tensor:
-        """`predict` by label: rows of one label per mode, or a table with a column per mode.
+        """Return the estimate at cells that are given by their labels.
 
-        With `unknown="average"`, a label that the fit has not seen gets the estimate's mean over
-        that mode: an unseen user gets the film's mean rating.
+        `cells` holds rows of one label per mode, or is a table with a column per mode. A label that
+        the fit has not seen is an error by default. With `unknown="average"`, it gets the
+        estimate's mean over that mode: an unseen user gets the film's mean rating.
         """
         return averaged(self, labelled_cells(self, cells, is_strict(unknown)))
 
     def to_xarray(self) -> Any:
-        """The estimate as an xarray DataArray with the input's mode names and labels."""
+        """Return the estimate as an xarray DataArray with the input's mode names and labels."""
         return self._labels.to_xarray(self.to_numpy(), self._labels.value_name())
 
     def to_frame(self) -> Any:
-        """A long pandas DataFrame: a column per mode, and the column `estimate`."""
+        """Return a long pandas DataFrame, with a column per mode and the column `estimate`."""
         return long_frame(self)
 
     def order_frame(self) -> Any:
-        """`order` and `groups` by label: a DataFrame of mode, position, label and group."""
+        """Return `order` and `groups` as a DataFrame of mode, position, label and group."""
         header, *rows = order_rows(self)
         return require("pandas", "tables").DataFrame(rows, columns=header)
 
     def clusters_frame(self, n: int | None = None, mode: int | str = 0) -> Any:
-        """`clusters` by label: a DataFrame with a row per label, and the column `cluster`."""
-        pandas, axis = require("pandas", "tables"), check_mode(mode, "mode", self.modes)
+        """Return `clusters` as a DataFrame with a row per label and the column `cluster`."""
+        pandas = require("pandas", "tables")
+        axis = check_mode(mode, "mode", self.modes)
         index = pandas.Index(self.labels[axis], name=self.modes[axis], tupleize_cols=False)
         return pandas.DataFrame({"cluster": self.clusters(n, axis).cpu().numpy()}, index)
 
     def coordinates_frame(self, mode: int | str) -> Any:
-        """One mode's `coordinates` as a pandas DataFrame, with a row per label."""
+        """Return one mode's `coordinates` as a pandas DataFrame with a row per label."""
         return coordinates_frame(self, check_mode(mode, "mode", self.modes))
 
     def write(
@@ -168,10 +173,15 @@ class Estimate(Fit):
     ) -> None:
         """Write every cell, or those at `indices`, without building a large tensor in memory.
 
-        The extension names the format: .npy, .npz, .pt, .nc, and the lists .csv, .tsv, .parquet
-        and .tns, which alone can take `indices`. The file appears whole or not at all.
-        An `interval`'s level adds `low` and `high`, in all but .npy, .pt and .tns.
-        The ranks of a process `group` all call this, and each writes its share of one .npy file.
+        The extension names the format: .npy, .npz, .pt or .nc for an array, and .csv, .tsv,
+        .parquet or .tns for a list of cells. Only the lists can take `indices`. The file appears
+        whole or not at all.
+
+        `interval` is a level such as 0.9. It adds the interval's ends as `low` and `high`, in all
+        formats but .npy, .pt and .tns.
+
+        With a process `group`, every rank must call this, and each writes its share of one .npy
+        file.
         """
         export(self, Path(path).expanduser(), indices, interval, group)
 

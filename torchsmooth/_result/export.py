@@ -1,4 +1,4 @@
-"""An estimate's cells, written to a file."""
+"""Write an estimate's cells to a file."""
 
 from dataclasses import replace
 from functools import partial
@@ -17,7 +17,8 @@ def export(fit: Fit, target: Path, indices: Any, level: float | None, group: Any
     output = Output(fit.shape, fit.dtype, fit._labels, fit.to_tensor)
     if level is not None:
         check_format(target, banded=True)
-        fit.interval(level, np.zeros((1, len(fit.shape)), int))  # refuses before any work
+        # This fails early if the fit has no intervals.
+        fit.interval(level, np.zeros((1, len(fit.shape)), int))
         output = replace(output, band=partial(fit.interval, level))
     if group is not None:
         if indices is not None or target.suffix.lower() != ".npy":

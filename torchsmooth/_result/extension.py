@@ -1,4 +1,4 @@
-"""The estimate of new slices, from a finished fit."""
+"""Estimate new slices from a finished fit."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -23,11 +23,11 @@ from torchsmooth._models.error_laws import RowLaw
 from torchsmooth._models.extension.posterior import error_factors, extended
 from torchsmooth._models.extension.prior import SlicePrior
 from torchsmooth._models.kriging import kriged
-from torchsmooth._result.fit import Fit, Kind
+from torchsmooth._result.fit import Fit, FitType
 from torchsmooth._sources.boundary import as_cells
 
 
-def extension(fit: Kind, y_new: Data, axis: int, mask: Data, covariates: Any) -> Kind:
+def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any) -> FitType:
     if len(fit.shape) == 1:
         raise ValueError(
             "a single series has no slices to extend; append the new steps to it, with NaN where "
@@ -38,7 +38,8 @@ def extension(fit: Kind, y_new: Data, axis: int, mask: Data, covariates: Any) ->
     absent = y_new.absent if isinstance(y_new, Labelled) else "missing"
     values, labels = as_cells(y_new, mask, fit.device)
     values, labels = matched(values, labels, fit._labels, fit.shape, axis, absent)
-    known, slices = fit._known_slices(axis), values.movedim(axis, 0)
+    known = fit._known_slices(axis)
+    slices = values.movedim(axis, 0)
     estimates, points = extended(known.prior, slices)
     if fit._neighbours and fit._neighbours.mode == axis:
         context = _new_context(fit, fit._neighbours.lookup, y_new, len(slices))
@@ -47,12 +48,16 @@ def extension(fit: Kind, y_new: Data, axis: int, mask: Data, covariates: Any) ->
     if covariates is not None:
         new = _new_covariates(fit, covariates, labels, axis, len(slices))
         if (empty := slices.isnan().flatten(1).all(1)).any():
-            placed = _placed(fit, axis, known.indices, new[empty]).view(-1, *slices.shape[1:])
+            placed = _kriged_slices(fit, axis, known.indices, new[empty]).view(
+                -1, *slices.shape[1:]
+            )
             estimates[empty] = placed.to(estimates.dtype).clamp(*known.prior.limits)
             points[empty] = extended(known.prior, estimates[empty])[1]
-    estimates, like = estimates.movedim(0, axis).to(fit.dtype), known.nearest(points)
+    estimates = estimates.movedim(0, axis).to(fit.dtype)
+    like = known.nearest(points)
 
-    domain, ranges = fit._surface.domain, fit._surface.ranges
+    domain = fit._surface.domain
+    ranges = fit._surface.ranges
 
     def with_new(per_mode: Sequence[Tensor], new: Tensor) -> tuple[Tensor, ...]:
         return (*per_mode[:axis], new, *per_mode[axis + 1 :])
@@ -83,7 +88,7 @@ def extension(fit: Kind, y_new: Data, axis: int, mask: Data, covariates: Any) ->
 
 
 def _new_context(fit: Fit, lookup: Tensor | None, y_new: Data, count: int) -> Tensor | None:
-    """What the new rows' text says of them. A level that the fit has not seen says nothing."""
+    """Return the encoding of the new rows' text columns. An unseen level contributes nothing."""
     if lookup is None or not isinstance(y_new, Labelled):
         return None
     total = lookup.new_zeros(2, count, lookup.shape[2])
@@ -99,19 +104,25 @@ def _new_context(fit: Fit, lookup: Tensor | None, y_new: Data, count: int) -> Te
 
 
 def _new_spread(spread: Spread, prior: SlicePrior, seen: Tensor, axis: int) -> Spread:
-    """That of scattered cells in a typical slice, widened by what each new one lacks."""
-    count, dtype = seen.shape[axis], spread.knots.dtype
+    """Return the error model of the new slices.
+
+    It is that of scattered missing cells in a typical fitted slice, widened according to the cells
+    that each new slice lacks.
+    """
+    count = seen.shape[axis]
+    dtype = spread.knots.dtype
 
     def with_typical(per_mode: Sequence[Tensor]) -> tuple[Tensor, ...]:
         typical = per_mode[axis].square().mean().sqrt().expand(count)
         return (*per_mode[:axis], typical, *per_mode[axis + 1 :])
 
-    law, factors = spread.law, None
+    law = spread.law
+    factors = None
     if law and isinstance(law[0], RowLaw) and law[0].mode == axis:
         law = law[0]._replace(seen=seen.to(dtype)), law[1][:1]
     else:
         factors = error_factors(prior, seen.movedim(axis, 0)).movedim(0, axis).to(dtype)
-        if law:  # the calibrated sizes are relative to its deviations
+        if law:  # The calibrated error scales are relative to the law's standard deviations.
             factors = factors * law[0].deviations().quantile(0.5, axis, keepdim=True)
         law = None
     slices = with_typical(spread.slices)
@@ -143,8 +154,8 @@ def _new_covariates(fit: Fit, given: Any, labels: Labels, axis: int, count: int)
     return encoded_like(fit._covariates[axis], given, labels, axis, count)
 
 
-def _placed(fit: Fit, axis: int, used: Tensor, new: Tensor) -> Tensor:
-    """A row of cells for each new row of covariates, kriged from the `used` fitted slices."""
+def _kriged_slices(fit: Fit, axis: int, used: Tensor, new: Tensor) -> Tensor:
+    """Predict a flattened slice per row of `new` covariates, by kriging the `used` slices."""
     indices = tile_indices(
         whole([*fit.shape[:axis], len(used), *fit.shape[axis + 1 :]]), fit.device
     )

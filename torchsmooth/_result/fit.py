@@ -31,11 +31,11 @@ from torchsmooth._models.extension.known import KnownSlices, known_slices
 from torchsmooth._models.neighbours.known import Kept
 from torchsmooth._report import Candidate, Report
 
-_SAMPLE_COPIES = 16  # of the cells, in the temporaries of one draw
+_SAMPLE_COPIES = 16  # copies of the cells that the temporaries of one draw take
 
 
 class _ByMode(dict[int, Any]):
-    """Keyed by the modes' numbers. Their names find the same items."""
+    """A dictionary keyed by mode number, in which a mode's name finds the same item."""
 
     def __init__(self, items: dict[int, Any], names: Sequence[str]) -> None:
         super().__init__(items)
@@ -55,7 +55,7 @@ class _ByMode(dict[int, Any]):
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Fit:
-    """The fields are described in `Estimate`."""
+    """The base class of `Estimate`, whose docstring describes the fields."""
 
     method: str
     shape: tuple[int, ...]
@@ -79,8 +79,9 @@ class Fit:
     _report: Report | None = None
     _spread: Spread | None = None
     _neighbours: Kept | None = None
-    _levels: Mapping[str, list[str]] = field(default_factory=dict)  # of the text columns in use
-    _ordered: tuple[int, ...] = ()  # the modes whose order was given
+    # the levels of each text column in use
+    _levels: Mapping[str, list[str]] = field(default_factory=dict)
+    _ordered: tuple[int, ...] = ()  # the modes whose ordering was given
     _rules: Rules | None = None
     _is_log1p: bool = False  # whether the command fitted log(1 + value)
     _covariates: Mapping[int, Covariates] = field(default_factory=dict)  # by mode
@@ -105,7 +106,7 @@ class Fit:
 
     @property
     def periods(self) -> dict[int, tuple[float, ...]]:
-        """The lengths in steps of the cycles that `denoise` found, the strongest first, by mode."""
+        """For each mode, the periods in steps that `denoise` found, the strongest first."""
         found = self._report.periods if self._report else ()
         return _ByMode({mode: tuple(lengths) for mode, lengths in found if lengths}, self.modes)
 
@@ -115,13 +116,16 @@ class Fit:
 
     @plain_arithmetic()
     def to_tensor(self, region: Sequence[slice] | slice = ()) -> Tensor:
-        """The estimate in the input's own index order: every cell, or one slice per mode."""
+        """Return the estimate as a dense tensor, with its indices arranged as in the input.
+
+        `region` selects a part of it, with one slice per mode. By default every cell is returned.
+        """
         tile = check_region(region, self.shape)
         shape = tuple(rows.stop - rows.start for rows in tile)
         if not all(shape):
             return self.order[0].new_empty(shape, dtype=self.dtype)
         self._check_dense(shape)
-        if len(shape) == 1:  # the surface of a series is a matrix of one column
+        if len(shape) == 1:  # A series is stored as a matrix of one column.
             return self._surface.on((*tile, slice(0, 1)), self.device)[:, 0]
         return self._surface.on(tile, self.device)
 
@@ -138,12 +142,12 @@ class Fit:
         return np.asarray(self.to_numpy(), dtype)
 
     def to_numpy(self) -> Array:
-        """`to_tensor()` as a NumPy array."""
+        """Return `to_tensor()` as a NumPy array."""
         return self.to_tensor().cpu().numpy()
 
     @plain_arithmetic()
     def predict(self, indices: Any) -> Tensor:
-        """The estimate at an (n, order) array of indices, without building the tensor."""
+        """Return the estimate at an (n, modes) array of indices, without building the tensor."""
         return self._surface.at(self._surface_cells(indices))
 
     def _surface_cells(self, indices: Any) -> Tensor:
@@ -154,11 +158,13 @@ class Fit:
     def interval(
         self, level: float = 0.9, indices: Any = None, of: str = "observation"
     ) -> tuple[Tensor, Tensor]:
-        """The low and the high end for every cell, or for an (n, order) array of indices.
+        """Return the lower and upper ends of an interval for every cell, or at `indices`.
 
-        With `of="observation"`, the share `level` of unseen observations should fall inside. The
-        width is calibrated on cells that were held out in the shape of each gap. `of="signal"` is
-        for the cell's mean, which no held-out cell shows; its level is therefore approximate.
+        `indices` has a row per cell and a column per mode. With `of="observation"`, these are
+        prediction intervals, which should cover the share `level` of unseen observations. Their
+        width is calibrated on cells that were held out in the same pattern as the gaps. With
+        `of="signal"`, they are for the cell's mean. No held-out cell reveals that mean, so their
+        level is approximate.
 
         Examples:
             >>> import torchsmooth as ts
@@ -173,10 +179,11 @@ class Fit:
 
     @plain_arithmetic()
     def sample(self, n: int, indices: Any = None, seed: int = 0) -> Tensor:
-        """Joint draws of new observations: (n, *shape), or (n, cells) for an array of indices.
+        """Return n joint draws of new observations, of every cell or of those at `indices`.
 
-        Each cell's draws follow its `interval`. Errors go together as they do in the posterior and
-        in held-out gaps, so a total over a lost day gets an honest spread.
+        The shape is (n, *shape), or (n, cells) with `indices`. Each cell's draws agree with its
+        `interval`. Errors are correlated as they are in the posterior and in held-out gaps, so a
+        total over a missing day gets a realistic variance.
 
         Examples:
             >>> import torchsmooth as ts
@@ -185,13 +192,15 @@ class Fit:
             >>> bool(totals.min() < y.sum() < totals.max())
             True
         """
-        n, seed = check_integer(n, "n", 1), check_integer(seed, "seed", None)
+        n = check_integer(n, "n", 1)
+        seed = check_integer(seed, "seed", None)
         cells = (
             math.prod(self.shape)
             if indices is None
             else len(as_indices(indices, self.shape, self.device))
         )
-        what, remedy = f"{n:,} draws of {cells:,} cells", "ask for fewer draws, or give indices"
+        what = f"{n:,} draws of {cells:,} cells"
+        remedy = "ask for fewer draws, or give indices"
         check_memory((n + _SAMPLE_COPIES) * cells * self.dtype.itemsize, self.device, what, remedy)
         return self._predictive(indices).sample(n, seed)
 
@@ -209,11 +218,11 @@ class Fit:
 
     @plain_arithmetic()
     def clusters(self, n: int | None = None, mode: int | str = 0) -> Tensor:
-        """A cluster number for each index of the mode, counted along `order`.
+        """Return a cluster number for each index of the mode. Clusters are numbered along `order`.
 
-        Indices are together if their slices of the estimate are alike. In a graph, a hypergraph or
-        counts, a slice's total does not matter. By default the number of clusters is chosen. There
-        are fewer than `n` only if the slices cannot be told apart.
+        Indices share a cluster if their slices of the estimate are similar. In a graph, a
+        hypergraph or counts, a slice's total is ignored. By default the number of clusters is
+        chosen from the data. There are fewer than `n` only if the slices cannot be told apart.
 
         Examples:
             >>> import torchsmooth as ts
@@ -250,4 +259,4 @@ class Fit:
         return self._known[mode]
 
 
-Kind = TypeVar("Kind", bound=Fit)
+FitType = TypeVar("FitType", bound=Fit)

@@ -11,7 +11,8 @@ from torchsmooth._inputs.modes import Array, Labels
 from torchsmooth._inputs.settings import check_choice
 from torchsmooth._result.fit import Fit
 
-_AVERAGED = 4096  # cells; a sample of so many errs by 1/64 of their standard deviation
+# The mean of this many cells has a standard error of 1/64 of their standard deviation.
+_MAX_AVERAGED_CELLS = 4096
 _BATCH = 1 << 18  # cells predicted at a time
 
 
@@ -21,13 +22,14 @@ def is_strict(unknown: str) -> bool:
 
 
 def averaged(fit: Fit, cells: Array) -> Tensor:
-    """`predict`, where the index -1 stands for the mean over its mode."""
+    """Predict the cells, where the index -1 stands for the mean over its mode."""
     result = fit.predict(cells.clip(0))
     is_unknown = cells < 0
     for pattern in np.unique(is_unknown[is_unknown.any(1)], axis=0):
         rows = (is_unknown == pattern).all(1).nonzero()[0]
         distinct, inverse = np.unique(cells[rows], axis=0, return_inverse=True)
-        over, means = _cells_to_average(np.array(fit.shape)[pattern].tolist()), []
+        over = _cells_to_average(np.array(fit.shape)[pattern].tolist())
+        means = []
         for part in np.array_split(distinct, math.ceil(len(distinct) * len(over) / _BATCH)):
             indices = np.repeat(part, len(over), 0)
             indices[:, pattern] = np.tile(over, (len(part), 1))
@@ -37,21 +39,22 @@ def averaged(fit: Fit, cells: Array) -> Tensor:
 
 
 def _cells_to_average(shape: Sequence[int]) -> Array:
-    if math.prod(shape) <= _AVERAGED:
+    if math.prod(shape) <= _MAX_AVERAGED_CELLS:
         return np.indices(shape).reshape(len(shape), -1).T
-    return np.random.default_rng(0).integers(0, shape, (_AVERAGED, len(shape)))
+    return np.random.default_rng(0).integers(0, shape, (_MAX_AVERAGED_CELLS, len(shape)))
 
 
 def indices_in(
     fit: Fit, labels: Labels, shape: Sequence[int], cells: Sequence[Array], strict: bool = True
 ) -> Array:
-    """The fit's (n, order) indices of some cells of another tensor; -1 for an unknown label."""
+    """Return the fit's (n, modes) indices of another tensor's cells; -1 for an unknown label."""
     complaint = f"y has shape {tuple(shape)}; give one of the estimate's, {fit.shape}"
     if len(shape) != len(fit.shape):
         raise ValueError(complaint)
     indices = []
     for mode, (axis, size) in enumerate(zip(labels.axes_of(fit.modes), fit.shape, strict=True)):
-        own, known = labels.values[axis], fit._labels.values[mode]
+        own = labels.values[axis]
+        known = fit._labels.values[mode]
         if own is None or known is None or _are_same(own, known):
             if shape[axis] != size:
                 raise ValueError(complaint)
@@ -63,7 +66,7 @@ def indices_in(
 
 
 def _are_same(first: Array, second: Array) -> bool:
-    """Two missing labels count as the same."""
+    """Return whether two arrays of labels are equal. Two missing labels count as equal."""
     if first.dtype != second.dtype or first.shape != second.shape:
         return False
     if first.dtype == object:

@@ -71,7 +71,7 @@ def learned_coordinates(fit: Fit) -> tuple[Tensor, ...]:
 
 
 def order_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:
-    """A header, then every index of every mode in the fitted order."""
+    """Yield a header, then every index of every mode in the fitted ordering."""
     yield "mode", "position", "label", "group"
     for mode, labels, order, groups in zip(
         fit.modes, fit.labels, fit.order, fit.groups, strict=True
@@ -82,7 +82,8 @@ def order_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:
 
 
 def long_frame(fit: Fit) -> Any:
-    pandas, cells = require("pandas", "tables"), math.prod(fit.shape)
+    pandas = require("pandas", "tables")
+    cells = math.prod(fit.shape)
     remedy = "use predict_labels for the cells that you need"
     check_memory(16 * cells * (len(fit.shape) + 1), CPU, f"a table of {cells:,} rows", remedy)
     indices = np.indices(fit.shape).reshape(len(fit.shape), -1)
@@ -92,13 +93,14 @@ def long_frame(fit: Fit) -> Any:
 
 
 def coordinates_frame(fit: Fit, mode: int) -> Any:
-    pandas, points = require("pandas", "tables"), learned_coordinates(fit)[mode].cpu().numpy()
+    pandas = require("pandas", "tables")
+    points = learned_coordinates(fit)[mode].cpu().numpy()
     columns = [f"coordinate_{n + 1}" for n in range(points.shape[1])]
     return pandas.DataFrame(points, pandas.Index(fit.labels[mode], name=fit.modes[mode]), columns)
 
 
 def labelled_cells(fit: Fit, cells: Any, strict: bool = True) -> Array:
-    """The (n, order) indices of rows of labels, or of a table with a column per mode."""
+    """Return the (n, modes) indices of rows of labels, or of a table with a column per mode."""
     cells = cells.tolist() if isinstance(cells, Tensor) else as_pandas(cells)
     if len(fit.shape) == 1 and not hasattr(cells, "keys"):
         cells = [cell if is_sequence(cell) else [cell] for cell in cells]

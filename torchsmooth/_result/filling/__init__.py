@@ -1,1 +1,1 @@
-"""Give the user's own data back, with estimates in its gaps and all else as it was."""
+"""Return the user's data with estimates in its gaps, and everything else unchanged."""

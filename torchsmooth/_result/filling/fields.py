@@ -1,4 +1,4 @@
-"""The empty fields of a table of text, and how their estimates are spelled."""
+"""Find the empty fields of a text table, and format their estimates."""
 
 import itertools
 import re
@@ -17,12 +17,12 @@ from torchsmooth._io.rows import Form
 from torchsmooth._result.filling.gaps import Locate, Request, mark_name, table_patches
 from torchsmooth._result.fit import Fit
 
-_DIGITS = 6  # significant ones, in a column that shows no number of decimals to follow
+_DIGITS = 6  # significant digits, where a column shows no number of decimals to follow
 
 
 class Filling(NamedTuple):
     fields: dict[int, dict[int, str]]  # the new text, by line and column
-    lines: list[int]  # of all rows of data
+    lines: list[int]  # the line numbers of all rows of data
     marks: dict[int, str]  # for each column that had a gap, the name of the one that marks it
     numeric: Sequence[int]  # the columns of numbers
     decimal: str
@@ -36,7 +36,7 @@ def filling(
     request: Request,
     locked: Collection[tuple[int, int]] = (),
 ) -> Filling:
-    """A field whose line and column are `locked` is no gap, even if it is empty."""
+    """Return the new text for each gap. A field whose (line, column) is `locked` is not filled."""
     options, plan = form
     assert plan is not None
     rows, steps = _data_rows(fit, all_rows, form)
@@ -70,7 +70,7 @@ def filling(
 
 
 def _data_rows(fit: Fit, all_rows: Sequence[Row], form: Form) -> tuple[list[Row], Array]:
-    """The rows and their step numbers. A blank row is among them if the fit has its step."""
+    """Return the rows and their step numbers. A blank row is included if the fit has its step."""
     options, plan = form
     assert plan is not None
     blank_lines: list[int] = []
@@ -84,7 +84,7 @@ def _data_rows(fit: Fit, all_rows: Sequence[Row], form: Form) -> tuple[list[Row]
 
 
 def _locator(fit: Fit, texts: dict[int, list[str]], steps: Array, form: Form) -> Locate:
-    """From rows and value columns to the fit's indices."""
+    """Return a function that maps the table's rows and value columns to the fit's indices."""
     options, plan = form
     assert plan is not None
 
@@ -98,7 +98,8 @@ def _locator(fit: Fit, texts: dict[int, list[str]], steps: Array, form: Form) ->
         assert plan.roles is not None
         label, columns = plan.roles
         by_row = [_found(fit, 0, steps.tolist()) if label is None else indices(0, label)]
-    names, known = [plan.header[column] for column in columns], fit._labels.values[-1]
+    names = [plan.header[column] for column in columns]
+    known = fit._labels.values[-1]
     is_unmoved = known is None or names == known.tolist() or not any(names)
     by_column = np.arange(len(names)) if is_unmoved else _found(fit, len(by_row), names)
 
@@ -110,7 +111,10 @@ def _locator(fit: Fit, texts: dict[int, list[str]], steps: Array, form: Form) ->
 
 
 def _found(fit: Fit, mode: int, labels: list[str]) -> Array:
-    """Adding absent steps respells dates that end in the year."""
+    """Return the fit's index of each label.
+
+    Dates are also matched by value, since adding absent steps reformats dates that end in the year.
+    """
     found = fit._labels.find(mode, fit.shape[mode], labels, strict=False)
     for dates in readings(labels) if -1 in found else ():
         if -1 not in (found := fit._labels.find(mode, fit.shape[mode], dates, strict=False)):
@@ -121,7 +125,7 @@ def _found(fit: Fit, mode: int, labels: list[str]) -> Array:
 
 
 def _spelled(values: Array, seen: set[str], mark: str) -> list[str]:
-    """As the column's own fields are: the same words for booleans, and as many decimals."""
+    """Format values like the column's other fields, with the same booleans and decimals."""
     if seen and all(text.lower() in ("true", "false") for text in seen):
         word = min(seen)
         case = str.upper if word.isupper() else str.lower if word.islower() else str.title

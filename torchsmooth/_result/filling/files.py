@@ -13,7 +13,7 @@ from torchsmooth._extras import require
 from torchsmooth._inputs.labelled import Labelled, labels_of
 from torchsmooth._inputs.modes import Array
 from torchsmooth._io.atomic import replacing
-from torchsmooth._io.netcdf import meant_type, valid_ends
+from torchsmooth._io.netcdf import intended_dtype, valid_range_ends
 from torchsmooth._io.read import NETCDF, PARQUET, TEXT
 from torchsmooth._io.rows import Form
 from torchsmooth._io.write import SLAB_CELLS, Output, write
@@ -31,7 +31,7 @@ def suffix(path: Path) -> str:
 
 
 def fill_file(fit: Fit, data: Labelled, source: Path, target: Path, request: Request) -> None:
-    """`data` is what was read from the source."""
+    """Copy `source` to `target` with its gaps filled. `data` is what was read from `source`."""
     if filler := TABLE_FILLERS.get(suffix(source)):
         return filler(fit, source, target, data._form, request)
     options = data._form.options
@@ -62,7 +62,7 @@ def _fill_parquet(fit: Fit, source: Path, target: Path, form: Form, request: Req
 
 
 def _fill_npy(new: Output, old: Labelled, source: Path, target: Path) -> None:
-    """The copy keeps the byte order and the order of the axes in memory."""
+    """Fill a copy of a .npy file, which keeps its byte order and memory layout."""
     with replacing(target) as path:
         shutil.copyfile(source, path)
         stored = np.load(path, mmap_mode="r+")
@@ -93,16 +93,16 @@ def _fill_netcdf(new: Labelled, old: Labelled, source: Path, target: Path) -> No
 
 
 def _packed(values: Array, variable: Any) -> Array:
-    """As the variable stores them: scaled, within its valid range, and never as a missing value."""
+    """Convert values to their stored form: scaled, in the valid range, and never a fill value."""
     attributes = vars(variable)
     dtype = variable.dtype.newbyteorder("=")
-    kind = meant_type(dtype, attributes)
+    kind = intended_dtype(dtype, attributes)
 
     def scaled(x: Array) -> Array:
         return (x - attributes.get("add_offset", 0)) / attributes.get("scale_factor", 1)
 
     values = scaled(values.astype(np.float64))
-    for end, is_low, is_unpacked in valid_ends(dtype, attributes):
+    for end, is_low, is_unpacked in valid_range_ends(dtype, attributes):
         within = np.maximum if is_low else np.minimum
         values = within(values, scaled(end) if is_unpacked else end)
     stored = as_kind(values, kind).view(dtype)

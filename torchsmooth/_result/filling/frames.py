@@ -1,4 +1,4 @@
-"""A long or a wide table of pandas, polars or pyarrow, with an estimate's values in its gaps."""
+"""Fill the gaps of a long or a wide table of pandas, polars or pyarrow."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -12,7 +12,7 @@ from torchsmooth._inputs.frames import frame_codes, frame_roles, measurements
 from torchsmooth._inputs.modes import VARIABLES, Array, Labels
 from torchsmooth._inputs.variables import frame_columns
 from torchsmooth._io.options import Options
-from torchsmooth._io.tabular import respelled
+from torchsmooth._io.tabular import with_missing_as_nan
 from torchsmooth._result.filling.gaps import (
     Locate,
     Patch,
@@ -43,19 +43,21 @@ def filled_polars(fit: Fit, y: Any, request: Request) -> Any:
 
 
 def filled_arrow(fit: Fit, table: Any, request: Request, options: Options | None = None) -> Any:
-    """`options` has the file's own spellings of a missing value."""
-    arrow, frame = require("pyarrow", "tables"), table.to_pandas()
-    frame = respelled(frame, options) if options else frame
+    """Fill a pyarrow table. `options` has the file's own spellings of a missing value."""
+    arrow = require("pyarrow", "tables")
+    frame = table.to_pandas()
+    frame = with_missing_as_nan(frame, options) if options else frame
     stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
     places = [n for n, name in enumerate(table.column_names) if name not in stored]
     for patch in _patches(fit, frame, request, options):
         place = places[patch.column]
-        field, order = table.field(place), np.arange(len(table))
+        field = table.field(place)
+        order = np.arange(len(table))
         if patch.values.dtype == object:  # A category is copied from a row that has it.
             values = table.column(place).take(_rows_with(frame.iloc[:, patch.column], patch.values))
             values = values.combine_chunks()
         else:
-            values = arrow.array(_fitting(patch.values, field.type)).cast(field.type)
+            values = arrow.array(_castable(patch.values, field.type)).cast(field.type)
         order[patch.rows] = len(table) + np.arange(len(values))
         both = arrow.chunked_array([*table.column(place).chunks, values])
         table = table.set_column(place, field, both.take(order))
@@ -71,8 +73,9 @@ def _rows_with(series: Any, wanted: Array) -> list[int]:
 
 
 def with_values(y: Any, rows: Array, values: Array) -> Any:
-    """A copy of a pandas Series, with the values in those rows."""
-    result, kind = y.copy(), require("pandas", "tables").api.types.infer_dtype(y)
+    """Return a copy of a pandas Series, with `values` in the given rows."""
+    result = y.copy()
+    kind = require("pandas", "tables").api.types.infer_dtype(y)
     if not len(values):
         return result
     if isinstance(y.dtype, require("pandas", "tables").SparseDtype):
@@ -91,8 +94,8 @@ def with_values(y: Any, rows: Array, values: Array) -> Any:
     return result
 
 
-def _fitting(values: Array, kind: Any) -> Array:
-    """Values that can be cast to a type of pyarrow's without loss."""
+def _castable(values: Array, kind: Any) -> Array:
+    """Return values that can be cast to the pyarrow type `kind` without loss."""
     types = require("pyarrow.types", "tables")
     if types.is_decimal(kind):
         return values.astype(np.float64).round(kind.scale)
@@ -127,20 +130,26 @@ def _patches(
 
 
 def row_locator(fit: Fit, names: Sequence[Any], keys: Sequence[Any], variables: Any) -> Locate:
-    """For a table with a column of `keys` per mode, and one of values or those of `variables`."""
+    """Return a function that maps the cells of a long table to the fit's indices.
+
+    The table has a column of `keys` per mode, and either one value column or those named in
+    `variables`.
+    """
     if len(keys) == 1:  # A series' labels may repeat, or be no more than the rows' numbers.
-        codes, levels = [np.arange(len(keys[0]))], [*keys]
+        codes = [np.arange(len(keys[0]))]
+        levels = [*keys]
     else:
         pairs = (key.factorize(use_na_sentinel=False) for key in keys)
         codes, levels = map(list, zip(*pairs, strict=True))
     if variables is not None:
-        names, levels = [*names, VARIABLES], [*levels, variables]
+        names = [*names, VARIABLES]
+        levels = [*levels, variables]
     find = partial(indices_in, fit, Labels.of_modes(names, levels), [*map(len, levels)])
     return lambda cells: find([*(each[cells[0]] for each in codes), cells[1]])
 
 
 def _named(frame: Any, name: str) -> Any:
-    """The column or the level of the index that has the name, if any."""
+    """Return the column or index level with this name, or None if there is none."""
     if name in (names := [*map(str, frame.columns)]):
         return frame.iloc[:, names.index(name)]
     levels = [*map(str, frame.index.names)]
@@ -148,7 +157,10 @@ def _named(frame: Any, name: str) -> Any:
 
 
 def _row_labels(fit: Fit, frame: Any) -> Any:
-    """An extension has the labels of its new rows, under the name that the fitted rows had."""
+    """Return the labels of a matrix's rows.
+
+    The result of `extend` has the labels of its new rows, under the name that the fitted rows had.
+    """
     if (named := _named(frame, fit.modes[0])) is not None:
         return named
     if (label := frame_roles(frame).label) is not None:
@@ -159,7 +171,7 @@ def _row_labels(fit: Fit, frame: Any) -> Any:
 
 
 def _mode_columns(fit: Fit, frame: Any, modes: Sequence[str]) -> Sequence[Any]:
-    """Each mode's labels row by row; empty if the table is not long."""
+    """Return each mode's labels row by row, or an empty list if the table is not long."""
     keys = [_named(frame, mode) for mode in modes]
     if all(key is not None for key in keys):
         return keys
@@ -190,9 +202,10 @@ def _value_column(fit: Fit, frame: Any) -> int:
 
 
 def _matrix_columns(fit: Fit, frame: Any) -> list[int]:
-    """Those that the fit knows by name, and any other numbers, which it will have to refuse."""
+    """Return the columns that the fit knows by name, and other numeric ones, which it rejects."""
     known = {*map(str, fit.labels[1])} if fit._labels.values[1] is not None else set()
-    variables, carried = set(frame_roles(frame).values), {fit.modes[0], *fit._labels.carried}
+    variables = set(frame_roles(frame).values)
+    carried = {fit.modes[0], *fit._labels.carried}
     return [
         number
         for number, name in enumerate(map(str, frame.columns))

@@ -1,4 +1,4 @@
-"""Which gaps are filled, and with what. Every kind of object and file asks here."""
+"""Decide which gaps are filled, and with what, for every kind of object and file."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,11 +14,11 @@ from torchsmooth._inputs.times import timeline
 from torchsmooth._models.classifier import embedded, likeliest
 from torchsmooth._result.fit import Fit
 
-Locate = Callable[[Sequence[Array]], Array]  # from cells of y to the fit's (n, order) indices
+Locate = Callable[[Sequence[Array]], Array]  # maps cells of y to the fit's (n, modes) indices
 
 
 class Request(NamedTuple):
-    """As in `Estimate.fill`."""
+    """The options of `Estimate.fill`."""
 
     mark: bool = False
     max_gap: int | None = None
@@ -37,9 +37,10 @@ class Patch(NamedTuple):
 
 
 def gap_values(fit: Fit, given: Array, locate: Locate, max_gap: int | None) -> Array:
-    """For each NaN of `given` in turn its estimate, or NaN if it stays open.
+    """Return the estimate for each NaN of `given` in turn, or NaN if it is not to be filled.
 
-    A cell stays open outside the domain, and where `locate` gives -1.
+    A cell is not filled outside the domain, where `locate` gives -1, or in a run of gaps longer
+    than `max_gap`.
     """
     cells = locate(np.isnan(given).nonzero())
     estimates = fit.predict(cells.clip(0)).cpu().numpy()
@@ -61,32 +62,38 @@ def gap_values(fit: Fit, given: Array, locate: Locate, max_gap: int | None) -> A
 
 
 def _run_lengths(fit: Fit, gaps: Array, observed: Array) -> Array:
-    """Of the run that each gap lies in: along the longest ordered mode, times, or the first."""
+    """Return the length of the run of gaps that each gap lies in.
+
+    Runs are counted along the longest ordered mode, or else along times or the first mode.
+    """
     timed = [mode for mode, labels in enumerate(fit._labels.values) if timeline(labels)]
     mode = max(fit._ordered or timed or [0], key=fit.shape.__getitem__)
     order = [*(a for a in range(len(fit.shape)) if a != mode), mode]
     sizes = [fit.shape[a] for a in order]
     keys, known = (np.ravel_multi_index(tuple(x.T[order]), sizes) for x in (gaps, observed))
     known = np.r_[-1, np.sort(known), np.iinfo(np.int64).max]
-    following, start = known.searchsorted(keys), keys - gaps[:, mode]
+    following = known.searchsorted(keys)
+    start = keys - gaps[:, mode]
     ends = np.minimum(known[following], start + sizes[-1])
     return np.asarray(ends - np.maximum(known[following - 1] + 1, start))
 
 
 def _keep_rules(rules: Rules, table: Array, is_free: Array) -> None:
-    """Move the free cells, in place and as little as possible, until each row keeps the rules."""
+    """Change the free cells in place, as little as possible, to meet the linear constraints."""
     moved = np.moveaxis(table, rules.mode, -1)
     is_free = np.moveaxis(is_free, rules.mode, -1)
     chosen = is_free.any(-1) & np.isfinite(moved).all(-1)
-    rows, free = moved[chosen], is_free[chosen]
-    coefficients, variances = np.array(rules.coefficients), np.square(rules.scales)
+    rows = moved[chosen]
+    free = is_free[chosen]
+    coefficients = np.array(rules.coefficients)
+    variances = np.square(rules.scales)
     slack = np.diag(np.add(rules.variances, 1e-12 * np.square(coefficients) @ variances))
     floors = np.array([-np.inf if floor is None else floor for floor in rules.floors])
 
     def project() -> None:
         gains = coefficients * (free * variances)[:, None]
-        misses = rules.offsets - rows @ coefficients.T
-        duals = np.linalg.solve(gains @ coefficients.T + slack, misses[..., None])
+        residuals = rules.offsets - rows @ coefficients.T
+        duals = np.linalg.solve(gains @ coefficients.T + slack, residuals[..., None])
         rows[:] += (gains * duals).sum(1)
         is_low = free & (rows < floors)
         rows[:] = np.where(is_low, floors, rows)
@@ -112,9 +119,9 @@ def table_patches(
     texts: Mapping[int, Categories],
     request: Request,
 ) -> Iterator[Patch]:
-    """One for each column that has a gap to fill.
+    """Yield a patch for each column that has a gap to fill.
 
-    `given` has the numbers of the `columns`. Those that are `codes` get no estimates.
+    `given` holds the numbers of the `columns`. The columns in `codes` get no estimates.
     """
     table = given.astype(np.float64)
     table[np.isnan(given)] = gap_values(fit, given, locate, request.max_gap)
@@ -145,7 +152,11 @@ def _likeliest_codes(
 
 
 def _like_observed(values: Array, observed: Array) -> Array:
-    """Whole among whole numbers; and then not negative among counts, and 0 or 1 among those."""
+    """Round the values if all observed ones are whole numbers.
+
+    They are then also kept non-negative if the observed ones are, and within 0 and 1 if those are
+    binary.
+    """
     if not len(observed) or (observed % 1).any():
         return values
     low = 0 if observed.min() >= 0 else -np.inf
@@ -154,7 +165,7 @@ def _like_observed(values: Array, observed: Array) -> Array:
 
 
 def as_kind(values: Array, dtype: np.dtype[Any]) -> Array:
-    """The nearest values that the type can hold."""
+    """Return the nearest values that the type can hold."""
     if dtype.kind == "b":
         return values >= 0.5
     if dtype.kind in "iu":
@@ -163,7 +174,7 @@ def as_kind(values: Array, dtype: np.dtype[Any]) -> Array:
 
 
 def mark_name(column: object, taken: Any) -> str:
-    """For the column that says which of another's cells were filled."""
+    """Return an unused name for the column that marks which cells of `column` were filled."""
     name = f"{column}_filled"
     while name in taken:
         name += "_"

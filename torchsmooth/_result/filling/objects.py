@@ -1,4 +1,4 @@
-"""The user's own data, with an estimate's values in its gaps."""
+"""Fill the gaps of the user's tensor, array or table in memory."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -18,15 +18,16 @@ from torchsmooth._inputs.modes import VARIABLES, Array, Labels
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._result.filling.frames import filled_frame, filled_polars, row_locator, with_values
 from torchsmooth._result.filling.gaps import Request, as_kind, gap_values
-from torchsmooth._result.fit import Fit, Kind
+from torchsmooth._result.fit import Fit, FitType
 from torchsmooth._result.lookup import indices_in
 
 
-def drawn_fits(fit: Kind, count: int, seed: int) -> Iterator[Kind]:
-    """Fits that each have one draw as their values."""
+def drawn_fits(fit: FitType, count: int, seed: int) -> Iterator[FitType]:
+    """Yield copies of the fit whose values are each one draw from `sample`."""
     for draw in fit.sample(count, seed=seed):
         table = draw[:, None] if draw.ndim == 1 else draw
-        term, domain = table_term(table.nan_to_num(), None, table.shape), fit._surface.domain
+        term = table_term(table.nan_to_num(), None, table.shape)
+        domain = fit._surface.domain
         yield dataclasses.replace(
             fit, _surface=dataclasses.replace(Surface.of([term]), domain=domain)
         )

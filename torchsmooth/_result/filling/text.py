@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchsmooth._inputs.fields import guarded, is_odd, is_value, quoted
+from torchsmooth._inputs.fields import guarded, is_placeholder, is_value, quoted
 from torchsmooth._io.atomic import replacing
 from torchsmooth._io.plan import ONE_SPACE, split_lines
 from torchsmooth._io.rows import Form
@@ -27,7 +27,8 @@ def fill_text(fit: Fit, source: Path, target: Path, form: Form, request: Request
     split, delimiter = split_lines(iter(lines), form.options)
     rows = list(split)
     new, data_lines, marks, numeric, _ = filling(fit, rows, form, delimiter, request)
-    is_data, ends = set(data_lines), [*(line - 1 for line, _ in rows[1:]), len(lines)]
+    is_data = set(data_lines)
+    ends = [*(line - 1 for line, _ in rows[1:]), len(lines)]
     opener: Any = gzip.open if target.suffix.lower() == ".gz" else io.open
     with replacing(target) as path, opener(path, "wt", encoding=encoding, newline="") as file:
         file.write(byte_order_mark)
@@ -39,18 +40,22 @@ def fill_text(fit: Fit, source: Path, target: Path, form: Form, request: Request
                 added = [guarded(name) for name in marks.values()]
             record = "".join(lines[line - 1 : end])
             fields = {n: x if n in numeric else guarded(x) for n, x in new.get(line, {}).items()}
-            # A spreadsheet does not split a remark at its spaces, so its words cannot run.
+            # A spreadsheet does not split a remark at spaces, so no word in it can run as a
+            # formula.
             is_remark = line not in is_data and line != form.plan.header_line
             is_kept = is_remark and delimiter in (" ", ONE_SPACE) and guarded(record) == record
             file.write(record if is_kept else _rewritten(record, delimiter, fields, added))
 
 
 def _rewritten(record: str, delimiter: str, new: Mapping[int, str], added: Sequence[str]) -> str:
-    """A row's text with `new` fields by column, and more fields at its end."""
-    text, joint = record.rstrip("\r\n"), " " if delimiter == ONE_SPACE else delimiter
-    parts, done, spans = [], 0, list(_spans(text, delimiter))
+    """Return a row's text with the `new` fields replaced by column, and `added` ones appended."""
+    text = record.rstrip("\r\n")
+    joint = " " if delimiter == ONE_SPACE else delimiter
+    parts = []
+    done = 0
+    spans = list(_spans(text, delimiter))
     for column, (start, end) in enumerate(spans):
-        field = quoted(new[column], [joint]) if column in new else _inert(text[start:end])
+        field = quoted(new[column], [joint]) if column in new else _formula_escaped(text[start:end])
         parts += [text[done:start], field]
         done = end
     for column in range(len(spans), max(new, default=-1) + 1):  # A blank row may be short.
@@ -60,7 +65,7 @@ def _rewritten(record: str, delimiter: str, new: Mapping[int, str], added: Seque
 
 
 def _spans(text: str, delimiter: str) -> Iterator[tuple[int, int]]:
-    """Where each field begins and ends, with its quotes."""
+    """Yield the start and end of each field, including its quotes."""
     if delimiter == " ":
         yield from (field.span() for field in re.finditer(rf"{_QUOTED}|[^ ]+", text))
         return
@@ -72,11 +77,16 @@ def _spans(text: str, delimiter: str) -> Iterator[tuple[int, int]]:
         start = field.end() + len(joint)
 
 
-def _inert(field: str) -> str:
-    """With an apostrophe before text that a spreadsheet would run, unless it has one."""
+def _formula_escaped(field: str) -> str:
+    """Prefix an apostrophe to text that a spreadsheet would run as a formula, unless it has one."""
     quote = re.match(r' *"', field)
     start = quote.end() if quote else 0
     text = field[start : -1 if quote else None]
-    if guarded(text) == text or text[0] == "'" or is_value(text.strip()) or is_odd(text.strip()):
+    if (
+        guarded(text) == text
+        or text[0] == "'"
+        or is_value(text.strip())
+        or is_placeholder(text.strip())
+    ):
         return field
     return f"{field[:start]}'{field[start:]}"

@@ -30,7 +30,7 @@ _ROW, _CELL = (
 )
 _FORMULA = re.compile(rf"<{_PREFIX}f[\s/>]")
 _STORED_RESULT = re.compile(rf"</{_PREFIX}f>\s*<{_PREFIX}v>[^<]".encode())
-# Merged cells, and those that an array formula spills into.
+# This matches merged cells, and the cells that an array formula spills into.
 _RANGE = re.compile(rf"<{_PREFIX}(?:mergeCell|f(?=[^>]*\bt=.array))\s[^>]*?\bref=.([A-Z0-9:]+)")
 _SHEET_DATA = re.compile(rf"<({_PREFIX})sheetData>(.*)</\1sheetData>", re.DOTALL)
 
@@ -65,7 +65,7 @@ def fill_workbook(fit: Fit, source: Path, target: Path, form: Form, request: Req
 
 
 def _parts(book: zipfile.ZipFile, title: str) -> tuple[str, str]:
-    """The names, in the archive, of the workbook and of the sheet with that title."""
+    """Return the names in the archive of the workbook and of the sheet with this title."""
 
     def related(part: str, key: str, wanted: str) -> str:
         folder, name = posixpath.split(part)
@@ -81,8 +81,12 @@ def _parts(book: zipfile.ZipFile, title: str) -> tuple[str, str]:
 
 
 def _numbered(pattern: re.Pattern[str], xml: str) -> dict[int, re.Match[str]]:
-    """Rows by their number, or cells by their column's, from 1. Each may leave it unstated."""
-    found, number = {}, 0
+    """Return rows by row number, or cells by column number, from 1.
+
+    An element that does not state its number follows the previous one.
+    """
+    found = {}
+    number = 0
     column_number = require("openpyxl.utils", "tables").column_index_from_string
     for element in pattern.finditer(xml):
         if stated := re.search(r"\sr=.([A-Z]*)([0-9]+)", element[2] or ""):
@@ -94,7 +98,7 @@ def _numbered(pattern: re.Pattern[str], xml: str) -> dict[int, re.Match[str]]:
 
 
 def _locked(xml: str) -> Iterator[tuple[int, int]]:
-    """The line and column of each cell that only looks empty."""
+    """Yield the line and column of each cell that may look empty but must not be filled."""
     for line, row in _numbered(_ROW, xml).items():
         cells = _numbered(_CELL, row[0]) if _FORMULA.search(row[0]) else {}
         yield from ((line, n - 1) for n, cell in cells.items() if _FORMULA.search(cell[0]))
@@ -104,7 +108,7 @@ def _locked(xml: str) -> Iterator[tuple[int, int]]:
 
 
 def _values(fields: Mapping[int, str], found: Filling) -> dict[int, Value]:
-    """Numbers with decimal commas are text in the workbook, and so are those that join them."""
+    """Convert fields to cell values. Numbers with decimal commas stay text, as in the workbook."""
     values: dict[int, Value] = dict(fields)
     for column in set(fields) & set(found.numeric):
         if fields[column].lower() in ("true", "false"):
@@ -117,7 +121,8 @@ def _values(fields: Mapping[int, str], found: Filling) -> dict[int, Value]:
 def _patched(xml: str, new: Mapping[int, Mapping[int, Value]]) -> bytes:
     sheet_data = _SHEET_DATA.search(xml)
     assert sheet_data is not None
-    prefix, rows = sheet_data[1], _numbered(_ROW, sheet_data[2])
+    prefix = sheet_data[1]
+    rows = _numbered(_ROW, sheet_data[2])
     letter = require("openpyxl.utils", "tables").get_column_letter
     parts = []
     for line in sorted({*rows, *new}):
@@ -154,6 +159,6 @@ def _cell(prefix: str, attributes: str, value: Value) -> str:
 
 
 def _recalculating(workbook: bytes) -> bytes:
-    """Formulas' stored values are from before the fill, so a spreadsheet must compute them anew."""
+    """Mark the workbook for recalculation, since its formulas' stored values predate the fill."""
     plain = re.sub(rb"\sfullCalcOnLoad=.\w+.", b"", workbook)
     return re.sub(rb"(<(?:\w+:)?calcPr)\b", rb'\1 fullCalcOnLoad="1"', plain)

@@ -38,7 +38,7 @@ _RULES: dict[str, Callable[..., Rule]] = {
 
 
 def read_saved(path: Path, device: torch.device) -> dict[str, Any]:
-    """The fields of the estimate in the file."""
+    """Return the fields of the estimate in the file."""
     with path.open("rb") as file:
         try:
             check_archive(path)
@@ -47,7 +47,7 @@ def read_saved(path: Path, device: torch.device) -> dict[str, Any]:
                 if (version := header["version"]) <= VERSION:
                     header = _from_version_1(header) if version == 1 else header
                     return _Reader(header, dict(archive), device).fields()
-        except Exception as error:  # zipfile, zlib, NumPy and JSON each have their own
+        except Exception as error:  # zipfile, zlib, NumPy and JSON each raise their own errors.
             raise ValueError(
                 f"{path} is damaged or is not a saved estimate ({error}); "
                 "copy it again, or use ts.read if it holds plain arrays"
@@ -59,7 +59,7 @@ def read_saved(path: Path, device: torch.device) -> dict[str, Any]:
 
 
 def _from_version_1(header: Header) -> Header:
-    """It held one plain sum of terms, and knew two families."""
+    """Upgrade a version 1 header, which held one plain sum of terms and knew two families."""
     families = ["smooth" if candidate[1] else "low-rank" for candidate in header["candidates"]]
     return header | {
         "parts": [{"terms": header["terms"], "link": "identity", "shares": [1.0]}],
@@ -73,17 +73,21 @@ def _from_version_1(header: Header) -> Header:
 
 
 class _Reader:
-    """Checks every array against the header, so that a damaged file fails here and not later."""
+    """A reader that checks every array against the header, so that a damaged file fails early."""
 
     def __init__(self, header: Header, arrays: dict[str, Array], device: torch.device) -> None:
-        self._header, self._arrays, self._device = header, arrays, device
+        self._header = header
+        self._arrays = arrays
+        self._device = device
         self._shape = tuple(header["shape"])
-        self._shape += (1,) * (len(self._shape) == 1)  # a series is fitted as one column
+        if len(self._shape) == 1:  # A series is fitted as a matrix of one column.
+            self._shape += (1,)
         is_wide = arrays["term_0_factor_0"].dtype == np.float64
         self._dtype = widest_float(device) if is_wide else torch.float32
 
     def fields(self) -> dict[str, Any]:
-        header, shape = self._header, tuple(self._header["shape"])
+        header = self._header
+        shape = tuple(self._header["shape"])
         fields = {name: header[name] for name in PLAIN_FIELDS}
         fields |= {n: None if header[n] is None else tuple(header[n]) for n in TUPLE_FIELDS}
         for name in ("order", "groups"):
@@ -121,7 +125,9 @@ class _Reader:
         }
 
     def _surface(self) -> Surface:
-        numbered, parts, first = enumerate(self._header["regions"]), [], 0
+        numbered = enumerate(self._header["regions"])
+        parts = []
+        first = 0
         regions = [self._region(f"region_{number}", modes) for number, modes in numbered]
         for number, part in enumerate(self._header["parts"]):
             terms = tuple(self._term(f"term_{first + n}") for n in range(part["terms"]))
@@ -133,7 +139,8 @@ class _Reader:
         responses = tuple(Response(name, tuple(given)) for name, given in self._header["responses"])
         check_part(len(responses) == len(regions) + 1, "responses")
         for response in responses:
-            response(torch.zeros(1, device=self._device))  # fails if it is unknown or ill-formed
+            # This fails if the response is unknown or malformed.
+            response(torch.zeros(1, device=self._device))
         bounds = self._header["bounds"]
         domain = None
         if "domain" in self._arrays:
@@ -169,22 +176,23 @@ class _Reader:
     ) -> Spread:
         slices, leverages = map(self._per_mode, ("spread_slices", "spread_leverages"))
         tables = [self._floats(f"spread_{name}") for name in SPREAD_TABLES]
-        regions, count = len(self._header["regions"]) + 1, len(tables[0])
+        regions = len(self._header["regions"]) + 1
+        count = len(tables[0])
         shapes = [(count,), (regions, count), (regions, STEPS), (regions, 2)]
         is_whole = [table.shape for table in tables] == shapes and count > 1
         check_part(is_whole and scale in SCALES and 0 <= outlier_share < 1, "intervals")
         knots, curves, quantiles, deviations = tables
-        if dependence is None:  # version 2; what a gap adds to the variance is taken to be shared
+        if dependence is None:
+            # Version 2 stored none, so the variance that a gap adds is taken to be shared by its
+            # cells.
             variances = (curves.mean(1).exp() * deviations[:, 0]).square()
             shares = tuple((1 - variances[0] / variances).nan_to_num().clamp(0, 1).tolist())
             ones = [torch.ones_like(each) for each in slices]
             joint = Dependence.within_gaps(ones, [(), *self._header["regions"]], shares)
         else:
             fitted, missing = map(self._per_mode, ("spread_fitted", "spread_missing"))
-            separate, shares = (
-                tuple(map(tuple, dependence["separate"])),
-                tuple(dependence["shares"]),
-            )
+            separate = tuple(map(tuple, dependence["separate"]))
+            shares = tuple(dependence["shares"])
             is_whole = len(separate) == len(shares) == regions and all(0 <= x <= 1 for x in shares)
             check_part(is_whole and all(root.ndim == 2 for root in (*fitted, *missing)), "draws")
             joint = Dependence(fitted, missing, separate, shares)
@@ -244,7 +252,8 @@ class _Reader:
         if f"{prefix}_core" not in self._arrays:
             check_part(len({matrix.shape[1] for matrix in values}) == 1, prefix)
             return CP(tuple(values))
-        core, factors = self._floats(f"{prefix}_core"), list[Factor](values)
+        core = self._floats(f"{prefix}_core")
+        factors = list[Factor](values)
         for mode, matrix in enumerate(values):
             if (name := f"{prefix}_groups_{mode}") in self._arrays:
                 blocks = core.shape[mode] // matrix.shape[1]

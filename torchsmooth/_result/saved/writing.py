@@ -52,7 +52,8 @@ def _pack_surface(surface: Surface, tensors: dict[str, Tensor]) -> Header:
             tensors[f"term_{number}_core"] = term.core
         for mode, factor in enumerate(term.factors):
             if isinstance(factor, BlockFactor):
-                tensors[f"term_{number}_groups_{mode}"], factor = factor.groups, factor.values
+                tensors[f"term_{number}_groups_{mode}"] = factor.groups
+                factor = factor.values
             tensors[f"term_{number}_factor_{mode}"] = factor
     tensors |= {} if surface.domain is None else {"domain": surface.domain}
     tensors |= {f"region_{n}": region.edges for n, region in enumerate(surface.regions)}
@@ -88,10 +89,8 @@ def _pack_spread(spread: Spread, tensors: dict[str, Tensor]) -> Header:
     growth = None
     if spread.horizon:
         outages, powers = spread.horizon
-        tensors["spread_outages"], growth = (
-            outages.edges,
-            {"modes": outages.modes, "powers": powers},
-        )
+        tensors["spread_outages"] = outages.edges
+        growth = {"modes": outages.modes, "powers": powers}
     numbers = {"scale": spread.scale, "outlier_share": spread.outlier_share, "growth": growth}
     tensors |= {} if spread.factors is None else {"spread_factors": spread.factors}
     law = None
