@@ -29,7 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # a label may be beyond the terminal's encoding
+        if isinstance(stream, io.TextIOWrapper):
+            # A label may have characters that the terminal cannot encode.
             stream.reconfigure(errors="backslashreplace")
     options = parser.parse_args(arguments)
 

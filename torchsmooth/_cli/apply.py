@@ -42,7 +42,8 @@ def run(options: argparse.Namespace) -> None:
     if not options.fill:
         check_format(options.output, banded=options.interval is not None)
     check_paths(options)
-    fit, data = load(options.fit, device=options.device), read_input(options)
+    fit = load(options.fit, device=options.device)
+    data = read_input(options)
     mode = mode_named(options.mode, "--mode", fit.modes) if options.mode else _new_mode(fit, data)
     takes_logs = options.log1p or fit._is_log1p
     if options.fill:
@@ -56,13 +57,14 @@ def run(options: argparse.Namespace) -> None:
     else:
         new.write(options.output, interval=options.interval)
     rows = [("new", f"{new.shape[mode]:,} slices of {fit.modes[mode]}")]
-    rows += [("note", "values are log(1 + value)")] * takes_logs
+    if takes_logs:
+        rows.append(("note", "values are log(1 + value)"))
     print_summary(new, [*rows, ("wrote", str(options.output))])
 
 
 def _new_mode(fit: Estimate, data: Labelled) -> int:
     if len(data.shape) != len(fit.shape):
-        return 0  # `extend` says what is wrong
+        return 0  # `extend` will report the mismatch.
     differing = []
     for mode, axis in enumerate(labels_of(data).axes_of(fit.modes)):
         labels = labels_of(data).values[axis]
@@ -71,7 +73,8 @@ def _new_mode(fit: Estimate, data: Labelled) -> int:
         else:
             known = {form(label) for label in fit.labels[mode] for form in (str, label_meaning)}
             is_new = any(known.isdisjoint((str(label), label_meaning(label))) for label in labels)
-        differing += [mode] * is_new
+        if is_new:
+            differing.append(mode)
     if len(differing) > 1:
         raise ValueError(
             f"the input has new indices in {' and '.join(fit.modes[a] for a in differing)}, and "

@@ -17,8 +17,8 @@ from torchsmooth._experiments.running import values_of
 from torchsmooth._inputs.settings import check_device
 from torchsmooth._version import __version__
 
-_MOST_ERROR = 0.5  # of the truth's variance; a constant estimate has 1
-_PATIENCE_SECONDS = 300  # for the other ranks
+_MAX_ERROR = 0.5  # relative to the variance of the truth; a constant estimate has 1
+_TIMEOUT_SECONDS = 300  # how long to wait for the other ranks
 _HEADER = ("path", "input", "error", "CPU error", "seconds", "CPU seconds", "agrees", "result")
 _NOT_MEASURED = ("-",) * 6
 _RANKS_COMMAND = "torchrun --nproc-per-node 2 -m torchsmooth check"
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     device = check_device(torchrun.own_device(options.device or _accelerator())) or CPU
     ranks: tuple[str, ...] = ("ranks", *_NOT_MEASURED, f"not run: use {_RANKS_COMMAND}")
-    if torchrun.is_one_of_many():
+    if torchrun.is_distributed():
         # This row comes first, so that the other ranks can leave before anything else is timed.
         ranks = _row("ranks", RANKS, partial(_on_ranks, device=device))
         if not torchrun.is_first():
@@ -69,18 +69,18 @@ def _heading(device: torch.device) -> str:
 def _row(
     name: str, case: Case, on_device: Callable[[Case, Tensor], _Run] | None
 ) -> tuple[str, ...]:
-    """Without `on_device`, the CPU's run stands for both."""
+    """Run one case and return its row. Without `on_device`, the CPU's run serves for both."""
     try:
         y, truth = case.problem()
         own = on_device(case, y) if on_device else _timed(case, y)
         reference = _timed(case, y) if on_device else own
-        return name, "x".join(map(str, y.shape)), *_compared(own, reference, truth)
-    except Exception as error:  # whatever one path raises, the others must still be reported
+        return name, "x".join(map(str, y.shape)), *_comparison_columns(own, reference, truth)
+    except Exception as error:  # If one path fails, the others must still be reported.
         reason = str(error).partition("\n")[0][:120]
         return name, *_NOT_MEASURED, f"FAILED: {type(error).__name__}: {reason}"
 
 
-def _compared(own: _Run, reference: _Run, truth: Tensor) -> tuple[str, ...]:
+def _comparison_columns(own: _Run, reference: _Run, truth: Tensor) -> tuple[str, ...]:
     is_scored = ~truth.isnan()
     variance = truth[is_scored].var()
 
@@ -89,8 +89,8 @@ def _compared(own: _Run, reference: _Run, truth: Tensor) -> tuple[str, ...]:
 
     error = distance(own.estimate, truth)
     reference_error = distance(reference.estimate, truth)
-    # Searches take other turns after the last digit of a sum, and random draws differ by device.
-    # So two results agree if they are nearer to each other than the CPU's is to the truth.
+    # Rounding differences can change the course of a search, and random draws differ by device. So
+    # two results agree if they are nearer to each other than the CPU's is to the truth.
     agrees = distance(own.estimate, reference.estimate) < reference_error
     result = "ok" if agrees else "FAILED: far from the CPU's result"
     return (
@@ -99,14 +99,14 @@ def _compared(own: _Run, reference: _Run, truth: Tensor) -> tuple[str, ...]:
         f"{own.seconds:.3f}",
         f"{reference.seconds:.3f}",
         "-" if own is reference else "yes" if agrees else "no",
-        result if error < _MOST_ERROR else "FAILED: far from the truth",
+        result if error < _MAX_ERROR else "FAILED: far from the truth",
     )
 
 
 def _timed(case: Case, y: Tensor) -> _Run:
     start = time.perf_counter()
     estimate = values_of(case.estimator(y))
-    estimate.flatten()[0].item()  # waits for the device
+    estimate.flatten()[0].item()  # This waits for the device to finish.
     seconds = time.perf_counter() - start
     return _Run(estimate.detach().cpu(), seconds)
 
@@ -114,10 +114,10 @@ def _timed(case: Case, y: Tensor) -> _Run:
 def _warmed_up(case: Case, y: Tensor, device: torch.device) -> _Run:
     y = y.to(device)
     if device != CPU:
-        _timed(case, y)  # the first call loads the kernels
+        _timed(case, y)  # The first call loads the kernels, so its time is discarded.
     return _timed(case, y)
 
 
 def _on_ranks(case: Case, y: Tensor, device: torch.device) -> _Run:
-    with torchrun.joined(device, _PATIENCE_SECONDS) as group:
+    with torchrun.joined(device, _TIMEOUT_SECONDS) as group:
         return _warmed_up(case._replace(estimator=partial(case.estimator, group=group)), y, device)

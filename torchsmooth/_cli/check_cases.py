@@ -82,8 +82,11 @@ def _streamed(y: Tensor, group: Any = None) -> Estimate:
     return _quick(y.cpu(), device=y.device, memory=_SLABS, group=group)
 
 
-def _descended(layer: torch.nn.Module, y: Tensor) -> Tensor:
-    """y after a gradient step on half its squared residual. A projection P makes that P y."""
+def _gradient_step(layer: torch.nn.Module, y: Tensor) -> Tensor:
+    """Return y after a gradient step on half its squared residual.
+
+    If the layer is a projection P, the result is P y.
+    """
     y = y.clone().requires_grad_()
     (gradient,) = torch.autograd.grad((y - layer.to(y.device)(y)).square().sum() / 2, y)
     return y.detach() - gradient
@@ -91,7 +94,7 @@ def _descended(layer: torch.nn.Module, y: Tensor) -> Tensor:
 
 def _learned_orders(y: Tensor) -> Tensor:
     start = [order.tolist() for order in borda(y, 2, 2).order]
-    return _descended(LearnedOrderDenoiser(y.shape, 2, 2, 0.1, start=start), y)
+    return _gradient_step(LearnedOrderDenoiser(y.shape, 2, 2, 0.1, start=start), y)
 
 
 _BATCH = _smooth(24, 24, 24, replicates=32)
@@ -112,12 +115,12 @@ CASES = {
     "limits": Case(_field(60, 30), _censored),
     "graphon": Case(_graphs, lambda y: graphon(list(y)).grid(_GRID)),
     "layer, forward": Case(_BATCH, SmoothDenoiser((2, 2, 2), 2, 0.05)),
-    "layer, backward": Case(_BATCH, partial(_descended, SmoothDenoiser((2, 2, 2), 2, 0.05))),
+    "layer, backward": Case(_BATCH, partial(_gradient_step, SmoothDenoiser((2, 2, 2), 2, 0.05))),
     "learned orders, backward": Case(_smooth(24, 24, 24), _learned_orders),
     "frozen fit, backward": Case(
-        _smooth(64, 24, 24), lambda y: _descended(FrozenDenoiser(borda(y, 2, 2)), y)
+        _smooth(64, 24, 24), lambda y: _gradient_step(FrozenDenoiser(borda(y, 2, 2)), y)
     ),
     "spectral": Case(_field(60, 60, 60), baselines.spectral),
     "block_model": Case(_smooth(40, 40, 40), partial(baselines.block_model, blocks=4)),
 }
-RANKS = CASES["streaming"]  # its estimator also takes a group
+RANKS = CASES["streaming"]  # This case's estimator also accepts a process group.

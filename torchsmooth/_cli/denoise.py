@@ -39,7 +39,7 @@ __all__ = ["add_arguments", "run"]
 
 def run(options: argparse.Namespace) -> None:
     start = time.perf_counter()
-    if not torchrun.is_one_of_many():
+    if not torchrun.is_distributed():
         data, listed = _load(options)
         fit = _fit(data, options)
         _write(fit, data, listed, options)
@@ -62,7 +62,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _load(options: argparse.Namespace) -> tuple[Labelled, Array | None]:
-    """The data to fit, and the cells to write if not all."""
+    """Return the data to fit, and the cells to write (None for all of them)."""
     check_flags(options)
     data = read_input(options)
     if options.fill:
@@ -109,7 +109,7 @@ def _write_extras(fit: Estimate, data: Labelled, options: argparse.Namespace) ->
 
 
 def _summarise(fit: Estimate, data: Labelled, options: argparse.Namespace, start: float) -> None:
-    notes = ["values are log(1 + value)"] * options.log1p
+    notes = ["values are log(1 + value)"] if options.log1p else []
     for mode in _ordered(data, options):
         labels = [str(label) for label in data.labels[mode]]
         shown = labels if len(labels) <= 12 else [*labels[:6], "...", *labels[-6:]]
@@ -121,7 +121,7 @@ def _summarise(fit: Estimate, data: Labelled, options: argparse.Namespace, start
 
 def _ordered(data: Labelled, options: argparse.Namespace) -> list[int]:
     named = [mode_named(mode, "--ordered", data.modes) for mode in options.ordered]
-    return named or [0] * (len(data.shape) == 1)
+    return named or ([0] if len(data.shape) == 1 else [])
 
 
 def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Estimate:
@@ -143,7 +143,7 @@ def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Esti
 
 
 def _domain(path: Path, data: Labelled) -> Any:
-    """Modes that both files name are matched by name and label."""
+    """Read the domain. If both files name the modes, they are matched by name and label."""
     domain = read(path)
     if set(domain.modes) <= set(data.modes) and not domain.modes[0].startswith("mode_"):
         coords = dict(zip(data.modes, data.labels, strict=True))

@@ -149,7 +149,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def check_flags(options: argparse.Namespace) -> None:
-    """Everything that can be refused before the input is read."""
+    """Reject the invalid flags that can be detected before the input is read."""
     tuned = options.blocks is None and options.degree is None
     options.method = options.method or ("auto" if tuned else "borda")
     if options.method == "auto" and not tuned:
@@ -159,7 +159,7 @@ def check_flags(options: argparse.Namespace) -> None:
             raise ValueError(
                 f"--{flag} is for the default method; leave out --method, --blocks and --degree"
             )
-    if options.method == "lse" and (check_bytes(options.memory) or torchrun.is_one_of_many()):
+    if options.method == "lse" and (check_bytes(options.memory) or torchrun.is_distributed()):
         raise ValueError("lse needs all cells in one memory; leave out --method, or use borda")
     check_bytes(options.memory)
     check_integer(options.top, "--top", 1)
@@ -184,7 +184,8 @@ def imputation_paths(options: argparse.Namespace) -> list[Path]:
         return []
     if not options.fill:
         raise ValueError("--imputations writes filled copies of the input; add --fill")
-    count, output = check_integer(options.imputations, "--imputations", 1), options.output
+    count = check_integer(options.imputations, "--imputations", 1)
+    output = options.output
     ending = "".join(output.suffixes[-2:]) if output.suffix.lower() == ".gz" else output.suffix
     stem = output.name.removesuffix(ending)
     return [output.with_name(f"{stem}-{number}{ending}") for number in range(1, count + 1)]

@@ -25,7 +25,7 @@ def add_fill(add: Callable[..., object]) -> None:
 
 
 def check_fill(options: argparse.Namespace) -> None:
-    """Everything that can be refused before the input is read."""
+    """Reject the invalid uses of --fill that can be detected before the input is read."""
     suffixes = suffix(options.input), suffix(options.output)
     filler, wanted = map(TABLE_FILLERS.get, suffixes)
     if options.mark and not (options.fill and filler):

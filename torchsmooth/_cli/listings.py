@@ -1,4 +1,4 @@
-"""Small tables about a fit, by label. Each begins with its header."""
+"""Small tables that describe a fit by label. The first row of each is its header."""
 
 import itertools
 import math
@@ -16,9 +16,12 @@ from torchsmooth._progress import progress
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._result.views import learned_coordinates
 
-# A rule is dear per cell. Beyond the first number of cells it names those that are worth scoring:
-# the second number per link asked for, and at least the third.
-_SCANNED_CELLS, _SHORTLIST_RATIO, _LEAST_SHORTLIST = 1 << 22, 20, 1 << 17
+# A link prediction rule is costly to evaluate per cell. In a tensor of more than _SCANNED_CELLS,
+# only a shortlist that the rule proposes is scored. It has _SHORTLIST_RATIO cells per requested
+# link, and at least _LEAST_SHORTLIST.
+_SCANNED_CELLS = 1 << 22
+_SHORTLIST_RATIO = 20
+_LEAST_SHORTLIST = 1 << 17
 
 
 def outlier_rows(fit: Estimate, data: Labelled) -> Iterator[tuple[object, ...]]:
@@ -37,9 +40,10 @@ def link_rows(
     distinct: bool,
     missed: float | None = None,
 ) -> Iterator[tuple[object, ...]]:
-    """The cells with the highest estimates among those that are zero or missing in the data.
+    """Yield the cells with the highest estimates among those that are zero or missing.
 
-    Given the share of all edges that were `missed`, it adds each zero's chance to be one of them.
+    `missed` is the share of all edges that went unrecorded. If it is given, a column is added with
+    the probability that each zero is such an edge.
     """
     cells = cells_of(data)
     present = torch.from_numpy(cells.indices[np.nan_to_num(cells.values) != 0]).to(fit.device)
@@ -56,7 +60,10 @@ def link_rows(
 
 
 def _chance_of_missed(recorded: Tensor, missed: float) -> Tensor:
-    """From the chance that an edge is recorded there, as in Elkan and Noto (2008)."""
+    """Return the probability that a zero is an unrecorded edge, as in Elkan and Noto (2008).
+
+    `recorded` is the probability that an edge is recorded in that cell.
+    """
     return (missed / (1 - missed) * recorded / (1 - recorded)).clamp(max=1)
 
 
@@ -79,16 +86,19 @@ def _best_shortlisted(
 def _best_of_all(
     fit: Estimate, present: Tensor, count: int, symmetric: bool, distinct: bool
 ) -> tuple[Tensor, Tensor]:
-    best, best_cells = fit.predict(present[:0]), present[:0]
+    best = fit.predict(present[:0])
+    best_cells = present[:0]
     for tile in progress("links", "slab", tiles(fit.shape, tile_cells(fit.device))):
-        values, indices = fit.to_tensor(tile), tile_indices(tile, fit.device)
+        values = fit.to_tensor(tile)
+        indices = tile_indices(tile, fit.device)
         own = present - (corner := present.new_tensor([rows.start for rows in tile]))
         own = own[((own >= 0) & (own < own.new_tensor(values.shape))).all(1)]
         values[own.unbind(1)] = -math.inf
         if distinct:
             values.masked_fill_(~all_differ(indices), -math.inf)
         for first, second in itertools.pairwise(indices if symmetric else ()):
-            values.masked_fill_(first > second, -math.inf)  # one of the mirror images is enough
+            # One cell of each symmetric set is enough.
+            values.masked_fill_(first > second, -math.inf)
         top, keys = values.flatten().topk(min(count, values.numel()))
         found = torch.stack(torch.unravel_index(keys, values.shape), 1) + corner
         best, places = torch.cat([best, top]).topk(min(count, len(best) + len(top)))
@@ -97,7 +107,7 @@ def _best_of_all(
 
 
 def cluster_rows(fit: Estimate, count: int | None) -> Iterator[tuple[object, ...]]:
-    """Modes that share their labels and their order are listed once."""
+    """Yield each index's cluster. Modes with the same labels and ordering are listed once."""
     yield "mode", "label", "cluster"
     for mode, (labels, order) in enumerate(zip(fit.labels, fit.order, strict=True)):
         if mode and np.array_equal(labels, fit.labels[0]) and torch.equal(order, fit.order[0]):

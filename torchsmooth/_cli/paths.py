@@ -40,7 +40,7 @@ def _paths(value: object) -> Iterator[Path]:
 
 
 def _with_label_files(paths: Sequence[Path]) -> list[Path]:
-    """A .tns file keeps its labels in files beside it."""
+    """Return the paths, and the label files that exist beside any .tns file among them."""
     listed = [path for path in paths if path.name.lower().endswith((".tns", ".tns.gz"))]
     maps = (map_path(path, mode) for path in listed for mode in range(HIGHEST_ORDER))
     return [*paths, *filter(Path.exists, maps)]

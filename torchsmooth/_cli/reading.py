@@ -77,9 +77,10 @@ def add_input(parser: argparse.ArgumentParser) -> None:
 
 
 def read_input(options: argparse.Namespace) -> Labelled:
-    """Prints what was decided, so that a misreading shows before the work starts."""
+    """Read the input and print how it was read, so that a mistake shows before the fit."""
     data = _read(options)
-    form, ordered = data._form, getattr(options, "ordered", ())
+    form = data._form
+    ordered = getattr(options, "ordered", ())
     modes = [mode_named(name, "--ordered", data.modes) for name in ordered]
     is_unlabelled = form.plan and form.plan.roles and form.plan.roles.label is None
     if 0 in modes and is_unlabelled and labels_of(data).values[0] is not None:
@@ -104,7 +105,7 @@ def is_hypergraph(data: Labelled) -> bool:
 
 
 def _read(options: argparse.Namespace) -> Labelled:
-    """Commas in --value part several columns, unless one column has that whole name."""
+    """Read the input. Commas in --value separate columns, unless a column has that whole name."""
     settings = {name: getattr(options, name) for name in _READ_OPTIONS}
     try:
         return read(options.input, **settings)
@@ -144,7 +145,7 @@ def _mode_and_file(text: str) -> tuple[str, Path]:
 
 
 def mode_named(text: str, flag: str, modes: Sequence[str]) -> int:
-    """By its name, or by its number from 0."""
+    """Return the number of the mode that `text` gives by name, or by number from 0."""
     if text.isdecimal() and text not in modes:
         return check_mode(int(text), flag, modes)
     return find_name(text, modes, "mode")

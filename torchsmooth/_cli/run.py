@@ -25,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    config, start = read_config(options.config), time.perf_counter()
+    config = read_config(options.config)
+    start = time.perf_counter()
     if options.output is None and not options.dry_run:
         raise ValueError("name the sweep's folder with -o")
     folder = Folder(options.output or Path())
@@ -79,12 +80,14 @@ def _report(config: Config, folder: Folder) -> None:
 
 
 def _check_failures(config: Config, folder: Folder, cause: str | None) -> None:
-    """`cause` is why the executor left jobs untried."""
+    """Raise an error if any job has no result. `cause` is why the executor left jobs untried."""
     missing = [job for job in config.jobs if folder.result(job) is None]
     failed = [job for job in missing if folder.failure(job).exists()]
-    problems, total = [], len(config.jobs)
+    problems = []
+    total = len(config.jobs)
     if failed:
-        job, trace = failed[0], folder.failure(failed[0])
+        job = failed[0]
+        trace = folder.failure(failed[0])
         problems.append(
             f"{len(failed)} of {total} jobs failed. The first, {job.label} on model "
             f"{job.data.model} at {'x'.join(map(str, job.data.shape))}, repetition "

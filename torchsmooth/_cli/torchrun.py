@@ -1,4 +1,4 @@
-"""The command line as one of the processes that torchrun starts."""
+"""Support for running the command as one of the processes that torchrun starts."""
 
 import datetime
 import os
@@ -12,10 +12,11 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-_SETTLING_SECONDS = 0.2  # far longer than a thread waits for its turn, even on a busy machine
+# This is far longer than a thread waits to be scheduled, even on a busy machine.
+_SETTLING_SECONDS = 0.2
 
 
-def is_one_of_many() -> bool:
+def is_distributed() -> bool:
     return "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
 
 
@@ -29,7 +30,7 @@ def own_device(device: str | None) -> str | None:
 
 @contextmanager
 def joined(device: torch.device | None, seconds: float) -> Iterator[Any]:
-    """The group of all ranks: NCCL for tensors on GPUs, and gloo for all else.
+    """Join the process group of all ranks, with NCCL for GPU tensors and gloo for the rest.
 
     NCCL ends a process that times out, where gloo raises an error and so lets it clean up.
     """
@@ -49,7 +50,7 @@ def joined(device: torch.device | None, seconds: float) -> Iterator[Any]:
         ) from error
     finally:
         if dist.is_initialized():
-            # Gloo's threads need Python's lock to free the last exchange's tensors. Torch 2.6 holds
-            # that lock while it waits for them to end, and hangs unless they have had it first.
+            # Gloo's threads need the GIL to free the tensors of the last collective. Torch 2.6
+            # holds the GIL while it waits for them to end, so it hangs unless they have run first.
             time.sleep(_SETTLING_SECONDS)
             dist.destroy_process_group()
