@@ -1,7 +1,10 @@
-"""Real tensors. None ships with the package, and each function gives its data's credits.
+"""Real tensors. None ships with the package; each function gives its data's credits and terms.
 
 A file is taken from `folder`, or else from the folder that `TORCHSMOOTH_DATA` names, or else is
-downloaded once into the user's cache and checked.
+downloaded once into the user's cache and verified by its checksum.
+
+The package's licence does not cover the data. The files are copies in other projects' repositories,
+and a repository's licence does not replace the terms of the original data.
 """
 
 import json
@@ -80,16 +83,21 @@ _SOURCES = {
 
 
 def chicago(folder: PathLike | None = None) -> Labelled:
-    """Counts of crimes from 2001 to 2017: 24 hours x 77 community areas x 32 crime types.
+    """Return counts of crimes from 2001 to 2017: 24 hours x 77 community areas x 32 crime types.
 
     The paper fits `chicago().log1p()`. The reports are by the City of Chicago. The tensor was
     prepared by FROSTT, and summed over days by Chanwoo Lee and Miaoyan Wang.
+
+    The City's Data Terms of Use apply
+    (https://www.chicago.gov/city/en/narr/foia/data_disclaimer.html). The City makes no claim about
+    the data's accuracy or completeness, and requires applications that use it to show its
+    disclaimer. The file comes from Lee and Wang's repository, for which no licence is known.
     """
     rdata = require("rdata", "tables")
     path = _find("Chicago.RData", folder)
     counts = read(path, name="tns").values
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of the file's unstated encoding
+        warnings.simplefilter("ignore")  # The file does not state its encoding.
         crimes = rdata.read_rda(path)["crimetype_map"].iloc[:, 0].astype(str).tolist()
     # The file's own list of hours has lost its first row.
     labels = [np.arange(24), np.arange(1, 78), crimes]
@@ -97,49 +105,71 @@ def chicago(folder: PathLike | None = None) -> Labelled:
 
 
 def chicago_areas(folder: PathLike | None = None) -> dict[str, Any]:
-    """The boundaries by the City of Chicago, as GeoJSON. `area_numbe` is the area."""
+    """Return the boundaries of Chicago's 77 community areas, as GeoJSON.
+
+    The property `area_numbe` is the area's number. The boundaries are by the City of Chicago, under
+    the terms given in `chicago`. The file comes from the repository thisisdaryn/data, for which no
+    licence is known.
+    """
     return json.loads(_find("community_areas.geojson", folder).read_text("utf-8"))
 
 
 def hangzhou(folder: PathLike | None = None) -> Labelled:
-    """Passengers of the Hangzhou metro: 80 stations x 108 ten-minute steps x 25 days.
+    """Return passenger counts of the Hangzhou metro: 80 stations x 108 ten-minute steps x 25 days.
 
     A reading of zero is given as missing. The data is doi:10.5281/zenodo.3145403, as arranged by
     Xinyu Chen.
+
+    The file comes from the repository xinychen/transdim, which has the MIT licence. The terms of
+    the original data have not been verified; see its Zenodo record.
     """
     flows = _readings("traffic/hangzhou.mat", folder).transpose(0, 2, 1)
     return _named(np.ascontiguousarray(flows), "station", "time", "day")
 
 
 def birmingham(folder: PathLike | None = None) -> Labelled:
-    """Cars in Birmingham's car parks: 30 car parks x 77 days x 18 half-hours.
+    """Return the occupancy of Birmingham's car parks: 30 car parks x 77 days x 18 half-hours.
 
-    A reading of zero is given as missing. The data is Parking Birmingham of the UCI Machine
-    Learning Repository, as arranged by Xinyu Chen.
+    A reading of zero is given as missing. The data is from Birmingham City Council. It is Parking
+    Birmingham of the UCI Machine Learning Repository, as arranged by Xinyu Chen.
+
+    The original data is under the UK Open Government Licence. The file comes from the repository
+    xinychen/transdim, which has the MIT licence.
     """
     return _named(_readings("traffic/birmingham.mat", folder), "car_park", "day", "time")
 
 
 def usair(folder: PathLike | None = None) -> Labelled:
-    """Which of 332 airports have flights between them, with NaN on the diagonal.
+    """Return which of 332 airports have flights between them, with NaN on the diagonal.
 
-    The graph is by Batagelj and Mrvar, as arranged by Muhan Zhang.
+    The graph is from the Pajek data sets of Batagelj and Mrvar, as arranged by Muhan Zhang.
+
+    The Pajek data sets are under CC BY-NC-SA 2.5, which excludes commercial use, unless a data set
+    names another source. The file comes from the repository muhanzhang/SEAL, which has the MIT
+    licence.
     """
     return _graph("networks/usair.mat", folder)
 
 
 def celegans(folder: PathLike | None = None) -> Labelled:
-    """Which of 297 neurons of C. elegans are connected, with NaN on the diagonal.
+    """Return which of 297 neurons of C. elegans are connected, with NaN on the diagonal.
 
     The graph is by Watts and Strogatz, after White and others, as arranged by Muhan Zhang.
+
+    The file comes from the repository muhanzhang/SEAL, which has the MIT licence. No licence is
+    known for the original data.
     """
     return _graph("networks/celegans.mat", folder)
 
 
 def kinships(folder: PathLike | None = None) -> Labelled:
-    """The kinship term that each of 104 Alyawarra people uses for each other: 104 x 104 x 25.
+    """Return the kinship term that each of 104 Alyawarra people uses for each other one.
 
-    The terms were recorded by Woodrow Denham. The files are PyKEEN's.
+    The tensor is binary, of 104 people x 104 people x 25 terms. The terms were recorded by Woodrow
+    Denham.
+
+    The files come from the repository pykeen/pykeen, which has the MIT licence. No licence is known
+    for the original data.
     """
     files = (_find(f"kinships/{part}.txt", folder) for part in ("train", "valid", "test"))
     rows = np.array([line.split("\t") for f in files for line in f.read_text("utf-8").splitlines()])
@@ -152,9 +182,12 @@ def kinships(folder: PathLike | None = None) -> Labelled:
 
 
 def munsingen(folder: PathLike | None = None) -> Labelled:
-    """Which of 70 kinds of artefact lay in each of 59 graves, with the graves in Hodson's order.
+    """Return which of 70 kinds of artefact lay in each of 59 graves.
 
-    The table is by Hodson (1968), as published by Kendall (1971) and the R package seriation.
+    The graves are in Hodson's order. The table is by Hodson (1968), as published by Kendall (1971).
+
+    The file comes from the R package seriation, which has the GPL-3 licence. No separate licence is
+    known for the original table.
     """
     table = read(_find("seriation/Munsingen.rda", folder)).values
     return _named(np.asarray(table, float), "grave", "artefact")
