@@ -21,7 +21,8 @@ def html_table(rows: Rows, header: Sequence[str] = ()) -> str:
         cells = (f'<{tag} style="text-align:left">{html.escape(_text(c))}</{tag}>' for c in row)
         return f"<tr>{''.join(cells)}</tr>"
 
-    lines = [line(header, "th")] * bool(header) + [line(row, "td") for row in rows]
+    lines = [line(header, "th")] if header else []
+    lines += [line(row, "td") for row in rows]
     # The classes keep MathJax from reading a label such as "$5 to $9" as a formula.
     return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</table>'
 

@@ -1,4 +1,4 @@
-"""Open a saved result of either kind."""
+"""Load a saved estimate or graphon."""
 
 from pathlib import Path
 

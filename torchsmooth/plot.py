@@ -1,6 +1,6 @@
-"""Pictures of data, fits and errors. Each takes matplotlib axes, or makes them, and returns them.
+"""Plots of data, fits and errors. They need the plot extra.
 
-They need the plot extra.
+Each function draws on the given matplotlib axes, or makes new ones, and returns them.
 """
 
 import math
@@ -39,13 +39,13 @@ __all__ = [
     "soft_order",
 ]
 
-_MOST_TICKS = 40  # more labels would overlap
+_MOST_TICKS = 40  # More labels would overlap.
 _BRIGHTEST = 0.9  # the quantile of the values above zero that gets the last colour
-_SHORT_LABEL = 8  # characters; ten longer ones do not fit side by side
-_LONGEST_LABEL = 19  # characters, which hold a date and a time
-_SAMPLED_FIBRES = 128  # enough for a colour, however large the tensor
-_CHARACTER = (0.019, 0.04)  # of a point's name, over the picture's width and height
-_AS_TEXT = {"parse_math": False, "usetex": False}  # a label such as "$5 to $9" is no formula
+_SHORT_LABEL = 8  # characters; ten longer labels do not fit side by side
+_LONGEST_LABEL = 19  # characters, enough for a date and a time
+_SAMPLED_FIBRES = 128  # This many suffice to estimate a colour, however large the tensor.
+_CHARACTER = (0.019, 0.04)  # a character's width and height, as shares of the plot's
+_AS_TEXT = {"parse_math": False, "usetex": False}  # A label such as "$5 to $9" is not a formula.
 
 
 def slices(
@@ -57,9 +57,10 @@ def slices(
     position: float = 0.5,
     axes: Any = None,
 ) -> Any:
-    """One slice as observed, sorted and denoised, on three axes.
+    """Plot one slice as observed, sorted and denoised, on three axes.
 
-    Every other mode is held at the index that stands at `position`, from 0 to 1, in its order.
+    The slice spans the modes `rows` and `columns`. Every other mode is held at the index at
+    `position`, from 0 to 1, in its fitted ordering.
     """
     first, second = _distinct(fit, rows=rows, columns=columns)
     values = labelled.values if (labelled := as_labelled(y)) else y
@@ -70,14 +71,16 @@ def slices(
         raise ValueError(f"position must be from 0 to 1, not {position}")
     orders = [order.cpu().numpy() for order in fit.order]
     index = [order[round(position * (len(order) - 1))] for order in orders]
-    index[first], index[second] = orders[first][:, None], orders[second]
+    index[first] = orders[first][:, None]
+    index[second] = orders[second]
     cells = np.stack(np.broadcast_arrays(*index), -1)
     denoised = fit.predict(cells.reshape(-1, len(index))).cpu().numpy().reshape(cells.shape[:2])
     ordered = source.at(cells.reshape(-1, len(index))).cpu().numpy().reshape(cells.shape[:2])
     observed = ordered[orders[first].argsort()][:, orders[second].argsort()]
 
     axes = _axes(axes, 3, (3.6, 3.9))
-    low, high = np.nanmin(denoised), np.nanmax(denoised)
+    low = np.nanmin(denoised)
+    high = np.nanmax(denoised)
     limits = {"vmin": low - (high - low) / 4, "vmax": high + (high - low) / 4}
     images = {"observed": observed, "observed, sorted": ordered, "denoised, sorted": denoised}
     for ax, (title, image) in zip(axes, images.items(), strict=True):
@@ -98,10 +101,10 @@ def slices(
 def fibre(
     y: Data, fit: Estimate, at: Sequence[Any] = (None,), level: float = 0.9, *, ax: Any = None
 ) -> Any:
-    """One fibre's observations, its estimate, and the band for a new observation.
+    """Plot one fibre's observations, its estimate and its prediction interval.
 
-    `at` has an index for every mode, and None for the mode to run along: `(3, None, 0)`.
-    A single series needs none.
+    `at` has an index for every mode, and None for the mode to run along, as in `(3, None, 0)`. It
+    can be left out for a single series.
     """
     free = [mode for mode, index in enumerate(at) if index is None]
     if len(at) != len(fit.shape) or len(free) != 1:
@@ -109,7 +112,8 @@ def fibre(
     steps = np.arange(fit.shape[free[0]])
     cells = np.stack(np.broadcast_arrays(*(steps if i is None else i for i in at)), 1)
     low, high = (end.cpu().numpy() for end in fit.interval(level, cells))
-    ax, is_single = _axes(ax, size=(7.0, 3.2)), is_series(y)
+    ax = _axes(ax, size=(7.0, 3.2))
+    is_single = is_series(y)
     values = as_cells(as_column(y)[0] if is_single else y, None, None)[0]
     values = values[:, 0] if is_single else values
     if values.shape != fit.shape:
@@ -127,10 +131,14 @@ def fibre(
 
 
 def orders(y: Data, order: Sequence[Any], *, axes: Any = None) -> Any:
-    """The first two modes as given and in `order`, on two axes; other modes are averaged."""
+    """Plot the first two modes as given and as permuted by `order`, on two axes.
+
+    Any other modes are averaged.
+    """
     image, labels, shape = _averaged_beyond_two_modes(y)
     rows, columns = (each.numpy() for each in check_orders(order, "order", shape, False, ())[:2])
-    axes, names = _axes(axes, 2, (4.2, 4.2)), labels.of_all(shape)
+    axes = _axes(axes, 2, (4.2, 4.2))
+    names = labels.of_all(shape)
     # Among many zeros, a few high values would leave all others dark.
     is_sparse_image = np.nanmin(image) == np.nanmedian(image) == 0 < np.nanmax(image)
     top = np.quantile(image[image > 0], _BRIGHTEST) if is_sparse_image else None
@@ -162,8 +170,9 @@ def _averaged_beyond_two_modes(y: Data) -> tuple[Array, Labels, tuple[int, ...]]
 
 
 def scores(y: Data, *, mask: Data = None, ax: Any = None) -> Any:
-    """Each mode's sorted Borda scores. Where a curve is flat, `borda` cannot find the order."""
-    ax, names = _axes(ax), as_source(y).labels.names
+    """Plot each mode's sorted Borda scores. Where a curve is flat, `borda` cannot sort indices."""
+    ax = _axes(ax)
+    names = as_source(y).labels.names
     curves = [values.sort().values.cpu().numpy() for values in borda_scores(y, mask=mask)]
     lines = [ax.plot(np.linspace(0, 1, len(curve)), curve, ".-")[0] for curve in curves]
     ax.set(xlabel="position", ylabel="score")
@@ -172,11 +181,11 @@ def scores(y: Data, *, mask: Data = None, ax: Any = None) -> Any:
 
 
 def cross_validation(table: CrossValidation, *, ax: Any = None) -> Any:
-    """The held-out error of every setting that was tried, by degree and number of blocks."""
+    """Plot the held-out error of every setting that was tried, by degree and number of blocks."""
     if not isinstance(table, CrossValidation):
         raise TypeError(f"table must be what cross_validate returns, not {type(table).__name__}")
     ax = _axes(ax)
-    rows = table.rows[::-1]  # the best is drawn last
+    rows = table.rows[::-1]  # The best setting is drawn last.
     totals = [math.prod(n if isinstance(n, int) else len(n) for n in row.blocks) for row in rows]
     values = [row.error for row in rows]
     degrees = [row.degree for row in rows]
@@ -188,11 +197,12 @@ def cross_validation(table: CrossValidation, *, ax: Any = None) -> Any:
 
 
 def soft_order(fit: Estimate, mode: int | str = 0, *, ax: Any = None) -> Any:
-    """How likely each index, taken in the fitted order, is to stand at each position."""
+    """Plot the probability of each index at each position, with indices in the fitted ordering."""
     axis = check_mode(mode, "mode", fit.modes)
     if fit.soft_order is None or (plan := fit.soft_order[axis]) is None:
         raise ValueError("fit has no soft order for this mode; use lse(..., soft=True)")
-    ax, order = _axes(ax), fit.order[axis]
+    ax = _axes(ax)
+    order = fit.order[axis]
     drawn = ax.imshow(plan[order].cpu().numpy(), cmap="Blues", vmin=0, interpolation="nearest")
     ax.set_xlabel("position")
     _ticks(ax.yaxis, fit.modes[axis], fit.labels[axis][order.cpu().numpy()])
@@ -201,7 +211,7 @@ def soft_order(fit: Estimate, mode: int | str = 0, *, ax: Any = None) -> Any:
 
 
 def coordinates(fit: Estimate, mode: int | str = 0, *, ax: Any = None) -> Any:
-    """A mode's indices at their first two learned coordinates, coloured by their mean estimate."""
+    """Plot a mode's indices at their first two learned coordinates, coloured by mean estimate."""
     axis = check_mode(mode, "mode", fit.modes)
     points = learned_coordinates(fit)[axis].cpu().numpy()
     across, up = np.pad(points, ((0, 0), (0, 1)))[:, :2].T
@@ -232,11 +242,12 @@ def coordinates(fit: Estimate, mode: int | str = 0, *, ax: Any = None) -> Any:
 def groups(
     fit: Estimate, mode: int | str, rows: int | str, columns: int | str, *, axes: Any = None
 ) -> Any:
-    """For each group of `mode`, a heat map of the mean estimate over two other modes."""
+    """Plot, for each group of `mode`, a heat map of the mean estimate over two other modes."""
     grouped, first, second = _distinct(fit, mode=mode, rows=rows, columns=columns)
     values = np.moveaxis(fit.to_numpy(), (grouped, first, second), (0, 1, 2))
     values = values.reshape(*values.shape[:3], -1).mean(-1)
-    members, order = fit.groups[grouped].cpu().numpy(), fit.order[first].cpu().numpy()
+    members = fit.groups[grouped].cpu().numpy()
+    order = fit.order[first].cpu().numpy()
     maps = np.stack([values[members == group].mean(0)[order] for group in np.unique(members)])
     axes = _axes(axes, len(maps), (3.2, 5.5))
     for group, (ax, image) in enumerate(zip(axes, maps, strict=True)):
@@ -257,8 +268,9 @@ def errors(
     label: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """One curve of mean squared errors with error bars, on a log scale. Call it once per curve."""
-    ax, categories = _axes(ax), any(isinstance(value, str) for value in x)
+    """Plot mean squared errors with error bars, on a log scale. Call it once per curve."""
+    ax = _axes(ax)
+    categories = any(isinstance(value, str) for value in x)
     style = {"marker": "o", "markersize": 3, "capsize": 2, "linestyle": "" if categories else "-"}
     ax.errorbar([*map(str, x)] if categories else x, mean, standard_error, label=label, **style)
     ax.set(yscale="log", ylabel="mean squared error")
@@ -272,7 +284,10 @@ def errors(
 
 
 def rates(orders: Sequence[int] = (2, 3, 4), *, ax: Any = None) -> Any:
-    """The paper's Figure 1: the exponent of the minimax rate against smoothness, by order."""
+    """Plot the exponent of the minimax rate against smoothness, as in the paper's Figure 1.
+
+    There is one curve for each number of modes in `orders`.
+    """
     ax = _axes(ax)
     critical = [theory.critical_smoothness(check_integer(m, "orders", 2)) for m in orders]
     smoothness = np.linspace(0, 1.25 * max(critical), 300)
@@ -286,9 +301,9 @@ def rates(orders: Sequence[int] = (2, 3, 4), *, ax: Any = None) -> Any:
 
 
 def _axes(given: Any, count: int | None = None, size: tuple[float, float] = (4.8, 3.6)) -> Any:
-    """One axes, or an array of `count`."""
+    """Return one axes, or an array of `count` axes. They are created if none are given."""
     if given is None:
-        width = size[0] * (count or 1) + 0.8 * bool(count)
+        width = size[0] * count + 0.8 if count else size[0]
         pyplot = require("matplotlib.pyplot", "plot")
         given = pyplot.subplots(1, count or 1, figsize=(width, size[1]), layout="constrained")[1]
     if np.size(given) != (count or 1):
@@ -304,7 +319,7 @@ def _distinct(fit: Estimate, **modes: int | str) -> list[int]:
 
 
 def _uncrowded(across: Array, up: Array, characters: int) -> list[int]:
-    """The points to name: the outermost first, and none whose name would cover another's."""
+    """Return the points to label, the outermost first, skipping labels that would overlap."""
     places = np.stack([x / (np.ptp(x) or 1) for x in (across, up)], 1)
     places /= (_CHARACTER[0] * (characters + 2), _CHARACTER[1])
     named: list[int] = []

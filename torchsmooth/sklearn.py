@@ -22,19 +22,19 @@ _validation = require("sklearn.utils.validation", "sklearn")
 class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEstimator):  # type: ignore[misc,name-defined]
     """Denoise and complete X as one tensor whose first mode is the samples.
 
-    `transform` treats each row on its own and fits nothing. It is `Estimate.extend`, a
-    continuous function of the row, whether or not `fit` saw it. `estimate_` has the joint fit.
-    Text columns of a DataFrame inform the fit, and come back unchanged in a DataFrame.
+    `transform` applies `Estimate.extend` to each row separately, and fits nothing. Its result is a
+    continuous function of the row, whether or not `fit` saw that row. The joint fit of all rows is
+    in `estimate_`. The text columns of a DataFrame are used in the fit and returned unchanged.
 
     Args:
         method: "auto" for `denoise`, or "borda".
-        blocks: As in `borda`, with the samples as mode 0.
-        degree: As in `borda`.
+        blocks: The blocks of `borda`, with the samples as mode 0.
+        degree: The total degree of the polynomials of `borda`.
         sample_shape: The shape to give each row of a 2-D X; the output is flat again.
-        ordered: Modes whose given order is already right.
-        seed: As in `denoise`.
+        ordered: The modes whose indices are already in the right order.
+        seed: The random seed of `denoise`.
         fill: Leave the observed values as they are, and fill only the gaps.
-        effort: As in `denoise`.
+        effort: How much work `denoise` spends on the fit.
 
     Attributes:
         estimate_: The `Estimate` of the X given to `fit`.
@@ -59,8 +59,12 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
         fill: bool = False,
         effort: str = "normal",
     ) -> None:
-        self.method, self.blocks, self.degree = method, blocks, degree
-        self.sample_shape, self.ordered, self.seed = sample_shape, ordered, seed
+        self.method = method
+        self.blocks = blocks
+        self.degree = degree
+        self.sample_shape = sample_shape
+        self.ordered = ordered
+        self.seed = seed
         self.fill = fill
         self.effort = effort
 
@@ -138,7 +142,7 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
 
 
 def _text_columns(X: Any) -> list[int]:
-    """Those of a DataFrame that hold text. A few words among numbers are left to be refused."""
+    """Return a DataFrame's text columns. Numeric columns with a few words are rejected later."""
     found = []
     for column in range(X.shape[1]) if is_instance(X, "pandas", "DataFrame") else ():
         try:
