@@ -6,15 +6,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 CANDIDATE_HEADER = ("candidate", "family", "held-out MSE", "weight")
-_SLIGHT = 0.95  # an error above this share of a simpler one's is not worth calling a gain
+_SLIGHT = 0.95  # An error above this share of a simpler model's does not count as a gain.
 _NOTHING = "caution", "little or no structure was found beyond the mean of each index"
 _LISTED_VARIABLES = 40
-_MOSTLY = 1 / 3  # of the gaps
+# Beyond this share of the gaps in whole slices and fibres, the summary suggests a domain.
+_MOSTLY = 1 / 3
 _LEAST_SHARE = 0.005  # A smaller one would be printed as 0%.
 
 
 class Candidate(NamedTuple):
-    """One of the fits that `denoise` weighed, with its held-out mean squared error."""
+    """One of the fits that `denoise` compared, with its held-out mean squared error."""
 
     name: str
     smooth: bool
@@ -23,7 +24,10 @@ class Candidate(NamedTuple):
 
 
 class Report(NamedTuple):
-    """The errors are mean squares on cells like the missing ones, and None if none was spared."""
+    """What the summary of a `denoise` fit needs besides the estimate.
+
+    The errors are mean squares on cells like the missing ones, and None if no cell was held out.
+    """
 
     families: Sequence[str]  # of each candidate
     gaps: Sequence[tuple[str, float, float | None]] = ()  # each shape, its share, and its error
@@ -32,7 +36,8 @@ class Report(NamedTuple):
     scales: Sequence[str] = ()  # which modes' slices got a unit or a noise level each
     is_streamed: bool = False
     periods: Sequence[tuple[int, Sequence[float]]] = ()  # a mode, and its cycles in steps
-    # A mode whose slices have their own units, and their least, mean and most relative error.
+    # The name of a mode whose slices have their own units, and their least, mean and largest
+    # relative error.
     relative: tuple[str, float, float, float] | None = None
     variable_errors: Sequence[tuple[str, float]] | None = None  # by label, in their own units
     repeats: float = 0.0  # the share of cells with a repeated index, if those are all left out
@@ -64,7 +69,8 @@ def report_rows(
         rows.append(
             ("", "many are never observed along a mode; if they do not exist, give a domain")
         )
-    rows += [("scales", "; ".join(report.scales))] * bool(report.scales)
+    if report.scales:
+        rows.append(("scales", "; ".join(report.scales)))
     shares: dict[str, float] = collections.defaultdict(float)
     for candidate, family in zip(candidates, report.families, strict=True):
         shares[family] += candidate.weight
@@ -77,15 +83,17 @@ def report_rows(
     if error is None or report.means_error is None or report.constant_error is None:
         return rows
     cell = "a missing cell" if report.gaps else "an unseen cell"
-    ours, plain = math.sqrt(error), math.sqrt(report.means_error)
+    ours = math.sqrt(error)
+    plain = math.sqrt(report.means_error)
     if report.relative:
-        name, (least, mean, most) = report.relative[0], map(math.sqrt, report.relative[1:])
+        name = report.relative[0]
+        (least, mean, most) = map(math.sqrt, report.relative[1:])
         text = f"RMSE {mean:.2f} standard deviations of its {name} expected on {cell}"
         return [
             *rows,
             ("error", f"{text}; {least:.2f} to {most:.2f} by {name}"),
             *_variable_rows(report.variable_errors or ()),
-            *[_NOTHING] * (mean**2 > _SLIGHT),
+            *([_NOTHING] if mean**2 > _SLIGHT else []),
         ]
     rows.append(("error", f"RMSE {ours:.4g} expected on {cell}; plain means have {plain:.4g}"))
     rows += _variable_rows(report.variable_errors or ())

@@ -31,15 +31,21 @@ from torchsmooth._selection.view import View
 from torchsmooth._sources.resident import Resident
 from torchsmooth._warnings import ConvergenceWarning, warn
 
-_SLIGHT_SHARE = 0.1  # of the blend; less does not repay comparing each new row with thousands
+# Below this weight in the blend, comparing each new row with thousands is not worth its cost.
+_SLIGHT_SHARE = 0.1
 _ROUNDING = 1e-6  # of a count of cells in float32
-_SLICE_CELLS = 12  # held-out ones; fewer say too little of a variable's error
-_UNLIKE = 25  # times the median column's variance, from which one column would decide an error
+_SLICE_CELLS = 12  # With fewer held-out cells, a variable's error is too uncertain.
+# A column with this many times the median column's variance would dominate a pooled error.
+_DOMINANT_VARIANCE = 25
 
 
 def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
-    view, gaps, task, models = race.view, race.gaps, race.task, race.models
-    data, outliers = view.data, view.noise.outliers
+    view = race.view
+    gaps = race.gaps
+    task = race.task
+    models = race.models
+    data = view.data
+    outliers = view.noise.outliers
     outcome = assess(race, mix, bounds)
     shares = dict(zip(models, zip(*mix.weights, strict=True), strict=True))
     used = [name for name in shares if any(shares[name])]
@@ -62,8 +68,8 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
     observed = (data.count + len(outliers)) / math.prod(data.shape)
     repeats = _left_out_repeats(view.plain)
     is_scored = outcome.held_out is not None
-    unsettled = [models[name].description for name in used if not models[name].converged]
-    for description in unsettled:
+    unconverged = [models[name].description for name in used if not models[name].converged]
+    for description in unconverged:
         warn(
             f"the fit {description!r} did not converge, and is part of the blend; "
             "expected_error may be too low. Check y for extreme values or weights",
@@ -86,7 +92,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
         expected_error=outcome.expected_error if is_scored else None,
         likelihood=view.likelihood_name,
         outliers=outliers,
-        converged=not (unsettled or has_failed),
+        converged=not (unconverged or has_failed),
         coordinates=placed and tuple(points.to(view.plain.dtype) for points in placed),
         _surface=surface,
         _spread=spread,
@@ -115,8 +121,10 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
 
 
 def _in_clusters(fit: Estimate, task: Task) -> Estimate:
-    """With the estimate's clusters as the groups of each unordered mode, and each in one piece."""
-    orders, groups, blocks = list(fit.order), list(fit.groups), list(fit.blocks or ())
+    """Regroup each unordered mode by the estimate's clusters, and make each cluster contiguous."""
+    orders = list(fit.order)
+    groups = list(fit.groups)
+    blocks = list(fit.blocks or ())
     for modes in tied_modes(fit.shape, task.symmetric, list(task.positions)):
         found = fit._communities(modes[0])
         order = orders[modes[0]].cpu().numpy() if found.graph is None else found.order()
@@ -131,22 +139,24 @@ def _in_clusters(fit: Estimate, task: Task) -> Estimate:
 
 def _left_out_repeats(data: Resident) -> float:
     """The share of the cells that have a repeated index, if none is observed; otherwise 0."""
-    size, order = data.shape[0], len(data.shape)
-    distinct = math.perm(size, order)
+    size = data.shape[0]
+    ndim = len(data.shape)
+    distinct = math.perm(size, ndim)
     if set(data.shape) != {size} or size < 2 or data.count > distinct * (1 + _ROUNDING):
         return 0.0
     cells = data.overview.cells
     diagonal = [cells[:, 0], *cells.unbind(1)[:-1]]
     if not all_differ(cells.unbind(1)).all() or not data.gap_test()(diagonal).all():
         return 0.0
-    return 1 - distinct / size**order
+    return 1 - distinct / size**ndim
 
 
 def _ranking(
     race: Race, shares: Mapping[str, Sequence[float]], gaps: Gaps, outcome: Outcome
 ) -> tuple[list[Model], tuple[Candidate, ...], list[str]]:
-    """All models with the best first, the same as candidates, and their families' titles."""
-    least, models = min(outcome.candidate_errors), race.models
+    """Return all models with the best first, their `Candidate` rows, and their families' titles."""
+    least = min(outcome.candidate_errors)
+    models = race.models
     rows = list(zip(models, race.families, models.values(), outcome.candidate_errors, strict=True))
     rows += [
         (name, family, model, ratio * least)
@@ -186,7 +196,10 @@ def _known_rows(
 
 
 def _relative_errors(view: View, held_out: HeldOut) -> tuple[str, float, float, float] | None:
-    """Where slices have units of their own: the least, mean and most error over variance."""
+    """Return a mode's name, and the least, mean and largest ratio of error to variance in it.
+
+    The result is None unless the slices of that mode have units of their own.
+    """
     shape = view.data.shape
     if not view.unit and (len(shape) > 2 or min(shape) < 2 or view.likelihood.scale == "binary"):
         return None
@@ -199,7 +212,7 @@ def _relative_errors(view: View, held_out: HeldOut) -> tuple[str, float, float, 
     _, means, squares, errors = sums[:, sums[0] >= _SLICE_CELLS] / sums[0, sums[0] >= _SLICE_CELLS]
     varies = (variances := squares - means.square()) > 1e-12 * squares
     if varies.sum() < 2 or not (
-        view.unit or variances.max() > _UNLIKE * variances[varies].median()
+        view.unit or variances.max() > _DOMINANT_VARIANCE * variances[varies].median()
     ):
         return None
     ratios = errors[varies] / variances[varies]
@@ -215,7 +228,8 @@ def _variable_errors(view: View, held_out: HeldOut) -> list[tuple[str, float]]:
     """Each variable's label, and its mean squared error in its own unit."""
     if view.unit is None:
         return []
-    mode, size = view.unit.mode, len(view.unit.scales)
+    mode = view.unit.mode
+    size = len(view.unit.scales)
     squares = (held_out.predictions[0] - held_out.values).square()
     rows = torch.stack([squares, torch.ones_like(squares)]) * held_out.weights
     sums = rows.new_zeros(2, size).index_add_(1, held_out.cells[:, mode], rows)
@@ -224,7 +238,8 @@ def _variable_errors(view: View, held_out: HeldOut) -> list[tuple[str, float]]:
 
 
 def _scales(view: View) -> list[str]:
-    names, found = view.data.labels.names, []
+    names = view.data.labels.names
+    found = []
     if view.unit:
         found.append(f"a unit per {names[view.unit.mode]}")
     if view.noise.precisions:

@@ -42,17 +42,17 @@ def borda(
     theta that are a polynomial of total degree `degree` within each block.
 
     Args:
-        y: A tensor of order 2 or more. NaN is missing. It may also be labelled (xarray, pandas,
-            `read`), sparse (`Entries`, a sparse tensor), a DTensor, or any array that can be
-            sliced (a memory map, Zarr, HDF5), which is read twice, in slabs.
+        y: A tensor with two or more modes. NaN is missing. It may also be labelled (xarray,
+            pandas, `read`), sparse (`Entries`, a sparse tensor), a DTensor, or any array that can
+            be sliced (a memory map, Zarr, HDF5), which is read twice, in slabs.
         blocks: One count for all modes, a count per mode, or a list of block sizes per mode.
         degree: The total degree of the polynomials. Either of the two is chosen by
             cross-validation when it is None.
         mask: True where a cell is observed; or "distinct", for the cells with no repeated index.
         weights: Numbers that broadcast to y, or one per entry of `Entries`. A cell's noise
             variance is proportional to 1 / weight, so scores and fits are weighted; 0 is missing.
-        symmetric: Give all modes one order, from scores pooled over the modes.
-        ordered: Modes whose given order is already right.
+        symmetric: Give all modes one ordering, from scores pooled over the modes.
+        ordered: Modes whose indices are already in the right sequence.
         device: Where to work and leave the result. By default, where y is.
         memory: The budget for one slab and its working copies, in bytes or like "500MB". Given
             a budget, even an array in memory goes to the device one slab at a time.

@@ -31,7 +31,8 @@ from torchsmooth._sources.ranks import together
 from torchsmooth._sources.source import Source
 
 _SHOWN = 12  # rows of a printed table
-_SEARCHED_FOLDS = 3  # by which `lse` chooses its settings; each costs a search for the orders
+# `lse` chooses its settings on only this many folds, since each costs a search over permutations.
+_SEARCHED_FOLDS = 3
 _AnySource = TypeVar("_AnySource", bound=Source)
 
 
@@ -86,14 +87,15 @@ def cross_validate(
 ) -> CrossValidation:
     """The held-out mean squared error of `borda` or `lse` over degrees and block counts.
 
-    Each fold's orders come from its training cells alone. A cell and its mirror images share a
-    fold, so no symmetry can leak. See `borda` for the shared arguments.
+    Each fold's orderings come from its training cells alone. A cell and its mirror images share a
+    fold, so that a symmetric tensor does not reveal its held-out values. See `borda` for the shared
+    arguments.
 
     Args:
         blocks: Hold the blocks fixed. None searches the count of each mode.
         degree: Hold the degree fixed. None searches it.
         candidates: Score exactly these (blocks, degree) pairs, and search nothing.
-        method: "borda" or "lse". With "lse", one search per fold orders all its settings.
+        method: "borda" or "lse". With "lse", all settings share one search per fold.
         folds: How many parts to split the observed cells into.
         seed: Fixes the split.
 
@@ -108,10 +110,8 @@ def cross_validate(
         symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
         fixed = settings.check_ordered(ordered, source.labels, symmetric)
         settings.check_choice(method, "method", ("borda", "lse"))
-        folds, seed = (
-            settings.check_integer(folds, "folds", 2),
-            settings.check_integer(seed, "seed", None),
-        )
+        folds = settings.check_integer(folds, "folds", 2)
+        seed = settings.check_integer(seed, "seed", None)
         if candidates is not None and (blocks is not None or degree is not None):
             raise ValueError("candidates replaces blocks and degree; pass one or the other")
         wanted = [_checked(source, *pair) for pair in _pairs(candidates, blocks, degree)]
@@ -192,7 +192,7 @@ def _scored(
 
 
 def _sorted(trains: Sequence[Source], symmetric: bool, fixed: Sequence[int]) -> list[list[Tensor]]:
-    """Borda's orders of each fold, found in one batch."""
+    """Return the Borda orderings of each fold, found in one batch."""
     totals = [train.totals for train in trains]
     stacked = Totals(
         [torch.stack(mode) for mode in zip(*(each.sums for each in totals), strict=True)],
@@ -206,9 +206,10 @@ def _sorted(trains: Sequence[Source], symmetric: bool, fixed: Sequence[int]) -> 
 def _searched(
     trains: Sequence[Source], setting: Setting, symmetric: bool, fixed: Sequence[int]
 ) -> list[list[Tensor]]:
-    """The orders of each fold."""
+    """Return the least-squares orderings of each fold."""
     check_lengths(trains[0].shape, fixed)
-    grids, found = [train.grid("lse") for train in trains], list[list[Tensor]]()
+    grids = [train.grid("lse") for train in trains]
+    found = list[list[Tensor]]()
     tied = tied_modes(grids[0].shape, symmetric, fixed)
     for group, samples in batches(grids, search_space(grids[0], setting), tied):
         state = searched(samples, borda_start(samples, group, symmetric))

@@ -1,4 +1,4 @@
-"""The estimator with nothing to tune: a blend of means, smooth fits and low-rank fits."""
+"""The estimator with nothing to tune, which blends several families of models."""
 
 import math
 from collections.abc import Mapping
@@ -51,13 +51,18 @@ def denoise(
 ) -> Estimate:
     """Denoise and complete y, with nothing to tune.
 
-    Cells are held out in the shapes of y's own gaps. Means, smooth fits and low-rank fits are
-    blended with the non-negative weights, summing to 1, that predict those cells best. Print the
-    result to see which won and what error to expect. `order` and `groups` come from the best
-    block-wise fit.
+    Cells are held out in the shapes of y's own gaps, and several families of models are fitted to
+    the rest. They include means, block-wise polynomials, Gaussian processes, time series, nearest
+    rows, graph paths and low-rank decompositions. The fits are blended with the non-negative
+    weights, summing to 1, that predict the held-out cells best. Print the result to see which
+    families won and what error to expect.
+
+    If block-wise fits have more than half of the weight, `order` and `groups` are those of the best
+    one. Otherwise the groups of each unordered mode are the clusters of the estimate, and `order`
+    keeps each cluster together.
 
     In a table, columns of text, categories and keys inform the fit of the numbers. Rows that share
-    a key share a level, and with a column of times or visits they form a series.
+    a key share a random effect, and with a column of times or visits they form a series.
 
     y may be a single series. Its mode is then ordered, and the estimate has one mode too.
 
@@ -69,15 +74,16 @@ def denoise(
         domain: Broadcasts to y, and is False where a cell does not exist, as on land in a grid of
             the sea. There y is ignored, the estimate is NaN, and no error is counted.
         likelihood: "gaussian"; "robust", for Student's t; "bernoulli" for 0 and 1; "count"; or
-            "lognormal". "auto" chooses, and also leaves out plain outliers. See `fit.outliers`.
+            "lognormal". "auto" chooses, and also leaves out clear outliers. See `fit.outliers`.
         bounds: (low, high) for the estimate; either may be None. By default, any floor or ceiling
             at which the values pile up, and the ends of a rating scale.
-        below: Broadcasts to y. A missing cell is known to lie below this; NaN says nothing.
-        above: Likewise. Limits that `read` found in a file, such as <0.5, are the default of both.
-        effort: "quick" holds cells out once and searches less. "thorough" uses every fold,
-            more settings and twice the steps.
-        memory: As in `borda`. A larger y is read slab by slab, in about 25 passes, and so is one
-            that does not fit or is shared by a `group`. The summary says which fits that leaves.
+        below: Broadcasts to y. A missing cell is known to lie below this; NaN means no limit.
+        above: The same for a missing cell that is known to lie above a limit. Both default to the
+            limits that `read` found in a file, such as <0.5.
+        effort: "normal" uses up to three folds. "quick" holds cells out once and searches less.
+            "thorough" uses five folds, more settings and twice the steps.
+        memory: As in `borda`. A larger y is read slab by slab, in about 20 passes, and so is one
+            that does not fit or is shared by a `group`. The summary says which fits it omits.
         seed: Fixes the folds and the starts. See `borda` for the other arguments.
 
     Examples:
@@ -113,12 +119,14 @@ def denoise(
 
 
 def _fitted(problem: Problem, likelihood: str, bounds: Bounds | None, task: Task) -> Estimate:
-    data, domain = problem.data, problem.domain
+    data = problem.data
+    domain = problem.domain
     if bounds:
         warn_if_mostly_outside(data, bounds)
     task.on_stage("learning the noise", 0.1)
     view = prepare(data, likelihood, problem.variables, task)
-    censored, observed = None, data.count / math.prod(data.shape)
+    censored = None
+    observed = data.count / math.prod(data.shape)
     if problem.limits:
         data, censored = imputed(view, data, problem.limits, task)
         view = prepare(data, likelihood, view.learner.variables, task)
@@ -126,7 +134,8 @@ def _fitted(problem: Problem, likelihood: str, bounds: Bounds | None, task: Task
     gaps = find_gaps(data, task.positions, domain, view.learner.variables)
     race = cross_validated(view, FAMILIES, gaps, task)
     task.on_stage("blending", 1)
-    kept, columns = data.without(race.view.noise.outliers), column_mode(view)
+    kept = data.without(race.view.noise.outliers)
+    columns = column_mode(view)
     ranges = None if columns is None else evident_ranges(kept, columns, bounds is None)
     bounds = bounds or evident_bounds(kept, view.likelihood.has_units)
     fit = blended_estimate(race, blend(race, gaps), bounds)

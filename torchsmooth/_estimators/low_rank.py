@@ -29,7 +29,7 @@ def low_rank(
     """A CP decomposition, `y[i, j, k] ~ sum_r A[i, r] B[j, r] C[k, r]`, that regularises itself.
 
     A constant is added where that fits better. The penalty and the rank come from the data, by
-    variational Bayes. The model has no order of its own, so the result's `order` is Borda's and
+    variational Bayes. The model does not sort the indices, so the result's `order` is Borda's and
     each mode is one group.
 
     Args:

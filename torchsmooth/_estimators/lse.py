@@ -44,8 +44,9 @@ from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.grid import Grid
 
 STARTS = ("auto", "borda", "spectral")
-# The fewer cells a tensor has, the less its slices say of its order. So the random starts number
-# this over cells^1.5: some 250 at 6 cubed, where they find the optimum, and none from 24 cubed.
+# The fewer cells a tensor has, the less its slices reveal of their ordering. So there are
+# _RANDOM_WORK / cells^1.5 random starts: some 250 at 6 cubed, where they find the optimum, and none
+# from 24 cubed.
 _RANDOM_WORK, _MOST_RANDOM_STARTS = 1 << 20, 256
 
 
@@ -67,7 +68,7 @@ def lse(
     refine: bool = True,
     device: Device = None,
 ) -> Estimate:
-    """Fit the orders and the block-wise polynomials together, by least squares.
+    """Fit the permutations and the block-wise polynomials together, by least squares.
 
     Minimises `|| y - theta o pi ||^2` over the observed cells, over permutations pi and over
     block-wise polynomials theta. It needs no monotone slice means, and never fits worse than
@@ -77,8 +78,8 @@ def lse(
         soft: Average the estimate over the permutations that the data leave plausible, and
             keep their probabilities in `soft_order`.
         seed: Fixes the random starts.
-        start: "borda", "spectral", or one order per mode, like `Estimate.order`. "auto" tries
-            Borda's and spectral orders, and on a small tensor random ones.
+        start: "borda", "spectral", or one ordering per mode, like `Estimate.order`. "auto" tries
+            Borda's and spectral orderings, and on a small tensor random ones.
         restarts: How many random starts to add.
         relax: Anneal a Sinkhorn relaxation from each start.
         refine: Finish with exchanges, moves of whole segments, and exact assignment.
@@ -123,7 +124,10 @@ class Search:
     def estimates(
         self, grids: Sequence[Grid], setting: Setting, seeds: Sequence[int], is_tuned: bool = False
     ) -> list[Estimate]:
-        """Of grids of one shape, which are searched together. None depends on the others."""
+        """Return an estimate for each grid. They are searched as one batch, but independently.
+
+        The grids must all have the same shape.
+        """
         space = search_space(grids[0], setting)
         tied = tied_modes(grids[0].shape, self.symmetric, self.fixed)
         estimates: list[Estimate] = []
@@ -139,7 +143,7 @@ class Search:
     def _searched(
         self, samples: Samples, borda: State, seeds: Sequence[int]
     ) -> tuple[State, list[list[float]], list[bool]]:
-        """The best state, each sample's losses on the way, and whether its search came to rest."""
+        """Return the best state, each sample's loss history, and whether its search converged."""
         losses = [borda.loss]
         with progress("lse") as bar:
 
@@ -177,7 +181,8 @@ class Search:
         self, data: Grid, samples: Samples, state: State, losses: list[float], is_tuned: bool
     ) -> Estimate:
         state = straightened(samples, state, losses[0])
-        orders, last = [order[0] for order in samples.orders(state)], float(state.loss)
+        orders = [order[0] for order in samples.orders(state)]
+        last = float(state.loss)
         hard = regress(data, samples.space, orders)
         history = [*(max(loss, last) for loss in itertools.accumulate(losses, min)), last]
         estimate = dataclasses.replace(

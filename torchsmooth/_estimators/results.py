@@ -1,4 +1,4 @@
-"""Package a fit as an `Estimate`, and warn of what the data left open."""
+"""Package a fit as an `Estimate`, and warn if the data do not determine it."""
 
 import math
 from collections.abc import Sequence
@@ -27,9 +27,9 @@ def smooth_estimate(
     tuned: bool = False,
     ordered: Sequence[int] = (),
 ) -> Estimate:
-    """Package a regression, with one warning for all that the data left open.
+    """Package a regression, with one warning for everything that the data do not determine.
 
-    Settings that were `tuned` have proved themselves on held-out cells, and are not blamed.
+    Settings that were `tuned` have been validated on held-out cells, and cause no warning.
     """
     space = fit.space
     noise = math.nan
@@ -39,7 +39,7 @@ def smooth_estimate(
             [source.totals.squares, *figures]
         ).tolist()
         _warn([] if tuned else _faults_of_setting(space, int(undetermined)), int(empty))
-        # A residual found from sums has no digits left once it is this small beside them.
+        # A residual that is computed from sums and is this small is lost to cancellation.
         lost = residual < 1e3 * torch.finfo(source.dtype).eps * squares
         if lost and (exact := source.exact_residual([fit.standard_term()])) is not None:
             residual = exact
@@ -64,7 +64,7 @@ def smooth_estimate(
 def unordered_estimate(
     method: str, source: Source, terms: Sequence[Term], noise: float, converged: bool = True
 ) -> Estimate:
-    """Package a standardised fit that has no blocks: Borda's order, and one group per mode."""
+    """Package a standardised fit that has no blocks: Borda's orderings, and one group per mode."""
     orders = source.totals.orders(False, (), source.dtype)
     return Estimate(
         method=method,
@@ -83,7 +83,7 @@ def unordered_estimate(
 
 
 def series_estimate(column: Estimate) -> Estimate:
-    """The fit of a matrix with one column, as that of a series."""
+    """Convert the estimate of a one-column matrix to that of a series."""
     return replace(
         column,
         shape=column.shape[:1],
@@ -99,7 +99,7 @@ def series_estimate(column: Estimate) -> Estimate:
 def warn_of_empty_slices(
     source: Source, placed: Sequence[int] = (), domain: Tensor | None = None
 ) -> None:
-    """Those of the `placed` modes are found from their positions or their covariates."""
+    """Warn of empty slices, except in the `placed` modes, which have positions or covariates."""
     empty = int(_empty_slices(source, placed))
     for mode, size in enumerate(() if domain is None else domain.shape):
         if domain is not None and mode not in placed:
@@ -110,7 +110,7 @@ def warn_of_empty_slices(
 def _empty_slices(source: Source, interpolated: Sequence[int] = ()) -> Tensor:
     counts = source.totals.counts
     return torch.stack(
-        [(n == 0).sum() * (a not in interpolated) for a, n in enumerate(counts)]
+        [(n == 0).sum() * (0 if a in interpolated else 1) for a, n in enumerate(counts)]
     ).sum()
 
 

@@ -1,4 +1,4 @@
-"""The hidden order itself."""
+"""Seriation: recover the hidden ordering of each mode, without fitting the values."""
 
 from torch import Tensor
 
@@ -18,14 +18,15 @@ def seriate(
     *,
     device: settings.Device = None,
 ) -> tuple[Tensor, ...]:
-    """One order per mode, in which neighbouring slices are alike from end to end.
+    """Return one ordering per mode, in which neighbouring slices are alike from end to end.
 
     As in `Estimate.order`, `order[a][p]` is the index of mode a at position p. y may be a smooth
-    tensor, a matrix of similarities or of distances, an incidence table or counts. No data can
-    tell an order from its mirror image, so each runs the way that the slices' means rise.
+    tensor, a matrix of similarities or of distances, an incidence table or counts. The data cannot
+    tell an ordering from its reverse, so each runs in the direction in which the slices' means
+    rise.
 
     Args:
-        symmetric: Give all modes one order. A symmetric tensor gets that anyway.
+        symmetric: Give all modes one ordering. A symmetric tensor gets that anyway.
         seed: Fixes the moves that are tried. See `borda` for the other arguments.
 
     Examples:
