@@ -15,7 +15,7 @@ _FITTED_CELLS = 1 << 16  # enough to know the error on the fitted cells to under
 
 
 class Blend(NamedTuple):
-    """`weights[kind][candidate]`, and each held-out cell under weights that never saw it."""
+    """The weights, indexed [kind of gap][candidate], and the cross-fitted held-out predictions."""
 
     weights: list[list[float]]
     predictions: Tensor | None
@@ -23,28 +23,29 @@ class Blend(NamedTuple):
 
 
 def blend(race: Race, gaps: Gaps) -> Blend:
-    """Of the final models.
+    """Return the stacking weights of the race's final models.
 
-    The weights of scattered cells are shrunk towards the baseline. Those of the
-    other shapes rest on fewer trials, and are shrunk towards those of scattered cells.
+    The weights for scattered cells are shrunk towards the baseline. Those for the other shapes of
+    gap rest on fewer independent tests, and are shrunk towards the weights for scattered cells.
     """
     data = race.view.data
     fitted = data.sample(_FITTED_CELLS, race.task.seed)
     cells = fitted.cells if gaps.examples is None else torch.cat([fitted.cells, gaps.examples])
     rows = {name: predictions_of(model, data, cells) for name, model in race.models.items()}
     race.drop_failures(rows)
-    anchor = np.array([float(name == race.baseline) for name in race.models])
+    anchor = np.array([1.0 if name == race.baseline else 0.0 for name in race.models])
     if (held_out := race.held_out()) is None:
         return Blend([anchor.tolist()] * len(gaps.shares), None)
     weighted = race.for_stacking(held_out)
-    weights, predictions = [], torch.empty_like(held_out.values)
+    weights = []
+    predictions = torch.empty_like(held_out.values)
     for kind in range(len(gaps.shares)):
         chosen = held_out.kinds == kind
         part = weighted.where(chosen)
-        # The pieces of one box agree with each other more than the next box will.
-        most_trust = 1 - 1 / (1 + len(part.boxes.unique())) if kind else 1.0
+        # Errors within one box are correlated, so few boxes justify only part of the step.
+        longest_step = 1 - 1 / (1 + len(part.boxes.unique())) if kind else 1.0
         is_mixed = np.ones_like(anchor, bool) if kind else anchor == 0
-        shares, by_group = shrunk_stack(residual_products(part), anchor, is_mixed, most_trust)
+        shares, by_group = shrunk_stack(residual_products(part), anchor, is_mixed, longest_step)
         own = part.values.new_tensor(by_group)[part.groups(GROUPS)]
         predictions[chosen] = torch.linalg.vecdot(own, part.predictions.T)
         weights.append(shares.tolist())

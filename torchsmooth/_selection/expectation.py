@@ -1,4 +1,4 @@
-"""From errors on held-out cells to the error that the missing cells should have."""
+"""Reweight the errors on held-out cells to estimate the error on the missing cells."""
 
 import math
 
@@ -27,19 +27,20 @@ def like_missing(held_out: HeldOut, data: Resident, gaps: Gaps, columns: int | N
         own = (held_out.weights if is_slice else emphasis) * (held_out.kinds == kind)
         weights += share * own / own.sum().clamp(min=torch.finfo(own.dtype).tiny)
     if columns is not None and data.count < math.prod(data.shape):
-        index, observed = held_out.cells[:, columns], data.slice_cells[columns]
+        index = held_out.cells[:, columns]
+        observed = data.slice_cells[columns]
         missing = (math.prod(data.shape) / len(observed) - observed).to(weights.dtype)
-        weights += (
-            _FAINT * emphasis / emphasis.sum()
-        )  # a column may have no cell in its gaps' shape
+        # A column may have no held-out cell in the shape of its gaps.
+        weights += _FAINT * emphasis / emphasis.sum()
         totals = torch.zeros_like(missing).index_add_(0, index, weights)
         weights = (weights * (missing / totals)[index]).nan_to_num_(0.0)
     return held_out._replace(weights=weights) if weights.any() else held_out
 
 
 def _odds_of_missing(cells: Tensor, data: Resident) -> Tensor:
-    """Relative to the whole tensor's, taking the modes to act independently."""
-    odds, total = cells.new_ones(len(cells), dtype=data.dtype), float(math.prod(data.shape))
+    """Return each cell's odds of being missing over the overall odds, with independent modes."""
+    odds = cells.new_ones(len(cells), dtype=data.dtype)
+    total = float(math.prod(data.shape))
     overall = (total - data.count) / data.count
     if overall <= 0 or not data.holds_every_cell:
         return odds

@@ -19,8 +19,8 @@ from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import PerCell, Resident
 
 FOLDS = 5  # the usual balance between the cells left to fit and the number of fits
-# One in so many boxes is held out per fold. Beside other shapes, scattered cells can do with
-# fewer, since each of them is a test of its own. So can a shape that few gaps have.
+# One cell or box in this many is held out per fold. Beside other shapes, fewer scattered cells
+# suffice, since each is an independent test. A rare shape of gap also needs fewer boxes.
 _SCATTERED_BESIDE_OTHERS, _RAREST = 14, 25
 _FEWEST_SCATTERED = 60  # over all folds; with fewer, single cells choose the blend
 _END_SLOTS = 3  # one series in so many loses an end per fold, unless most end together
@@ -44,7 +44,7 @@ def _complement(chosen: PerCell) -> PerCell:
 
 
 def draw_folds(data: Resident, gaps: Gaps, seed: int, used: int = FOLDS) -> Iterator[Fold]:
-    """Each fold that has both training and held-out cells, of which the caller takes `used`."""
+    """Yield each fold that has both training and held-out cells. The caller takes `used` folds."""
     too_many_images = data.is_symmetric and len(data.shape) > MIRRORED_ORDER
     shapes = () if too_many_images else gaps.shapes
     boxes = _Boxes(data, gaps, seed)
@@ -70,10 +70,12 @@ def draw_folds(data: Resident, gaps: Gaps, seed: int, used: int = FOLDS) -> Iter
             continue
         sample = test.sample(_MOST_SCORED, derive_seed(seed, fold))
         indices = sample.cells.unbind(1)
-        kinds, numbers = torch.zeros_like(indices[0]), boxes.of_cells(indices)
+        kinds = torch.zeros_like(indices[0])
+        numbers = boxes.of_cells(indices)
         for kind in range(len(shapes), 0, -1):
             inside, box = boxes.held(shapes[kind - 1], indices, fold)
-            kinds, numbers = torch.where(inside, kind, kinds), torch.where(inside, box, numbers)
+            kinds = torch.where(inside, kind, kinds)
+            numbers = torch.where(inside, box, numbers)
         outages = gaps.outages(train)
         depths = outages.depths(indices) if outages else torch.ones_like(numbers)
         supports = _supports(data, indices, test.count / max(len(kinds), 1))
@@ -92,15 +94,16 @@ def _supports(data: Resident, indices: Sequence[Tensor], cells_per_sample: float
 
 
 def first_fold(data: Resident, gaps: Gaps, seed: int) -> list[Fold]:
-    """A list of one, or of none if no cell can be spared."""
+    """Return a list with the first fold, or an empty list if no cell can be held out."""
     return list(itertools.islice(draw_folds(data, gaps, seed), 1))
 
 
 class _Boxes:
-    """Cuts the tensor into boxes of a gap's shape, and deals them out to the folds."""
+    """Cuts the tensor into boxes of a gap's shape, and assigns them to the folds."""
 
     def __init__(self, data: Resident, gaps: Gaps, seed: int) -> None:
-        self._data, self._seed = data, seed
+        self._data = data
+        self._seed = seed
         pairs = zip(gaps.shapes, gaps.shares[1:], strict=True)
         roots = [0 if gap.ends else share**0.5 for gap, share in pairs]
         self._slots = {
@@ -126,7 +129,8 @@ class _Boxes:
             number = cell_uniform([indices[a] for a in others], seed, others)
             is_chosen = fold < 2 if ends.are_shared else (number * _END_SLOTS).floor() == fold // 2
             return number * ((ends.depths(indices)[fold % 2] > 0) & is_chosen)
-        number, first = self._number(gap, indices), gap.region.modes[0]
+        number = self._number(gap, indices)
+        first = gap.region.modes[0]
         held = (number * self._slots[gap]).floor() == fold
         if gap.remaining:
             counts = self._data.slice_cells[first][indices[first]]
@@ -136,15 +140,14 @@ class _Boxes:
     def _number(self, gap: Gap, indices: Sequence[Tensor]) -> Tensor:
         modes = sorted(gap.region.modes)
         seed = derive_seed(self._seed, "boxes", len(modes), bool(gap.remaining))
-        boxes, alike = (
-            [indices[a] // gap.lengths[a] for a in modes],
-            [self.alike[a] for a in modes],
-        )
+        boxes = [indices[a] // gap.lengths[a] for a in modes]
+        alike = [self.alike[a] for a in modes]
         if len(modes) > 1:
             return cell_uniform(boxes, seed, alike)
-        # Slices are few, so they are dealt out evenly, with the empty ones left aside.
+        # Slices are few, so they are assigned evenly, with the empty ones left aside.
         (mode,) = modes
-        counts, length = self._data.slice_cells[mode], gap.lengths[mode]
+        counts = self._data.slice_cells[mode]
+        length = gap.lengths[mode]
         is_empty = pad(counts, (0, -len(counts) % length)).view(-1, length).sum(1) == 0
         draws = cell_uniform([torch.arange(len(is_empty), device=counts.device)], seed, alike)
         ranks = invert((draws + is_empty).argsort(stable=True))

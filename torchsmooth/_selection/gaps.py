@@ -20,13 +20,14 @@ from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
 
 _PROBES = 1 << 16  # random cells, which find any shape that covers a ten-thousandth of the tensor
-_PROBES_PER_CELL = 8  # of a small tensor, which then misses one cell in 3,000
-_EXAMPLES = 1 << 13  # enough to show a model that runs away in one gap in a thousand
+_PROBES_PER_CELL = 8  # With this many, the probes overlook one cell in 3,000 of a small tensor.
+_EXAMPLES = 1 << 13  # enough to show a model that diverges in one gap in a thousand
 _MOST_SHAPES = 4  # each takes training cells away
 _THIN = 1 / 8  # a slice is thin if it has less than this share of the median slice's cells
-_RUN_SHARE, _RUN_DEVIATIONS = 0.2, 2.5  # runs must be this much of the gaps, and no accident
+# Runs must make up this share of the gaps, and exceed chance by this many standard errors.
+_RUN_SHARE, _RUN_DEVIATIONS = 0.2, 2.5
 _SHORTEST_OUTAGE = 3  # steps; shorter gaps are many, and hardly deeper than a lone cell
-_ALL_SHAPES = 5  # beyond this order, only slices and fibres are looked for
+_ALL_SHAPES = 5  # with more modes than this, only slices and fibres are looked for
 _LARGEST_KEY = 1 << 62  # keys are 64-bit integers
 
 _CellTest = Callable[[Sequence[Tensor]], Tensor]
@@ -34,7 +35,7 @@ _CellTest = Callable[[Sequence[Tensor]], Tensor]
 
 @dataclass(frozen=True, eq=False)
 class Gap:
-    """Boxes of these lengths are missing, but for `remaining` cells in each."""
+    """A shape of gap: boxes of these lengths are missing, except for `remaining` cells each."""
 
     description: str
     region: Region
@@ -50,7 +51,11 @@ class Gap:
 
 @dataclass(frozen=True, eq=False)
 class Gaps:
-    """`shares` splits the missing cells, and `coverage` all cells: scattered, then by shape."""
+    """The shapes of a tensor's gaps.
+
+    `shares` divides the missing cells among them, and `coverage` all cells. Both list the scattered
+    cells first, and then each shape.
+    """
 
     shapes: tuple[Gap, ...] = ()
     shares: tuple[float, ...] = (1.0,)
@@ -82,7 +87,11 @@ def find_gaps(
     domain: Tensor | None = None,
     variables: int | None = None,
 ) -> Gaps:
-    """A slice of the `variables` is no gap to imitate, since the others do not share its unit."""
+    """Return the shapes in which cells are missing.
+
+    Slices of the `variables` mode do not count as a shape, since the other slices do not share
+    their unit of measurement.
+    """
     if data.count == math.prod(data.shape) or not data.holds_every_cell:
         return Gaps()
     finder = _Finder(data, domain)
@@ -105,7 +114,7 @@ def find_gaps(
         )
 
     shares = tally(finder.gaps, missing)[1:]
-    # All that a shape has may be an end, or outside the domain.
+    # A shape may have no cells left, if all of them lie at an end or outside the domain.
     may_be_empty = domain is not None or any(gap.ends for gap in finder.gaps)
     found = (n for n, share in enumerate(shares) if share or not may_be_empty)
     largest = sorted(found, key=lambda n: -shares[n])[:_MOST_SHAPES]
@@ -130,11 +139,13 @@ def _lags(size: int) -> list[int]:
 
 
 class _Finder:
-    """Each shape is looked for among the cells that the larger ones have left."""
+    """Looks for each shape of gap among the cells that the larger shapes do not cover."""
 
     def __init__(self, data: Resident, domain: Tensor | None) -> None:
         self._domain = domain
-        self._data, self._shape, self._names = data, data.shape, data.labels.names
+        self._data = data
+        self._shape = data.shape
+        self._names = data.labels.names
         self._generator = seeded_generator("gaps")
         self._count = min(_PROBES, _PROBES_PER_CELL * math.prod(data.shape))
         self.probes = [self._draw(size, self._count) for size in data.shape]
@@ -153,8 +164,10 @@ class _Finder:
             self.gaps.append(Gap(name, ends.region, lengths, ends=ends))
 
     def add_units(self, modes: tuple[int, ...], is_shape: bool) -> None:
-        region, is_open = self._data.unobserved(modes), self._is_open(self.probes)
-        size, (starts, stops) = self._shape[modes[0]], region.edges.view(-1, 2).T
+        region = self._data.unobserved(modes)
+        is_open = self._is_open(self.probes)
+        size = self._shape[modes[0]]
+        (starts, stops) = region.edges.view(-1, 2).T
         occupied = math.prod(region.sizes) - int((stops - starts).sum())
         is_square = region.sizes == (size, size) and occupied == size * (size - 1)
         is_diagonal = is_square and len(starts) == size and not (starts % (size + 1)).any()
@@ -187,7 +200,7 @@ class _Finder:
             self.gaps.append(Gap(name, region, lengths, float(counts[is_thin].mean())))
 
     def add_runs(self) -> Tensor:
-        """Returns which probes are missing cells."""
+        """Add runs of missing cells as a shape, if any exist. Return which probes are missing."""
         modes = tuple(range(len(self._shape)))
         if math.prod(self._shape) >= _LARGEST_KEY:
             return torch.ones_like(self.probes[0], dtype=torch.bool)
@@ -215,7 +228,7 @@ class _Finder:
     ) -> tuple[tuple[int, ...], Tensor]:
         """The typical gap's length along each mode, from the units around some occupied ones.
 
-        Also which probes are missing, as asking may cost a pass over the cells.
+        Also return which probes are missing, since each query may cost a pass over the cells.
         """
         observed = self._data.overview.cells
         count = min(len(observed), round(occupied))
@@ -234,8 +247,9 @@ class _Finder:
         return tuple(lengths), missing
 
     def _around(self, cells: Sequence[Tensor], mode: int) -> tuple[Sequence[Tensor], Tensor]:
-        """The cells moved by each lag both ways and four times anywhere, and which count."""
-        size, own = self._shape[mode], cells[mode]
+        """Shift the cells by each lag both ways and four times at random. Mark the valid ones."""
+        size = self._shape[mode]
+        own = cells[mode]
         steps = own.new_tensor(_lags(size))[:, None]
         anywhere = (own + 1 + self._draw(size - 1, 4 * len(own)).view(4, -1)) % size
         moved = torch.cat([own + steps, own - steps, anywhere])
@@ -244,16 +258,21 @@ class _Finder:
         return [index.expand(moved.shape) for index in probes], valid
 
     def _run_length(self, lags: Sequence[int], valid: Tensor, missing: Tensor) -> int:
-        """Near an occupied unit gaps are rarer than far away, and half as much so at half a run."""
+        """Estimate the typical length of a run from the rate of gaps at each lag.
+
+        Gaps are rarer near an occupied unit than far from it. The difference halves at a lag of
+        half a run.
+        """
         sums = torch.stack([valid & missing, valid]).sum(2).cpu().double()
-        near, far = sums[:, :-4].unflatten(1, (2, -1)).sum(1), sums[:, -4:].sum(1)
+        near = sums[:, :-4].unflatten(1, (2, -1)).sum(1)
+        far = sums[:, -4:].sum(1)
         rate = float(far[0] / far[1].clamp(min=1))
-        relief = (rate - near[0] / near[1].clamp(min=1)).tolist()
-        accident = _RUN_DEVIATIONS * math.sqrt(rate * (1 - rate) / valid.shape[1])
-        if relief[0] <= max(accident, _RUN_SHARE * rate):
+        deficits = (rate - near[0] / near[1].clamp(min=1)).tolist()
+        critical_value = _RUN_DEVIATIONS * math.sqrt(rate * (1 - rate) / valid.shape[1])
+        if deficits[0] <= max(critical_value, _RUN_SHARE * rate):
             return 1
         half = next(
-            (lag for lag, r in zip(lags, relief, strict=True) if r <= relief[0] / 2), lags[-1]
+            (lag for lag, r in zip(lags, deficits, strict=True) if r <= deficits[0] / 2), lags[-1]
         )
         return max(2, 2 * half - 2)
 

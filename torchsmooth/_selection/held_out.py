@@ -1,4 +1,4 @@
-"""Held-out cells, and what each candidate made of them."""
+"""Held-out cells, and each candidate's predictions of them."""
 
 import math
 from collections.abc import Sequence
@@ -7,19 +7,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_FEWEST_BOXES = 4  # fewer give no standard error worth the name
+_FEWEST_BOXES = 4  # fewer give no usable standard error
 
 
 class HeldOut(NamedTuple):
     cells: Tensor
-    values: Tensor  # the working ones, like the weights
+    values: Tensor  # on the working scale, like the weights
     weights: Tensor
     given_values: Tensor  # before any reweighting
     given_weights: Tensor
     kinds: Tensor  # 0 if scattered, or the number of the gap's shape
     boxes: Tensor  # a number in (0, 1), shared by the cells that were held out together
     depths: Tensor  # inside the fold's own gaps along time; 1 if there is no such mode
-    supports: Tensor  # (n, order): how many cells of each of its slices the fold's fit has seen
+    supports: Tensor  # (n, modes): how many cells of each of its slices the fold's fit has seen
     predictions: Tensor  # a row per candidate
 
     def where(self, chosen: Tensor) -> "HeldOut":
@@ -38,7 +38,7 @@ class HeldOut(NamedTuple):
         return cls._make([*map(torch.cat, columns), torch.cat(predictions, 1)])
 
     def groups(self, count: int) -> Tensor:
-        """Deal the boxes out to so many groups. Too few boxes are cut into pieces."""
+        """Assign the boxes to `count` groups. If there are too few boxes, cut them into pieces."""
         distinct, numbers = self.boxes.unique(return_inverse=True)
         if len(distinct) < _FEWEST_BOXES:  # pieces are not independent, but are all there is
             pieces = torch.arange(len(numbers), device=numbers.device) * 2 * _FEWEST_BOXES

@@ -25,14 +25,17 @@ def column_mode(view: View) -> int | None:
 
 
 def error_law(race: Race) -> Law | None:
-    """For a few long series, or for a table of samples."""
-    data, columns = race.view.data, column_mode(race.view)
+    """Return a Gaussian model of the errors of a few long series or a table, or else None."""
+    data = race.view.data
+    columns = column_mode(race.view)
     is_series = race.baseline == STRUCTURE
     is_table = columns is not None and len(data.shape) == 2 and not race.task.positions
     if not (isinstance(data, Grid) and data.is_grid and (is_series or is_table)):
         return None
-    batch, dtype = data.read(whole(data.shape)), race.view.plain.dtype
-    values, seen = batch.values.to(dtype), batch.cell_weights.sign().to(dtype)
+    batch = data.read(whole(data.shape))
+    dtype = race.view.plain.dtype
+    values = batch.values.to(dtype)
+    seen = batch.cell_weights.sign().to(dtype)
     if is_series:
         state = race.models[STRUCTURE].state
         assert isinstance(state, tuple)
@@ -43,8 +46,9 @@ def error_law(race: Race) -> Law | None:
 
 
 def held_out_deviations(law: Law, race: Race) -> Tensor:
-    """For the cells of `race.held_out()`, each under the gaps of its own fold."""
-    data, parts = race.view.data, []
+    """Return the law's deviation of each cell of `race.held_out()`, given the gaps of its fold."""
+    data = race.view.data
+    parts = []
     assert isinstance(data, Grid)
     batch = data.read(whole(data.shape))
     for fold in race.folds:

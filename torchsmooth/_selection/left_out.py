@@ -1,4 +1,4 @@
-"""The residuals that a fit would have left, had it not seen each cell."""
+"""Approximate leave-one-out residuals of a fit."""
 
 from torch import Tensor
 
@@ -15,24 +15,28 @@ _MOST_LEVERAGE = 0.2  # parameters per cell, up to which all cells can be taken 
 
 
 def shows_noise(model: Model, data: Resident) -> bool:
-    """Whether it knows each cell's leverage, or has so few parameters that it need not."""
-    is_stiff = model.parameters * data.copies < _MOST_LEVERAGE * data.count
-    return model.link == "identity" and (model.inflation is not None or is_stiff)
+    """Whether a model's residuals can estimate the noise: its leverages are known, or all small."""
+    has_few_parameters = model.parameters * data.copies < _MOST_LEVERAGE * data.count
+    return model.link == "identity" and (model.inflation is not None or has_few_parameters)
 
 
 def left_out_residuals(model: Model, view: View, fold: Fold, held_out: HeldOut) -> Residuals:
-    """For a model of the fold's training cells, whose predictions are `held_out`'s first row."""
-    working, plain = view.for_least_squares, view.plain
+    """Return the leave-one-out residuals of a model of the fold's training cells.
+
+    The model's predictions must be the first row of `held_out`.
+    """
+    working = view.for_least_squares
+    plain = view.plain
     terms = [converted(term, plain.dtype) for term in model.terms]
     leverage = model.parameters / plain.count
     usual_inflation = 1 / (1 - min(leverage, _MOST_LEVERAGE)) - 1
-    misses = (held_out.predictions - held_out.given_values).abs_()
-    weights = held_out.weights.to(misses.dtype)
+    absolute_errors = (held_out.predictions - held_out.given_values).abs_()
+    weights = held_out.weights.to(absolute_errors.dtype)
     scattered, boxed = (
-        (misses @ each / each.sum()).nan_to_num_(0.0).tolist()
+        (absolute_errors @ each / each.sum()).nan_to_num_(0.0).tolist()
         for each in (weights * (held_out.kinds == 0), weights * (held_out.kinds > 0))
     )
-    # Misses inside a held-out box are mostly signal, so they are brought to the others' size.
+    # Residuals in a held-out box are mostly signal, so they are scaled to the size of the others.
     damping = min(1.0, scattered[0] / boxed[0]) if boxed[0] and scattered[0] else 1.0
 
     def residuals(batch: Batch) -> Tensor:

@@ -2,7 +2,8 @@
 
     deviation of a cell = level * (product of its slices' scales) * sqrt(1 / weight + floor)
 
-Over that deviation, a cell's noise follows Student's t, unless the cell is an outlier.
+Divided by that standard deviation, a cell's noise follows Student's t, unless the cell is an
+outlier.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,12 +24,12 @@ class Student(NamedTuple):
     width: float  # the degrees of freedom times the squared scale, in deviations
     gain: float  # makes the mean slope of the score function 1
     residuals: PerCell  # of that fit
-    peaks: Tensor  # (n, order) cells whose neighbours support them, and which stay as they are
+    peaks: Tensor  # (n, modes) cells whose neighbours support them, and which stay as they are
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    outliers: Tensor  # (n, order)
+    outliers: Tensor  # (n, modes)
     scales: Sequence[Tensor]
     level: float = 1.0
     floor: float = 0.0
@@ -41,7 +42,7 @@ class NoiseModel:
         return cls(nowhere, [nowhere.new_ones(size, dtype=data.dtype) for size in data.shape])
 
     def floored(self, batch: Batch) -> Batch:
-        """The batch with the floor in its weights."""
+        """Return the batch with each weight w replaced by 1 / (1 / w + floor)."""
         return batch.reweighted(1 / (batch.cell_weights * self.floor + 1)) if self.floor else batch
 
     def scores(self, batch: Batch, residuals: Tensor, least: float = 1e-30) -> Tensor:

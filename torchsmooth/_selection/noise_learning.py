@@ -23,25 +23,28 @@ from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import PerCell, Resident, Sample
 
 _SAMPLED_CELLS = 1 << 17  # they give a cube of 500 indices its noise per slice to 5%
-_SCREENINGS = 2  # the first removes wild cells, which hide the milder ones
-_SLIGHTEST = 0.03  # of the values' own spread; a smaller residual is the fit's fault
+_SCREENINGS = 2  # the first removes gross outliers, which mask the milder ones
+# A residual below this share of the values' spread is an error of the fit, and never an outlier.
+_SLIGHTEST = 0.03
 _NEARLY_EXACT = 0.005  # of the values' deviation; no slice is trusted to be more precise
 _UNEVEN = 0.12  # the deviation of log noise levels below which weights would gain under 3%
-# Least squares loses little with the first number of degrees of freedom, and half with the second.
+# With Student's t noise, least squares loses little efficiency at the first number of degrees of
+# freedom, and half at the second.
 _LIGHT_TAIL, _HEAVY_TAIL = 6.0, 3.5
 _FLEXIBLE = 0.2  # parameters per cell, from which a tail is the fit's own error more than noise
-_BEHIND = 0.05  # the share of a fit's error that another may save before its tail is doubted
-_FAR_BEHIND = 0.4  # and before its uneven residuals are
-_TAIL_CELLS = 100  # with so many, half of what they show of the tail is believed
+# A fit's heavy tail is discounted if its error exceeds the best fit's by this share.
+_TAIL_EXCESS = 0.05
+_SCALES_EXCESS = 0.4  # Its noise levels per slice are discounted from this share on.
+_TAIL_CELLS = 100  # With this many cells, the estimated weight of the tail is shrunk by half.
 
 
 class Residuals(NamedTuple):
-    """Those of one fit, and how far they can be taken for noise."""
+    """The residuals of one fit, with measures of how well they represent the noise."""
 
     at: PerCell  # each as if the fit had not seen that cell
     leverage: float  # its parameters per cell
     excess: float  # the share by which its held-out errors are above the best candidate's
-    is_atypical: PerCell | None  # cells that it had to predict from afar
+    is_atypical: PerCell | None  # cells that it had to predict inside a held-out box
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class NoiseLearner:
     variables: int | None = None  # the mode whose slices were standardised
 
     def in_unit(self, unit: SliceUnit) -> "NoiseLearner":
-        """For the same cells once that unit has standardised them."""
+        """Return the learner for the same cells after `unit` has standardised them."""
         test = self.is_measured
         if test is None:
             return replace(self, variables=unit.mode)
@@ -68,7 +71,10 @@ class NoiseLearner:
         return replace(self, variables=unit.mode, is_measured=is_measured)
 
     def screened(self, data: Resident) -> NoiseModel:
-        """A wild cell would ruin a flexible fit, so the first leaves out all far from the means."""
+        """Return a first noise model, in which all cells far from the means are outliers.
+
+        A gross outlier would ruin a flexible fit, so this comes before any.
+        """
         noise = NoiseModel.even(data)
         if data.is_weighted:
             noise = replace(noise, floor=1 / float(data.overview.weights.median()))
@@ -84,7 +90,7 @@ class NoiseLearner:
         return noise
 
     def updated(self, data: Resident, noise: NoiseModel, fit: Residuals) -> NoiseModel:
-        """One step of the loop."""
+        """Return the noise model as estimated again from the residuals of `fit`."""
         residuals = fit.at
         if self.likelihood.least_noise is None or not data.holds_every_cell:
             return noise
@@ -97,7 +103,7 @@ class NoiseLearner:
         if self.screens:
             scores = noise.scores(sample.batch, sample.values, self._least(data))
             far = self._far_cells(data, residuals, noise, scores)
-        # What a better fit saves was no noise.
+        # The part of the error that a better fit avoids is not noise.
         noise = replace(noise, outliers=far.outliers, level=noise.level / (1 + fit.excess))
         tail = self._tail(noise, _without(sample, far.outliers, data), fit)
         noise = replace(noise, precisions=self._precisions(noise, fit))
@@ -113,10 +119,10 @@ class NoiseLearner:
         powers = [1 - (_UNEVEN / max(spread, _UNEVEN)) ** 2 for spread in spreads]
         follows_mean = self.is_graded or self.is_measured
         for mode in set(range(len(powers))) - {self.variables}:
-            # A lively stretch of an ordered mode needs its own cells, and is not just noisy.
+            # Large residuals along an ordered mode may be fast signal, which needs its full weight.
             if follows_mean or mode in self.ordered:
                 powers[mode] = 0
-            powers[mode] *= _ramp(fit.excess, 2 * _FAR_BEHIND, _FAR_BEHIND)
+            powers[mode] *= _ramp(fit.excess, 2 * _SCALES_EXCESS, _SCALES_EXCESS)
         if not any(powers):
             return None
         pairs = zip(logs, powers, strict=True)
@@ -131,20 +137,20 @@ class NoiseLearner:
             return None
         scores = noise.scores(residuals.batch, residuals.values)
         freedom, scale = student_fit(scores)
-        belief = 1.0
+        credibility = 1.0
         if not self.likelihood.is_robust:
             if self.variables is not None:  # each has a tail of its own
                 return None
             heaviness = len(scores) / (len(scores) + _TAIL_CELLS) / freedom
-            belief = _ramp(heaviness, 1 / _LIGHT_TAIL, 1 / _HEAVY_TAIL)
+            credibility = _ramp(heaviness, 1 / _LIGHT_TAIL, 1 / _HEAVY_TAIL)
             # A tail may also be structure that the fit has missed. It then differs between slices,
             # or comes of a fit that is too flexible, or another fit does better.
-            belief *= _ramp(max(unevenness(noise.scales)), 1.5 * _UNEVEN, _UNEVEN / 2)
-            belief *= _ramp(fit.leverage, 2 * _FLEXIBLE, _FLEXIBLE)
-            belief *= _ramp(fit.excess, 3 * _BEHIND, _BEHIND)
-        if not belief:
+            credibility *= _ramp(max(unevenness(noise.scales)), 1.5 * _UNEVEN, _UNEVEN / 2)
+            credibility *= _ramp(fit.leverage, 2 * _FLEXIBLE, _FLEXIBLE)
+            credibility *= _ramp(fit.excess, 3 * _TAIL_EXCESS, _TAIL_EXCESS)
+        if not credibility:
             return None
-        width = freedom * scale**2 / belief
+        width = freedom * scale**2 / credibility
         squares = scores.square() / width
         slope = float(((1 - squares) / (1 + squares).square()).mean())
         return width, 1 / max(slope, 1 / 4)  # which is the slope for Cauchy noise

@@ -18,7 +18,7 @@ from torchsmooth._selection.view import View
 
 
 class Outcome(NamedTuple):
-    """The errors are mean squares on cells like the missing ones; NaN if none was held out."""
+    """The blend's mean squared errors on cells like the missing ones; NaN if none was held out."""
 
     responses: tuple[Response, ...]
     gap_errors: list[float | None]
@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
 
 
 def retransformation(view: View, regions: int) -> list[Part]:
-    """What the noise's variance adds to a blend of working values, before the response."""
+    """Return the correction for retransformation bias, which is added before the response."""
     if not (gain := view.likelihood.variance_gain):
         return []
     variances = CP(tuple(each.square()[:, None].to(view.plain.dtype) for each in view.deviations()))
@@ -39,10 +39,13 @@ def retransformation(view: View, regions: int) -> list[Part]:
 
 
 def assess(race: Race, mix: Blend, bounds: Bounds) -> Outcome:
-    view, gaps = race.view, race.gaps
-    held_out, likelihood = race.held_out(), view.likelihood
+    view = race.view
+    gaps = race.gaps
+    held_out = race.held_out()
+    likelihood = view.likelihood
     if held_out is None or mix.predictions is None:
-        nothing, kinds = torch.empty(0, device=view.data.device), len(gaps.shares)
+        nothing = torch.empty(0, device=view.data.device)
+        kinds = len(gaps.shares)
         responses = (likelihood.response(nothing, nothing, nothing, 0),) * kinds
         return Outcome(responses, [None] * kinds, [math.nan] * len(race.models))
     cells = held_out.cells.unbind(1)
@@ -67,7 +70,8 @@ def assess(race: Race, mix: Blend, bounds: Bounds) -> Outcome:
             respond(responses, view.working(predictions, cells) + added, own.kinds), bounds
         )
 
-    blended, overall = means_of(mix.predictions), values @ own.weights / own.weights.sum()
+    blended = means_of(mix.predictions)
+    overall = values @ own.weights / own.weights.sum()
     errors = [float(missing.errors(means_of(row))) for row in held_out.predictions]
     scattered = held_out.kinds == 0
     # Fitting lowers the error on its own cells by the factor that it adds on others.

@@ -15,21 +15,21 @@ from torchsmooth._sources.columns import collected
 from torchsmooth._sources.resident import PerCell, Resident
 
 NEAREST_OUTLIER = 5.0  # deviations
-_NEAREST_CUT = 2.5  # where the tail is found to change may be well inside that
+_NEAREST_CUT = 2.5  # The tail may change well inside that, so cuts are tried from here.
 _MOST_OUTLIERS = 0.2  # of the cells; more would be a second population, not mistakes
 _NEIGHBOURS = 30  # at least so many residuals below a cut show how fast the tail falls
 # Above a cut, residuals are outliers if their tail is this many times heavier than below it. The
 # second number is the allowance for chance, which a single cell needs most.
 _HEAVIER, _CHANCE = 2.5, 7.0
-_CLEAN_BREAK = 15.0  # times the usual step between neighbouring residuals
-_ACCIDENT = 1e-3  # the chance that any outlier is taken for part of a pattern
+_CLEAN_BREAK = 15.0  # A spacing this many times the usual one separates outliers from noise.
+_SIGNIFICANCE_LEVEL = 1e-3  # the chance that any outlier is taken for part of a pattern
 _LISTED_CELLS = 1 << 18  # the tail is studied on at least so many
 _REACH = 2  # steps, so that the top of a peak may be missing
 _SIMILAR = 4.0  # the most by which one step of a peak's flank rises
 
 
 class FarCells(NamedTuple):
-    """Each is an (n, order) array of indices."""
+    """Cells with extreme residuals, as (n, modes) arrays of indices."""
 
     outliers: Tensor
     peaks: Tensor  # far out as well, but supported by their neighbours
@@ -38,9 +38,9 @@ class FarCells(NamedTuple):
 def far_cells(
     data: Resident, scores_of: PerCell, ordered: Collection[int], sampled: Tensor | None = None
 ) -> FarCells:
-    """An outlier scores over `NEAREST_OUTLIER` deviations, and no neighbour supports it.
+    """Find the outliers: cells beyond `NEAREST_OUTLIER` deviations that no neighbour supports.
 
-    Given some `sampled` scores, it must also lie beyond the tail of the others.
+    Given some `sampled` scores, an outlier must also lie beyond the tail of the others.
     """
     least = _NEAREST_CUT
     if sampled is not None and len(sampled):
@@ -76,7 +76,8 @@ def _has_support_nearby(
     for mode in ordered:
         modes = [*range(mode), *range(mode + 1, len(shape)), mode]
         sequence = cell_keys(cells[:, modes], [shape[a] for a in modes]).argsort(stable=True)
-        first, second = sequence[:-1], sequence[1:]
+        first = sequence[:-1]
+        second = sequence[1:]
         steps = (cells[second] - cells[first]).abs()
         is_near = (steps.sum(1) == steps[:, mode]) & (steps[:, mode] <= _REACH)
         is_alike = (scores[first] / scores[second]).log().abs() < math.log(_SIMILAR)
@@ -87,14 +88,18 @@ def _has_support_nearby(
 
 
 def _end_of_tail(sizes: Tensor, count: float, copies: int) -> float:
-    """This compares Hill's (1975) estimates of the tail's weight above and below each cut."""
+    """Return the score from which residuals are outliers, or infinity if there is none.
+
+    This compares Hill's (1975) estimates of the tail's weight above and below each cut.
+    """
     top = np.sort(sizes.cpu().numpy())[::-copies].clip(1e-9)
     most = math.ceil(_MOST_OUTLIERS * count) // copies
     if (cuts := min(int((top > _NEAREST_CUT).sum()), most, len(top) - 4)) < 1:
         return math.inf
     ranks = np.arange(1, len(top))
     spacings = ranks * np.log(top[:-1] / top[1:])
-    sums, above = spacings.cumsum(), ranks[:cuts]
+    sums = spacings.cumsum()
+    above = ranks[:cuts]
     ends = (above + above.clip(_NEIGHBOURS)).clip(max=len(sums))
     below = (sums[ends - 1] - sums[:cuts]) / (ends - above)
     # Whole numbers tie, which would make their tail seem to end; none is lighter than a Gaussian's.
@@ -110,7 +115,8 @@ def _end_of_tail(sizes: Tensor, count: float, copies: int) -> float:
 def _is_isolated(cells: Tensor, scores: Tensor, shape: tuple[int, ...]) -> Tensor:
     """False for a cell whose fibres hold too many others that are off in the same direction."""
     signed = torch.cat([cells, (scores > 0).long()[:, None]], 1)
-    others, expected = torch.zeros_like(cells[:, 0]), 0.0
+    others = torch.zeros_like(cells[:, 0])
+    expected = 0.0
     for mode, size in enumerate(shape):
         fibres = signed.index_fill(1, signed.new_full((1,), mode), 0)
         _, members, counts = cell_keys(fibres, (*shape, 2)).unique(False, True, True)
@@ -118,4 +124,4 @@ def _is_isolated(cells: Tensor, scores: Tensor, shape: tuple[int, ...]) -> Tenso
         expected += len(cells) * (size - 1) / math.prod(shape)
     seen = others.cpu().double()
     chance = torch.special.gammainc(seen.clamp(min=1), torch.full_like(seen, expected))
-    return ((seen < 2) | (chance * len(cells) > _ACCIDENT)).to(cells.device)
+    return ((seen < 2) | (chance * len(cells) > _SIGNIFICANCE_LEVEL)).to(cells.device)

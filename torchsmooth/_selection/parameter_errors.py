@@ -14,9 +14,10 @@ from torchsmooth._models.error_laws import Law, RowLaw
 
 
 def parameter_errors(law: Law, surface: Surface, regions: int) -> Dependence:
-    """For a table, the errors that a regression of each column on the estimated rows would have.
+    """Return the correlated errors that regressing each column on the estimated rows would give.
 
-    Rubin's rules need draws to differ in their parameters too. A walk's law has all the errors.
+    Rubin's rules need draws to differ in their parameters too. This applies only to a table, since
+    the law of a walk already includes all the errors.
     """
     roots = [law.seen.new_zeros(size, 1) for size in law.seen.shape]
     if isinstance(law, RowLaw):
@@ -27,7 +28,7 @@ def parameter_errors(law: Law, surface: Surface, regions: int) -> Dependence:
 
 
 def _across_rows(rows: Tensor, seen: Tensor) -> Tensor:
-    """A row's squared length is the parameters' share of its error variance."""
+    """Return a factor whose squared row norms are the parameters' share of the error variance."""
     basis = torch.linalg.qr(pad(rows - rows.mean(0), (1, 0), value=1.0)).Q
     # One column's coefficient on another is learned only from the rows that have both.
     gaps = (1 - seen).sum(0) + 1
@@ -38,7 +39,10 @@ def _across_rows(rows: Tensor, seen: Tensor) -> Tensor:
 
 
 def _across_columns(law: RowLaw) -> Tensor:
-    """Two columns' coefficients err together as their residuals do."""
+    """Return a Cholesky factor of the correlation of the columns' residuals.
+
+    The errors of two columns' coefficients have that same correlation.
+    """
     errors = unfold(law.scores(normal_source(law.seen, "parameters")) * (1 - law.seen), law.mode)
     products = errors.T @ errors
     products.diagonal().add_(1)

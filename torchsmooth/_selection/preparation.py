@@ -24,12 +24,13 @@ from torchsmooth._selection.view import View
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.unit import Unit
 
-# The cells of a rough fit: at least, as a share that keeps its cost minor, and at most. The most
-# show a gain of 5% in the likelihood of a cell.
+# A rough fit uses a share of the cells that keeps its cost minor, within these two limits. The
+# upper limit is enough to detect a gain of 5% in the likelihood per cell.
 _COMPARED_CELLS, _COMPARED_SHARE, _MOST_COMPARED = 1 << 12, 1 / 12, 1 << 14
 _SLICE_CELLS = 100  # they show a slice's noise to a tenth
 _WORST_SCORED = 0.98  # likelihoods are compared without the worst cells, which may be outliers
-_MOST_GAIN = 3.0  # in one cell's log density; more shows the fit's fault and not the noise's law
+# The gain in one cell's log density is clipped here. More would reflect the fit, not the noise.
+_MOST_GAIN = 3.0
 _CLEARLY = 2.5  # standard errors
 
 
@@ -70,7 +71,7 @@ def _checked(data: Resident, likelihood: Likelihood) -> Likelihood:
 
 @dataclass
 class _Trial:
-    """The data under one likelihood, as far as a rough fit."""
+    """The data under one likelihood, with its view and a rough fit computed on demand."""
 
     given: Resident
     likelihood: Likelihood
@@ -80,11 +81,13 @@ class _Trial:
 
     @cached_property
     def confirmed_view(self) -> View:
-        """The view, without a guess at the variables that the rough fit speaks against."""
-        view, unit = self._view, self._view.unit
+        """The view, but in one unit if the rough fit contradicts the guessed variables."""
+        view = self._view
+        unit = self._view.unit
         if unit is None or self.variables is not None:
             return view
-        kept, cells = view.plain.without(view.noise.outliers), _SLICE_CELLS * len(unit.scales)
+        kept = view.plain.without(view.noise.outliers)
+        cells = _SLICE_CELLS * len(unit.scales)
         part, task = subtensor(kept, self.task, max(cells, _COMPARED_CELLS), unit.mode)
         small = replace(view, plain=part, noise=NoiseModel.even(part))
         noise = (self._rough_fit if part is kept else fitted_roughly(small, task)).view.noise
@@ -93,7 +96,8 @@ class _Trial:
 
     def held_out_scores(self) -> Tensor:
         """Each held-out cell's log density, and minus its squared error, on the CPU."""
-        view, likelihood = self.confirmed_view, self.likelihood
+        view = self.confirmed_view
+        likelihood = self.likelihood
         race = self._rough_fit if view is self._view else fitted_roughly(view, self.task)
         if (held_out := race.held_out()) is None:
             return torch.zeros(2, 0, dtype=torch.float64, device=CPU)
@@ -110,8 +114,10 @@ class _Trial:
 
     @cached_property
     def _in_one_unit(self) -> View:
-        """Standardised on the working scale, without the cells that are far from the means."""
-        given, likelihood, task = self.given, self.likelihood, self.task
+        """The view on the working scale, standardised without the gross outliers."""
+        given = self.given
+        likelihood = self.likelihood
+        task = self.task
         data = given
         if likelihood.scale in ("root", "log"):
             data = given.mapped(
@@ -131,7 +137,9 @@ class _Trial:
 
     @cached_property
     def _view(self) -> View:
-        view, task, mode = self._in_one_unit, self.task, self.variables
+        view = self._in_one_unit
+        task = self.task
+        mode = self.variables
         data = view.plain
         has_noise = self.likelihood.least_noise is not None and data.holds_every_cell
         if not has_noise or data.is_symmetric:
@@ -152,7 +160,8 @@ class _Trial:
 
 
 def fitted_roughly(view: View, task: Task) -> Race:
-    cells, task = view.plain.sketch, replace(task, effort=EFFORTS["quick"])
+    cells = view.plain.sketch
+    task = replace(task, effort=EFFORTS["quick"])
     race = Race(replace(view, plain=cells), Gaps(), task, first_fold(cells, Gaps(), task.seed))
     race.start(ROUGH_FAMILIES)
     return race
@@ -164,12 +173,13 @@ def _above_floor(learner: NoiseLearner, data: Resident) -> NoiseLearner:
 
 
 def _in_own_units(shared: View, mode: int) -> View:
-    """A wrong cell in a small unit shows only once the variables are standardised."""
+    """Standardise each variable, and screen again for outliers that a shared unit had hidden."""
     data = shared.plain
     outliers = in_varying_slices(shared.noise.outliers, data, mode)
     for _ in range(2):
         unit = data.agreed(SliceUnit.of(data.without(outliers), mode))
-        standard, learner = data.mapped(unit.standardised, Unit()), shared.learner.in_unit(unit)
+        standard = data.mapped(unit.standardised, Unit())
+        learner = shared.learner.in_unit(unit)
         noise = learner.screened(standard)
         if torch.equal(noise.outliers, outliers):
             break
@@ -178,7 +188,11 @@ def _in_own_units(shared: View, mode: int) -> View:
 
 
 def _likeliest(each_scores: list[Tensor], copies: int) -> int:
-    """A later one must make held-out cells clearly likelier, at no clear cost in squared error."""
+    """Return the index of the best likelihood.
+
+    A later one wins only if it makes the held-out cells clearly likelier, at no clear cost in
+    squared error.
+    """
     scores = torch.stack(each_scores)
     if scores.shape[2] < 2:
         return 0

@@ -27,7 +27,7 @@ from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.sketched import sketched_if_large
 from torchsmooth._sources.source import Source
 
-# The peak beyond the input, as `benchmarks/scale.py` measures it.
+# These give the peak memory beyond the input, as `benchmarks/scale.py` measures it.
 _FIXED_BYTES, _GRID_COPIES, _BYTES_PER_INDEX, _BYTES_PER_ENTRY = 200 << 20, 2, 4096, 200
 _STREAMED_BYTES = 2  # per byte of the budget: slabs, and a core that grows with it
 _UNNAMED = ("mode_1", "column")  # what a frame's and a file's columns are called by default
@@ -136,7 +136,7 @@ class Problem:
 
     @property
     def features(self) -> dict[int, Tensor]:
-        """The covariates that say anything, as a standardised matrix per mode."""
+        """The informative covariates, as a standardised matrix per mode."""
         matrices = {mode: each.matrix for mode, each in self.covariates.items()}
         return {mode: matrix for mode, matrix in matrices.items() if matrix.shape[1]}
 

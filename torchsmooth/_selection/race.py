@@ -30,9 +30,10 @@ from torchsmooth._sources.resident import Resident
 from torchsmooth._warnings import ConvergenceWarning, warn
 
 _NOISE_STEPS = 3
-_FEW_CELLS = 20  # held out; so few say half as much of a candidate's weight
+# With this many held-out cells, the weight below which a candidate is dropped is halved.
+_FEW_CELLS = 20
 _OPTIMISM = 0.3  # the next stage may lower the log error by this share of what the last did
-_FIRST_OPTIMISM = 0.05  # of what the first stage gained on plain means
+_FIRST_OPTIMISM = 0.05  # the same share after the first stage, of its gain over plain means
 
 
 @dataclass
@@ -45,7 +46,7 @@ class Entrant:
 
 
 class Dropped(NamedTuple):
-    """A candidate that was spared the later fits."""
+    """A candidate that left the race, and is not fitted again."""
 
     family: Family
     model: Model
@@ -54,7 +55,7 @@ class Dropped(NamedTuple):
 
 @dataclass
 class Race:
-    """The first candidate, plain means, always stays as what any blend must beat."""
+    """The state of the race. The first candidate, plain means, is never dropped."""
 
     view: View
     gaps: Gaps
@@ -64,7 +65,8 @@ class Race:
     predictions: dict[str, Tensor] = field(default_factory=dict)  # of the folds' cells, joined
     dropped: dict[str, Dropped] = field(default_factory=dict)
     residuals: Residuals | None = None  # from which the noise was last learned
-    _noise_source: tuple[Model, Tensor] | None = None  # and its predictions
+    # The model from which the noise was last learned, and its predictions.
+    _noise_source: tuple[Model, Tensor] | None = None
 
     @property
     def models(self) -> Models:
@@ -77,12 +79,12 @@ class Race:
 
     @property
     def baseline(self) -> str:
-        """The candidate that a blend leaves only as far as the evidence goes."""
+        """The candidate towards which the blend's weights are shrunk."""
         flagged = (name for name, model in self.models.items() if model.is_baseline)
         return next(flagged, next(iter(self.models)))
 
     def start(self, families: Sequence[Family]) -> None:
-        """The first stage of every family that applies, and a first step for the noise."""
+        """Run the first stage of every family that applies, and then estimate the noise."""
         split = self._split()
         for family in families:
             if entry := family.start(split, self.task):
@@ -91,7 +93,7 @@ class Race:
         self._learn_noise()
 
     def finish(self) -> None:
-        """The further stages, until no family that is left has any."""
+        """Run the further stages, until no remaining family has any."""
         for stage in range(2, self.task.effort.stages + 1):
             if not any(each.is_improving for each in self.entrants):
                 break
@@ -111,7 +113,7 @@ class Race:
         self.drop_minor()
 
     def held_out(self) -> HeldOut | None:
-        """The folds' cells that are no outliers, with a row for each of `models`."""
+        """Return the held-out cells except outliers, with the predictions of each of `models`."""
         if not self.folds:
             return None
         rows = torch.stack(
@@ -121,7 +123,7 @@ class Race:
         return held_out.where(held_out.weights > 0)
 
     def for_stacking(self, held_out: HeldOut) -> HeldOut:
-        """With the weights under which squared errors follow the likelihood."""
+        """Reweight the cells so that their squared errors approximate the likelihood's loss."""
         best = held_out.predictions[held_out.errors(held_out.predictions).argmin()]
         typical = self.view.working(best, held_out.cells.unbind(1)).to(best.dtype)
         return held_out._replace(weights=self.view.likelihood.precision(typical, held_out.weights))
@@ -154,7 +156,8 @@ class Race:
         """The held-out cells with their working values under the present noise."""
         cells = HeldOut.joined([fold.cells for fold in self.folds])
         batch = Batch(cells.cells.unbind(1), cells.given_values, cells.given_weights)
-        batch, dtype = self.view.for_least_squares(batch), self.view.data.dtype
+        batch = self.view.for_least_squares(batch)
+        dtype = self.view.data.dtype
         return cells._replace(values=batch.values.to(dtype), weights=batch.cell_weights.to(dtype))
 
     def _errors(self, rows: Sequence[Tensor]) -> list[float]:
@@ -174,19 +177,23 @@ class Race:
             self.drop_failures(new)
 
     def _learn_noise(self) -> None:
-        """From the best fit so far whose residuals show the noise."""
+        """Update the noise model from the best fit whose residuals can estimate the noise."""
         if not self.folds:
             return
-        means, plain = next(iter(self.models)), self.view.plain
+        means = next(iter(self.models))
+        plain = self.view.plain
         sources = [self._noise_source] if self._noise_source else []
         for name, model in self.models.items():
             if name == means or shows_noise(model, plain):
                 sources.append((model, self.predictions[name]))
-        # The working values lean towards the last source, so the given ones must choose the next.
+        # The working values are biased towards the last source, so the given values choose the
+        # next.
         cells = self._cells()
         rows = torch.stack([row.to(plain.dtype) for _, row in sources])
-        misses = (rows - cells.given_values).abs_() @ (cells.weights * (cells.kinds == 0)).to(rows)
-        model, row = sources[plain.agreed(int(misses.argmin()))]
+        absolute_errors = (rows - cells.given_values).abs_() @ (
+            cells.weights * (cells.kinds == 0)
+        ).to(rows)
+        model, row = sources[plain.agreed(int(absolute_errors.argmin()))]
         self._noise_source = model, row
         rows = torch.stack([each.to(plain.dtype) for each in (row, *self.predictions.values())])
         held_out = cells._replace(predictions=rows)
@@ -194,24 +201,26 @@ class Race:
         self.view = self.view.updated(self.residuals)
 
     def _weights(self) -> dict[str, float]:
-        """What each candidate can expect in the blend, in the shape of gap where it matters most.
+        """Return each candidate's expected weight in the shape of gap where it matters most.
 
-        A lost weight costs its square. Scattered cells also stand for the observed ones.
+        Dropping a weight adds its square to the error, so a shape counts with the square root of
+        its share. Scattered cells count in full, since they also represent the observed cells.
         """
         weights = np.zeros(len(self.models))
         if (held_out := self.held_out()) is not None and len(held_out.values):
             held_out = self.for_stacking(held_out)
             for kind in held_out.kinds.unique().tolist():
                 products = residual_products(held_out.where(held_out.kinds == kind))
-                stake = math.sqrt(self.gaps.shares[kind]) if kind else 1.0
-                weights = np.maximum(weights, stake * expected_weights(products))
+                importance = math.sqrt(self.gaps.shares[kind]) if kind else 1.0
+                weights = np.maximum(weights, importance * expected_weights(products))
         return dict(zip(self.models, weights.tolist(), strict=True))
 
     def _drop_hopeless(self) -> None:
-        """Families with a minor weight, unless their last gain promises to put them ahead."""
+        """Drop families of minor weight, unless extrapolating their last gain puts them first."""
         if not self.folds:
             return self._drop(list(self.models))
-        weights, rows = self._weights(), [self.predictions[name] for name in self.models]
+        weights = self._weights()
+        rows = [self.predictions[name] for name in self.models]
         earlier = [rows[0] if each.earlier is None else each.earlier for each in self.entrants]
         errors = self._errors([*rows, *earlier])
         now = dict(zip(self.models, errors, strict=False))
@@ -219,10 +228,16 @@ class Race:
         for entrant, before in zip(self.entrants, errors[len(rows) :], strict=True):
             error = min(now[name] for name in entrant.models)
             optimism = _FIRST_OPTIMISM if entrant.earlier is None else _OPTIMISM
-            promise = error * (error / before) ** optimism if entrant.is_improving else error
+            projected_error = (
+                error * (error / before) ** optimism if entrant.is_improving else error
+            )
             weight = sum(weights[name] for name in entrant.models)
             is_needed = self.baseline in entrant.models
-            if not is_needed and weight < self._minor_weight and promise > min(now.values()):
+            if (
+                not is_needed
+                and weight < self._minor_weight
+                and projected_error > min(now.values())
+            ):
                 hopeless += entrant.models
         self._drop(hopeless)
 
@@ -244,7 +259,7 @@ class Race:
 
 
 def predictions_of(model: Model, data: Resident, cells: Tensor) -> Tensor:
-    """The means at (n, order) cells, in the source's standardised units."""
+    """The means at (n, modes) cells, in the source's standardised units."""
     sums = data.predict(model.terms, cells)
     if model.rule:
         sums = sums + model.rule.at(cells)
@@ -254,7 +269,7 @@ def predictions_of(model: Model, data: Resident, cells: Tensor) -> Tensor:
 
 
 def finished(model: Model, data: Resident, task: Task) -> Model:
-    """Give a model what it leaves to others: values for empty slices, and symmetry."""
+    """Fill a model's empty slices and symmetrise it, unless its family has done so."""
     terms = model.terms
     if (task.covariates or not model.fills_slices) and data.has_empty_slices:
         counts = list(data.totals.counts)

@@ -1,4 +1,4 @@
-"""What residuals say of the noise: its size in each slice, its floor, and its tails."""
+"""Estimate the noise from residuals: its scale in each slice, its floor, and its tails."""
 
 import math
 from collections.abc import Sequence
@@ -12,10 +12,10 @@ from torchsmooth._core.tiles import at_cells
 from torchsmooth._models.means import shrunk_means
 from torchsmooth._sources.resident import Resident, Sample
 
-# The residuals of a short slice share the error of its few parameters, which passes for a scale.
-_FEW_CELLS = 8  # per slice; with so many, half of a scale is believed
+# The residuals of a short slice share the error of its few parameters, which looks like a scale.
+_FEW_CELLS = 8  # With this many cells per slice, a log scale is shrunk by half.
 _POWER = 0.5  # the power of a residual whose mean outliers hardly move
-_QUIETEST = 0.1  # of the median slice's deviation; a constant slice must not get endless weight
+_QUIETEST = 0.1  # of the median slice's deviation; a constant slice must not get infinite weight
 _FAR_QUANTILE = 0.975  # of the residuals' sizes, whose ratio to their median shows the tail
 _FREEDOMS = np.geomspace(1, 30, 24)
 
@@ -27,23 +27,24 @@ def slice_scales(sample: Sample, data: Resident) -> tuple[list[Tensor], float]:
     """
     cells, residuals, weights = sample
     sizes = (residuals * weights.sqrt()).abs_().pow_(_POWER)
-    scales, pairs = (
-        [sizes.new_ones(size) for size in data.shape],
-        torch.ones(2, len(sizes), dtype=sizes.dtype, device=sizes.device),
-    )
+    scales = [sizes.new_ones(size) for size in data.shape]
+    pairs = torch.ones(2, len(sizes), dtype=sizes.dtype, device=sizes.device)
     for mode in sorted(range(len(scales)), key=data.shape.__getitem__):
-        pairs[0], index = sizes, cells[:, mode]
+        pairs[0] = sizes
+        index = cells[:, mode]
         sums, counts = pairs.new_zeros(2, data.shape[mode]).index_add_(1, index, pairs)
         means = sums / counts  # NaN in an empty slice
         typical = means.nanmedian().clamp(min=1e-30)
         ratios = (means / typical).nan_to_num_(1.0).clamp_(min=_QUIETEST**_POWER)
         # The logarithm of a mean is as uncertain as the sizes are spread within their slices.
-        logs, within = ratios.log(), (sizes / (typical * ratios[index]) - 1).square_().sum()
+        logs = ratios.log()
+        within = (sizes / (typical * ratios[index]) - 1).square_().sum()
         shrunk = shrunk_means(
             counts * logs, counts, within + counts @ logs.square(), counts.sum(), data.copies
         )[1]
         shrunk = shrunk / (1 + (_FEW_CELLS * data.shape[mode] / max(len(sizes), 1)) ** 2)
-        scales[mode], sizes = (shrunk / _POWER).exp(), sizes / shrunk.exp()[index]
+        scales[mode] = (shrunk / _POWER).exp()
+        sizes = sizes / shrunk.exp()[index]
     if data.is_symmetric:
         scales = [torch.stack(scales).log().mean(0).exp()] * len(scales)
         sizes = (residuals * weights.sqrt() / at_cells(scales, cells.unbind(1))).abs_().pow_(_POWER)
@@ -78,10 +79,8 @@ def student_fit(scores: Tensor) -> tuple[float, float]:
     A tail on one side only is part of the mean, and discounting it would bias the estimate.
     """
     centred = (scores - scores.median()).cpu().numpy()
-    middle, ends = (
-        np.median(np.abs(centred)),
-        np.quantile(centred, [(1 - _FAR_QUANTILE) / 2, (1 + _FAR_QUANTILE) / 2]),
-    )
+    middle = np.median(np.abs(centred))
+    ends = np.quantile(centred, [(1 - _FAR_QUANTILE) / 2, (1 + _FAR_QUANTILE) / 2])
     ratios = stats.t.ppf((1 + _FAR_QUANTILE) / 2, _FREEDOMS) / stats.t.ppf(0.75, _FREEDOMS)
     freedom = float(np.interp(-np.abs(ends).min() / (middle or math.inf), -ratios, _FREEDOMS))
     return freedom, max(float(middle / stats.t.ppf(0.75, freedom)), 1e-3)

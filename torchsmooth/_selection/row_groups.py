@@ -1,4 +1,4 @@
-"""Choose the text columns of a table that say something of its rows."""
+"""Choose the text columns of a table that group or date its rows."""
 
 import numpy as np
 import torch

@@ -12,10 +12,12 @@ from torchsmooth._models.neighbours.search import spread
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
 
-_MOST_ROWS, _MOST_COLUMNS, _MOST_DECIMALS = 1024, 64, 6
-_SPARE_ROWS = 12  # beyond a rule's coefficients, so that an exact fit is no accident
-_LOOSEST = 0.02  # of a variable's deviation; a rule that misses by more is only a correlation
-_ROUNDING_MARGIN = 3  # times the variance that rounding gives a rule's miss
+_MOST_ROWS = 1024
+_MOST_COLUMNS = 64
+_MOST_DECIMALS = 6
+_RESIDUAL_FREEDOM = 12  # beyond a rule's coefficients, so that an exact fit is no accident
+_LOOSEST = 0.02  # of a variable's deviation; a larger residual means only a correlation
+_ROUNDING_MARGIN = 3  # times the variance that rounding gives a rule's residual
 
 
 def linear_rules(data: Resident, mode: int) -> Rules | None:
@@ -38,7 +40,8 @@ def linear_rules(data: Resident, mode: int) -> Rules | None:
     marks = is_seen.double()
     covariance = learned_covariance(pairwise_covariance(standard, marks), standard, marks, 2)
     partials = covariance.inverse().abs().numpy()
-    rules, free = [], [*varying]
+    rules = []
+    free = [*varying]
     for target in varying[np.argsort(-partials.diagonal()[varying])]:
         others = sorted((n for n in free if n != target), key=lambda n: -partials[target, n])
         if rule := _rule(table, target, others, scales, steps):
@@ -59,22 +62,27 @@ def _decimals(values: Array, precision: float) -> int | None:
 def _rule(
     table: Array, target: int, others: list[int], scales: Array, steps: Array
 ) -> tuple[list[float], float, float] | None:
-    """The target as a sum of the first `others`: as many as enough rows have together."""
+    """Regress the target on as many of the first `others` as have enough complete rows.
+
+    Return the coefficients, the offset and the residual variance, or None if the fit is not exact.
+    """
     is_complete = np.logical_and.accumulate(~np.ma.getmaskarray(table)[:, [target, *others]], 1)
-    count = int((is_complete.sum(0) >= np.arange(len(others) + 1) + _SPARE_ROWS).sum()) - 1
+    count = int((is_complete.sum(0) >= np.arange(len(others) + 1) + _RESIDUAL_FREEDOM).sum()) - 1
     terms = np.array(others[: max(count, 0)], int)
     for _ in range(2):  # The second fit is without the terms that were not needed, on more rows.
         rows = np.ma.compress_rows(table[:, [target, *terms]])
-        if not len(terms) or len(np.unique(rows[:, 0])) < _SPARE_ROWS / 2:
+        if not len(terms) or len(np.unique(rows[:, 0])) < _RESIDUAL_FREEDOM / 2:
             return None
         centred = (rows - rows.mean(0)) / scales[[target, *terms]]
         slopes = np.linalg.lstsq(centred[:, 1:], centred[:, 0], rcond=1e-4)[0]
-        miss = np.square(centred[:, 0] - centred[:, 1:] @ slopes).sum() / (len(rows) - len(terms))
+        residual_variance = np.square(centred[:, 0] - centred[:, 1:] @ slopes).sum() / (
+            len(rows) - len(terms)
+        )
         coefficients = np.zeros(len(scales))
         coefficients[[target, *terms]] = np.r_[1, -slopes * scales[target] / scales[terms]]
         rounding = np.square(coefficients * steps / scales[target]).sum() / 12
-        if miss > min(_LOOSEST**2, _ROUNDING_MARGIN * rounding):
+        if residual_variance > min(_LOOSEST**2, _ROUNDING_MARGIN * rounding):
             return None
         offset = float(rows.mean(0) @ coefficients[[target, *terms]])
-        terms = terms[abs(slopes) > 3 * miss**0.5 + 1e-6]
-    return coefficients.tolist(), offset, float(miss * scales[target] ** 2)
+        terms = terms[abs(slopes) > 3 * residual_variance**0.5 + 1e-6]
+    return coefficients.tolist(), offset, float(residual_variance * scales[target] ** 2)

@@ -16,14 +16,17 @@ from torchsmooth._selection.held_out import HeldOut
 
 GROUPS = 16  # enough for a standard error to a fifth
 _RESAMPLINGS = 24
-_EVIDENT = 3.5  # standard errors of a slope, which the best of a dozen useless candidates nears
+# A slope needs this many standard errors. The best of a dozen useless candidates comes close to it
+# by chance.
+_SIGNIFICANT = 3.5
 _NEGLIGIBLE = 0.005  # a weight that is not worth a fit
 _CHUNK = 1 << 14  # cells whose products are held at once
 
 
 def residual_products(held_out: HeldOut) -> Array:
     """The (groups, candidates, candidates) weighted sums of the residuals' products."""
-    wide, count = widest_float(held_out.values.device), len(held_out.predictions)
+    wide = widest_float(held_out.values.device)
+    count = len(held_out.predictions)
     total = held_out.values.new_zeros(GROUPS, count * count, dtype=wide)
     columns = held_out.predictions, held_out.values, held_out.weights, held_out.groups(GROUPS)
     for predictions, values, weights, groups in zip(
@@ -57,13 +60,13 @@ def expected_weights(products: Array) -> Array:
 
 
 def shrunk_stack(
-    products: Array, anchor: Array, is_mixed: Array, most_trust: float
+    products: Array, anchor: Array, is_mixed: Array, longest_step: float
 ) -> tuple[Array, Array]:
     """The weights for all cells, and for each group those that were found without it.
 
-    They move from the `anchor` towards the best mix of the `is_mixed` candidates, by the
-    share that held-out groups bear out. That is the slope of the anchor's residuals on the move,
-    and it fades to 0 as the gain falls to the size of chance.
+    They move from the `anchor` towards the best mix of the `is_mixed` candidates. The length of the
+    step is the slope of the anchor's held-out residuals on that move, and is shrunk to 0 as the
+    gain becomes insignificant.
     """
 
     def move(products: Array) -> Array:
@@ -77,11 +80,11 @@ def shrunk_stack(
     moves = np.array([move(whole - own) for own in products])
     agreements = -np.einsum("gi,gij,j->g", moves, products, anchor)
     sizes = np.einsum("gi,gij,gj->g", moves, products, moves)
-    trust = 0.0
+    step = 0.0
     if agreements.sum() > 0:
         slope = agreements.sum() / sizes.sum()
         error = np.linalg.norm(agreements - slope * sizes) / sizes.sum()
-        trust = min(most_trust, slope + error) * max(0.0, 1 - (_EVIDENT * error / slope) ** 6)
-    weights = anchor + trust * move(whole)
+        step = min(longest_step, slope + error) * max(0.0, 1 - (_SIGNIFICANT * error / slope) ** 6)
+    weights = anchor + step * move(whole)
     weights[weights < _NEGLIGIBLE] = 0
-    return weights / weights.sum(), anchor + trust * moves
+    return weights / weights.sum(), anchor + step * moves

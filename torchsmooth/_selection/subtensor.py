@@ -1,4 +1,4 @@
-"""A part of a large grid, on which to make the choices that need no more."""
+"""A part of a large grid, for the choices that do not need all of its cells."""
 
 import math
 from dataclasses import replace
@@ -13,13 +13,14 @@ _LEAST_SAVING = 2  # a part that is not so many times smaller would only add to 
 def subtensor(
     data: Resident, task: Task, observed: int, whole_mode: int | None = None
 ) -> tuple[Resident, Task]:
-    """With about so many `observed` cells: long modes are thinned.
+    """Return a part with about `observed` cells, and its task. Long modes are subsampled.
 
     An ordered mode is cut to its middle instead, and so are rows that may share keys.
     """
     if not isinstance(data, Grid) or data.count <= _LEAST_SAVING * observed:
         return data, task
-    longest, cells = max(data.shape), observed * math.prod(data.shape) / data.count
+    longest = max(data.shape)
+    cells = observed * math.prod(data.shape) / data.count
 
     def counts() -> list[int]:
         return [n if a == whole_mode else min(n, longest) for a, n in enumerate(data.shape)]

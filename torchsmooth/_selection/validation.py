@@ -15,16 +15,17 @@ from torchsmooth._selection.race import Dropped, Race, finished, predictions_of
 from torchsmooth._selection.subtensor import subtensor
 from torchsmooth._selection.view import View
 
-_PART_CELLS = 1 << 16  # observed ones; they tell errors apart that differ by 2%
-_MOST_STREAMED_INDICES = 1 << 15  # A family that has lost must not take 4 kB for each of more.
+_PART_CELLS = 1 << 16  # This many observed cells tell apart errors that differ by 2%.
+# A streamed tensor with more indices does not start a family that lost on its part, since that
+# takes 4 kB per index.
+_MOST_STREAMED_INDICES = 1 << 15
 LARGE = 1 << 21  # cells over all folds; with so many, one hold-out is precise enough
 # The blend's weights act like a few more parameters, fitted to the held-out cells alone. That
 # costs little once folds times the best fit's own parameters reaches this.
 _ENOUGH_PARAMETERS = 300
 _ENOUGH_CELLS = 1500  # held out one by one, which give the reported error to a few percent
-_ENOUGH_BOXES = (
-    100  # over all shapes of gap; the errors of real gaps differ widely from one to the next
-)
+# This many are needed over all shapes of gap, since real gaps differ widely in their errors.
+_ENOUGH_BOXES = 100
 
 
 def cross_validated(view: View, families: Sequence[Family], gaps: Gaps, task: Task) -> Race:
@@ -50,7 +51,8 @@ def cross_validated(view: View, families: Sequence[Family], gaps: Gaps, task: Ta
 
 
 def _needed_folds(race: Race) -> int:
-    held_out, effort = race.held_out(), race.task.effort
+    held_out = race.held_out()
+    effort = race.task.effort
     if held_out is None or not len(held_out.values) or effort.steps > 1:
         return effort.folds
     best = list(race.models.values())[int(held_out.errors(held_out.predictions).argmin())]
@@ -82,7 +84,7 @@ def _score(race: Race, folds: Sequence[Fold]) -> None:
 def _qualified(
     view: View, families: Sequence[Family], task: Task
 ) -> tuple[list[Family], dict[str, Dropped]]:
-    """The families that last a race on a part of a large tensor, and the others' candidates."""
+    """Race on a part of a large tensor. Return the surviving families and dropped candidates."""
     plain = view.plain
     families = [family for family in families if family.streams or not plain.is_streamed]
     part, task = subtensor(view.data, task, _PART_CELLS)
@@ -92,15 +94,15 @@ def _qualified(
     small = View(part, learner, NoiseModel.even(part), view.outer)
     gaps = find_gaps(part, task.positions)
     folds = first_fold(part, gaps, task.seed)
-    heat = Race(small, gaps, dataclasses.replace(task, on_stage=lambda *_: None), folds)
-    heat.start(families)
-    heat.finish()
-    lasted = plain.agreed([each.family.name for each in heat.entrants])
+    pilot = Race(small, gaps, dataclasses.replace(task, on_stage=lambda *_: None), folds)
+    pilot.start(families)
+    pilot.finish()
+    survivors = plain.agreed([each.family.name for each in pilot.entrants])
     has_room = not plain.is_streamed or sum(plain.shape) <= _MOST_STREAMED_INDICES
-    qualified = [f for f in families if f.name in lasted or (f.always_starts and has_room)]
+    qualified = [f for f in families if f.name in survivors or (f.always_starts and has_room)]
     dropped = {
         name: each._replace(model=Model(each.model.description, (), 0, periods=each.model.periods))
-        for name, each in heat.dropped.items()
+        for name, each in pilot.dropped.items()
         if each.family not in qualified
     }
     return qualified, dropped

@@ -13,7 +13,8 @@ from torchsmooth._sources.resident import PerCell, Resident
 
 _UNIT_SPREAD = 0.3  # of the slices' log deviations, from which they may be different units
 _STANDS_OUT = 2.5  # times any other mode's spread; a random low-rank factor seldom does
-_NORMAL_KURTOSIS, _MOST_KURTOSIS = 3.0, 16.0
+_NORMAL_KURTOSIS = 3.0
+_MOST_KURTOSIS = 16.0
 
 
 _FAINTEST = 0.01  # the least share of a slice's variance that is taken to be signal
@@ -22,7 +23,7 @@ _FOLLOWS = 0.5  # a slope halfway between that of one shared unit, 0, and that o
 
 
 class _Moments(NamedTuple):
-    """Of each slice of a mode."""
+    """The moments of each slice of a mode."""
 
     means: Tensor
     deviations: Tensor
@@ -71,7 +72,7 @@ class SliceUnit(NamedTuple):
 
     @property
     def spread(self) -> float:
-        """Of the log scales. The fourth moment also notices a single odd column among many."""
+        """The spread of the log scales. A fourth moment also detects one odd column among many."""
         logs = self.scales.log()
         return float((logs - logs.mean()).pow(4).mean() / _NORMAL_KURTOSIS) ** (1 / 4)
 
@@ -109,12 +110,12 @@ def _shrunk(estimates: Tensor, precisions: Tensor) -> Tensor:
     centre = known.nanmean().nan_to_num()
     error = precisions.where(is_known, math.nan).reciprocal().nanmedian()
     variance = ((known - centre).square().nanmean() - error).nan_to_num().clamp(min=0)
-    trust = 1 - 1 / (1 + precisions * variance)
-    return centre.lerp(estimates.where(is_known, centre), trust)
+    reliability = 1 - 1 / (1 + precisions * variance)
+    return centre.lerp(estimates.where(is_known, centre), reliability)
 
 
 def in_varying_slices(outliers: Tensor, data: Resident, mode: int) -> Tensor:
-    """Without those that are all the variation their slice has, as the 1s of a rare trait are."""
+    """Drop the outliers that are their slice's only variation, as the 1s of a rare trait are."""
     if not len(outliers):
         return outliers
     return outliers[_moments(data.without(outliers), mode).varies[outliers[:, mode]]]
@@ -141,7 +142,7 @@ def guessed_variables(
     best = min((unit for unit in units if unit.spread > chance(unit)), key=misfit, default=None)
     if best is None:
         return None
-    # Where the slices of another mode differ as much, it is the signal that grows and fades.
+    # If the slices of another mode differ as much, the cause is the signal's amplitude, not units.
     standard = data.mapped(best.standardised)
     rivals = [SliceUnit.of(standard, unit.mode) for unit in units if unit is not best]
     others = [rival.spread * _UNIT_SPREAD / chance(rival) for rival in rivals]

@@ -1,4 +1,4 @@
-"""How the data is shown to the families, and how their fits are taken back."""
+"""Transform the data to the scale on which the families fit it, and their fits back."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -67,16 +67,16 @@ class View:
 
     @property
     def link(self) -> str:
-        """A link needs the working values in one unit."""
+        """The likelihood's link, or the identity if the variables have units of their own."""
         return "identity" if self.unit else self.likelihood.link
 
     def working(self, values: Tensor, indices: Sequence[Tensor]) -> Tensor:
-        """From values as `data` has them, to the likelihood's working unit."""
+        """Convert values from the unit of `data` to the likelihood's working unit."""
         values = self.plain.unit.restore(values.to(widest_float(values.device)))
         return self.outer.restore(self.unit.restored(values, indices) if self.unit else values)
 
     def deviations(self) -> list[Tensor]:
-        """Per mode; their product is the deviation of an unseen cell, in the working unit."""
+        """Return per-mode factors of an unseen cell's standard deviation, in the working unit."""
         scales = [each.to(widest_float(each.device)) for each in self.noise.scales]
         scales[0] = scales[0] * (self.noise.level * self.plain.unit.scale * self.outer.scale)
         if unit := self.unit:
@@ -84,7 +84,7 @@ class View:
         return scales
 
     def part(self, model: Model, shares: Sequence[float]) -> Part:
-        """A model in the working unit."""
+        """Convert a model to the working unit, as one part of the blend."""
         terms = [converted(term, self.plain.dtype) for term in model.terms]
         if model.link != "identity":
             return Part(tuple(terms), model.link, tuple(shares), model.rule)
