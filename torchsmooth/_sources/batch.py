@@ -55,19 +55,19 @@ class Batch(NamedTuple):
         return self.values - self.fitted(terms)
 
     def completed(self, terms: Sequence[Term]) -> Tensor:
-        """The values, with the terms' in the missing cells; in part, where the weight is low."""
+        """Impute the gaps from the terms. A cell of low weight is imputed in part."""
         if self.weights is None:
             return self.values
         return self.fitted(terms).lerp_(self.values, self.weights.clamp(max=1))
 
     def where(self, chosen: Tensor, *columns: Tensor) -> list[Tensor]:
-        """The (n, order) indices of some of the cells, and their entries of each column."""
+        """The (n, modes) indices of some of the cells, and their entries of each column."""
         places = chosen.nonzero().unbind(1)
         indices = [index.expand(chosen.shape)[places] for index in self.indices]
         return [torch.stack(indices, 1), *(column[places] for column in columns)]
 
     def is_among(self, cells: Tensor, shape: Sequence[int]) -> Tensor:
-        """Which of its cells are among the (n, order) ones."""
+        """Which of its cells are among the (n, modes) ones."""
         if self.tile is None:
             keys = cell_keys(torch.cat([cells, torch.stack([*self.indices], 1)]), shape)
             return torch.isin(keys[len(cells) :], keys[: len(cells)])
@@ -75,7 +75,7 @@ class Batch(NamedTuple):
         return found.index_put_(in_tile(cells, self.tile)[1], found.new_ones(()))
 
     def without(self, cells: Tensor, shape: Sequence[int]) -> "Batch":
-        """With those of the (n, order) cells missing that it has."""
+        """Return the batch with the given cells missing, as far as they lie in it."""
         if not len(cells):
             return self
         places = in_tile(cells, self.tile)[1] if self.tile else (self.is_among(cells, shape),)

@@ -26,7 +26,7 @@ from torchsmooth._sources.slabs import Slabs
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.sparse import Listed, ZeroFilled
 
-# Below this share of its cells, a matrix is fitted as well from a list of them, and sooner.
+# Below this share of its cells, a matrix is fitted as well from a list of them, and faster.
 _THIN_MATRIX = 1 / 8
 
 
@@ -46,7 +46,7 @@ def as_source(
 
 
 def both_ways(y: Data, weights: Data = None) -> tuple[Data, Data]:
-    """Where absent cells are zero, an edge that is listed once counts in all its orders."""
+    """If absent cells are zero, copy an edge that is listed once to all its mirror images."""
     values = y.values if isinstance(y, Labelled) else y
     if isinstance(y, Labelled) and (y.absent != "zero" or labels_of(y).misaligned):
         return y, weights
@@ -65,12 +65,14 @@ def _source(
     y: Data, mask: Data, target: torch.device | None, memory: Memory, group: Any, weights: Data
 ) -> Source:
     labels = None
-    mask, weights = aligned(mask, y, "mask"), aligned(weights, y, "weights")
+    mask = aligned(mask, y, "mask")
+    weights = aligned(weights, y, "weights")
     if isinstance(mask, str):
         check_choice(mask, "a mask given by name", ("distinct",))
     if labelled := as_labelled(y):
         labelled._refuse_limits("this method")
-        y, labels = labelled.values, labelled._labels
+        y = labelled.values
+        labels = labelled._labels
         weights = labelled.weights if weights is None else weights
         if isinstance(mask, str):
             labels.check_shared("mask='distinct'")
@@ -99,7 +101,8 @@ def as_slabs(
     """This rank's slabs of y, and the group of ranks that share it, if any."""
     if _is_dtensor(y):
         y = Shard(y, "y")
-        mask, group = Shard(mask, "mask") if _is_dtensor(mask) else mask, y.group
+        mask = Shard(mask, "mask") if _is_dtensor(mask) else mask
+        group = y.group
         weights = Shard(weights, "weights") if _is_dtensor(weights) else weights
     elif not hasattr(y, "shape"):
         y = as_tensor(y, "y")
@@ -124,7 +127,8 @@ def as_dense(
 ) -> Dense:
     masks = []
     if isinstance(y, np.ma.MaskedArray):
-        y, masks = y.data, [as_tensor(~np.ma.getmaskarray(y), "y")]
+        masks = [as_tensor(~np.ma.getmaskarray(y), "y")]
+        y = y.data
     values = as_tensor(y, "y")
     check_shape(shape := tuple(values.shape))
     values = moved(values, device or values.device)
@@ -144,7 +148,7 @@ def as_dense(
 
 
 def in_leanest_form(data: Resident, has_order: bool) -> Resident:
-    """A large grid that is nearly all gaps, as a list: the dense fits would gain it nothing."""
+    """Convert a large, nearly empty grid to a list, since dense fits gain nothing on it."""
     data = data if has_order else listed_if_graph(data)
     is_thin = len(data.shape) == 2 and data.count < _THIN_MATRIX * math.prod(data.shape)
     if (
@@ -160,12 +164,14 @@ def in_leanest_form(data: Resident, has_order: bool) -> Resident:
 
 def as_cells(y: Data, mask: Data, device: torch.device | None) -> tuple[Tensor, Labels]:
     """Any kind of data as one float tensor, in which NaN is missing."""
-    labels, mask = None, aligned(mask, y, "mask")
+    labels = None
+    mask = aligned(mask, y, "mask")
     if isinstance(mask, str):
         check_choice(mask, "a mask given by name", ("distinct",))
     if labelled := as_labelled(y):
         labelled._refuse_limits("this method")
-        y, labels = labelled.values, labelled._labels
+        y = labelled.values
+        labels = labelled._labels
     if is_sparse(y) or is_sliced(y):
         what = f"a dense copy of a tensor of shape {tuple(y.shape)}"
         check_memory(32 * math.prod(y.shape), device or CPU, what, "give a part of it at a time")
@@ -195,7 +201,8 @@ def _sparse(
             "a sparse y takes no mask but 'distinct'; list only the observed cells in Entries, "
             "or give the missing ones the value NaN"
         )
-    labels, device = labels or Labels.plain(len(y.shape)), device or y.values.device
+    labels = labels or Labels.plain(len(y.shape))
+    device = device or y.values.device
     if weights is not None:
         weights = as_tensor(weights, "weights")
         if weights.shape == y.values.shape:

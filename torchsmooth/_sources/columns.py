@@ -7,12 +7,13 @@ from torch import Tensor
 
 
 def collected(parts: Iterable[Sequence[Tensor]], expected: int) -> list[Tensor]:
-    """Each column's parts, joined as they come.
+    """Concatenate each column's parts as they arrive.
 
     Kept apart, they would lie between the tiles' temporaries and fragment the heap, by about a
     tile each.
     """
-    columns, used = list[Tensor](), 0
+    columns = list[Tensor]()
+    used = 0
     for part in parts:
         columns = columns or [x.new_empty(expected, *x.shape[1:]) for x in part]
         if (end := used + len(part[0])) > len(columns[0]):

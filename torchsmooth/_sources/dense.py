@@ -38,8 +38,11 @@ class Dense(Source):
         labels: Labels,
         unit: Unit | None = None,
     ) -> None:
-        self.values, self.mask, self.labels = values, mask, labels
-        self.shape, self.device = tuple(values.shape), values.device
+        self.values = values
+        self.mask = mask
+        self.labels = labels
+        self.shape = tuple(values.shape)
+        self.device = values.device
         self.dtype = result_dtype(values.dtype)
         self.is_weighted = weights is not None
         self._weights = (
@@ -64,7 +67,7 @@ class Dense(Source):
         return self.at(torch.stack([draw(size, device=CPU) for size in self.shape], 1))
 
     def at(self, indices: Any) -> Tensor:
-        """The values at (n, order) indices, in their own unit; NaN if missing."""
+        """The values at (n, modes) indices, in their own unit; NaN if missing."""
         index = torch.as_tensor(indices, device=self.device).unbind(1)
         sample = self.values[index].to(self.dtype)
         if self._weights is not None:
@@ -72,7 +75,7 @@ class Dense(Source):
         return sample if self.mask is None else sample.masked_fill(~self.mask[index], math.nan)
 
     def _read(self, tile: Tile, masked: bool) -> list[Tensor]:
-        """Standardised values; if `masked`, with missing cells zeroed, and the weights.
+        """Return standardised values. If `masked`, zero the missing cells and add the weights.
 
         The next call overwrites them.
         """
@@ -110,7 +113,8 @@ class Dense(Source):
         return self._sum_tiles(masked=True)
 
     def _sum_tiles(self, masked: bool) -> Totals:
-        shape, wide = self._stored.shape, widest_float(self.device)
+        shape = self._stored.shape
+        wide = widest_float(self.device)
         sums = [self._like.new_zeros(size, dtype=wide) for size in shape]
         counts = [
             torch.full_like(total, 0 if masked else math.prod(shape) // len(total))
@@ -149,7 +153,8 @@ class Dense(Source):
     def grid(self, method: str) -> Grid:
         needed = _WORKING_COPIES * math.prod(self.shape) * self.dtype.itemsize
         check_memory(needed, self.device, f"{method} on this tensor", "use borda")
-        mean, deviation = float(self.totals.mean), math.sqrt(float(self.totals.variance)) or 1.0
+        mean = float(self.totals.mean)
+        deviation = math.sqrt(float(self.totals.variance)) or 1.0
         unit = self.unit.within(mean, deviation)
         grid = self._as_grid().with_values(
             lambda batch: (batch.values - mean).div_(deviation), unit
@@ -160,7 +165,7 @@ class Dense(Source):
         return self._as_grid()
 
     def cells_of(self, tile: Tile, like: Source) -> tuple[Tensor, Tensor | None]:
-        """The values and weights for a grid of the source that this is all or a part of."""
+        """Return a tile's values and weights for a grid of `like`, which includes this source."""
         parts = self._read(tuple(tile[axis] for axis in self._axes), not like.complete)
         self._scratch = self._like.new_empty(2, 0)  # The caller keeps these.
         values, *observed = (part.permute(self._modes).contiguous() for part in parts)

@@ -10,7 +10,10 @@ from torchsmooth._inputs.tensors import Data, as_tensor
 
 
 def within_domain(y: Data, weights: Data, domain: Data) -> tuple[Tensor, Tensor]:
-    """The weights, with 0 outside; and the domain, with one index along a mode that it ignores."""
+    """Return the weights with 0 outside the domain, and the domain.
+
+    The domain keeps a single index along each mode in which it does not change.
+    """
     labelled = y if isinstance(y, Labelled) else None
     values = labelled.values if labelled else y
     shape = tuple(values.shape if hasattr(values, "shape") else np.shape(values))

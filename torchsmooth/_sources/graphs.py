@@ -13,7 +13,10 @@ MOST_DENSITY = 0.1  # in a denser graph nearly all pairs are two steps apart
 
 
 def cells_above_zero(data: Resident) -> tuple[Tensor, Tensor]:
-    """Of 0/1 data, counts or their roots: those (n, order) observed cells, and their values."""
+    """Return the positive observed cells and their values.
+
+    The data must be 0 and 1, counts, or the square roots of counts.
+    """
     parts = []
     for batch in data.batches():
         restored = data.unit.restore(batch.values)
@@ -23,7 +26,7 @@ def cells_above_zero(data: Resident) -> tuple[Tensor, Tensor]:
 
 
 def listed_if_graph(data: Resident) -> Resident:
-    """A dense adjacency matrix as its edges, if those would not have been made dense."""
+    """Convert a dense adjacency matrix to its edges, unless they would be made dense again."""
     if len(data.shape) != 2 or not data.is_grid or data.is_streamed or data.is_weighted:
         return data
     missing = math.prod(data.shape) - data.count

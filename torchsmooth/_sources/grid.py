@@ -37,20 +37,27 @@ class Grid(Resident):
     is_grid = holds_every_cell = True
 
     def __init__(self, read: Callable[[Tile], Batch], like: Source, unit: Unit) -> None:
-        self._read, self.unit, self.labels = read, unit, like.labels
-        self.shape, self.dtype, self.device = like.shape, like.dtype, like.device
+        self._read = read
+        self.unit = unit
+        self.labels = like.labels
+        self.shape = like.shape
+        self.dtype = like.dtype
+        self.device = like.device
         self.is_weighted = like.is_weighted
 
     @classmethod
     def of(cls, values: Tensor, weights: Tensor | None) -> "Grid":
-        """Of cells that are standardised already, with weights of 0 and 1."""
-        grid, box = cls.__new__(cls), whole(values.shape)
-        grid.shape, grid.dtype, grid.device = tuple(values.shape), values.dtype, values.device
-        grid.unit, grid.labels, grid.is_weighted = Unit(), Labels.plain(values.ndim), False
-        grid._whole, grid.is_part = (
-            Batch(tile_indices(box, grid.device), values, weights, box),
-            True,
-        )
+        """Make a grid from cells that are standardised already, with weights of 0 and 1."""
+        grid = cls.__new__(cls)
+        box = whole(values.shape)
+        grid.shape = tuple(values.shape)
+        grid.dtype = values.dtype
+        grid.device = values.device
+        grid.unit = Unit()
+        grid.labels = Labels.plain(values.ndim)
+        grid.is_weighted = False
+        grid._whole = Batch(tile_indices(box, grid.device), values, weights, box)
+        grid.is_part = True
         return grid
 
     @cached_property
@@ -79,8 +86,9 @@ class Grid(Resident):
 
     @cached_property
     def _whole(self) -> Batch:
-        read, box = self._read, whole(self.shape)
-        del self._read  # and with it the grids that this one was made from
+        read = self._read
+        box = whole(self.shape)
+        del self._read  # This also frees the grids that this one was made from.
         if self.is_one_tile:
             return read(box)
         values = weights = None
@@ -133,7 +141,8 @@ class Grid(Resident):
         squares = torch.zeros((), dtype=widest_float(self.device), device=self.device)
 
         def columns(batch: Batch) -> list[Tensor]:
-            weighted, weights = batch.weighted(), batch.cell_weights
+            weighted = batch.weighted()
+            weights = batch.cell_weights
             squares.add_((weighted * batch.values).sum())
             return [weighted, weights]
 
@@ -141,10 +150,11 @@ class Grid(Resident):
         return Totals(sums, counts, *self.added([squares]))
 
     def slice_sums(self, columns: Callable[[Batch], Sequence[Tensor]]) -> list[Tensor]:
-        wide, order = widest_float(self.device), len(self.shape)
+        wide = widest_float(self.device)
+        ndim = len(self.shape)
         return self._added(
-            lambda batch: [x.to(wide) for x in slice_sums(torch.stack([*columns(batch)]), order)],
-            [(None, mode) for mode in range(order)],
+            lambda batch: [x.to(wide) for x in slice_sums(torch.stack([*columns(batch)]), ndim)],
+            [(None, mode) for mode in range(ndim)],
         )
 
     def table(self, x: PerCell, modes: Sequence[int]) -> Tensor:
@@ -169,7 +179,7 @@ class Grid(Resident):
             if weight_factors is not None:
                 yield _contract(batch.cell_weights, self._rows(weight_factors, batch))
 
-        return self._added(parts, [()] * (1 + (weight_factors is not None)))
+        return self._added(parts, [()] if weight_factors is None else [(), ()])
 
     def row_sums(self, matrices: Sequence[Tensor], of_weights: bool = False) -> Iterator[Tensor]:
         def sums(batch: Batch, matrices: Sequence[Tensor]) -> Iterator[Tensor]:
@@ -217,7 +227,8 @@ class Grid(Resident):
 
     def mapped(self, change: Callable[[Batch], Batch], unit: Unit | None = None) -> "Grid":
         twin = Grid(lambda tile: change(self.read(tile)), self, unit or self.unit)
-        twin.is_part, twin.is_symmetric = True, self.is_symmetric
+        twin.is_part = True
+        twin.is_symmetric = self.is_symmetric
         return twin
 
     def subset(self, chosen: PerCell, share: float) -> "Grid":
@@ -249,11 +260,9 @@ class Grid(Resident):
                 cells[:, *kept] = torch.stack([batch.values[local], batch.cell_weights[local]])
         (cells,) = self.added([cells])
         part = Grid.of(cells[0], None if self.complete else cells[1])
-        part.unit, part.is_weighted, part.is_symmetric = (
-            self.unit,
-            self.is_weighted,
-            self.is_symmetric,
-        )
+        part.unit = self.unit
+        part.is_weighted = self.is_weighted
+        part.is_symmetric = self.is_symmetric
         part.labels = Labels.of_modes(self.labels.names, [None] * len(shape))
         return part
 
@@ -309,14 +318,12 @@ class Grid(Resident):
             return False
         tolerance = 8 * torch.finfo(self.dtype).eps * (8 + abs(self.unit.centre) / self.unit.scale)
         # One exchange and one rotation generate every permutation of the modes.
-        order = len(self.shape)
-        for axes in ((1, 0, *range(2, order)), (*range(1, order), 0)):
+        ndim = len(self.shape)
+        for axes in ((1, 0, *range(2, ndim)), (*range(1, ndim), 0)):
             pairs = 0.0
             for tile in self.tiles:
-                own, image = (
-                    self.read(tile),
-                    self.read(tuple(tile[axes.index(a)] for a in range(order))),
-                )
+                own = self.read(tile)
+                image = self.read(tuple(tile[axes.index(a)] for a in range(ndim)))
                 both = own.cell_weights.minimum(image.cell_weights.permute(axes)).sign_()
                 gaps = (own.values - image.values.permute(axes)).abs_().mul_(both)
                 if float(gaps.max()) > tolerance:
@@ -324,13 +331,13 @@ class Grid(Resident):
                 pairs += float(both.sum())
             if (
                 not self.complete and pairs <= self.count / self.shape[0] + 8
-            ):  # little but diagonals
+            ):  # Hardly any cell off the diagonals has an observed mirror image.
                 return False
         return True
 
 
 def batch_cells(device: torch.device) -> int:
-    """A step of a pass holds a dozen temporaries of this size."""
+    """Return the cells per batch. A step of a pass holds a dozen temporaries of this size."""
     return tile_cells(device) // 4
 
 

@@ -10,10 +10,11 @@ from torchsmooth._sources.sparse import Listed
 
 
 def mirrored(data: Resident) -> Resident:
-    """If no two observed cells mirror each other, each stands for all its images."""
-    order, shape = len(data.shape), data.shape
-    is_one_sided = 0 < data.count <= math.comb(shape[0] + order - 1, order)
-    if not (is_one_sided and data.holds_every_cell and order <= MIRRORED_ORDER):
+    """Copy each observed cell to its mirror images, if no two observed cells mirror each other."""
+    ndim = len(data.shape)
+    shape = data.shape
+    is_one_sided = 0 < data.count <= math.comb(shape[0] + ndim - 1, ndim)
+    if not (is_one_sided and data.holds_every_cell and ndim <= MIRRORED_ORDER):
         return data
     cells, values, weights = data.sample(math.ceil(data.count), 0)
     if len(cell_keys(cells.sort(1).values, shape).unique()) < len(cells):

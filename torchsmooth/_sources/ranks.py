@@ -1,4 +1,4 @@
-"""Exchanges between the ranks of a process group, which all hear of any rank's failure."""
+"""Exchanges between the ranks of a process group, which pass any rank's failure on to all."""
 
 import io
 from collections.abc import Iterator, Sequence
@@ -13,12 +13,14 @@ from torchsmooth._core.tiles import Tile
 
 Item = TypeVar("Item")
 
-_IS_SHARED = "_torchsmooth_shared"  # marks an error that all ranks have heard of
+_IS_SHARED = "_torchsmooth_shared"  # marks an error that all ranks have received
 
 
 def own_region(shape: Sequence[int], mode: int, group: Any) -> Tile:
     """This rank's even share of one mode, which is empty if ranks outnumber its indices."""
-    rank, ranks, size = dist.get_rank(group), dist.get_world_size(group), shape[mode]
+    rank = dist.get_rank(group)
+    ranks = dist.get_world_size(group)
+    size = shape[mode]
     rows = slice(rank * size // ranks, (rank + 1) * size // ranks)
     return tuple(rows if axis == mode else slice(0, n) for axis, n in enumerate(shape))
 

@@ -23,7 +23,7 @@ NEGLIGIBLE_WEIGHT = 0.01  # of the usual one; such a cell has ten times the usua
 
 
 class Sample(NamedTuple):
-    """Some observed cells as a list: (n, order) indices, standardised values and weights."""
+    """Some observed cells as a list: (n, modes) indices, standardised values and weights."""
 
     cells: Tensor
     values: Tensor
@@ -67,7 +67,7 @@ class Resident(Source):
 
     @abstractmethod
     def predict(self, terms: Sequence[Term], cells: Tensor) -> Tensor:
-        """The sum of the terms at (n, order) indices, by the way that suits this source's size."""
+        """The sum of the terms at (n, modes) indices, by the way that suits this source's size."""
 
     @abstractmethod
     def table(self, x: PerCell, modes: Sequence[int]) -> Tensor:
@@ -88,7 +88,7 @@ class Resident(Source):
     @property
     @abstractmethod
     def is_symmetric(self) -> bool:
-        """Whether cells with the same indices in any order agree, wherever both are observed."""
+        """Whether every cell agrees with its mirror images, wherever both are observed."""
 
     def resident(self, method: str) -> "Resident":
         return self
@@ -103,15 +103,15 @@ class Resident(Source):
 
     @property
     def sketch(self) -> "Resident":
-        """For figures that need not be exact: all cells, or a sample if passes must be few."""
+        """The cells for approximate statistics: all of them, or a sample if passes must be few."""
         return self
 
     def added(self, sums: Sequence[Tensor]) -> list[Tensor]:
-        """From sums over this rank's batches to those over all ranks'."""
+        """Add up, over all ranks, the sums over each rank's batches."""
         return list(sums)
 
     def joined(self, parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-        """From some columns for each of this rank's batches to those columns for all cells."""
+        """Concatenate the columns of each batch, over all batches of all ranks."""
         return [torch.cat(column) for column in zip(*parts, strict=True)]
 
     @cached_property
@@ -139,24 +139,24 @@ class Resident(Source):
         return math.factorial(len(self.shape)) if self.is_symmetric else 1
 
     def with_values(self, x: PerCell, unit: Unit | None = None) -> Self:
-        """The same cells and weights."""
+        """Return the same cells and weights, with the values x."""
         twin = self.mapped(lambda batch: batch._replace(values=x(batch)), unit)
         vars(twin).update({name: vars(self)[name] for name in _OF_WEIGHTS if name in vars(self)})
         return twin
 
     def without(self, cells: Tensor) -> Self:
-        """With the (n, order) cells missing."""
+        """Return the source with the given cells missing."""
         return self.mapped(lambda batch: batch.without(cells, self.shape)) if len(cells) else self
 
     def reliable(self) -> Self:
-        """For a method that cannot weigh its cells: without those of negligible weight."""
+        """Drop the cells of negligible weight, for a method that cannot weight its cells."""
         if not self.is_weighted:
             return self
         least = NEGLIGIBLE_WEIGHT * float(self.overview.weights.median())
         return self.subset(lambda batch: batch.cell_weights > least, 1)
 
     def standardised(self, by: "Resident | None" = None) -> Self:
-        """With mean 0 and variance 1 in its own cells, or in `by`'s. Absent zeros stay zero."""
+        """Standardise by its own mean and variance, or by `by`'s. Absent zeros stay zero."""
         if not self.holds_every_cell:
             return self
         by = (by or self).sketch

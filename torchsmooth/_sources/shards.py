@@ -21,13 +21,17 @@ class Shards(Source):
     """Each rank sums over its own region, and the sums are added up. No cell changes rank."""
 
     def __init__(self, local: Slabs, group: Any) -> None:
-        self._local, self.group = local, group
-        self.shape, self.dtype, self.device = local.shape, local.dtype, local.device
-        self.labels, self.is_weighted = local.labels, local.is_weighted
+        self._local = local
+        self.group = group
+        self.shape = local.shape
+        self.dtype = local.dtype
+        self.device = local.device
+        self.labels = local.labels
+        self.is_weighted = local.is_weighted
 
     @property
     def unit(self) -> Unit:  # type: ignore[override]
-        """The ranks agree on it as they add up their totals."""
+        """The unit, on which the ranks agree as they add up their totals."""
         _ = self.totals
         return self._local.found_unit
 
@@ -44,9 +48,10 @@ class Shards(Source):
         units = gather((self._local.reach, found), self.group)
         self._local.found_unit = max(units, key=lambda offer: offer[0])[1]
         own = found.convert(own, self._local.found_unit)
-        order, cells = len(self.shape), [] if own.cells is None else [own.cells]
+        ndim = len(self.shape)
+        cells = [] if own.cells is None else [own.cells]
         parts = add_up([*own.sums, *own.counts, own.squares, *cells], self.group)
-        return Totals(parts[:order], parts[order : 2 * order], *parts[2 * order :])
+        return Totals(parts[:ndim], parts[ndim : 2 * ndim], *parts[2 * ndim :])
 
     def raw_contract(
         self, factors: Sequence[Factor], weight_factors: Sequence[Factor] | None
@@ -79,8 +84,10 @@ class Shard:
                 "redistribute it to one Shard, or pass its full_tensor()"
             )
         self.group = group_of(tensor)
-        self._local, self._mode = tensor.to_local().detach(), tensor.placements[split[0]].dim
-        self.dtype, self.device = self._local.dtype, self._local.device
+        self._local = tensor.to_local().detach()
+        self._mode = tensor.placements[split[0]].dim
+        self.dtype = self._local.dtype
+        self.device = self._local.device
         shapes = gather(tuple(self._local.shape), self.group)
         lengths = [shape[self._mode] for shape in shapes]
         if len({(*s[: self._mode], *s[self._mode + 1 :]) for s in shapes if s[self._mode]}) > 1:

@@ -1,4 +1,4 @@
-"""A grid that is too large to pass over for every small figure.
+"""A grid that is too large to pass over for every statistic.
 
 Only fits and searches for single cells pay for a pass. All else is learned from the `sketch`, a
 sample of the cells that undergoes the same changes as they do.
@@ -26,11 +26,12 @@ from torchsmooth._sources.unit import Unit
 _SKETCH_CELLS = 1 << 17  # A fifth of them gives a held-out error to 1%.
 _CELLS_PER_INDEX = 64  # They give a slice's noise level to a tenth.
 _LEAST_SAVING = 8  # A listed cell costs about this many times as much as one in a tile.
-LARGEST_TABLE = 1 << 28  # booleans; a streamed gap that needs more to map counts as scattered
+# The most booleans in a table of gaps. A streamed gap that needs more counts as scattered.
+LARGEST_TABLE = 1 << 28
 
 
 class Sketched(Grid):
-    """`count` is the sketch's estimate until a pass has found the totals."""
+    """A grid with a sample of its cells. `count` is an estimate until a pass finds the totals."""
 
     is_large = True
 
@@ -38,7 +39,8 @@ class Sketched(Grid):
         self, read: Callable[[Tile], Batch], like: Source, unit: Unit, root: Self | None = None
     ) -> None:
         super().__init__(read, like, unit)
-        self._root, self.is_part = root or self, True
+        self._root = root or self
+        self.is_part = True
         self._sketch: Callable[[], Resident] = self._sampled
         self._tables: dict[int, Tensor] = {}  # by mode, whether each fibre along it has a cell
 
@@ -49,11 +51,12 @@ class Sketched(Grid):
     @cached_property
     def sketch(self) -> Resident:
         cells = self._sketch()
-        cells.is_weighted, cells.dtype = self.is_weighted, self.dtype
+        cells.is_weighted = self.is_weighted
+        cells.dtype = self.dtype
         return cells
 
     def _sampled(self) -> Resident:
-        """Mirror images are drawn together, so that the sample shows any symmetry."""
+        """Draw the sketch. Mirror images are drawn together, so that it shows any symmetry."""
         kinds = [*map(self.shape.index, self.shape)]
         sample = self._surveyed()._drawn(self.sketch_size, derive_seed("sketch"), kinds)
         self._share_tables()
@@ -85,7 +88,7 @@ class Sketched(Grid):
         return super().complete
 
     def raw_totals(self) -> Totals:
-        """The same pass gives the exact `count`, and notes the fibres."""
+        """Compute the totals, and in the same pass the exact `count` and the observed fibres."""
         count = torch.zeros((), dtype=torch.long, device=self.device)
 
         def counted(batch: Batch) -> Batch:
@@ -98,7 +101,7 @@ class Sketched(Grid):
         return totals
 
     def _surveyed(self) -> Self:
-        """The same cells. A pass over them also notes which fibres have any that is observed."""
+        """Return the same cells. A pass over them records which fibres have an observed cell."""
         self._tables = {
             mode: torch.zeros(sizes, dtype=torch.bool, device=self.device)
             for mode in range(len(self.shape))

@@ -48,12 +48,16 @@ class Slabs(Source):
         device: torch.device | None,
         memory: int | None,
     ) -> None:
-        self._array, self._mask, self._memory, self.labels = array, mask, memory, labels
+        self._array = array
+        self._mask = mask
+        self._memory = memory
+        self.labels = labels
         self.shape = tuple(int(size) for size in array.shape)
         if mask is not None and not isinstance(mask, str):
             self._mask = mask if hasattr(mask, "shape") else as_tensor(mask, "mask")
             check_mask_shape(tuple(self._mask.shape), self.shape)
-        self._weights, self.is_weighted = weights, weights is not None
+        self._weights = weights
+        self.is_weighted = weights is not None
         if self.is_weighted and not (is_sliced(weights) and tuple(weights.shape) == self.shape):
             self._weights = as_weights(weights, self.shape).expand(self.shape)
         own = getattr(array, "device", None)
@@ -61,11 +65,12 @@ class Slabs(Source):
         is_wide = str(array.dtype).endswith(("float64", "f8"))
         self.dtype = widest_float(self.device) if is_wide else torch.float32
         self.region: Tile = tuple(slice(0, size) for size in self.shape)
-        self.found_unit, self.reach = Unit(), -1.0
+        self.found_unit = Unit()
+        self.reach = -1.0
 
     @property
     def unit(self) -> Unit:  # type: ignore[override]
-        """That of the slab whose values reach widest, so that it costs no pass of its own."""
+        """The unit of the slab with the widest range of values, which needs no pass of its own."""
         _ = self.totals
         return self.found_unit
 
@@ -128,7 +133,7 @@ class Slabs(Source):
         return tensor, mask, weights
 
     def _slabs(self, purpose: str, unit: Unit | None = None) -> Iterator[tuple[Tile, Dense]]:
-        """The next is fetched from storage while one is worked on."""
+        """Yield each slab, and fetch the next from storage while the caller works on it."""
         boxes = self.boxes()
         with ThreadPoolExecutor(1) as reader:
             coming = [reader.submit(self._fetched, box) for box in boxes[:1]]
@@ -161,11 +166,13 @@ class Slabs(Source):
         cells = zeros(()) if self.is_weighted else None
         totals = Totals([*map(zeros, self.shape)], [*map(zeros, self.shape)], zeros(()), cells)
         for box, slab in self._slabs("scores"):
-            part, unit = slab.raw_totals(), slab.unit
+            part = slab.raw_totals()
+            unit = slab.unit
             reach = unit.scale * math.sqrt(part.mean_square) + 1e-6 * abs(unit.centre)
             if part.count and reach > self.reach:
                 totals = self.found_unit.convert(totals, unit)
-                self.found_unit, self.reach = unit, reach
+                self.found_unit = unit
+                self.reach = reach
             part = unit.convert(part, self.found_unit)
             for mode, rows in enumerate(box):
                 totals.sums[mode][rows] += part.sums[mode]

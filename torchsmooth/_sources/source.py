@@ -69,7 +69,7 @@ class Source(ABC):
 
     @abstractmethod
     def exact_residual(self, terms: Sequence[Term]) -> float | None:
-        """The weighted sum of squared residuals, cell by cell; None if a pass is too dear."""
+        """The weighted sum of squared residuals, cell by cell; None if a pass is too costly."""
 
     @property
     @abstractmethod
@@ -97,7 +97,8 @@ class Source(ABC):
     @property
     def natural_level(self) -> float:
         """The data's zero, standardised; or the mean, where an offset would only cost digits."""
-        mean, zero = float(self.totals.mean), -self.unit.centre / self.unit.scale
+        mean = float(self.totals.mean)
+        zero = -self.unit.centre / self.unit.scale
         return mean if (mean - zero) ** 2 > _FAR_FROM_ZERO * float(self.totals.variance) else zero
 
     def constant(self, value: float) -> CP:
@@ -138,7 +139,7 @@ class Source(ABC):
 
     @cached_property
     def moments(self) -> tuple[Tensor, Tensor]:
-        """The mean and the variance of `totals`, for those who need them again and again."""
+        """The mean and the variance of `totals`, cached for repeated use."""
         return self.totals.mean, self.totals.variance
 
     @cached_property

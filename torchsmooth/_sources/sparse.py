@@ -26,7 +26,7 @@ from torchsmooth._sources.resident import PerCell, Resident, Sample
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.unit import PROBE_CELLS, Unit
 
-_HIGHEST_DISTINCT_ORDER = 7  # the number of partitions of the modes grows very fast
+_HIGHEST_DISTINCT_ORDER = 7  # modes; the number of their partitions grows very fast
 _CACHED = (
     "totals",
     "_checked_totals",
@@ -55,9 +55,13 @@ class Listed(Resident):
         labels: Labels,
         device: torch.device,
     ) -> None:
-        self.shape, self.labels, self.device = entries.shape, labels, device
-        cells, values = entries.indices.to(device), moved(entries.values, device)
-        self.dtype, self._distinct = result_dtype(values.dtype), distinct
+        self.shape = entries.shape
+        self.labels = labels
+        self.device = device
+        cells = entries.indices.to(device)
+        values = moved(entries.values, device)
+        self.dtype = result_dtype(values.dtype)
+        self._distinct = distinct
         values = values.to(self.dtype)
         weights = None if weights is None else weights.to(device, self.dtype)
         wanted = (
@@ -67,10 +71,13 @@ class Listed(Resident):
         self._holes = cells[wanted & ~observed]
         if distinct or len(self._holes):
             kept = wanted & observed
-            cells, values = cells[kept], values[kept]
+            cells = cells[kept]
+            values = values[kept]
             weights = None if weights is None else weights[kept]
         self._all_cells = cells  # known not to be absent, even in a subset
-        self.cells, self._given, self.is_weighted = cells, values, weights is not None
+        self.cells = cells
+        self._given = values
+        self.is_weighted = weights is not None
         self.weights = None if weights is None else self._normalised(weights)
         self.unit = self._unit_of(values[:: 1 + len(values) // PROBE_CELLS])
         self.values = self.unit.standardise(values)
@@ -175,10 +182,12 @@ class Listed(Resident):
         return predict(terms, cells)
 
     def _twin(self) -> Self:
-        is_symmetric, twin = self.is_symmetric, copy.copy(self)
+        is_symmetric = self.is_symmetric
+        twin = copy.copy(self)
         for name in _CACHED:
             vars(twin).pop(name, None)
-        twin.is_part, twin.is_symmetric = True, is_symmetric
+        twin.is_part = True
+        twin.is_symmetric = is_symmetric
         return twin
 
     def subset(self, chosen: PerCell, share: float) -> Self:
@@ -186,13 +195,17 @@ class Listed(Resident):
 
     def _part(self, chosen: Tensor, share: float) -> Self:
         part = self._twin()
-        part.cells, part.values = self.cells[chosen], self.values[chosen]
+        part.cells = self.cells[chosen]
+        part.values = self.values[chosen]
         part.weights = None if self.weights is None else self.weights[chosen]
         return part
 
     def mapped(self, change: Callable[[Batch], Batch], unit: Unit | None = None) -> Self:
-        twin, batch = self._twin(), change(self._batch)
-        twin.values, twin.weights, twin.unit = batch.values, batch.weights, unit or self.unit
+        twin = self._twin()
+        batch = change(self._batch)
+        twin.values = batch.values
+        twin.weights = batch.weights
+        twin.unit = unit or self.unit
         return twin
 
     def grid(self, method: str) -> Grid:
@@ -202,12 +215,14 @@ class Listed(Resident):
         )
 
     def resident(self, method: str) -> Resident:
-        """Dense if that is within a fixed multiple of the entries, where it is much faster."""
+        """Use the much faster dense form, if it is within a fixed multiple of the entries."""
         return self._dense().resident(method) if is_compact(self.shape, self.stored) else self
 
     def _dense(self) -> Dense:
-        values, weights = self._given.new_full(self.shape, self._absent), None
-        values[self.indices], values[self._holes.unbind(1)] = self._given, math.nan
+        values = self._given.new_full(self.shape, self._absent)
+        weights = None
+        values[self.indices] = self._given
+        values[self._holes.unbind(1)] = math.nan
         if self.weights is not None:
             weights = torch.ones_like(values).index_put_(tuple(self.indices), self.weights)
         mask = distinct_mask(self.shape, self.device) if self._distinct else None
@@ -217,11 +232,12 @@ class Listed(Resident):
     def is_symmetric(self) -> bool:
         indices = torch.cat([self.cells, self._holes])
         values = torch.nn.functional.pad(self.values, (0, len(self._holes)), value=math.nan)
-        order, count = len(self.shape), len(indices)
+        ndim = len(self.shape)
+        count = len(indices)
         if len(set(self.shape)) > 1 or self.shape[0] < 2 or not self.stored:
             return False
         # One exchange and one rotation generate every permutation of the modes.
-        for modes in ([1, 0, *range(2, order)], [*range(1, order), 0]):
+        for modes in ([1, 0, *range(2, ndim)], [*range(1, ndim), 0]):
             both = torch.cat([indices, indices[:, modes]])
             keys, mirrored = cell_keys(both, self.shape).split(count)
             keys, places = keys.sort()
@@ -230,7 +246,8 @@ class Listed(Resident):
             gaps = values - values[places[found]].where(paired, self._absent)
             if (gaps.abs() > 64 * torch.finfo(self.dtype).eps * self.values.abs().max()).any():
                 return False
-            if int(paired.sum()) <= count / self.shape[0] + 8:  # little but diagonals
+            # Hardly any cell off the diagonals has a listed mirror image.
+            if int(paired.sum()) <= count / self.shape[0] + 8:
                 return False
         return True
 
@@ -238,7 +255,7 @@ class Listed(Resident):
 class ZeroFilled(Listed):
     """Cells that are not listed are zeros of weight 1, and listed ones that hold NaN are missing.
 
-    The zeros are too many to deal into folds. So in a fold, each counts with the fold's share.
+    The zeros are too many to assign to folds. So in a fold, each counts with the fold's share.
     """
 
     holds_every_cell = False
@@ -307,8 +324,9 @@ class ZeroFilled(Listed):
         return super().splits(folds, seed)
 
     def sample(self, most: int, seed: int) -> Sample:
-        """Random zeros, each with the weight of all that it stands for, join the entries."""
-        listed, generator = super().sample(most // 2, seed), seeded_generator(seed, "zeros")
+        """Sample entries and zeros. Each zero is weighted by the number that it represents."""
+        listed = super().sample(most // 2, seed)
+        generator = seeded_generator(seed, "zeros")
         count = min(most // 2, _ZEROS_PER_ENTRY * max(len(listed.values), PROBE_CELLS))
         draws = [torch.randint(n, (count,), generator=generator, device=CPU) for n in self.shape]
         zeros = torch.stack(draws, 1).to(self.device)
@@ -338,8 +356,10 @@ class ZeroFilled(Listed):
         return is_missing
 
     def _part(self, chosen: Tensor, share: float) -> Self:
-        departures, part = self._departures, super()._part(chosen, share)
-        part._share, part._departures = share, departures
+        departures = self._departures
+        part = super()._part(chosen, share)
+        part._share = share
+        part._departures = departures
         # The larger part is the one to fit. If its zeros avoided the held-out entries, they would
         # give away where those are.
         part._all_cells = part.cells if share > 0.5 else self._all_cells
@@ -357,7 +377,7 @@ def as_list(sample: Sample, like: Source) -> Listed:
 
 
 def listed_if_thin(data: Resident) -> Resident:
-    """For a fit that gains nothing from a grid that is nearly all gaps."""
+    """Convert a nearly empty grid to a list, for a fit that gains nothing from a grid."""
     if not data.is_grid or is_compact(data.shape, data.count, math.inf):
         return data
     listed = as_list(data.sample(math.ceil(data.count), 0), data)
@@ -370,7 +390,7 @@ def _predictions(fits: Sequence[Sequence[Term]], cells: Tensor) -> Tensor:
 
 
 def _blocked(factors: Sequence[Factor]) -> list[BlockFactor]:
-    """Only hard orders reach a sparse source."""
+    """Narrow the type of the factors. Only hard permutations reach a sparse source."""
     blocked = [factor for factor in factors if isinstance(factor, BlockFactor)]
     assert len(blocked) == len(factors)
     return blocked

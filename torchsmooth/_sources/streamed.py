@@ -24,15 +24,19 @@ Batches = Callable[[], Iterator[Batch]]
 
 
 class Streamed(Sketched):
-    is_grid, is_streamed, is_one_tile = False, True, False
+    is_grid = False
+    is_streamed = True
+    is_one_tile = False
     _root: "Streamed"
 
     def __init__(
         self, batches: Batches, like: Source, unit: Unit, root: "Streamed | None" = None
     ) -> None:
         super().__init__(lambda _: self.grid("reading a box"), like, unit, root)
-        self._batches, self.group = batches, like.group
-        self._is_idle, self._memory = False, 0
+        self._batches = batches
+        self.group = like.group
+        self._is_idle = False
+        self._memory = 0
 
     @classmethod
     def of_source(cls, source: Source, batches: Batches, is_idle: bool, memory: int) -> "Streamed":
@@ -44,8 +48,10 @@ class Streamed(Sketched):
             yield Batch(tile_indices(tile, source.device), zero, zero.clone(), tile)
 
         grid = cls(nothing if is_idle else batches, source, source.unit)
-        grid.totals, grid.count = source.totals, source.count
-        grid._is_idle, grid._memory = is_idle, memory
+        grid.totals = source.totals
+        grid.count = source.count
+        grid._is_idle = is_idle
+        grid._memory = memory
         return grid
 
     def batches(self) -> Iterator[Batch]:
@@ -106,11 +112,13 @@ class Streamed(Sketched):
         return Region(tuple(modes), tuple(sizes), nowhere)
 
     def gap_test(self) -> Callable[[Sequence[Tensor]], Tensor]:
-        """Each call is a pass, and takes flat indices."""
+        """Return a test for missing cells. Each call of it takes flat indices and costs a pass."""
 
         def is_missing(indices: Sequence[Tensor]) -> Tensor:
             # Sorted along the mode that the tiles cut, few cells need be tried against each.
-            observed, mode, firsts = torch.zeros_like(indices[0], dtype=torch.bool), -1, indices[0]
+            observed = torch.zeros_like(indices[0], dtype=torch.bool)
+            mode = -1
+            firsts = indices[0]
             for batch in self.batches():
                 tile = batch.tile or ()
                 if mode < 0:

@@ -22,7 +22,7 @@ class Unit:
 
     @classmethod
     def of(cls, sample: Tensor) -> "Unit":
-        """An observed value and a power of two, which keep whole numbers exact."""
+        """Centre on an observed value and scale by a power of two, so integers stay exact."""
         limit = 1000 if sample.dtype == torch.float64 else 120  # so that 1 / scale is finite too
         sample = sample[sample.isfinite()].cpu().double()
         if not len(sample):
@@ -52,7 +52,7 @@ class Unit:
         return merged([*(term.scaled(self.scale) for term in terms), *offset])
 
     def convert(self, totals: Totals, other: "Unit") -> Totals:
-        """Totals that were taken in this unit, in the other."""
+        """Convert totals from this unit to the other."""
         if self == other or not totals.count:
             return totals
         return totals.rescaled(self.scale / other.scale, (self.centre - other.centre) / other.scale)
