@@ -13,7 +13,10 @@ from torchsmooth._core.adam import Ascent, differentiable
 from torchsmooth._core.chunks import in_chunks
 from torchsmooth._core.hashing import seeded_generator
 
-_NEIGHBOURS, _QUERIES, _STEPS, _RATE = 40, 128, 40, 0.15
+_NEIGHBOURS = 40
+_QUERIES = 128
+_STEPS = 40
+_RATE = 0.15
 _KNOWN_ROWS = 50_000  # among which neighbours are sought
 _CODE_LENGTH = 16  # of the vector that stands for a level; two random ones are about 1 apart
 _PRIOR = 0.3  # the precision of a column's log weight
@@ -31,12 +34,13 @@ def embedded(codes: Tensor, size: int) -> Tensor:
 
 @differentiable()
 def likeliest(columns: Sequence[Tensor], codes: Tensor, size: int) -> Tensor:
-    """The level of each row whose code is -1. Each of the other `columns` is (rows, any)."""
+    """Predict the level of each row whose code is -1. Each of the `columns` is (rows, any)."""
     points = torch.cat(list(columns), 1).float()
     widths = torch.tensor([column.shape[1] for column in columns], device=points.device)
     known = (codes >= 0).nonzero()[:, 0]
     known = known[:: -(-len(known) // _KNOWN_ROWS)]
-    labels, others = codes[known], points[known]
+    labels = codes[known]
+    others = points[known]
     shares = labels.bincount(minlength=size) / len(labels)
     count = min(_NEIGHBOURS, len(known) - 1)
 
@@ -50,8 +54,10 @@ def likeliest(columns: Sequence[Tensor], codes: Tensor, size: int) -> Tensor:
         near = torch.cat([queries[:, None], others[nearest]], 1) * weights
         kernel = (-(torch.cdist(near, near).square() + 1e-4).sqrt()).exp()
         noise = (settings["noise"].exp() + 1e-3) * torch.eye(count, device=near.device)
-        pulls = torch.linalg.solve(kernel[:, 1:, 1:] + noise, kernel[:, 0, 1:])
-        return ((1 - pulls.sum(1, keepdim=True)) * shares).scatter_add(1, labels[nearest], pulls)
+        kriging_weights = torch.linalg.solve(kernel[:, 1:, 1:] + noise, kernel[:, 0, 1:])
+        return ((1 - kriging_weights.sum(1, keepdim=True)) * shares).scatter_add(
+            1, labels[nearest], kriging_weights
+        )
 
     start = {
         "weights": points.new_zeros(len(columns)),

@@ -1,4 +1,4 @@
-"""Clusters of a mode's indices, and an order that shows them, from a finished estimate.
+"""Clusters of a mode's indices, and an ordering that shows them, from a finished estimate.
 
 Where the estimate follows the paths of a graph, its vertices are placed by regularised spectral
 clustering (Qin and Rohe, 2013). Otherwise each index is a point by its slice of the estimate.
@@ -25,15 +25,16 @@ _MOST_CHOSEN = 24  # clusters, unless more are asked for
 _LANDMARKS = 256  # points from which a tree is grown; the others join the nearest cluster
 _COMPARED_CELLS, _LEAST_FIBRES = 1 << 18, 64  # of an estimate, which has no noise to average out
 _LLOYD_ROUNDS = 10
-# Of the mean degree. On two schools' contacts, more merges classes, and with less, dangling
-# vertices would take the leading vectors. So would components under that share of the largest.
+# The regularisation is a share of the mean degree. On two schools' contacts, more merges classes,
+# and with less, dangling vertices dominate the leading eigenvectors. So would components below the
+# second share of the largest, which are left out.
 _REGULARISATION, _SMALL_COMPONENT = 0.05, 0.05
 _PRECISION = 1e-3  # of the eigenvectors; more moves no vertex
 
 
 @dataclass(frozen=True)
 class Communities:
-    """`graph` holds the pair counts, if the points are its leading eigenvectors."""
+    """A point for each index. `graph` holds the pair counts, if the points are its eigenvectors."""
 
     points: Array
     graph: csr_array | None = None
@@ -49,7 +50,7 @@ class Communities:
         is_amounts: bool,
         least: int = 0,
     ) -> "Communities":
-        """With room for at `least` so many clusters. Amounts are compared by their profiles."""
+        """Embed the indices for `least` or more clusters. Amounts are compared by profile."""
         graphs = (getattr(rule, "pair_counts", None) for rule in surface.rules)
         if (graph := next((each for each in graphs if each is not None), None)) is not None:
             return cls(_eigenvectors(graph, max(least, _MOST_CHOSEN)), graph)
@@ -66,7 +67,10 @@ class Communities:
         return cls(principal_points(rows).numpy().round(6))
 
     def labels(self, count: int | None = None) -> Array:
-        """By default, of the count with the best modularity, or without a graph, silhouette."""
+        """Return each index's cluster.
+
+        The default count has the best modularity, or without a graph, the best silhouette.
+        """
         if count is not None:
             return _clustered(self._for(count), count)
         counts = range(2, min(_MOST_CHOSEN, len(self.points) - 1) + 1)
@@ -81,7 +85,7 @@ class Communities:
         return _clustered(self.points, 1 + int(np.argmax(scores)))
 
     def order(self) -> Array:
-        """The leaves of a tree of the landmarks, each with the points that are nearest to it."""
+        """Sort the indices by the place of their nearest landmark in Ward's tree."""
         points = self._for(_MOST_CHOSEN)
         cells = _clustered(points, min(len(points), _LANDMARKS))
         centres = _centres(points, cells)
@@ -91,7 +95,10 @@ class Communities:
         return hierarchy.leaves_list(tree).argsort()[cells].argsort(kind="stable")
 
     def _for(self, count: int) -> Array:
-        """Of a graph, only directions count, as a point's length follows its vertex's degree."""
+        """Return the points for `count` clusters.
+
+        Those of a graph are normalised, since a point's length only reflects its vertex's degree.
+        """
         if self.graph is None:
             return self.points
         points = self.points[:, :count]
@@ -106,16 +113,18 @@ class Communities:
 
 
 def arranged(labels: Array, order: Array) -> tuple[Array, Array]:
-    """The order with each cluster in one piece, and the clusters numbered as they come in it."""
+    """Make each cluster contiguous in the ordering, and number the clusters in that sequence."""
     middles = np.bincount(labels, order.argsort()) / np.bincount(labels)
     labels = middles.argsort(kind="stable").argsort()[labels]
     return order[labels[order].argsort(kind="stable")], labels
 
 
 def _eigenvectors(graph: csr_array, count: int) -> Array:
-    """Each is weighted by its eigenvalue, so that those of noise count for less."""
-    graph = graph.astype(float).sqrt()  # or a few close pairs would take the leading vectors
-    degrees, components = graph.sum(1), connected_components(graph, directed=False)[1]
+    """Return the leading eigenvectors times their eigenvalues, which discounts the noisy ones."""
+    # Otherwise a few pairs with large counts would dominate the leading eigenvectors.
+    graph = graph.astype(float).sqrt()
+    degrees = graph.sum(1)
+    components = connected_components(graph, directed=False)[1]
     sizes = np.bincount(components)[components]
     is_large = sizes >= _SMALL_COMPONENT * sizes.max()
     scale = diags_array(is_large / np.sqrt(degrees + _REGULARISATION * degrees.mean()))
@@ -142,7 +151,8 @@ def _clustered(points: Array, count: int) -> Array:
     centres = _centres(landmarks, labels)
     for _ in range(_LLOYD_ROUNDS):
         nearest = (np.square(centres).sum(1) - 2 * points @ centres.T).argmin(1)
-        labels, previous = np.unique(nearest, return_inverse=True)[1], labels
+        previous = labels
+        labels = np.unique(nearest, return_inverse=True)[1]
         if np.array_equal(labels, previous):
             break
         centres = _centres(points, labels)
@@ -159,7 +169,8 @@ def _silhouette(distances: Array, labels: Array) -> float:
     members = labels[:, None] == np.arange(labels.max() + 1)
     if members.shape[1] == 1:
         return 0.0
-    sums, sizes = distances @ members, members.sum(0)
+    sums = distances @ members
+    sizes = members.sum(0)
     own = sums[members] / (sizes[labels] - 1).clip(min=1)
     other = np.where(members, np.inf, sums / sizes).min(1)
     widths = (other - own) / np.maximum(own, other).clip(min=1e-12)

@@ -14,7 +14,7 @@ from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.grid import Grid, batch_cells
 
 
-def embed_slices(data: Grid, modes: Sequence[int], rank: int = RANK) -> dict[int, Tensor]:
+def embed_slices(data: Grid, modes: Sequence[int], rank: int) -> dict[int, Tensor]:
     """A (d, rank) point per slice of each mode, on the CPU."""
     grams = {mode: _slice_gram(data, mode) for mode in modes}
     if len(data.shape) > 2:
@@ -46,7 +46,7 @@ def _slice_gram(data: Grid, mode: int) -> Tensor:
 
 
 def _denoised_points(gram: Tensor, rank: int) -> Tensor:
-    """Principal coordinates, shrunk by the energy of the first one that is left out."""
+    """Principal coordinates, shrunk by the first eigenvalue that is left out."""
     energies, vectors = leading(gram)
     floor = energies[rank] if len(energies) > rank else 0.0
     weights = (energies - floor) / energies.sqrt().clamp(min=1e-150)

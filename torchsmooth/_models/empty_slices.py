@@ -19,7 +19,7 @@ from torchsmooth._core.tiles import spread_fibres
 from torchsmooth._models.kriging import regression
 
 _LONGEST_CURVED = 2  # missing slices in a row; across more, the slopes at the ends say little
-_TRIAL_FIBRES = 128  # of the fit, on which the worth of a curve over a line is tried
+_TRIAL_FIBRES = 128  # On this many fibres of the fit, cubic interpolation is compared with linear.
 
 
 def with_slices_filled(
@@ -28,7 +28,7 @@ def with_slices_filled(
     positions: Mapping[int, Tensor],
     covariates: Mapping[int, Tensor],
 ) -> list[Term]:
-    """Along an ordered mode, a curve through the nearest slices. Else by covariates, or a mean."""
+    """Fill empty slices by interpolation along an ordered mode, else by covariates or a mean."""
     terms = list(terms)
     for mode, count in enumerate(counts):
         if (known := count > 0).all():
@@ -63,9 +63,9 @@ def _filled(term: Term, mode: int, known: Tensor, fill: Callable[[Tensor], Tenso
 
 
 def _typical(rows: Tensor, count: Tensor) -> Tensor:
-    """Slices with few cells are poorly known, and count for less."""
-    trust = count.minimum(count[count > 0].median()).to(rows.dtype)
-    return trust @ rows / trust.sum()
+    """Return the mean row. Slices with few cells are poorly known, and get less weight."""
+    weights = count.minimum(count[count > 0].median()).to(rows.dtype)
+    return weights @ rows / weights.sum()
 
 
 def _some_fibres(terms: Sequence[Term], mode: int) -> Tensor:
@@ -83,8 +83,9 @@ def _kriging(
 def _interpolation(
     terms: Sequence[Term], mode: int, known: Tensor, positions: Tensor
 ) -> Callable[[Tensor], Tensor]:
-    """A line, bent towards the cubic by as much as that helps to predict the known slices."""
-    anchors, earlier = known.nonzero()[:, 0], known.cumsum(0) - known.long()
+    """Mix linear and cubic interpolation in the proportion that best predicts the known slices."""
+    anchors = known.nonzero()[:, 0]
+    earlier = known.cumsum(0) - known.long()
     # The two known slices on either side of each slice. Past an end, the last one is repeated.
     places = torch.stack([earlier - 2, earlier - 1, earlier + known, earlier + known + 1], 1)
     nearest = anchors[places.clamp(0, len(anchors) - 1)]
@@ -100,7 +101,9 @@ def _interpolation(
     def mixed(weights: Tensor, rows: Tensor) -> Tensor:
         return (weights[:, None].to(rows.dtype) @ rows[nearest])[:, 0]
 
-    fibres, tried = _some_fibres(terms, mode), (curves & known)[:, None]
-    gains, misses = mixed(bend, fibres) * tried, fibres - mixed(line, fibres)
-    worth = ((gains * misses).sum() / gains.square().sum()).nan_to_num(0.0).clamp(0, 1)
-    return functools.partial(mixed, line + worth * bend)
+    fibres = _some_fibres(terms, mode)
+    tried = (curves & known)[:, None]
+    gains = mixed(bend, fibres) * tried
+    residuals = fibres - mixed(line, fibres)
+    cubic_share = ((gains * residuals).sum() / gains.square().sum()).nan_to_num(0.0).clamp(0, 1)
+    return functools.partial(mixed, line + cubic_share * bend)

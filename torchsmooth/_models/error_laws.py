@@ -52,7 +52,7 @@ class RowLaw(NamedTuple):
         return cls(mode, seen, learned_covariance(start, rows, marks, _ROUNDS))
 
     def deviations(self) -> Tensor:
-        """Of each cell, given the other observed cells of its row."""
+        """Return each cell's standard deviation given the other observed cells of its row."""
 
         def variances(seen: Tensor) -> Tensor:
             return left_out_variances(self.covariance, seen)
@@ -61,7 +61,7 @@ class RowLaw(NamedTuple):
         return found.sqrt().movedim(0, self.mode)
 
     def scores(self, draw: Draw) -> Tensor:
-        """Standard normal errors. Those of a row's gaps have their correlation given the rest."""
+        """Draw standard normal errors. A row's gaps have their conditional correlation."""
         precision = torch.linalg.inv_ex(self.covariance).inverse
         identity = torch.eye(len(precision), dtype=precision.dtype, device=precision.device)
 
@@ -83,7 +83,7 @@ class WalkLaw(NamedTuple):
     positions: Tensor
     memory: Tensor
     stiffness: Tensor
-    root: Tensor  # of the correlation between the series' steps
+    root: Tensor  # a square root of the correlation between the series' steps
 
     @classmethod
     def of(
@@ -96,11 +96,11 @@ class WalkLaw(NamedTuple):
         return cls(mode, seen, positions, *walk, root / root.norm(dim=1, keepdim=True))
 
     def deviations(self) -> Tensor:
-        """Of a new observation of each cell, over its series' noise."""
+        """Return the predictive deviation of each cell, in units of its series' noise."""
         return self._folded((self._smoother().variances() + 1).sqrt())
 
     def scores(self, draw: Draw) -> Tensor:
-        """Standard normal errors, which wander within a gap as the walk does."""
+        """Draw standard normal errors that are correlated within a gap as the walk is."""
         smoother = self._smoother()
         shocks = (draw((3, *smoother.weights.shape)).to(self.root) @ self.root.T).to(
             smoother.weights

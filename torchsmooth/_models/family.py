@@ -14,7 +14,7 @@ from torchsmooth._core.tiles import at_cells
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import PerCell, Resident
 
-_MOST_LEVERAGE = 0.9  # a product of factors can pass 1, which no leverage does
+_MOST_LEVERAGE = 0.9  # A product of factors can exceed 1, which a true leverage cannot.
 
 
 class Effort(NamedTuple):
@@ -53,9 +53,11 @@ class Task:
     symmetric: bool
     positions: Mapping[int, Tensor]  # of each ordered mode's indices, typically 1 apart
     seed: int
-    link: str = "identity"  # the one that suits the values in their own unit, for those who can
+    # The link that suits the values in their own unit, for the families that can use one.
+    link: str = "identity"
     on_step: Callable[[], object] = lambda: None
-    on_stage: Callable[[str, float], object] = lambda *_: None  # and the share done at its end
+    # This is called with a stage's name, and the share of the work that is done at its end.
+    on_stage: Callable[[str, float], object] = lambda *_: None
     effort: Effort = EFFORTS["normal"]
     covariates: Mapping[int, Tensor] = field(default_factory=dict)  # (d, p), standardised
     variables: int | None = None  # the mode whose slices were each standardised
@@ -63,7 +65,7 @@ class Task:
 
 
 class Split(NamedTuple):
-    """All cells, those to fit, and the rest; the last is None if no cell can be spared."""
+    """All cells, the training cells, and the held-out cells (None if there are too few)."""
 
     whole: Resident
     train: Resident
@@ -75,7 +77,7 @@ class Split(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """The orders and blocks of a block-wise polynomial."""
+    """The orderings and blocks of a block-wise polynomial."""
 
     orders: tuple[Tensor, ...]
     sizes: Sizes  # of each mode's blocks
@@ -88,12 +90,13 @@ class Uncertainty(NamedTuple):
     gain: float  # the equivalent complete grid's noise variance, over a cell's
     scales: tuple[Tensor, ...]  # of each slice's precision, as in `Design`
     leverages: tuple[Tensor, ...]  # their product is a cell's leverage on that grid
-    # Roots of the correlation of errors along each mode: among observed cells, and within a gap.
+    # Square roots of the correlation of errors along each mode: among observed cells, and within a
+    # gap.
     fitted: tuple[Tensor, ...]
     missing: tuple[Tensor, ...]
 
     def inflation(self, batch: Batch) -> Tensor:
-        """See `Model`."""
+        """Return h / (1 - h) for the leverage h of each cell; see `Model.inflation`."""
         leverages = at_cells(self.leverages, batch.indices).clamp(max=_MOST_LEVERAGE)
         cavities = leverages / (1 - leverages) / at_cells(self.scales, batch.indices).square()
         return batch.weigh(cavities * self.gain)
@@ -116,7 +119,7 @@ class Model:
     periods: tuple[tuple[int, tuple[float, ...]], ...] = ()  # a mode, and its cycles in steps
     converged: bool = True  # False if a solve missed its tolerance, or a gradient was not finite
     is_symmetric: bool = False  # if the task is; otherwise it is averaged with its mirror images
-    is_baseline: bool = False  # whether a blend in doubt should keep to it, and not to plain means
+    is_baseline: bool = False  # whether the blend is shrunk towards it, and not to plain means
     fills_slices: bool = False  # whether it has its own answer for a slice with no observation
     # The share by which a fitted cell's residual would grow had the fit not seen it: h / (1 - h).
     inflation: PerCell | None = None
@@ -132,7 +135,7 @@ class Recipe(ABC):
 
     @abstractmethod
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
-        """At least the `wanted` models. Those in `start`, if any, have seen no cell but these."""
+        """Return at least the `wanted` models. Those in `start` have seen only these cells."""
 
     def fit_folds(self, folds: Sequence[Resident], wanted: Collection[str]) -> Iterable[Models]:
         """A fresh fit to each fold's training cells. A family may make them as one batch."""
@@ -155,6 +158,6 @@ class Family(NamedTuple):
     name: str
     kind: str  # "smooth", "low-rank" or "means"
     start: Callable[[Split, Task], Entry | None]
-    streams: bool = False  # whether it does with a few passes, and a model far smaller than y
+    streams: bool = False  # whether it needs only a few passes, and a model far smaller than y
     always_starts: bool = False  # on a large tensor, even if it loses on a part of it
     title: str = ""  # what the summary calls it, if not by its name

@@ -1,4 +1,4 @@
-"""Recover each mode's hidden order, by making neighbouring slices alike from end to end."""
+"""Recover each mode's hidden ordering, by making neighbouring slices alike from end to end."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,8 @@ from torchsmooth._models.graph_order import shorter_order
 from torchsmooth._sources.grid import Grid
 
 _COORDINATES = 24  # per slice; a narrow band needs more than a smooth function does
-_LONGEST_PATH = 400  # of a longer mode so many slices find the path, and the rest are put on it
+# In a longer mode, the path is found from this many slices, and the rest are placed on it.
+_LONGEST_PATH = 400
 _FILL_CELLS = 12.0  # observed cells over which a missing one is averaged, once orders are known
 # A table of amounts is ordered by its pattern, and not by its totals, if that pattern is this many
 # times as strong as chance would make it, and its squared correlation reaches the second number.
@@ -28,7 +29,7 @@ _MANY_ZEROS = 0.2  # of the cells; fractions with so many are amounts too
 
 
 def hidden_orders(values: Tensor, symmetric: bool, seed: int) -> list[Tensor]:
-    """For a tensor in which NaN is missing."""
+    """Return each mode's ordering, for a tensor in which NaN is missing."""
     if symmetric and values.ndim == 2:
         values = values.where(values == values, values.T)
         if (exact := _robinson_order(values.cpu().double())) is not None:
@@ -89,7 +90,7 @@ def _profiles(rows: Tensor) -> Tensor | None:
     departures = ((rows - expected) / expected.sqrt()).nan_to_num(0.0)
     energies, vectors = (x.cpu().double() for x in spectrum(departures))
     chance = float(energies.sum()) / rows.numel() * sum(map(math.sqrt, rows.shape)) ** 2
-    # No energy exceeds 1, which a very sparse table nears by chance alone.
+    # No eigenvalue exceeds 1, which a very sparse table nears by chance alone.
     if energies[0] < max(min(_BEYOND_CHANCE * chance, (1 + chance) / 2), _LEAST_PATTERN):
         return None
     points = vectors * (energies.sqrt() / (1 - energies).clamp(min=1e-3).square())
@@ -99,7 +100,7 @@ def _profiles(rows: Tensor) -> Tensor | None:
 
 
 def _smoothest(points: Tensor, starts: Sequence[Tensor], seed: int, mode: int) -> Tensor:
-    """The result runs the way that the first start does."""
+    """Return the smoothest path through the points, in the direction of the first start."""
     if len(points) < 4 or not (points - points[0]).any():
         return rising(points[:, 0].argsort(stable=True), starts[0])
     generator = seeded_generator(seed, "seriate", mode)
@@ -112,9 +113,10 @@ def _smoothest(points: Tensor, starts: Sequence[Tensor], seed: int, mode: int) -
 
 
 def _robinson_order(matrix: Tensor) -> Tensor | None:
-    """An order in which similarities never rise, or distances never fall, away from the diagonal.
+    """Return an ordering in which the entries are monotone away from the diagonal, or None.
 
-    If there is one, the Fiedler vector finds it (Atkins, Boman and Hendrickson, 1998).
+    Similarities then never rise, or distances never fall. If there is one, the Fiedler vector finds
+    it (Atkins, Boman and Hendrickson, 1998).
     """
     matrix = matrix.clone().fill_diagonal_(float(matrix[0, -1]))
     if matrix.isnan().any() or len(matrix) < 3:

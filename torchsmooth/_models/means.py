@@ -1,7 +1,7 @@
 """Means per index, and per combination of indices, each shrunk by as much as it is uncertain.
 
-A table of means is a random effect. Its variance is what its spread has beyond that of noise, by
-more than chance, so a table that the data do not support is zero.
+A table of means is a random effect. Its variance is estimated as the excess of its spread over the
+noise's, less an allowance for chance, so a table that the data do not support is zero.
 """
 
 import itertools
@@ -17,11 +17,14 @@ from torchsmooth._models.family import Entry, Model, Models, Recipe, Split, Task
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import Resident
 
-PER_VARIABLE, PER_INDEX, PER_FIBRE = "means of variables", "means", "means of fibres"
+PER_VARIABLE = "means of variables"
+PER_INDEX = "means"
+PER_FIBRE = "means of fibres"
 _ROUNDS = 8  # with gaps the tables depend on each other, and are fitted in turn
 _SETTLED = 1e-2  # of the squared error; a round that changes it less is the last
 _FIBRE_ROUNDS = 2  # fewer, as each of these passes over all cells several times
-_ALL_COMBINATIONS = 4  # beyond this order there are too many, and only fibres get a table
+# With more modes than this there are too many combinations, and only fibres get a table.
+_ALL_COMBINATIONS = 4
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,8 @@ class _Means(Recipe):
     variables: int | None = None
 
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
-        data, models = data.sketch, {}
+        data = data.sketch
+        models = {}
         if self.variables is not None:
             models[PER_VARIABLE] = _variable_means(data, self.variables)
         models[PER_INDEX] = index_means(data)
@@ -39,7 +43,10 @@ class _Means(Recipe):
 
 
 def start(split: Split, task: Task) -> Entry:
-    """The first model is the safe one. Different variables need not rise together in a row."""
+    """Fit the means. The first model is the baseline, which for variables has no row effects.
+
+    Different variables need not rise together within a row.
+    """
     recipe = _Means(task.variables)
     wanted = [PER_FIBRE] if _combinations(split.whole.sketch) else []
     return recipe, recipe.fit(split.train, wanted, {})
@@ -65,26 +72,32 @@ def index_means(data: Resident, rounds: int = _ROUNDS) -> Model:
 
 def _index_effects(data: Resident, rounds: int) -> tuple[Tensor, list[Tensor]]:
     """The level and the effects of level + a[i] + b[j] + ..., from sums alone."""
-    totals, order = data.totals, len(data.shape)
-    level, squares = totals.mean, totals.variance * totals.count
+    totals = data.totals
+    ndim = len(data.shape)
+    level = totals.mean
+    squares = totals.variance * totals.count
     effects = [torch.zeros_like(sums) for sums in totals.sums]
-    used, factors = level.new_zeros(order), additive(level, effects, data.dtype).factors
+    used = level.new_zeros(ndim)
+    factors = additive(level, effects, data.dtype).factors
     for done in range(rounds):
         before = squares
         # Short modes go first, since their means are the surest.
-        for mode in sorted(range(order), key=data.shape.__getitem__):
-            counts, old = totals.counts[mode], effects[mode]
+        for mode in sorted(range(ndim), key=data.shape.__getitem__):
+            counts = totals.counts[mode]
+            old = effects[mode]
             others = next(itertools.islice(data.row_sums(factors, True), mode, None))
             sums = totals.sums[mode] - (others * factors[mode]).sum(1).to(old.dtype)
             squares = squares + (2 * sums + counts * old) @ old
             sums = sums + counts * old
-            spare = data.count - used.sum() + used[mode]
+            freedom = data.count - used.sum() + used[mode]
             shift, effects[mode], used[mode] = shrunk_means(
-                sums, counts, squares, spare, data.copies
+                sums, counts, squares, freedom, data.copies
             )
-            level, new = level + shift, effects[mode] + shift
+            level = level + shift
+            new = effects[mode] + shift
             squares = squares - (2 * sums - counts * new) @ new
-            factors[mode][:, mode], factors[0][:, 0] = effects[mode], effects[0] + level
+            factors[mode][:, mode] = effects[mode]
+            factors[0][:, 0] = effects[0] + level
         if 0 < done < rounds - 1 and (before - squares).abs() < _SETTLED * squares:
             break
     return level, effects
@@ -92,7 +105,8 @@ def _index_effects(data: Resident, rounds: int) -> tuple[Tensor, list[Tensor]]:
 
 def fibre_means(data: Resident, per_index: Model) -> Model:
     """Add a table for each combination of some modes, such as sensor by hour."""
-    combinations, terms = _combinations(data), list(per_index.terms)
+    combinations = _combinations(data)
+    terms = list(per_index.terms)
     counts = {modes: data.table(lambda batch: batch.cell_weights, modes) for modes in combinations}
     tables = {modes: torch.zeros_like(table) for modes, table in counts.items()}
     used = dict.fromkeys(combinations, data.totals.count.new_zeros(()))
@@ -106,11 +120,13 @@ def fibre_means(data: Resident, per_index: Model) -> Model:
 
     for _ in range(1 if data.complete else _FIBRE_ROUNDS):
         for modes in combinations:
-            old, weights, sums = tables[modes], counts[modes], data.table(weighted_residuals, modes)
+            old = tables[modes]
+            weights = counts[modes]
+            sums = data.table(weighted_residuals, modes)
             squares = squares + ((2 * sums + weights * old) * old).sum()
             sums = sums + weights * old
-            spare = data.count - sum(data.shape) - sum(used.values()) + used[modes]
-            shift, table, used[modes] = shrunk_means(sums, weights, squares, spare, data.copies)
+            freedom = data.count - sum(data.shape) - sum(used.values()) + used[modes]
+            shift, table, used[modes] = shrunk_means(sums, weights, squares, freedom, data.copies)
             tables[modes] = new = (table + shift).to(data.dtype)
             squares = squares - ((2 * sums - weights * new) * new).sum()
     terms += [table_term(table, modes, data.shape) for modes, table in tables.items()]
@@ -119,7 +135,7 @@ def fibre_means(data: Resident, per_index: Model) -> Model:
 
 
 def _combinations(data: Resident) -> list[tuple[int, ...]]:
-    """Those whose table is smaller than the data, the smallest first."""
+    """Return the combinations of modes whose table is smaller than the data, the smallest first."""
     long = [mode for mode, size in enumerate(data.shape) if size > 1]
     lowest = 2 if len(long) <= _ALL_COMBINATIONS else len(long) - 1
     sizes = {
@@ -132,24 +148,30 @@ def _combinations(data: Resident) -> list[tuple[int, ...]]:
 
 
 def shrunk_means(
-    sums: Tensor, counts: Tensor, squares: Tensor, spare: Tensor, copies: int
+    sums: Tensor, counts: Tensor, squares: Tensor, freedom: Tensor, copies: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The groups' common mean, their shrunken departures from it, and the parameters spent.
+    """The groups' common mean, their shrunken departures from it, and the effective parameters.
 
-    This is a one-way analysis of variance of residuals that have `spare` degrees of freedom.
+    This is a one-way analysis of variance of residuals that have `freedom` degrees of freedom.
     """
-    tiny, groups, total = torch.finfo(sums.dtype).tiny ** 0.5, (counts > 0).sum(), counts.sum()
-    means, overall = sums / counts.clamp(min=tiny), sums.sum() / total
-    within, among = (spare - groups).to(sums.dtype), (groups - 1).clamp(min=1).to(sums.dtype)
+    tiny = torch.finfo(sums.dtype).tiny ** 0.5
+    groups = (counts > 0).sum()
+    total = counts.sum()
+    means = sums / counts.clamp(min=tiny)
+    overall = sums.sum() / total
+    within = (freedom - groups).to(sums.dtype)
+    among = (groups - 1).clamp(min=1).to(sums.dtype)
     noise = (squares - (sums * means).sum()).clamp(min=0) / within.clamp(min=1)
     noise = noise * max(1, copies // math.factorial(sums.ndim) // 2)  # mirror images add nothing
     chance = among * noise * (1 + (2 / among + 2 / within.clamp(min=1)).sqrt())
     excess = ((counts * (means - overall).square()).sum() - chance).clamp(min=0)
     # With one cell in each group, an effect cannot be told from noise.
     variance = excess / (total - counts.square().sum() / total).clamp(min=tiny) * (within >= 1)
-    trust = counts * variance / (counts * variance + noise + tiny)
-    centre = torch.where(variance > 0, (trust * means).sum() / trust.sum().clamp(min=tiny), overall)
-    return centre, trust * (means - centre), trust.sum()
+    reliability = counts * variance / (counts * variance + noise + tiny)
+    centre = torch.where(
+        variance > 0, (reliability * means).sum() / reliability.sum().clamp(min=tiny), overall
+    )
+    return centre, reliability * (means - centre), reliability.sum()
 
 
 def additive(level: Tensor, effects: Sequence[Tensor], dtype: torch.dtype) -> CP:

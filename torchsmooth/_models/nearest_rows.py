@@ -20,9 +20,13 @@ _CHUNK_VALUES = 1 << 22
 class NearestRows:
     def __init__(self, values: Tensor, seen: Tensor) -> None:
         """`values` is 0 where `seen` is."""
-        self._values, self._seen = values, seen
-        x, w = values.to(widest_float(values.device)), seen.to(widest_float(values.device))
-        overlaps, sums, squares = w @ w.T, x @ w.T, x.square() @ w.T
+        self._values = values
+        self._seen = seen
+        x = values.to(widest_float(values.device))
+        w = seen.to(widest_float(values.device))
+        overlaps = w @ w.T
+        sums = x @ w.T
+        squares = x.square() @ w.T
         shifts = (sums - sums.T) / overlaps.clamp(min=1)
         scatter = squares + squares.T - 2 * x @ x.T - overlaps * shifts.square()
         variances = (scatter / (overlaps - 1)).masked_fill(overlaps < _LEAST_OVERLAP, math.inf)
@@ -33,16 +37,19 @@ class NearestRows:
     def errors(self, counts: Sequence[int]) -> list[float]:
         """For each count, the mean squared error with every cell left out of its own estimate."""
         columns = slice(None, None, math.ceil(self._values.shape[1] / _TUNED_COLUMNS))
-        values, seen = self._values[:, columns], self._seen[:, columns]
-        misses = (self._estimates(columns, count, 1) - values for count in counts)
-        return torch.stack([(m.square() * seen).sum() / seen.sum() for m in misses]).tolist()
+        values = self._values[:, columns]
+        seen = self._seen[:, columns]
+        residuals = (self._estimates(columns, count, 1) - values for count in counts)
+        return torch.stack([(m.square() * seen).sum() / seen.sum() for m in residuals]).tolist()
 
     def estimates(self, count: int) -> Tensor:
         return self._estimates(slice(None), count, 0)
 
     def _estimates(self, columns: slice, count: int, first: int) -> Tensor:
-        """A cell with no neighbour gets its row's mean."""
-        values, seen, parts = self._values[:, columns], self._seen[:, columns], []
+        """Estimate the columns from `count` neighbours. A cell with none gets its row's mean."""
+        values = self._values[:, columns]
+        seen = self._seen[:, columns]
+        parts = []
         means = self._values.sum(1, keepdim=True) / self._seen.sum(1, keepdim=True).clamp(min=1)
         size = max(1, _CHUNK_VALUES // values.numel())
         for rows in (slice(start, start + size) for start in range(0, len(values), size)):

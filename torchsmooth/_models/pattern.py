@@ -25,14 +25,15 @@ from torchsmooth._models.means import index_means
 from torchsmooth._sources.resident import Resident
 
 NAME = "pattern of observation"
-_DIMENSIONS, _POWER_STEPS = 24, 6
+_DIMENSIONS = 24
+_POWER_STEPS = 6
 _MOST_OBSERVED = 0.25  # a fuller pattern hardly tells one index from another
 _STEP, _LEAST_GAIN = 3.0, 3e-4  # in the search for the priors
 _SOLVE = 60, 1e-4  # steps, and the error left per cell
 
 
 class _Priors(NamedTuple):
-    """Variances, over the noise's."""
+    """Prior variances, relative to the noise variance."""
 
     own: float = 0.015
     shared: float = 0.004
@@ -48,7 +49,7 @@ class _Pattern(Recipe):
 
 
 def start(split: Split, task: Task) -> Entry | None:
-    """Each prior moves up or down for as long as the held-out error falls."""
+    """Tune each prior variance up or down for as long as the held-out error falls."""
     data = split.train
     is_thin = len(data.shape) == 2 and data.count <= _MOST_OBSERVED * math.prod(data.shape)
     if not (is_thin and data.holds_every_cell) or task.positions:
@@ -66,16 +67,22 @@ def start(split: Split, task: Task) -> Entry | None:
                 task.on_step()
                 if not (error := split.error(model.terms)) < least * (1 - _LEAST_GAIN):
                     break
-                best, least, priors = model, error, trial
+                best = model
+                least = error
+                priors = trial
             if least < before:
                 break
     return _Pattern(task, priors), {NAME: best}
 
 
 def _points(data: Resident, seed: int) -> list[Tensor]:
-    """By subspace iteration on the pattern over the roots of its margins, and the log margins."""
+    """Return a point per index: 1, its log count, and the pattern's singular vectors.
+
+    Subspace iteration finds those, after the pattern is divided by the square roots of its margins.
+    """
     counts = [each.to(data.dtype)[:, None] for each in data.totals.counts]
-    scales, width = [(n + n.mean() / 4).rsqrt() for n in counts], min(_DIMENSIONS, *data.shape)
+    scales = [(n + n.mean() / 4).rsqrt() for n in counts]
+    width = min(_DIMENSIONS, *data.shape)
     draw = normal_source(counts[0], seed, NAME)
     bases = [draw((size, width)) for size in data.shape]
     for _ in range(_POWER_STEPS):
@@ -91,10 +98,11 @@ def _points(data: Resident, seed: int) -> list[Tensor]:
 
 
 def _solved(data: Resident, points: Sequence[Tensor], priors: _Priors) -> Model:
-    (p, q), means = points, index_means(data).terms
+    (p, q) = points
+    means = index_means(data).terms
     width = p.shape[1]
     shared = torch.full_like(p[:width], math.sqrt(priors.shared))
-    shared[0], shared[:, 0] = 3 * shared[1, 1], 3 * shared[1, 1]
+    shared[0] = shared[:, 0] = 3 * shared[1, 1]
     scales = torch.cat([torch.full_like(torch.cat([p, q]), math.sqrt(priors.own)), shared])
 
     def term(x: Tensor) -> CP:

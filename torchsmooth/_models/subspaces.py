@@ -15,20 +15,21 @@ from torchsmooth._sources.resident import PerCell
 # A core may have the first number of cells, or this share of the tensor's. A solve holds about 15
 # cores, so beyond the second number it grows by a smaller share, which keeps it within a budget.
 _CORE_CELLS, _CORE_SHARE = 1 << 20, 1 / 32
-_LARGE_CORE_CELLS, _LARGE_CORE_SHARE = 3 << 19, 1 / 128
+_LARGE_CORE_CELLS = 3 << 19
+_LARGE_CORE_SHARE = 1 / 128
 _ITERATIONS = 2  # after the random start
 
 
 def core_cells(data: Grid) -> float:
-    """The most that a Tucker core may have."""
+    """Return the largest number of cells that a Tucker core may have."""
     affordable = _LARGE_CORE_CELLS + _LARGE_CORE_SHARE * data.room
     return max(_CORE_CELLS, min(_CORE_SHARE * data.room, affordable))
 
 
 def shrunk_to(widths: Sequence[int], cells: float, but_one: bool = False) -> list[int]:
-    """Lower the largest until their product fits; if `but_one`, that of all but the least."""
+    """Lower the largest widths until their product fits. `but_one` leaves the least out of it."""
     widths = list(widths)
-    while math.prod(sorted(widths)[but_one:]) > cells:
+    while math.prod(sorted(widths)[1:] if but_one else widths) > cells:
         largest = widths.index(max(widths))
         widths[largest] -= 1 + widths[largest] // 200
     return widths

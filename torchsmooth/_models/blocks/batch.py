@@ -21,9 +21,9 @@ class Batch:
     """The samples of y, each standardised on its own, with zero in the missing cells."""
 
     def __init__(self, y: Tensor, mask: Tensor | None, blocks: Sequence[Any], degree: int) -> None:
-        order = len(blocks)
-        check_batch(y, mask, order)
-        self.shape = tuple(int(size) for size in y.shape[-order:])
+        ndim = len(blocks)
+        check_batch(y, mask, ndim)
+        self.shape = tuple(int(size) for size in y.shape[-ndim:])
         y = y.to(result_dtype(y.dtype))
         eager = not torch.compiler.is_compiling() and has_values(y)
         build = cached_space if eager else BlockSpace
@@ -34,7 +34,7 @@ class Batch:
         observed = ~y.isnan() if mask is None else ~y.isnan() & (mask.to(y.device) != 0)
         self._complete = eager and mask is None and bool(observed.all())
         self._weights = observed.to(y.dtype)
-        axes = tuple(range(-order, 0))
+        axes = tuple(range(-ndim, 0))
         values = torch.where(observed, y, 0.0)
         # The fit follows any change of unit, so the unit needs no gradient.
         count = self._weights.sum(axes, keepdim=True).clamp(min=1)
@@ -46,20 +46,21 @@ class Batch:
 
         wide = widest_float(y.device)
         self.totals = Totals(
-            [total.to(wide) for total in slice_sums(self.values, order)],
-            [total.to(wide) for total in slice_sums(self._weights, order)],
+            [total.to(wide) for total in slice_sums(self.values, ndim)],
+            [total.to(wide) for total in slice_sums(self._weights, ndim)],
             self.values.square().sum(axes).to(wide),
         )
 
     def searched(self, symmetric: bool, ordered: Sequence[int]) -> list[Tensor]:
-        """Per mode, the (..., d) positions of least squares."""
+        """Return each mode's (..., d) positions from the least-squares search."""
         borda = self.totals.orders(symmetric, ordered, self.values.dtype)
         cells = self.values, self._weights
         return searched_positions(*cells, self._space, symmetric, ordered, borda)
 
     def costs(self, positions: Sequence[Tensor]) -> list[Tensor]:
         """Per mode, the (..., d, d) loss of index i at position p, up to a constant per index."""
-        fitted, costs = (self.fit(positions) - self._centre) / self._scale, []
+        fitted = (self.fit(positions) - self._centre) / self._scale
+        costs = []
         for axis, own in enumerate(positions, -len(positions)):
             values, weights, theta = (
                 x.movedim(axis, -len(positions)).flatten(1 - len(positions))
@@ -70,8 +71,9 @@ class Batch:
         return costs
 
     def fit(self, placements: Sequence[Tensor], space: BlockSpace | None = None) -> Tensor:
-        """The fitted samples. Per mode: (..., d) positions, or a (..., d, d) soft permutation."""
-        space, totals = self._space if space is None else space, self.totals
+        """Return the fitted samples, given each mode's (..., d) positions or soft permutation."""
+        space = self._space if space is None else space
+        totals = self.totals
         fitted = [
             placed(m.fitted.to_dense(), at) for m, at in zip(space.modes, placements, strict=True)
         ]

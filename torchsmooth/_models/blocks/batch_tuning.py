@@ -28,7 +28,8 @@ _MOST_PARTS = 16  # 400,000 held-out cells tell apart errors of a ten-thousandth
 _STANDARD_ERRORS = 2.0  # by which a candidate must trail to be dropped
 _MOST_TERMS, _HIGHEST_DEGREE = 90, 8  # a block's solve is cubic in its terms
 _CELLS_PER_PARAMETER = 2  # with fewer, a fit follows the noise
-_FINER_STEPS = 2  # double a count, and so keep its block edges; coarser counts are all cheap
+# Two steps double a count, which keeps its block edges. Coarser counts are cheap, so all are tried.
+_FINER_STEPS = 2
 _PILOT_DEGREE = 2  # the lowest at which modes interact
 _LONGEST_SEARCHED = 512  # a search takes cubic time in a mode's size, for every sample
 _SOLVE_BYTES = 1 << 28  # for all the samples of a part
@@ -47,8 +48,10 @@ class _Part:
         def positions(batch: Batch) -> list[Tensor]:
             return sorted_positions(batch.totals, symmetric, ordered, y.dtype, True)
 
-        self._y, self._sorting = y, (symmetric, ordered)
-        self._held, blocks = held & ~y.isnan(), [1] * (y.ndim - 1)
+        self._y = y
+        self._sorting = (symmetric, ordered)
+        self._held = held & ~y.isnan()
+        blocks = [1] * (y.ndim - 1)
         self._batch = Batch(y, ~held, blocks, _PILOT_DEGREE)
         # Gaps add sampling error to the slices' means. The layer's own sort will not have it, and
         # it favours too many blocks. So the fold is imputed from the other cells for the sort.
@@ -61,12 +64,12 @@ class _Part:
 
     def errors(self, estimates: Tensor) -> Tensor:
         """Each sample's held-out sum of squares."""
-        misses = (estimates - self._y).where(self._held, 0.0)
-        return misses.flatten(1).to(widest_float(misses.device)).square().sum(1)
+        residuals = (estimates - self._y).where(self._held, 0.0)
+        return residuals.flatten(1).to(widest_float(residuals.device)).square().sum(1)
 
     @cached_property
     def _searched(self) -> list[Tensor]:
-        """One search serves all settings."""
+        """The positions from one least-squares search, which all settings share."""
         blocks = _pilot(self._batch.shape).blocks
         return Batch(self._y, ~self._held, blocks, _PILOT_DEGREE).searched(*self._sorting)
 
@@ -77,8 +80,11 @@ def _pilot(shape: Sequence[int]) -> Setting:
 
 class _Race:
     def __init__(self, y: Tensor, symmetric: bool, ordered: Sequence[int], seed: int) -> None:
-        self._y, self._sorting, self._seed = y, (symmetric, ordered), seed
-        self.shape, self.symmetric = tuple(y.shape[1:]), symmetric
+        self._y = y
+        self._sorting = (symmetric, ordered)
+        self._seed = seed
+        self.shape = tuple(y.shape[1:])
+        self.symmetric = symmetric
         shuffled = torch.randperm(len(y), generator=seeded_generator(seed, "samples"), device=CPU)
         count = min(len(y), math.ceil(y.numel() / _PART_CELLS))
         self._groups = shuffled.to(y.device).tensor_split(count)
@@ -89,7 +95,8 @@ class _Race:
         self._errors: dict[tuple[Setting, int], Tensor] = {}
 
     def allows(self, setting: Setting) -> bool:
-        sizes, degree = block_sizes(setting.blocks, self.shape), setting.degree
+        sizes = block_sizes(setting.blocks, self.shape)
+        degree = setting.degree
         parameters = math.prod(setting.blocks) * math.comb(degree + len(sizes), degree)
         return parameters == 1 or (
             parameters * _CELLS_PER_PARAMETER <= self._observed
@@ -98,7 +105,7 @@ class _Race:
         )
 
     def survivors(self, settings: Iterable[Setting], parts: int) -> list[Setting]:
-        """The best first, then those within chance of it by a paired test over the samples."""
+        """Return the best setting, then those tied with it in a paired test over the samples."""
         listed = list(dict.fromkeys(settings))
         errors = torch.stack([self._scored(setting, parts) for setting in listed])
         ranking = errors.sum(1).argsort(stable=True)
@@ -106,7 +113,7 @@ class _Race:
         return [listed[index] for index in ranking[gaps.mean(1) <= _chance(gaps)].tolist()]
 
     def finalists(self, settings: Iterable[Setting]) -> list[Setting]:
-        """The best first, then those that no number of samples could tell from it."""
+        """Return the best setting, then those still tied with it on the largest number of parts."""
         parts = self.first_parts
         alive = self.survivors(settings, parts)
         while len(alive) > 1 and parts < self._most_parts:
@@ -119,8 +126,11 @@ class _Race:
 
         It is 0 if that may be chance.
         """
-        values, seen = self._y.nan_to_num(), (~self._y.isnan()).to(self._y.dtype)
-        sums, counts, errors = values.sum(0), seen.sum(0), []
+        values = self._y.nan_to_num()
+        seen = (~self._y.isnan()).to(self._y.dtype)
+        sums = values.sum(0)
+        counts = seen.sum(0)
+        errors = []
         for index, part in self._parts.items():
             own = self._groups[index % len(self._groups)]
             others = counts - seen[own]
@@ -132,7 +142,7 @@ class _Race:
 
     @property
     def first_parts(self) -> int:
-        """Enough for a standard error, also where a part is one large sample."""
+        """The number of parts that gives a standard error, even if a part is one large sample."""
         return math.ceil(_FOLDS / len(self._groups[0]))
 
     def _scored(self, setting: Setting, parts: int) -> Tensor:
@@ -160,9 +170,10 @@ def _chance(differences: Tensor) -> Tensor:
 
 
 def best_setting(y: Tensor, symmetric: bool, ordered: Sequence[int], seed: int) -> Setting:
-    """For (n, *shape) samples in which NaN is missing or padding."""
+    """Return the best setting for (n, *shape) samples, in which NaN is missing or padding."""
     race = _Race(y, symmetric, ordered, seed)
-    best, pilot = _climbed(race, False), _pilot(race.shape)
+    best = _climbed(race, False)
+    pilot = _pilot(race.shape)
     free = [size for mode, size in enumerate(race.shape) if mode not in ordered]
     if 1 < max(free, default=0) <= _LONGEST_SEARCHED:
         rivals = [each for each in (best._replace(search=True), pilot) if race.allows(each)]
@@ -180,17 +191,19 @@ def best_setting(y: Tensor, symmetric: bool, ordered: Sequence[int], seed: int) 
 
 def _climbed(race: _Race, search: bool) -> Setting:
     tried = list(_even_settings(race, search))
-    best, previous = race.finalists(tried)[0], None
+    best = race.finalists(tried)[0]
+    previous = None
     while best != previous:
         near = [each for each in _neighbours(best, race.shape, race.symmetric) if race.allows(each)]
         new = [each for each in near if each not in tried]
         tried += new
-        best, previous = race.finalists([best, *new])[0], best
+        previous = best
+        best = race.finalists([best, *new])[0]
     return best
 
 
 def _even_settings(race: _Race, search: bool) -> Iterator[Setting]:
-    """For each degree, one count for all modes, which rises until that is clearly worse."""
+    """For each degree, raise one block count for all modes until that is clearly worse."""
     for degree in range(_HIGHEST_DEGREE + 1):
         climbed: list[Setting] = []
         for count in ladder(max(race.shape)):
@@ -204,7 +217,7 @@ def _even_settings(race: _Race, search: bool) -> Iterator[Setting]:
 
 
 def _neighbours(setting: Setting, shape: Sequence[int], symmetric: bool) -> Iterator[Setting]:
-    """One mode finer or coarser, at the same degree or at one that makes up for it.
+    """Yield settings with one mode finer or coarser, at the same degree or a compensating one.
 
     The error is not unimodal in a count, as block edges meet or miss the function's jumps.
     """

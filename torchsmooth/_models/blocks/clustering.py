@@ -33,12 +33,12 @@ def cluster(
 
 def _points(data: Grid, counts: Sequence[int], project: bool) -> list[Tensor]:
     """One point per slice: the slice itself, or its high-order spectral projection."""
-    order = len(data.shape)
-    bases: list[Tensor | None] = [None] * order
+    ndim = len(data.shape)
+    bases: list[Tensor | None] = [None] * ndim
     if project:
         bases = [spectrum(unfold(data.values, a))[1][:, :n] for a, n in enumerate(counts)]
     points = []
-    for mode in range(order):
+    for mode in range(ndim):
         rows = unfold(multiply(data.values, [*bases[:mode], None, *bases[mode + 1 :]]), mode)
         energies, vectors = spectrum(rows / data.totals.counts[mode].clamp(min=1)[:, None].to(rows))
         points.append((vectors * energies.sqrt())[:, : counts[mode] if project else None])
@@ -55,17 +55,17 @@ def _kmeans(given: Tensor, count: int, generator: torch.Generator) -> Tensor:
     def distances(centres: Tensor) -> Tensor:
         return torch.cdist(points.expand(runs, -1, -1), centres).square().round(decimals=9)
 
-    nearest, centres = (
-        points.new_full((runs, len(points)), 1e9),
-        points.new_zeros(runs, 0, points.shape[1]),
-    )
+    nearest = points.new_full((runs, len(points)), 1e9)
+    centres = points.new_zeros(runs, 0, points.shape[1])
     for _ in range(count):
         new = points[torch.multinomial(nearest + 1e-12, 1, generator=generator)]
-        nearest, centres = nearest.minimum(distances(new)[..., 0]), torch.cat([centres, new], 1)
+        nearest = nearest.minimum(distances(new)[..., 0])
+        centres = torch.cat([centres, new], 1)
     for _ in range(_LLOYD_ROUNDS):
         nearest, groups = distances(centres).min(2)
         members = _one_hot(groups, count, points.dtype).mT
-        sizes, old = members.sum(2, keepdim=True), centres
+        sizes = members.sum(2, keepdim=True)
+        old = centres
         centres = torch.where(sizes > 0, members @ points / sizes, old)
         if torch.equal(centres, old):
             break

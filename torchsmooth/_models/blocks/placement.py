@@ -14,7 +14,7 @@ from torchsmooth._core.scores import Totals, invert
 
 
 def own_indices(totals: Totals, symmetric: bool) -> list[Tensor]:
-    """Per mode, (..., d): False for padding, which is all after the last observed slice."""
+    """Return a (..., d) mask per mode that is False for padding, after the last observed slice."""
     counts = totals.counts
     if symmetric:
         counts = [torch.stack([*counts]).sum(0)] * len(counts)
@@ -44,7 +44,7 @@ def sorting_scores(scores: Tensor, own: Tensor, temperature: float) -> Tensor:
 
 
 def placing_scores(costs: Tensor, temperature: float) -> Tensor:
-    """Log scores from (..., d, d) costs. For slices on a line, they are `sorting_scores`."""
+    """Return log scores for (..., d, d) costs. For collinear slices they equal `sorting_scores`."""
     costs = costs - costs.mean(-1, keepdim=True)
     costs = costs - costs.mean(-2, keepdim=True)
     return -costs * (costs.square().mean((-2, -1), keepdim=True) + 1e-12).rsqrt() / temperature
@@ -57,7 +57,7 @@ def spread_plan(plan: Tensor, own: Tensor) -> Tensor:
 
 
 def standardised(x: Tensor, own: Tensor) -> Tensor:
-    """Along the last axis, over the own indices; 0 at the others."""
+    """Standardise along the last axis over the `own` indices, and set the others to 0."""
     count = own.sum(-1, keepdim=True).clamp(min=1)
     centred = (x - (x * own).sum(-1, keepdim=True) / count) * own
     return centred * (centred.square().sum(-1, keepdim=True) / count + 1e-12).rsqrt()
@@ -65,5 +65,6 @@ def standardised(x: Tensor, own: Tensor) -> Tensor:
 
 def _spread(ranks: Tensor, own: Tensor) -> Tensor:
     """The position that holds the quantile (rank + 1/2) / n."""
-    size, count = own.shape[-1], own.sum(-1, keepdim=True).clamp(min=1)
+    size = own.shape[-1]
+    count = own.sum(-1, keepdim=True).clamp(min=1)
     return ((2 * ranks + 1) * size // (2 * count)).clamp(0, size - 1)

@@ -1,4 +1,4 @@
-"""Borda count, and soft least squares from Borda's orders and from seriation, for `denoise`.
+"""Borda count, and soft least squares from Borda's orderings and from seriation, for `denoise`.
 
 Each is a mean over a few settings, weighted by their generalised cross-validation scores.
 """
@@ -30,9 +30,12 @@ from torchsmooth._sources.sparse import listed_if_thin
 
 _FACTOR_BYTES = 1 << 27  # soft permutations need dense factors, which must stay small
 _LONGEST_SOFT_MODE = 320  # Sinkhorn takes cubic time
-_TEMPERATURE = 30.0  # of the settings' weights, in cells' errors; Akaike's 2 is too decisive
+# The temperature of the settings' weights, in units of one cell's error. Akaike's value of 2
+# concentrates them too much.
+_TEMPERATURE = 30.0
 _SLIGHT_SHARE = 0.05
-# In cells' errors per index: what a search takes out of pure noise, and what rules Borda out.
+# These are gains in squared error per index, in units of one cell's error. A search gains the first
+# on pure noise, and the second rules out Borda's orderings.
 _CHANCE_GAIN, _CLEAR_GAIN = 0.5, 4.0
 _COOLING = Cooling(10, 10.0)  # Slices of unequal weight need more rounds to find their places.
 _MARGINS = 0.05  # A soft permutation's sums are brought this near to 1.
@@ -85,11 +88,13 @@ class _Blocks(Recipe):
         return self.models(folds, wanted, orders)
 
     def improved(self, split: Split, models: Models) -> Entry | None:
-        """Search for orders and settings."""
+        """Search for orderings and settings."""
         if self.is_tuned:
             return None
         # The score needs no held-out cells, and complete data is by far the quickest to score.
-        task, whole, train = self.task, listed_if_thin(split.whole).cached(), split.train
+        task = self.task
+        whole = listed_if_thin(split.whole).cached()
+        train = split.train
         if self.search_setting is None:
             best = next(iter(self._shortlist(whole, _borda(whole, task))))
             recipe = _Blocks(task, self.spaces, {"borda": _Variant("borda", {best: 1.0})})
@@ -117,7 +122,7 @@ class _Blocks(Recipe):
         wanted: Collection[str],
         orders: Mapping[str, Sequence[Orders]],
     ) -> list[Models]:
-        """For each fold. `orders` has, by the name of the start, the orders of each."""
+        """Return each fold's models. `orders` maps the name of a start to each fold's orderings."""
         models: list[Models] = [{} for _ in folds]
         for name in wanted:
             variant = self.variants[name]
@@ -164,16 +169,18 @@ class _Blocks(Recipe):
     def _better_orders(
         self, data: Resident, trials: Sequence[Setting], start: Orders
     ) -> _Found | None:
-        """Orders that beat Borda's by more than a search gains by chance, if it finds any.
+        """Return orderings that beat Borda's by more than a search gains by chance, or None.
 
-        One polynomial pins the order down best where it fits, and blocks fit more often.
+        A single polynomial determines the ordering best where it fits, but blocks fit more often.
         """
 
         def score(setting: Setting, loss: float) -> float:
             return loss / max(1 - parameters(setting) * data.copies / data.count, 1e-3) ** 2
 
         by_means = _borda(data, self.task)
-        starts, scores, borda_scores = [start, by_means], [], []
+        starts = [start, by_means]
+        scores = []
+        borda_scores = []
         for setting in trials[: self.task.effort.settings]:
             (found,) = self._seriated([data], setting, starts)
             starts = [found.orders]
@@ -205,7 +212,10 @@ class _Blocks(Recipe):
     def _samples(
         self, folds: Sequence[Resident], setting: Setting, longest: int, orders: Sequence[Orders]
     ) -> Iterator[tuple[Samples, list[Tensor]]]:
-        """Batches of folds, and the placements for their `orders`. Longer modes keep those."""
+        """Yield batches of folds, and the placements for their `orders`.
+
+        Modes with more than `longest` indices keep those orderings.
+        """
         grids = [data for data in folds if isinstance(data, Grid)]
         long = [mode for mode, size in enumerate(grids[0].shape) if size > longest]
         tied = tied_modes(grids[0].shape, self.task.symmetric, [*self.task.positions, *long])
@@ -228,11 +238,12 @@ class _Blocks(Recipe):
         starts: Sequence[Orders],
         is_new: bool = True,
     ) -> list[_Arrangement]:
-        """Each fold's best descent from these orders; with none, from the spectral ones.
+        """Return each fold's best descent from the `starts`, by default from spectral ones.
 
         Unless the search `is_new`, the one start needs only local changes.
         """
-        found, by_means = [], [_borda(data, self.task) for data in folds]
+        found = []
+        by_means = [_borda(data, self.task) for data in folds]
         for samples, borda in self._samples(folds, setting, _longest_searched(folds[0]), by_means):
             first = joined(*map(samples.positions, starts))
             state = searched(samples, borda, first or None) if is_new else samples.fit(first)
@@ -246,7 +257,7 @@ class _Blocks(Recipe):
 
 
 def start(split: Split, task: Task) -> Entry:
-    """Usual settings, with Borda's orders and with seriation's. A sample stands for a file."""
+    """Fit default settings with Borda's and with spectral orderings. Streamed data is sampled."""
     data = listed_if_thin(split.train.sketch if split.train.is_streamed else split.train)
     central = central_setting(data)
     recipe = _Blocks(task, Spaces(data.dtype, data.device), {}, is_tuned=False)
@@ -263,12 +274,12 @@ def start(split: Split, task: Task) -> Entry:
 
 
 def borda_layout(data: Resident, task: Task) -> Layout:
-    """For when no block-wise fit was worth making."""
+    """Return Borda's orderings with default blocks, for a blend that has no block-wise fit."""
     return Layout(tuple(_borda(data, task)), *central_setting(data))
 
 
 def _longest_searched(data: Resident) -> int:
-    """A search compares every index with every position, which must not outgrow the cells."""
+    """Return the longest mode to search, so that its (d, d) costs do not outgrow the data."""
     return min(LONGEST_MODE, max(_LONGEST_SOFT_MODE, math.isqrt(round(data.count))))
 
 

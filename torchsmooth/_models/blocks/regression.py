@@ -1,4 +1,4 @@
-"""Block-wise polynomial regression for given orders: the step that all smooth fits share."""
+"""Block-wise polynomial regression for given orderings: the step that all smooth fits share."""
 
 import math
 from collections.abc import Sequence
@@ -29,9 +29,6 @@ class Regression:
     def standard_term(self) -> Tucker:
         dtype = self.space.modes[0].fitted.values.dtype
         return Tucker(self.space.to_core(self.coefficients.to(dtype)), tuple(self.factors))
-
-    def tensor(self) -> Tensor:
-        return self.standard_term().to_tensor()
 
     def term(self, source: Source) -> Tucker:
         """The fit in the data's own unit."""

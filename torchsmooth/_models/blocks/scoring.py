@@ -25,7 +25,7 @@ class Setting(NamedTuple):
 
 
 class Fold(NamedTuple):
-    """Cells to fit, the orders found from them, and cells to test on."""
+    """Cells to fit, the orderings found from them, and cells to test on."""
 
     train: Source
     orders: Sequence[Tensor]
@@ -33,7 +33,7 @@ class Fold(NamedTuple):
 
 
 class Scorer:
-    """Without cells to test on, the errors are those of generalised cross-validation."""
+    """Scores settings on held-out cells, or by generalised cross-validation if there are none."""
 
     def __init__(
         self,
@@ -42,7 +42,9 @@ class Scorer:
         on_step: Callable[[], object] = lambda: None,
         spaces: Spaces | None = None,
     ) -> None:
-        self.source, self._copies, self._on_step = folds[0].train, copies, on_step
+        self.source = folds[0].train
+        self._copies = copies
+        self._on_step = on_step
         self.errors: dict[Setting, list[float]] = {}  # per fold, in standardised units
         self._spaces = spaces or Spaces(self.source.dtype, self.source.device)
         self.passes = 0
@@ -57,12 +59,12 @@ class Scorer:
         return sum(error * count for error, count in pairs) / sum(self._counts)
 
     def ranked(self) -> list[Setting]:
-        """Best first. Errors that differ only by rounding go to the simpler setting."""
+        """Return the settings, best first. A tie within rounding goes to the simpler setting."""
         least = min(map(self.mean, self.errors)) + self._rounding
         return sorted(self.errors, key=lambda s: (max(self.mean(s), least), parameters(s)))
 
     def score(self, sizes: Sizes, degrees: Sequence[int]) -> None:
-        """One pass over the cells serves all degrees."""
+        """Score these block sizes at all the degrees, in one pass over the cells."""
         if not (degrees := [d for d in degrees if Setting(sizes, d) not in self.errors]):
             return
         errors = self._errors(self._spaces(sizes, max(degrees)), degrees)
@@ -73,7 +75,7 @@ class Scorer:
         self._on_step()
 
     def _errors(self, space: BlockSpace, degrees: Sequence[int]) -> Tensor:
-        """(degrees, folds)."""
+        """Return the (degrees, folds) mean squared errors."""
         cells = self._cells
         train = slice(len(self._counts))
         test = slice(-len(self._counts), None)
@@ -134,7 +136,7 @@ class _Cells:
             self._stacked = [torch.stack(part) for part in zip(*pairs, strict=True)]
 
     def equations(self, space: BlockSpace) -> tuple[Tensor, Tensor | None]:
-        """`normal_equations`, with that leading axis."""
+        """Return `normal_equations` for all sources, stacked along the leading axis."""
         positions = self._positions
         if self._stacked and factor_bytes(space.sizes, space.degree) <= _STACKED_FACTOR_BYTES:
             values, weights = (

@@ -22,7 +22,7 @@ from torchsmooth._models.family import Layout, Task
 _LONGEST_MODE = 600  # guessing at a path takes cubic time
 _LANDMARKS = 128  # slices through which an estimate's path is sought
 _COMPARED_CELLS = 1 << 19  # of an estimate, which has no noise to average out
-_SMOOTHER = 0.1  # in log likelihood per number; a smaller gain may only follow the noise
+_SMOOTHER = 0.1  # in log likelihood per value; a smaller gain may only follow the noise
 _ROUNDING = 8  # units in the last place; slices that differ by less are equal, and have no order
 
 
@@ -32,7 +32,8 @@ def smoother_order(rows: Tensor, order: Tensor) -> Tensor | None:
         return None
     # Without this scale, the squares might overflow.
     largest = torch.linalg.vector_norm(rows, math.inf) + torch.finfo(rows.dtype).tiny
-    points, order = principal_points(rows, largest), order.cpu()
+    points = principal_points(rows, largest)
+    order = order.cpu()
     if points.abs().max() < _ROUNDING * torch.finfo(rows.dtype).eps * rows.shape[1] ** 0.5:
         return None
     paths = Paths(points)
@@ -57,8 +58,9 @@ def _by_landmarks(rows: Tensor, order: Tensor) -> Tensor | None:
 
 
 def blocks_along(path: Tensor, order: Tensor, sizes: Sequence[int], is_free: bool) -> list[Tensor]:
-    """The same blocks in the path's sequence, each turned its way, or if `is_free` sorted by it."""
-    places, blocks = invert(path), order.cpu().split(list(sizes))
+    """Arrange and turn the blocks to follow the path. If `is_free`, also sort each one by it."""
+    places = invert(path)
+    blocks = order.cpu().split(list(sizes))
     turned = [b[places[b].argsort()] if is_free else rising(b, path) for b in blocks]
     middles = torch.stack([places[block].double().mean() for block in blocks])
     return [turned[n].to(order.device) for n in middles.argsort(stable=True).tolist()]
@@ -67,8 +69,9 @@ def blocks_along(path: Tensor, order: Tensor, sizes: Sequence[int], is_free: boo
 def straightened(
     layout: Layout, estimate: Surface | None, task: Task
 ) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
-    """The orders and groups for an estimate that depends on no order, and so may have any."""
-    orders, groups = [], []
+    """Return smooth orderings and their groups, for an estimate whose values depend on neither."""
+    orders = []
+    groups = []
     for mode in range(1 if task.symmetric else len(layout.orders)):
         order = layout.orders[mode]
         if estimate is not None and mode not in task.positions and len(order) <= _LONGEST_MODE:

@@ -12,12 +12,14 @@ from torchsmooth._inputs.entries import is_compact
 from torchsmooth._models.blocks.scoring import Scorer, Setting, parameters
 from torchsmooth._sources.source import Source
 
-# Terms per block, whose solve is cubic in them. At order 3 these allow degrees 6 and 3.
+# Terms per block, whose solve is cubic in them. With three modes these allow degrees 6 and 3.
 _MOST_TERMS, _MOST_SPARSE_TERMS = 90, 21
-_RIGID_TERMS = 36  # degree 7 for a matrix, and 4 at order 3
+_RIGID_TERMS = 36  # degree 7 for a matrix, and 4 with three modes
 _HIGHEST_DEGREE = 8  # beyond it, more blocks do the same job more stably
-_MOST_PASSES = 20  # over the cells, of some 200 launches each; more gained little on real tensors
-# Rungs of the ladder per move, in each sweep over the modes. Long moves cross shallow minima.
+# A pass over the cells takes some 200 kernel launches. More passes gained little on real tensors.
+_MOST_PASSES = 20
+# These are the steps along `ladder` per move, in each sweep over the modes. Long moves cross
+# shallow minima.
 _STRIDES = (4, 2, 1, 1, 1)
 _RUNNER_UP_STRIDES = (1, 1)
 _DEGREES_BELOW, _DEGREES_ABOVE = 2, 1  # how far from the best degree a move looks
@@ -30,7 +32,7 @@ def central_blocks(shape: Sequence[int]) -> int:
 
 
 def central_setting(data: Source, sizes: Sizes | None = None, degree: int | None = None) -> Setting:
-    """A setting in which to look for orders, before the best one is known."""
+    """A setting in which to look for orderings, before the best one is known."""
     degree = 2 if degree is None else degree
     for count in range(central_blocks(data.shape), 0, -1):
         setting = Setting(sizes or _sizes(data.shape, [count] * len(data.shape)), degree)
@@ -41,9 +43,10 @@ def central_setting(data: Source, sizes: Sizes | None = None, degree: int | None
 
 def rigid_setting(data: Source) -> Setting:
     """One block, of as high a degree as is cheap and well determined."""
-    order, most = len(data.shape), min(_RIGID_TERMS, data.count / 20)
-    degree = max(d for d in range(_HIGHEST_DEGREE) if not d or math.comb(d + order, d) <= most)
-    return Setting(_sizes(data.shape, [1] * order), degree)
+    ndim = len(data.shape)
+    most = min(_RIGID_TERMS, data.count / 20)
+    degree = max(d for d in range(_HIGHEST_DEGREE) if not d or math.comb(d + ndim, d) <= most)
+    return Setting(_sizes(data.shape, [1] * ndim), degree)
 
 
 def explore(
@@ -55,22 +58,24 @@ def explore(
     degree are refined too, which pays where several degrees are averaged.
     """
     source = scorer.source
-    shape, order = source.shape, len(source.shape)
+    shape = source.shape
+    ndim = len(source.shape)
     # On a list of cells each term costs every cell a product; on a dense tensor, next to nothing.
     most = _MOST_TERMS if is_compact(shape, source.stored, math.inf) else _MOST_SPARSE_TERMS
-    degrees = [d for d in range(_HIGHEST_DEGREE + 1) if math.comb(d + order, d) <= most]
+    degrees = [d for d in range(_HIGHEST_DEGREE + 1) if math.comb(d + ndim, d) <= most]
     degrees = degrees if degree is None else [degree]
 
     last_pass = scorer.passes + _MOST_PASSES
-    simplest = sizes or _sizes(shape, [1] * order)
+    simplest = sizes or _sizes(shape, [1] * ndim)
     scorer.score(simplest, _allowed(source, simplest, degrees) or degrees[:1])
     if sizes is not None:
         return
 
-    # First one count for all modes: up to the theory's, then on while a degree gains.
+    # First try equal counts in all modes: up to the theory's count, and beyond while a degree
+    # gains.
     alive = degrees
     for count in ladder(max(shape), 1 if alike else 2)[1:]:
-        sizes = _sizes(shape, [count] * order)
+        sizes = _sizes(shape, [count] * ndim)
         alive = _allowed(source, sizes, alive, degree)
         scorer.score(sizes, alive)
         best = scorer.ranked()[0]
@@ -148,7 +153,7 @@ def ladder(size: int, stride: int = 1) -> list[int]:
 
 
 def _moved(sizes: Sizes, mode: int, rungs: int) -> Sizes:
-    """With one mode's count of blocks so many rungs up its ladder, or as far as that goes."""
+    """Move one mode's block count `rungs` steps along `ladder`, or as far as that goes."""
     size = sum(sizes[mode])
     counts = ladder(size)
     rung = bisect.bisect_left(counts, len(sizes[mode])) + rungs

@@ -14,7 +14,7 @@ _PROPAGATIONS = 2  # Each round of a fit carries on from the last one's result.
 
 
 class Design:
-    """A grid's weights are taken as s^2, a product of one factor per slice, times a rest."""
+    """A grid's weights are taken as s^2, a product of one factor per slice, times a remainder."""
 
     def __init__(self, data: Grid, is_symmetric: bool, fitted: Grid | None = None) -> None:
         """`fitted` has the values to fit, if they are not `data`'s, and the same weights."""
@@ -35,16 +35,17 @@ class Design:
                 self.missing_fibres[mode] = missing
 
     def precisions(self, batch: Batch) -> Tensor:
-        """s^2"""
+        """Return s^2 at the batch's cells."""
         return at_cells(self._precisions, batch.indices)
 
     def equivalent_noise(self, prior: Tensor, noise: float, start: float) -> Tensor:
-        """The t for which a complete grid with the noise t / s^2 would say as much as the data.
+        """Return the t for which a complete grid with noise t / s^2 is as informative as the data.
 
         By expectation propagation with one cavity variance q (Opper and Winther, 2005):
         1 / (t + q) is the mean over all cells of 1 / (q + the cell's own noise).
         """
-        t, own = prior.new_full((), start), self._spreads * noise
+        t = prior.new_full((), start)
+        own = self._spreads * noise
         for _ in range(_PROPAGATIONS):
             leverage = (prior / (prior + t)).sum().div_(math.prod(self.data.shape))
             cavity = t * leverage / (1 - leverage).clamp(min=1e-3)

@@ -30,7 +30,8 @@ class Covariance(NamedTuple):
         wide = features.to(widest_float(features.device))
         # eigh would raise on an overflow, which then shows in the columns and stops the fit.
         energies, rotation = eigen((wide.mT @ wide).nan_to_num_(0, 0, 0).neg_())
-        columns, energies = wide @ rotation, energies.neg_().clamp_(min=0)
+        columns = wide @ rotation
+        energies = energies.neg_().clamp_(min=0)
         return cls(columns.to(own), energies.to(own), rotation.to(own), own)
 
     @property
@@ -39,7 +40,7 @@ class Covariance(NamedTuple):
         return pad(self.energies, (0, 1)) + self.own
 
     def bases(self, sizes: Sequence[int]) -> list[Eigenbasis]:
-        """One for each mode, which has so many indices before its padding."""
+        """Return an eigenbasis for each mode. `sizes` are the modes' lengths without padding."""
         bases = []
         for size, columns, values in zip(sizes, self.columns, self.eigenvalues, strict=True):
             width = min(size, columns.shape[1])
@@ -48,12 +49,16 @@ class Covariance(NamedTuple):
         return bases
 
     def gradients(self, summaries: Tensor, variances: Tensor, sizes: Tensor) -> list[Tensor]:
-        """In F and in `own`, for (modes, d, columns) summaries and (modes, 1, columns) L."""
+        """Return the gradients in F and in `own`.
+
+        The summaries are (modes, d, columns), and the `variances` L are (modes, 1, columns).
+        """
         white = (variances * self.own[..., None]).add_(1)
         inverse = white.addcmul(variances, self.energies[..., None]).reciprocal_()
         inside = (self.columns.mT @ summaries).mul_(inverse)
         solved = summaries.baddbmm(self.columns, inside * variances, alpha=-1).div_(white)
-        scaled, traces = solved * variances, (inverse * variances).sum(2)
+        scaled = solved * variances
+        traces = (inverse * variances).sum(2)
         in_columns = (scaled @ inside.mT).addcmul_(self.columns, traces[:, None], value=-1)
         outside = (sizes - traces.shape[1]) * (variances / white).sum((1, 2))
         in_own = (scaled.mul_(solved).sum((1, 2)) - traces.sum(1) - outside) / 2

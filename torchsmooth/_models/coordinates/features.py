@@ -3,8 +3,8 @@
     link(mean[i, j, k]) = sum_r g_r(x_i) h_r(y_j) l_r(z_k) + g(x_i) + h(y_j) + l(z_k)
 
 Each function is linear plus random Fourier features, which stand in for a Gaussian process. The
-coordinates have Gaussian posteriors that climb the evidence bound. Their spread keeps an index
-with few cells from being fitted to its noise.
+coordinates have Gaussian posteriors that maximise the evidence lower bound. Their spread keeps an
+index with few cells from being fitted to its noise.
 """
 
 import math
@@ -33,11 +33,13 @@ _POSITION_WAVES = 16  # cosines along an ordered mode
 # Adam's steps and rate: to enter the race, for a full fit, and from a fit to most of the cells.
 _TRIAL, _FULL, _FURTHER = (100, 0.08), (400, 0.06), (150, 0.03)
 _MOMENTUM = 0.9
-_WARM_UP = 0.3  # of the steps, over which the prior is phased in; at once it would erase the start
-_START_SIZE, _START_LOG_SPREAD = 0.3, -1.5
+# The prior is phased in over this share of the steps. At full strength it would erase the start.
+_WARM_UP = 0.3
+_START_SIZE = 0.3
+_START_LOG_SPREAD = -1.5
 _BATCH, _BATCHES = 1 << 13, 32  # entries per step: at least so many, and this part of all
 _MOST_ENTRIES = 1 << 21  # the steps cannot pass over more often enough to gain from them
-_BENT_SHARE = 0.05  # of the cells, from which a link is worth a fit of its own
+_NONLINEAR_SHARE = 0.05  # of the cells, from which a link is worth a fit of its own
 _EXACT_CELLS = 1 << 12  # beyond this, float32 is twice as fast, and its rounding is far below noise
 
 Parameters = dict[str, Tensor]
@@ -49,7 +51,7 @@ class _Features(Recipe):
     is_trial: bool
 
     def improved(self, split: Split, models: Models) -> Entry | None:
-        """It starts afresh, since the trial's haste has switched coordinates off for good."""
+        """Fit in full from a fresh start, since the trial switches coordinates off for good."""
         recipe = _Features(self.task, is_trial=False)
         return (recipe, recipe.fit(split.train, (), {})) if self.is_trial else None
 
@@ -63,28 +65,30 @@ class _Features(Recipe):
 
 
 def start(split: Split, task: Task) -> Entry | None:
-    """It is used where the kernels cannot take the cells or the link, or have too few."""
+    """Start if the Gaussian process cannot handle the cells or the link, or has too few cells."""
     data = split.train
     is_thin = not is_compact(data.shape, data.count, math.inf)
-    is_needed = not data.is_grid or is_thin or _link_bends(data, task)
+    is_needed = not data.is_grid or is_thin or _link_is_nonlinear(data, task)
     if not (is_needed and data.totals.variance > 0):
         return None
     recipe = _Features(task, is_trial=True)
     return recipe, recipe.fit(data, (), {})
 
 
-def _link_bends(data: Resident, task: Task) -> bool:
-    """Whether many values lie where the link is far from a straight line."""
+def _link_is_nonlinear(data: Resident, task: Task) -> bool:
+    """Whether many values lie where the link is far from linear."""
     if task.link == "identity":
         return False
     _, values, weights = data.overview
-    is_bent = LINKS[task.link].variance(data.unit.restore(values)) < 0.5
-    return float((weights * is_bent).sum() / weights.sum()) > _BENT_SHARE
+    is_nonlinear = LINKS[task.link].variance(data.unit.restore(values)) < 0.5
+    return float((weights * is_nonlinear).sum() / weights.sum()) > _NONLINEAR_SHARE
 
 
 class _Fit:
     def __init__(self, data: Resident, task: Task) -> None:
-        self._data, self._task, self._link = data, task, LINKS[task.link]
+        self._data = data
+        self._task = task
+        self._link = LINKS[task.link]
         self._sizes = data.shape[:1] if task.symmetric else data.shape
         self._like = torch.empty(
             0,
@@ -98,7 +102,8 @@ class _Fit:
         for mode, known in task.covariates.items():
             self._positions.setdefault(mode, _leading(known.to(self._like)))
         # A link needs the values in their own unit, and the identity has them at variance 1.
-        mean, deviation = float(data.totals.mean), math.sqrt(float(data.totals.variance)) or 1.0
+        mean = float(data.totals.mean)
+        deviation = math.sqrt(float(data.totals.variance)) or 1.0
         is_linear = task.link == "identity"
         self._scale = 1 / deviation if is_linear else data.unit.scale
         self._shift = -mean / deviation if is_linear else data.unit.centre
@@ -111,10 +116,12 @@ class _Fit:
         steps = round(steps * self._task.effort.steps)
         start = {name: x.to(self._like) for name, x in (known or self._start()).items()}
         priors = {name: 1.0 for name in start if name.startswith(("weights", "drift"))}
-        ascent, batches = Ascent([start], priors, rate, steps, _MOMENTUM), self._batches()
+        ascent = Ascent([start], priors, rate, steps, _MOMENTUM)
+        batches = self._batches()
         for step in range(steps):
             (parameters,) = ascent.current()
-            points, spreads = parameters["points"], parameters["log spreads"].exp()
+            points = parameters["points"]
+            spreads = parameters["log spreads"].exp()
             factors = self._factors(parameters, points.addcmul(spreads, self._draw(points.shape)))
             with torch.no_grad():
                 gradients = batches(step, [factor.detach() for factor in factors])
@@ -125,7 +132,8 @@ class _Fit:
         return replace(self._model(*ascent.result()), converged=ascent.stayed_finite)
 
     def _model(self, parameters: Parameters) -> Model:
-        data, is_linear = self._data, self._task.link == "identity"
+        data = self._data
+        is_linear = self._task.link == "identity"
         spreads = parameters["log spreads"].exp()
         factors = self._factors(parameters, parameters["points"], spreads)
         term = CP(tuple(factor.to(data.dtype) for factor in factors))
@@ -147,7 +155,9 @@ class _Fit:
         )
 
     def _start(self) -> Parameters:
-        modes, indices, width = len(self._sizes), sum(self._sizes), _COMPONENTS + 1
+        modes = len(self._sizes)
+        indices = sum(self._sizes)
+        width = _COMPONENTS + 1
         weights = self._draw((modes, _COORDINATES + _WAVES, width)) * _START_SIZE
         weights[:, :_COORDINATES].diagonal(dim1=1, dim2=2).add_(0.7 * math.sqrt(_COORDINATES))
         offsets = self._like.new_zeros(modes, width)
@@ -165,11 +175,13 @@ class _Fit:
     def _factors(
         self, parameters: Parameters, points: Tensor, spreads: Tensor | None = None
     ) -> list[Tensor]:
-        """Of a CP term: the products' components, then one additive component per mode.
+        """Return CP factors: the products' components, then one additive component per mode.
 
-        Given the points' `spreads`, their means over the posterior, in which fast waves fade.
+        Given the points' `spreads`, return the factors' posterior means, which damp high
+        frequencies.
         """
-        outputs, order = [], len(self._data.shape)
+        outputs = []
+        ndim = len(self._data.shape)
         per_mode = (parameters[name] for name in ("relevances", "weights", "offsets"))
         for mode, (own, logs, weights, offsets) in enumerate(
             zip(points.split(self._sizes), *per_mode, strict=True)
@@ -184,10 +196,10 @@ class _Fit:
                 output = output.addmm(self._positions[mode], parameters["drift"][mode])
             outputs.append(output)
         factors = []
-        for mode in range(order):
+        for mode in range(ndim):
             products, additive = outputs[mode % len(outputs)].split([_COMPONENTS, 1], 1)
             products = products if mode else products * parameters["signs"]
-            additive = torch.nn.functional.pad(additive, (mode, order - 1 - mode), value=1.0)
+            additive = torch.nn.functional.pad(additive, (mode, ndim - 1 - mode), value=1.0)
             factors.append(torch.cat([products, additive], 1))
         return factors
 
@@ -195,7 +207,8 @@ class _Fit:
         """A function from a step and the factors to the log likelihood's gradient in them."""
         data = self._data
         if isinstance(data, Grid) and data.is_one_tile:
-            values, weights = self._own(data.values), data.cell_weights.to(self._like)
+            values = self._own(data.values)
+            weights = data.cell_weights.to(self._like)
 
             def on_grid(step: int, factors: Sequence[Tensor]) -> list[Tensor]:
                 slopes = self._slopes(CP(tuple(factors)).to_tensor(), values, weights, 1.0)
@@ -224,7 +237,7 @@ class _Fit:
         return (values * self._scale + self._shift).to(self._like)
 
     def _slopes(self, sums: Tensor, values: Tensor, weights: Tensor, stretch: float) -> Tensor:
-        """Under every link, the log likelihood's slope is the residual over the dispersion."""
+        """Return the log likelihood's slopes. Under every link they are residual / dispersion."""
         means = self._link.inverse(sums)
         residuals = values - means
         slopes = residuals * weights
@@ -243,6 +256,6 @@ def _leading(covariates: Tensor) -> Tensor:
 
 
 def _cosines(positions: Tensor) -> Tensor:
-    """Faster waves are smaller, so that one prior on their weights favours smooth curves."""
+    """Return cosines that shrink with frequency, so that one prior favours smooth curves."""
     numbers = torch.arange(1, _POSITION_WAVES + 1, device=positions.device)
     return (positions[:, None] / positions[-1].clamp(min=1) * numbers * math.pi).cos() / numbers

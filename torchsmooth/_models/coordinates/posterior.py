@@ -32,8 +32,8 @@ from torchsmooth._models.subspaces import core_cells, shrunk_to
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import PerCell
 
-# The most steps of conjugate gradients, and their tolerance: within a round, for a fit that only
-# predicts held-out cells, and at the end.
+# Each pair is the most steps of conjugate gradients and their tolerance. They apply within a round,
+# to a fit that only predicts held-out cells, and to the final fit.
 ROUGH_SOLVE, HELD_OUT_SOLVE, FULL_SOLVE = (10, 4e-3), (100, 3e-4), (200, 3e-5)
 _NEGLIGIBLE = 0.3  # the squared error that a dropped eigenvector may add, in cells' noise
 # A summary's strongest columns say nearly all about its mode's covariance. Short modes get more,
@@ -60,7 +60,7 @@ class Summaries(NamedTuple):
 
 
 class Posterior:
-    """`noise.equivalent` need only be a guess.
+    """The posterior for given eigenbases. `noise.equivalent` need only be a guess.
 
     An eigenvector is dropped if it would lower the mean squared error by less than the share
     `negligible` of the noise variance.
@@ -69,7 +69,8 @@ class Posterior:
     def __init__(
         self, design: Design, bases: Sequence[Eigenbasis], noise: Noise, negligible: float = 0.0
     ) -> None:
-        self._design, self._data = design, design.data
+        self._design = design
+        self._data = design.data
         least = _NEGLIGIBLE + negligible * design.count
         ranks = _ranks(bases, self._data.shape, noise.equivalent, least, core_cells(self._data))
         bases, ranks = self._data.agreed((bases, ranks))
@@ -89,7 +90,7 @@ class Posterior:
     def mean(self, start: Sequence[Term], steps: int, tolerance: float) -> tuple[Tucker, bool]:
         """The posterior mean, and whether it is within `tolerance` of its own squared error.
 
-        With no `steps` it takes one of the preconditioner's alone, which needs a single pass.
+        If `steps` is 0, it takes one preconditioned step, which needs a single pass.
         """
         ridge = self.noise.variance / self._prior
 
@@ -118,9 +119,10 @@ class Posterior:
         return core.mul_(1 - (1 - self._shrinkage) ** 8)  # they may have had another prior
 
     def summaries(self, start: Sequence[Term], modes: int, solves: bool) -> Summaries:
-        """If not `solves`, in a single pass, which also takes the mean one step further.
+        """Return the summaries of the first `modes` modes.
 
-        That step is as good as a solve where the gaps are scattered and the cells many.
+        Unless it `solves` for the mean, this takes a single pass, which also moves the mean one
+        step. That step is as good as a solve where the gaps are scattered and the cells many.
         """
         mean = self.mean(start, *ROUGH_SOLVE)[0] if solves else self._term(self._start(start))
         gain = self.noise.equivalent / self.noise.variance
@@ -143,7 +145,9 @@ class Posterior:
             leading = self._rotated(x, mode)[tuple(map(slice, ranks[mode]))]
             rows.append(unfold(leading, mode) / self._design.scales[mode][:, None])
         (total,) = self._data.added([squares])
-        return Summaries(mean, rows, ranks, self._data.agreed(float(total) / self._spare))
+        return Summaries(
+            mean, rows, ranks, self._data.agreed(float(total) / self._residual_freedom)
+        )
 
     def _leading_factors(self, ranks: Sequence[int], but: int) -> list[Tensor | None]:
         pairs = enumerate(zip(self._factors, ranks, strict=True))
@@ -158,23 +162,24 @@ class Posterior:
         return [*others[:mode], size, *others[mode:]]
 
     @property
-    def _spare(self) -> float:
+    def _residual_freedom(self) -> float:
         """The residuals' degrees of freedom."""
         return max(self._design.count - self.freedom, self._design.count / 50)
 
     def without_noise(self, mean: Tucker) -> Tucker:
-        """Less the part of the prior that is white, which no data can tell from noise."""
+        """Remove the prior's white part from the mean, since no data can tell it from noise."""
         white = torch.stack([basis.values[-1] for basis in self._bases]).prod()
         return self._term(self._core_of(mean).mul_((1 - white / self._prior).clamp_(min=0)))
 
     def uncertainty(self) -> Uncertainty:
-        order, cells = len(self._bases), math.prod(self._data.shape)
+        ndim = len(self._bases)
+        cells = math.prod(self._data.shape)
         overall = max(self.freedom / cells, 1e-12)
         leverages, fitted, missing = (list[Tensor]() for _ in range(3))
-        for mode, sums in enumerate(slice_sums(self._shrinkage, order)):
+        for mode, sums in enumerate(slice_sums(self._shrinkage, ndim)):
             basis = self._bases[mode]
             shares = (sums * (self._data.shape[mode] / cells)).clamp_(1e-12, 1 - 1e-6)
-            leverages.append(basis.diagonal(shares, 0) / overall ** (1 - 1 / order))
+            leverages.append(basis.diagonal(shares, 0) / overall ** (1 - 1 / ndim))
             for roots, variances in ((fitted, shares), (missing, shares / (1 - shares))):
                 vectors = basis.vectors[:, :_CORRELATED]
                 total = basis.diagonal(variances, 0).clamp(min=1e-30)
@@ -195,7 +200,7 @@ class Posterior:
         return Tucker(core, tuple(factors))
 
     def _core_of(self, term: Term) -> Tensor:
-        """The nearest to a term whose block factors, if any, are identities."""
+        """Return the core nearest to a term, whose block factors, if any, must be identities."""
         factors: list[Factor] = []
         for mode, (basis, scales) in enumerate(zip(self._bases, self._design.scales, strict=True)):
             if isinstance(old := term.factors[mode], Tensor):
@@ -223,7 +228,8 @@ class Posterior:
         A missing fibre's smooth part is thousands of times less certain than an observed one's,
         and without this Woodbury term the iteration would need hundreds of steps.
         """
-        gain, fibres = self.noise.equivalent / self.noise.variance, []
+        gain = self.noise.equivalent / self.noise.variance
+        fibres = []
         for mode, missing in self._design.missing_fibres.items():
             count = max(1, min(self._bases[mode].rank, self._prior.numel() // missing.numel()))
             leverages = shrinkage = self._shrinkage.narrow(mode, 0, count)
@@ -250,7 +256,10 @@ class Posterior:
 def _ranks(
     bases: Sequence[Eigenbasis], shape: Sequence[int], noise: float, least: float, most: float
 ) -> list[int]:
-    """Dropping an eigenvector adds at most the sum of its coefficients' squared prior variances."""
+    """Return how many eigenvectors each mode keeps, for a core of at most `most` cells.
+
+    Dropping an eigenvector adds at most the sum of its coefficients' squared prior variances.
+    """
     values = np.array(torch.cat([basis.values for basis in bases]).tolist())
     squares = np.split(values**2, np.cumsum([len(basis.values) for basis in bases[:-1]]))
     rests = [size + 1 - len(each) for each, size in zip(squares, shape, strict=True)]

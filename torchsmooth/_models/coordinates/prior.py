@@ -4,7 +4,7 @@
 
 This is Nystrom's approximation (Williams and Seeger, 2001) to the mixture of kernels k, with an
 amplitude a per index. The inducing points z are those of some indices; in a short mode, of all.
-Modes of similar length are padded and handled as one batch, which saves launches.
+Modes of similar length are padded and handled as one batch, which saves kernel launches.
 """
 
 import itertools
@@ -20,27 +20,28 @@ from torchsmooth._models.coordinates.kernels import KERNELS, Pairs
 from torchsmooth._models.family import Task
 
 Parameters = dict[str, Tensor]
-PRECISIONS = {
-    "points": 3.0,
-    "amplitudes": 1.0,
-}  # of the priors of those that each index has
+# These are the prior precisions of the parameters that each index has.
+PRECISIONS = {"points": 3.0, "amplitudes": 1.0}
 
 _START_OWN = -3.0  # log weight, beside those of the kernels
 _START_LENGTHS = (1.5, 1.0)  # logs of the steps over which the kernels of position fade
 _START_RELEVANCE = 0.25  # small, so that the model starts nearly linear in the coordinates
-# A slice needs this many cells times the square of its coordinates, or those follow its noise.
+# A slice needs this many cells times the square of its coordinates, or they overfit its noise.
 _CELLS_PER_PAIR = 25
-_FEWEST_COORDINATES, MOST_COORDINATES = 2, 24
-_FEWEST_INDUCING, _MOST_INDUCING = 16, 128
+_FEWEST_COORDINATES = 2
+MOST_COORDINATES = 24
+_FEWEST_INDUCING = 16
+_MOST_INDUCING = 128
 _INDUCING_PER_CELL = 3
 _PAIRS = 1 << 18  # of an index and an inducing point; each takes about 100 bytes in a step
-# Padding costs less than the launches that it saves up to this length, or this over the cells.
+# Padding costs less than the kernel launches that it saves, up to the first length or the second
+# number over the count of cells.
 _PADDED_LENGTH, _PADDED_WORK = 128, 1 << 23
 _JITTER = 1e-5  # keeps float32's Cholesky factor finite
 
 
 class ModePriors:
-    """Those of some modes of similar length, in one or more folds."""
+    """The prior covariances of some modes of similar length, in one or more folds."""
 
     def __init__(
         self,
@@ -52,7 +53,8 @@ class ModePriors:
     ) -> None:
         """The covariances are of the values times `scales[fold][mode]`."""
         self.rows = list(itertools.product(range(len(scales)), modes))  # (fold, mode)
-        modes, like = [mode for _, mode in self.rows], scales[0][0]
+        modes = [mode for _, mode in self.rows]
+        like = scales[0][0]
         self.sizes = [len(each) for each in self.picked(scales)]
         self._length = length = max(self.sizes)
         self._scales = self.padded([each[:, None] for each in self.picked(scales)])
@@ -91,11 +93,11 @@ class ModePriors:
         self._identity = torch.eye(width, dtype=like.dtype, device=like.device)
 
     def picked(self, tensors: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-        """Its rows' share of `tensors[fold][mode]`."""
+        """Return `tensors[fold][mode]` for each of `rows`."""
         return [tensors[fold][mode] for fold, mode in self.rows]
 
     def padded(self, matrices: Sequence[Tensor]) -> Tensor:
-        """One matrix per mode, with a row per index."""
+        """Pad and stack one matrix per mode, each with a row per index."""
         columns = max(1, *(x.shape[1] for x in matrices))
         return torch.stack(
             [pad(x, (0, columns - x.shape[1], 0, self._length - len(x))) for x in matrices]
@@ -103,19 +105,23 @@ class ModePriors:
 
     def start(self, summaries: Sequence[Tensor]) -> Parameters:
         """Coordinates from the singular vectors of each mode's (d, columns) summary."""
-        points, relevances, amplitudes = [], [], []
+        points = []
+        relevances = []
+        amplitudes = []
         for rows, count in zip(summaries, self.counts, strict=True):
             sizes = rows.square().mean(1, keepdim=True).sqrt()
             sizes = sizes + 0.05 * sizes.mean() + 1e-12
             rows = rows / sizes
             energies, vectors = spectrum(rows - rows.mean(0))
-            energies, vectors = energies[:count].to(rows.dtype) + 1e-6, vectors[:, :count]
-            # A direction with no energy is arbitrary, and must not be left to rounding.
+            energies = energies[:count].to(rows.dtype) + 1e-6
+            vectors = vectors[:, :count]
+            # A direction with no variance is arbitrary, and must not be left to rounding.
             points.append(vectors * (energies > 1e-4 * energies[:1]) * math.sqrt(len(rows)))
             shares = ((energies / energies.sum()).log() / 4).clamp(min=-3)
             relevances.append((shares + math.log(_START_RELEVANCE))[None])
             amplitudes.append(sizes.log() - sizes.log().mean())
-        like, modes = summaries[0], len(self.rows)
+        like = summaries[0]
+        modes = len(self.rows)
         known = (
             {}
             if self._known is None

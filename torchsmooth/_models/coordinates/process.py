@@ -1,7 +1,8 @@
 """Learned coordinates on a grid: a Gaussian process with one covariance per mode.
 
 A round solves for the posterior mean, and sums the data up in one small matrix per mode. The
-coordinates and kernels then climb the marginal likelihood of those, with no pass over the cells.
+coordinates and kernels then take gradient steps on the marginal likelihood of those matrices, with
+no pass over the cells.
 """
 
 import math
@@ -38,14 +39,18 @@ from torchsmooth._sources.unit import Unit
 
 NAME = "coordinates, by kernels"
 _EXACT_CELLS = 1 << 14  # beyond this, float32 is twice as fast, and its rounding is far below noise
+# With 0.8, Adam oscillated, and needed twice the steps on a random field of 200 cubed and on
+# Indian Pines.
 _MOMENTUM = 0.5
 _LARGE_SOLVE = (200, 1e-2)  # Its tolerance adds a hundredth to the error, and saves passes.
-# As in `Posterior`. Only the last fit needs the weak eigenvectors, which double the cost of a pass.
+# These are `negligible` of `Posterior`. Only the last fit needs the weak eigenvectors, which double
+# the cost of a pass.
 _NEGLIGIBLE_EARLY, _NEGLIGIBLE_LAST = 3e-5, 3e-6
-_UNSTABLE = 1.05  # times the least residual variance so far; single passes then give way to solves
+# Once the residual variance is this many times its least so far, full solves replace single passes.
+_UNSTABLE = 1.05
 _DIVERGED = 2.0  # times the variance that means leave, which no sound fit comes near
 _START_NOISE = 0.1  # of the variance that means leave unexplained
-_START_CELLS = 4  # In a slice with so many, half of the mean is believed.
+_START_CELLS = 4  # The mean of a slice with this many cells is shrunk by half.
 _START_WIDTH = 32  # singular vectors per mode, from which the coordinates start
 _LEAST_NOISE = 1e-7  # of the mean square; a solve in float32 has no more digits
 
@@ -59,19 +64,21 @@ class _Schedule(NamedTuple):
     rate: float
 
 
-# The stages of the race, which together are a fresh fit; then from a fit to most of the cells.
-# Adam's first steps move every parameter by the rate, which would undo a fit to nearly exact data.
-# Where passes are costly, a round does more.
+# Each pair has the schedules of the race's stages, which together make a fresh fit, and then the
+# schedule that continues a fold's fit on all cells. Adam's first steps move every parameter by the
+# rate, so a high rate would undo a fit to nearly exact data. Where passes are costly, a round takes
+# more steps.
 _RESIDENT = [_Schedule(3, 4, 0.15), _Schedule(5, 3, 0.13)], _Schedule(5, 3, 0.07)
 _LARGE = [_Schedule(3, 3, 0.15), _Schedule(2, 3, 0.1)], _Schedule(2, 2, 0.05)
 _FOLD = _Schedule(5, 4, 0.13)  # its kernels start where the race left them
-_CHEAP_PASS, _MOST_STEPS = 1 << 17, 5  # cells; beyond them a round takes up to so many times more
+# Beyond this many cells a round takes more steps, by up to the second factor.
+_CHEAP_PASS, _MOST_STEPS = 1 << 17, 5
 _LARGE_PASS = 1 << 22  # The few rounds of `_LARGE` take the steps of at least so many cells.
 _BATCHED_CELLS = 1 << 18  # over the folds that are fitted together
 
 
 class _State(NamedTuple):
-    """In the unit (value - level) / scale."""
+    """What a later fit continues from, in the unit (value - level) / scale."""
 
     level: float
     scale: float
@@ -81,7 +88,7 @@ class _State(NamedTuple):
     mean: Sequence[Term] = ()
 
     def shared(self) -> "_State":
-        """Only what belongs to no single index, and so cannot leak between folds."""
+        """Keep the parameters that belong to no single index, and so cannot leak between folds."""
         kept = [{k: x for k, x in each.items() if k not in PRECISIONS} for each in self.parameters]
         return self._replace(parameters=kept, mean=())
 
@@ -140,7 +147,8 @@ class _Fold:
 
     def __init__(self, given: Resident, task: Task, state: _State | None) -> None:
         assert isinstance(given, Grid)
-        self.given, self._task = given, task
+        self.given = given
+        self._task = task
         level = state.level if state else given.natural_level
         squares = float(given.totals.variance + (given.totals.mean - level) ** 2)
         self._unit = unit = given.agreed(Unit(level, state.scale if state else math.sqrt(squares)))
@@ -153,7 +161,8 @@ class _Fold:
             _slice_means(given, unit, data.dtype)
         ]
         if state:
-            self.noise, self._unexplained = state.noise, state.unexplained
+            self.noise = state.noise
+            self._unexplained = state.unexplained
         else:
             squares = given.agreed(float(data.residual_products([self._mean])))
             self._unexplained = max(squares / data.count, 10 * _LEAST_NOISE)
@@ -169,11 +178,11 @@ class _Fold:
         return leading_projections(self.design.data, completed, _START_WIDTH, self._task.seed)
 
     def summaries(self, bases: Sequence[Eigenbasis]) -> list[Tensor]:
-        """Move the mean and the noise on, and give each mode's summary in units of the noise."""
+        """Update the mean and the noise, and give each mode's summary in units of the noise."""
         posterior = Posterior(self.design, bases, self.noise, _NEGLIGIBLE_EARLY)
         modes = 1 if self._task.symmetric else len(bases)
         term, rows, self.ranks, variance = posterior.summaries(self._mean, modes, self._solves)
-        if self._least_variance == math.inf:  # a figure that was carried over had other weights
+        if self._least_variance == math.inf:  # a variance from an earlier fit had other weights
             self._unexplained = max(self._unexplained, variance)
         self._solves |= variance > _UNSTABLE * self._least_variance
         self._least_variance = min(variance, self._least_variance)
@@ -183,11 +192,12 @@ class _Fold:
 
     @property
     def has_diverged(self) -> bool:
-        """It can where a slice has few cells, and they are a tiny share of it."""
+        """Whether the fit diverged, as it can where a slice has few cells and is nearly empty."""
         return not self.noise.variance < _DIVERGED * self._unexplained
 
     def restart(self) -> None:
-        self._mean, self.noise = self._first_mean, self._noise_of(self._unexplained)
+        self._mean = self._first_mean
+        self.noise = self._noise_of(self._unexplained)
 
     def model(
         self,
@@ -196,7 +206,8 @@ class _Fold:
         parameters: Sequence[Parameters],
         is_last: bool,
     ) -> Model:
-        given, (level, scale) = self.given, astuple(self._unit)
+        given = self.given
+        (level, scale) = astuple(self._unit)
         negligible = _NEGLIGIBLE_LAST if is_last else _NEGLIGIBLE_EARLY
         posterior = Posterior(self.design, bases, self.noise, negligible)
         solve = _LARGE_SOLVE if given.is_large else FULL_SOLVE if is_last else HELD_OUT_SOLVE
@@ -205,7 +216,9 @@ class _Fold:
         term, converged = posterior.mean(self._mean, *solve)
         terms = [converted(posterior.without_noise(term).scaled(scale), given.dtype)]
         if given.has_empty_slices:  # only a position can place such a slice; its coordinates cannot
-            counts = [n + (a in self._task.positions) for a, n in enumerate(given.totals.counts)]
+            counts = [
+                n + 1 if a in self._task.positions else n for a, n in enumerate(given.totals.counts)
+            ]
             terms = with_slices_filled(terms, counts, {}, {})
         placed = coordinates[:1] if self._task.symmetric else coordinates
         uncertainty = posterior.uncertainty()
@@ -223,13 +236,14 @@ class _Fold:
 
 
 class _Fit:
-    """Several folds at once. A group's tensors have a row for each fold and each of its modes."""
+    """Fits several folds at once. A group's tensors have a row for each fold and mode."""
 
     def __init__(self, grids: Sequence[Resident], recipe: _Process, state: _State | None) -> None:
         self._task = task = recipe.task
         self._folds = [_Fold(grid, task, state) for grid in grids]
         self._shape = shape = grids[0].shape
-        scales, room = [fold.design.scales for fold in self._folds], self._folds[0].given.room
+        scales = [fold.design.scales for fold in self._folds]
+        room = self._folds[0].given.room
         with differentiable():  # gradients pass through their tensors
             self._groups = [
                 ModePriors(modes, scales, recipe.cells, room, task)
@@ -311,7 +325,7 @@ class _Fit:
         return self._by_fold([covariance.bases(group.sizes) for group, covariance in pairs])
 
     def _by_fold(self, by_group: Sequence[Sequence[Item]]) -> list[list[Item]]:
-        """From an item for each row of each group to one for each mode of each fold."""
+        """Regroup items from [group][row] to [fold][mode]."""
         items: dict[tuple[int, int], Item] = {}
         for group, own in zip(self._groups, by_group, strict=True):
             items |= dict(zip(group.rows, own, strict=True))

@@ -16,12 +16,14 @@ from torchsmooth._core.runtime import CPU, widest_float
 from torchsmooth._core.terms import CP
 from torchsmooth._sources.resident import Resident
 
-# Residuals found from sums have no digits left below this share of the mean square.
+# Residuals that are computed from sums are lost to cancellation below this share of the mean
+# square.
 _ROUNDING = {torch.float32: 1e-6, torch.float64: 1e-13}
 _TOLERANCE = 5e-4  # the evidence per parameter that a sweep may still gain
 _OVERSHOOT = 1.5  # any factor below 2 still descends, and this one is quicker on collinear factors
-_WARM_UP = 4  # sweeps in which new components find the residual before they are judged
-# Caps on the sweeps: to judge a rank, to finish a fit, and while nearly exact data gains digits.
+_WARM_UP = 4  # sweeps in which new components fit the residual before they can be pruned
+# These cap the sweeps for judging a rank, for finishing a fit, and while the error on nearly exact
+# data keeps falling.
 _SWEEPS_PER_RANK, _FINAL_SWEEPS, _MOST_SWEEPS = 15, 40, 500
 
 
@@ -29,7 +31,9 @@ class Factorisation:
     """The posterior of `data - level`; the copies of a cell count as one observation."""
 
     def __init__(self, data: Resident, level: float, on_step: Callable[[], object]) -> None:
-        self.level, self._copies, self._on_step = level, data.copies, on_step
+        self.level = level
+        self._copies = data.copies
+        self._on_step = on_step
         self._attach(data)
         wide = widest_float(data.device)
         self._means = [torch.zeros(size, 0, dtype=wide, device=data.device) for size in data.shape]
@@ -55,7 +59,7 @@ class Factorisation:
         return CP(tuple(factor.to(self._data.dtype) for factor in factors))
 
     def detached(self) -> "Factorisation":
-        """A copy that lets go of its cells, and can only be continued."""
+        """Return a copy that holds no reference to its cells, and can only be continued."""
         twin = self._copy()
         del twin._data
         return twin
@@ -85,7 +89,8 @@ class Factorisation:
 
     def _copy(self) -> "Factorisation":
         twin = copy.copy(self)
-        twin._means, twin._seconds = list(self._means), list(self._seconds)
+        twin._means = list(self._means)
+        twin._seconds = list(self._seconds)
         return twin
 
     def _score(self, residual: float, divergence: float) -> None:
@@ -96,11 +101,13 @@ class Factorisation:
     def _index_pairs(self) -> None:
         """Second moments are held as upper triangles; these find a pair of components there."""
         i, j = self._pairs = torch.triu_indices(self.rank, self.rank, device=self._data.device)
-        self._slots, self._repeats = i.new_empty(self.rank, self.rank), 2 - (i == j).int()
+        self._slots = i.new_empty(self.rank, self.rank)
+        self._repeats = 2 - (i == j).int()
         self._slots[i, j] = self._slots[j, i] = torch.arange(len(i), device=i.device)
 
     def _add(self, count: int, generator: torch.Generator) -> None:
-        size, is_first = (self.noise / count) ** (0.5 / len(self._means)), not self.rank
+        size = (self.noise / count) ** (0.5 / len(self._means))
+        is_first = not self.rank
         shape = self._data.shape
         draws = torch.cat([torch.randn(n, count, generator=generator, device=CPU) for n in shape])
         for mode, new in enumerate(draws.to(self._means[0]).mul_(size).split(shape)):
@@ -127,7 +134,7 @@ class Factorisation:
         return result
 
     def reduced(self, sweeps: int) -> "Factorisation":
-        """Without the weakest component."""
+        """Return the fit without its weakest component."""
         result = self._copy()
         energies = torch.stack([mean.square().mean(0) for mean in self._means]).prod(0)
         result._keep(sorted(energies.argsort(stable=True)[1:].tolist()))
@@ -135,7 +142,7 @@ class Factorisation:
         return result
 
     def _settle(self, sweeps: int) -> None:
-        """With little noise, go on past `sweeps` for as long as that buys digits."""
+        """Sweep until convergence. With little noise, exceed `sweeps` while the error falls."""
         noises: list[float] = []
         self.converged = False
         while self.rank and not self.converged:
@@ -148,7 +155,8 @@ class Factorisation:
             self.gain = abs(self.evidence - before) / self.parameters
             self.converged = not self._prune() and self.gain < _TOLERANCE and len(noises) > 1
         if not self.rank:
-            self.converged, self.gain = True, 0.0
+            self.converged = True
+            self.gain = 0.0
             self._score(self._squares, 0.0)
 
     def _prune(self) -> bool:
@@ -168,15 +176,22 @@ class Factorisation:
 
     def _sweep(self, bayesian: bool) -> None:
         """Update each factor in turn. If not `bayesian`, as plain ridge regression."""
-        data, rank, noise = self._data, self.rank, self.noise * self._copies
-        (i, j), slots = self._pairs, self._slots
+        data = self._data
+        rank = self.rank
+        noise = self.noise * self._copies
+        (i, j) = self._pairs
+        slots = self._slots
         means = [mean.to(data.dtype) for mean in self._means]
-        values, grams = data.row_sums(means), data.row_sums(self._seconds, of_weights=True)
-        levels, moments, log_spreads = data.row_sums(means, of_weights=True), [], []
+        values = data.row_sums(means)
+        grams = data.row_sums(self._seconds, of_weights=True)
+        levels = data.row_sums(means, of_weights=True)
+        moments = []
+        log_spreads = []
         precisions = torch.linalg.inv_ex(self._priors).inverse.mul_(noise)
         identity = torch.eye(rank, dtype=precisions.dtype, device=data.device)
         for mode, old in enumerate(self._means):
-            target, gram = next(values).to(old.dtype), next(grams).to(old.dtype)
+            target = next(values).to(old.dtype)
+            gram = next(grams).to(old.dtype)
             if self.level:
                 target = target - self.level * next(levels).to(old.dtype)
             system = gram[:, slots]
@@ -197,7 +212,8 @@ class Factorisation:
             else:
                 mean = torch.cholesky_solve((target + proximal * old)[..., None], root)[..., 0]
                 second = mean[:, i] * mean[:, j]
-            self._means[mode], means[mode] = mean, mean.to(data.dtype)
+            self._means[mode] = mean
+            means[mode] = mean.to(data.dtype)
             self._seconds[mode] = second.to(data.dtype)
         fitted = ((gram * second).sum(0) * self._repeats).sum() - 2 * (target * mean).sum()
         divergence = torch.zeros_like(fitted)
@@ -212,9 +228,9 @@ class Factorisation:
 
     def _learn_priors(self, seconds: Tensor, log_spreads: Tensor) -> Tensor:
         """Fit each mode's covariance of rows, and return the posterior's divergence from them."""
-        # Few rows cannot fix a full covariance, so it leans to its diagonal.
-        leaning = (self.rank / (self._sizes + self.rank))[:, None, None]
-        self._priors = seconds.lerp(seconds.diagonal(dim1=1, dim2=2).diag_embed(), leaning)
+        # Few rows cannot determine a full covariance, so it is shrunk towards its diagonal.
+        shrinkage = (self.rank / (self._sizes + self.rank))[:, None, None]
+        self._priors = seconds.lerp(seconds.diagonal(dim1=1, dim2=2).diag_embed(), shrinkage)
         root = torch.linalg.cholesky_ex(self._priors).L
         terms = torch.cholesky_solve(seconds, root).diagonal(dim1=1, dim2=2) - 1
         terms = terms.add_(root.diagonal(dim1=1, dim2=2).log(), alpha=2).sum(1)

@@ -24,7 +24,7 @@ def factorise(
     seed: int,
     on_step: Callable[[], object],
 ) -> Factorisation:
-    """CP of the training cells less a level. The evidence picks zero or the mean.
+    """Fit CP to the training cells minus a constant. The evidence chooses zero or the mean.
 
     Centring adds a component to a tensor that was of low rank, and saves one elsewhere.
     """
@@ -35,7 +35,8 @@ def factorise(
         empty = Factorisation(data, level, on_step)
         return grow(empty, split, limit, seeded_generator(seed, "CP")).continued(data)
 
-    raw, mean = fit(data.natural_level), float(data.totals.mean)
+    raw = fit(data.natural_level)
+    mean = float(data.totals.mean)
     if raw.rank > _CHEAP_RANK or raw.level == mean:
         return raw
     return max(raw, fit(mean), key=lambda model: model.evidence)
@@ -48,18 +49,24 @@ def grow(
     generator: torch.Generator,
 ) -> Factorisation:
     """Add components, more each time, for as long as the evidence rises."""
-    before, failures, error = best, 0, split.error([best.term()])
+    before = best
+    failures = 0
+    error = split.error([best.term()])
     while best.rank < limit and failures < (2 if best.rank < 4 else 1) and not best.is_exact:
         count = max(1 + 2 * failures, best.rank * 2 // 3)
         trial = best.extended(min(limit - best.rank, count), generator)
-        # The evidence takes the noise to be even, and where it is not, mistakes it for signal.
-        # So held-out cells must agree.
+        # The evidence assumes equal noise in all cells, and mistakes unequal noise for signal. So
+        # held-out cells must agree.
         better = trial.evidence > best.evidence and (new := split.error([trial.term()])) <= error
-        failures += not better or trial.rank <= best.rank
+        if not better or trial.rank <= best.rank:
+            failures += 1
         if better:
-            best, before, error = trial, best if trial.rank > best.rank else before, new
+            error = new
+            before = best if trial.rank > best.rank else before
+            best = trial
 
-    # With little noise, a surplus component shares a job and never fades. Try without it.
+    # With little noise and too high a rank, CP splits a component in two, and neither shrinks to
+    # zero. So lower ranks are tried.
     while best.is_quiet and before.rank + 1 < best.rank < min(limit, _HIGHEST_RANK // 2):
         trial = before.extended((best.rank - before.rank) // 2, generator)
         if trial.rank <= before.rank:

@@ -14,16 +14,21 @@ from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.sparse import listed_if_thin
 
-NAME, TUCKER = "CP", "Tucker"
+NAME = "CP"
+TUCKER = "Tucker"
 _FIRST_RANKS = (4, 12)  # the least and the most of the first stage; each later one doubles it
 _CELLS_PER_PARAMETER = 4  # that the first stage leaves
 _SWEEPS, _FOLD_SWEEPS = 8, 16  # in a stage, and afresh on another fold
-_FINAL_SWEEPS, _FINAL_ROUNDS = 12, 12
+_FINAL_SWEEPS = 12
+_FINAL_ROUNDS = 12
 _THIN = 8  # cells per parameter; with fewer, poor optima abound and growing is a second start
-_CHEAP = 2000  # cells, up to which that costs little
+_CHEAP = 2000  # Up to this many cells, that second start costs little.
 _USED = 0.7  # of the components allowed; if fewer are kept, more would not be either
-_STUCK = 1.5  # times the first fold's noise; sound folds differ by far less
-_RESTARTS, _SPARE = 4, 2
+# A fold with this many times the first fold's noise is in a poor local optimum. Sound folds differ
+# by far less.
+_STUCK = 1.5
+_RESTARTS = 4
+_EXTRA_COMPONENTS = 2
 _STALLED = 0.9  # of the noise before a round of sweeps
 _TOLERANCE = 0.01  # of evidence per parameter; what is left to gain is a few percent of the error
 
@@ -43,7 +48,7 @@ class _CP(Recipe):
         split = Split(data, data, split.test and listed_if_thin(split.test))
         generator = seeded_generator(self.task.seed, NAME, limit)
         best = _factorisation(models).continued(data, 2) if models else self._empty(data)
-        if best.is_quiet:  # surplus components would not fade
+        if best.is_quiet:  # Surplus components would not shrink to zero.
             best = grow(best, split, limit, generator)
         elif best.rank < limit:
             trial = best.extended(limit - best.rank, generator, _SWEEPS)
@@ -64,21 +69,25 @@ class _CP(Recipe):
             return _models(self._afresh(data), data, TUCKER in wanted)
         best = _factorisation(start)
         for _ in range(_FINAL_ROUNDS):
-            earlier, best = best, best.continued(data, _FINAL_SWEEPS)
-            # With next to no noise, the evidence goes on rising over digits that nobody needs.
+            earlier = best
+            best = best.continued(data, _FINAL_SWEEPS)
+            # With almost no noise, the evidence keeps rising long after the fit is accurate enough.
             is_exact = best.is_quiet and best.noise > _STALLED * earlier.noise
             if converged := best.gain < _TOLERANCE or is_exact:
                 break
         return _models(best, data, TUCKER in wanted, converged)
 
     def _afresh(self, data: Resident) -> Factorisation:
-        """All components start at once. Spare ones help a new start out of a poor optimum."""
-        empty, generator = self._empty(data), seeded_generator(self.task.seed, NAME)
+        """Fit all components from a new start. Extra ones help a restart out of a poor optimum."""
+        empty = self._empty(data)
+        generator = seeded_generator(self.task.seed, NAME)
         best = empty.extended(self.rank, generator, _FOLD_SWEEPS) if self.rank else empty
         for _ in range(_RESTARTS if self.rank else 0):
             if best.noise < _STUCK * self.noise:
                 break
-            again = empty.extended(self.rank + _SPARE, generator).continued(data, _FOLD_SWEEPS)
+            again = empty.extended(self.rank + _EXTRA_COMPONENTS, generator).continued(
+                data, _FOLD_SWEEPS
+            )
             is_confirmed = _STALLED < again.noise / best.noise < 1 / _STALLED
             best = max(best, again, key=lambda each: each.evidence)
             if is_confirmed:  # Two starts seldom end in the same poor optimum.
@@ -97,7 +106,10 @@ def start(split: Split, task: Task) -> Entry | None:
 
 
 def _pruned(fit: Factorisation) -> Factorisation:
-    """A surplus component fits noise, and would take hundreds of sweeps to fade."""
+    """Drop the weakest component for as long as that raises the evidence.
+
+    A surplus component fits noise, and would take hundreds of sweeps to shrink to zero.
+    """
     while fit.rank and (smaller := fit.reduced(_SWEEPS // 2)).evidence > fit.evidence:
         fit = smaller
     return fit
@@ -110,14 +122,15 @@ def _factorisation(models: Models) -> Factorisation:
 
 
 def _models(fit: Factorisation, data: Resident, has_tucker: bool, converged: bool = True) -> Models:
-    description, state = f"CP, rank {fit.rank}", fit.detached()
+    description = f"CP, rank {fit.rank}"
+    state = fit.detached()
     models = {
         NAME: Model(description, [fit.term()], fit.parameters, converged=converged, state=state)
     }
     if has_tucker and isinstance(data, Grid):
         centred = data.mapped(lambda batch: batch._replace(values=batch.values - fit.level))
         factors = tuple(factor[:, : max(1, fit.rank)] for factor in fit.term().factors)
-        term, count = truncated(centred, CP(factors).scaled(float(fit.rank > 0)))
+        term, count = truncated(centred, CP(factors).scaled(1.0 if fit.rank else 0.0))
         description = f"Tucker, ranks {tuple(term.core.shape)}"
         models[TUCKER] = Model(description, [term, data.constant(fit.level)], count, state=state)
     return models

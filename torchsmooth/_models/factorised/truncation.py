@@ -18,18 +18,20 @@ _SETTLED = 0.01  # of the fit's own error; a round that gains less is the last
 
 
 def truncated(data: Grid, pilot: CP) -> tuple[Tucker, int]:
-    """By orthogonal iteration. Returns the fit and its number of parameters."""
+    """Return a Tucker fit by orthogonal iteration, and its number of parameters."""
     share = data.count / math.prod(data.shape)
-    # Starting from the pilot's own directions keeps the iteration from chasing noise.
+    # Starting from the pilot's own directions keeps the iteration from fitting noise.
     bases = [torch.linalg.qr(factor).Q for factor in pilot.factors]
     fit: Term = pilot
-    parameters, before = min(bases[0].shape[1] * sum(data.shape), data.count / 2), math.inf
+    parameters = min(bases[0].shape[1] * sum(data.shape), data.count / 2)
+    before = math.inf
     for done in range(_ROUNDS):
         misfit = float(data.residual_products([[fit]]))
         noise = max(misfit / (data.count - parameters), 25 * torch.finfo(data.dtype).eps ** 2)
         if done > 1 and abs(before - misfit) < _SETTLED * share**2 * noise * parameters:
             break
-        fit, before = _refreshed(data, fit, bases, noise / share), misfit
+        fit = _refreshed(data, fit, bases, noise / share)
+        before = misfit
         bases = [dense(factor) for factor in fit.factors]
         parameters = min(_parameters(data.shape, fit.core.shape), data.count / 2)
     assert isinstance(fit, Tucker)

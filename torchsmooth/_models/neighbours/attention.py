@@ -1,8 +1,9 @@
 """A cell as a softmax average over other rows (Li, Shah, Song and Yu), with a learned distance.
 
-Each neighbour's value is first shifted by what a Gaussian says of the two rows' difference. Every
-target column has its own distance: a weight for each other column's gap, and a charge where the
-neighbour lacks that column. No step mixes two queries or branches on a value.
+Each neighbour's value is first shifted by the two rows' difference in their Gaussian conditional
+means. Every target column has its own distance, with a weight for the difference in each other
+column, and a penalty where the neighbour lacks that column. No step mixes two queries or branches
+on a value.
 """
 
 from typing import NamedTuple
@@ -18,7 +19,7 @@ _NEVER = 1e4  # the distance of a row that cannot help
 
 
 class Rows(NamedTuple):
-    """(..., columns), standardised."""
+    """Standardised rows. Each tensor is (..., columns)."""
 
     values: Tensor  # in the gaps, a guess
     seen: Tensor
@@ -34,9 +35,11 @@ class Rows(NamedTuple):
 
 
 class Metric(NamedTuple):
-    weights: Tensor  # (4, columns, targets): of a gap, a mismatch, a gap to a guess, and a lack
-    linear: Tensor  # (targets,) of the gap between the Gaussian's means
-    shifts: Tensor  # (targets,) the share of that gap by which a neighbour's value is shifted
+    # The (4, columns, targets) weights of an absolute difference, a mismatch, a difference from an
+    # imputed value, and a missing value.
+    weights: Tensor
+    linear: Tensor  # (targets,) the weight of the difference between the Gaussian's means
+    shifts: Tensor  # (targets,) the share of that difference that shifts a neighbour's value
     fallback: Tensor  # (targets,) the distance at which the Gaussian's own mean stands
 
 
@@ -64,32 +67,35 @@ class Attention:
         scores = scores + 1 - others.seen.clamp(min=1 / _NEVER).reciprocal()
         scores = scores if barred is None else scores.add(barred, alpha=-_NEVER)
         self._shares = scores.softmax(2)
-        self._votes = others.values.addcmul(self._offsets, metric.shifts[:, None, None])
+        self._shifted_values = others.values.addcmul(self._offsets, metric.shifts[:, None, None])
         log_total = scores.amax(2) - self._shares.amax(2).log()
-        self._trust = (log_total + metric.fallback[:, None]).sigmoid()  # in all neighbours
+        # the total weight of the neighbours
+        self._neighbour_weight = (log_total + metric.fallback[:, None]).sigmoid()
         self._linear = linear[..., 0]
-        self._means = self._linear.lerp((self._shares * self._votes).sum(2), self._trust)
+        self._means = self._linear.lerp(
+            (self._shares * self._shifted_values).sum(2), self._neighbour_weight
+        )
 
     @property
     def estimates(self) -> Tensor:
-        """(queries, columns)"""
+        """The (queries, columns) softmax averages."""
         return self._means.T
 
     def gradients(self, slopes: Tensor) -> Metric:
-        """Those of an objective whose slopes in the estimates are given."""
+        """Return an objective's gradients in the metric, given its slopes in the estimates."""
         slopes = slopes.T
-        pulls = self._shares * (slopes * self._trust)[..., None]
-        in_distances = (self._means[..., None] - self._votes).mul_(pulls).flatten(1)
+        in_values = self._shares * (slopes * self._neighbour_weight)[..., None]
+        in_distances = (self._means[..., None] - self._shifted_values).mul_(in_values).flatten(1)
         return Metric(
             (self._features @ in_distances.T).view(-1, len(slopes), len(slopes)),
             torch.linalg.vecdot(in_distances, self._offset_sizes.flatten(1)),
-            torch.linalg.vecdot(pulls.flatten(1), self._offsets.flatten(1)),
-            (slopes * (1 - self._trust) * (self._means - self._linear)).sum(1),
+            torch.linalg.vecdot(in_values.flatten(1), self._offsets.flatten(1)),
+            (slopes * (1 - self._neighbour_weight) * (self._means - self._linear)).sum(1),
         )
 
 
 def _by_column(x: Tensor) -> Tensor:
-    """Contiguous, since a broadcast over strided rows is several times slower."""
+    """Copy with the columns first, since a broadcast over strided rows is several times slower."""
     return (x.movedim(-1, 0) if x.ndim == 3 else x.T[:, None]).contiguous()
 
 

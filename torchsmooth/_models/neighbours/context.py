@@ -1,4 +1,4 @@
-"""What a table's text, keys and dates say of its rows, as more columns for the models of rows.
+"""Encode a table's text, keys and dates as extra columns for the models of rows.
 
 A column of few levels becomes indicators. A column of many levels is a random effect: each row
 gets the shrunken mean of the other rows that share its key. Where those rows have times, they are
@@ -24,7 +24,7 @@ _APART = 30 * max(_MEMORIES)  # steps between two keys' series, which make them 
 
 
 class Columns(NamedTuple):
-    """Standardised, and 0 where `seen` is."""
+    """Standardised columns, which are 0 wherever `seen` is 0."""
 
     values: Tensor
     seen: Tensor
@@ -35,7 +35,7 @@ class Columns(NamedTuple):
 
 
 class Design(NamedTuple):
-    """The part that each of the groups' columns plays."""
+    """How each of the groups' columns is encoded."""
 
     indicated: list[int]
     keys: list[int]  # the coarsest first
@@ -70,9 +70,11 @@ def encoded(design: Design, groups: RowGroups, table: Columns) -> Encoding:
     count = sum(groups.sizes[number] for number in design.indicated)
     lookup = table.values.new_zeros(2, sum(groups.sizes), count + width)
     by_column = lookup.split(list(groups.sizes), 1)
-    parts, first = [Columns(table.values[:, :0], table.seen[:, :0])], 0
+    parts = [Columns(table.values[:, :0], table.seen[:, :0])]
+    first = 0
     for number in design.indicated:
-        size, codes = groups.sizes[number], groups.codes[:, number]
+        size = groups.sizes[number]
+        codes = groups.codes[:, number]
         is_known = (codes >= 0).to(table.values)[:, None]
         shares = (one_hot(codes.clamp(min=0), size) * is_known).sum(0) / is_known.sum().clamp(min=1)
         levels = (torch.eye(size).to(shares) - shares) / (shares * (1 - shares) + 1e-3).sqrt()
@@ -83,7 +85,8 @@ def encoded(design: Design, groups: RowGroups, table: Columns) -> Encoding:
     effects, tables = _effects(design._replace(keys=design.keys or design.indicated), groups, table)
     sizes = (effects.values.square().sum(0) / effects.seen.sum(0).clamp(min=1)).sqrt()
     sizes = sizes.clamp(min=_FAINTEST)
-    if not design.keys:  # The indicators say as much, so the effects only stand as a model.
+    # The indicators carry the same information, so the effects serve only as a separate candidate.
+    if not design.keys:
         effects.seen.zero_()
     for number, means in zip(design.keys, tables, strict=False):
         by_column[number][..., count:] = torch.stack([means.values / sizes, means.seen])
@@ -92,21 +95,28 @@ def encoded(design: Design, groups: RowGroups, table: Columns) -> Encoding:
 
 
 def _effects(design: Design, groups: RowGroups, table: Columns) -> tuple[Columns, list[Columns]]:
-    """Each row's total, and each key's table. A key is fitted to what the coarser ones leave."""
+    """Return each row's total effect and each key's table.
+
+    Each key is fitted to the residuals of the coarser ones.
+    """
     times = groups.times
     if design.step_column is not None:
         times = table.values[:, design.step_column]
         times = times.masked_fill(table.seen[:, design.step_column] == 0, torch.nan)
-    total, seen, tables = torch.zeros_like(table.values), torch.zeros_like(table.seen), []
+    total = torch.zeros_like(table.values)
+    seen = torch.zeros_like(table.seen)
+    tables = []
     if design.is_series and times is not None:
         distinct, steps = times.nan_to_num(0.0).unique(return_inverse=True)
         total = _group_means(steps.masked_fill(times.isnan(), -1), len(distinct), table)[0].values
     for number in design.keys:
-        codes, rest = groups.codes[:, number], table._replace(values=table.values - total)
+        codes = groups.codes[:, number]
+        rest = table._replace(values=table.values - total)
         own, levels = _group_means(codes, groups.sizes[number], rest)
         if design.is_series and times is not None and number == design.keys[-1]:
             own = own._replace(values=_along_series(codes, times, rest, own.values))
-        total, seen = total + own.values, seen.maximum(own.seen)
+        total = total + own.values
+        seen = seen.maximum(own.seen)
         tables.append(levels)
     if design.step_column is not None:  # Its effect was computed from its own value.
         seen[:, design.step_column] = 0
@@ -120,10 +130,12 @@ def _group_means(codes: Tensor, size: int, table: Columns) -> tuple[Columns, Col
     """
     is_known = (codes >= 0)[:, None]
     weights = table.seen * is_known
-    codes, weighted = codes.clamp(min=0), table.values * weights
+    codes = codes.clamp(min=0)
+    weighted = table.values * weights
     counts = weights.new_zeros(size, weights.shape[1]).index_add_(0, codes, weights)
     sums = torch.zeros_like(counts).index_add_(0, codes, weighted)
-    cells, groups = counts.sum(0).clamp(min=1), counts.sign().sum(0)
+    cells = counts.sum(0).clamp(min=1)
+    groups = counts.sign().sum(0)
     between = (sums.square() / counts.clamp(min=1e-6)).sum(0)
     squares = (weighted * table.values).sum(0)
     # One more cell of the total variance keeps the noise positive where few rows share a key.
@@ -155,12 +167,13 @@ def _step_column(codes: Tensor, table: Columns) -> int | None:
 
 
 def _along_series(codes: Tensor, times: Tensor, table: Columns, levels: Tensor) -> Tensor:
-    """In each column the `levels`, or the walk that predicts a left-out cell better."""
+    """Return for each column the `levels`, or a walk if that has a lower leave-one-out error."""
     rows = ((codes >= 0) & times.isfinite()).nonzero()[:, 0]
     rows = rows[times[rows].argsort(stable=True)]
     rows = rows[codes[rows].argsort(stable=True)]
     wide = widest_float(times.device)
-    steps, is_within = times[rows].to(wide).diff(), codes[rows].diff() == 0
+    steps = times[rows].to(wide).diff()
+    is_within = codes[rows].diff() == 0
     if not (is_within & (steps > 0)).any():
         return levels
     steps = (steps / steps[is_within & (steps > 0)].median()).clamp(min=1e-2)
@@ -173,5 +186,6 @@ def _along_series(codes: Tensor, times: Tensor, table: Columns, levels: Tensor) 
         leverages = smoother.leverages()
         left_out = (smoother.mean(values) - leverages * values) / (1 - leverages)
         errors = ((values - left_out).square() * seen).sum(0)
-        best, least = left_out.where(errors < least, best), errors.fmin(least)
+        best = left_out.where(errors < least, best)
+        least = errors.fmin(least)
     return levels.index_put((rows,), best)

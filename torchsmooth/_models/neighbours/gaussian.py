@@ -1,8 +1,8 @@
 """Rows as draws from one normal distribution. Tensors are (rows, columns).
 
 `seen` is 1 for an observed cell and 0 for a gap. In between, the cell has the added noise variance
-1 / seen - 1. With the covariance C and the roots r of `seen`, all follows from the inverse of
-r C r + diag(1 - seen).
+1 / seen - 1. With the covariance C and the square roots r of `seen`, all follows from the inverse
+of r C r + diag(1 - seen).
 """
 
 import torch
@@ -11,7 +11,7 @@ from torch.linalg import cholesky_ex, solve_triangular
 
 from torchsmooth._core.spectrum import eigen
 
-_RIDGE = 0.3  # rows' worth of belief, per column, that the columns are unrelated
+_RIDGE = 0.3  # The prior that the columns are uncorrelated counts as this many rows per column.
 _LEAST_ROOT = 1e-6  # a gap's dual is 0, and must not be divided by 0
 _LEAST_EIGENVALUE = 0.02  # of the starting correlations
 
@@ -22,8 +22,8 @@ def left_out_means(covariance: Tensor, values: Tensor, seen: Tensor) -> Tensor:
     whiteners = _whiteners(covariance, roots)
     duals = ((roots * values)[:, None] @ whiteners.mT @ whiteners)[:, 0]
     diagonals = whiteners.square().sum(1)
-    own_pulls = (1 / diagonals - (1 - seen)) * duals / roots.clamp(min=_LEAST_ROOT)
-    return (duals * roots) @ covariance - own_pulls
+    own_contributions = (1 / diagonals - (1 - seen)) * duals / roots.clamp(min=_LEAST_ROOT)
+    return (duals * roots) @ covariance - own_contributions
 
 
 def left_out_variances(covariance: Tensor, seen: Tensor) -> Tensor:
@@ -35,7 +35,7 @@ def left_out_variances(covariance: Tensor, seen: Tensor) -> Tensor:
 
 
 def pairwise_covariance(values: Tensor, seen: Tensor) -> Tensor:
-    """From the rows that have both columns, made positive definite."""
+    """Return the covariance from pairwise complete rows, made positive definite."""
     weighted = values * seen
     covariance = weighted.T @ weighted / (seen.T @ seen + _RIDGE * seen.shape[1])
     energies, vectors = eigen(covariance.fill_diagonal_(1))
@@ -43,8 +43,9 @@ def pairwise_covariance(values: Tensor, seen: Tensor) -> Tensor:
 
 
 def learned_covariance(covariance: Tensor, values: Tensor, seen: Tensor, rounds: int) -> Tensor:
-    """By expectation maximisation from a start, for standardised columns."""
-    roots, prior = seen.sqrt(), _RIDGE * len(covariance)
+    """Refine the covariance of standardised columns by expectation maximisation."""
+    roots = seen.sqrt()
+    prior = _RIDGE * len(covariance)
     for _ in range(rounds):
         whiteners = _whiteners(covariance, roots) * roots[:, None]
         filled = (values[:, None] @ whiteners.mT @ whiteners)[:, 0] @ covariance
@@ -57,7 +58,7 @@ def learned_covariance(covariance: Tensor, values: Tensor, seen: Tensor, rounds:
 
 
 def _whiteners(covariance: Tensor, roots: Tensor) -> Tensor:
-    """For each row the W for which W^T W is that inverse."""
+    """Return for each row the W with W^T W = (r C r + diag(1 - seen))^-1."""
     blocks = (covariance * roots[:, None]).mul_(roots[..., None])
     blocks.diagonal(dim1=1, dim2=2).add_(1 - roots.square())
     identity = torch.eye(len(covariance), dtype=roots.dtype, device=roots.device)

@@ -12,11 +12,13 @@ from torchsmooth._core.spread import SCALES, off_scale, on_scale
 from torchsmooth._models.neighbours.attention import Metric, Rows, predicted
 from torchsmooth._models.neighbours.gaussian import left_out_means
 
-KEPT = 0.5  # of an observed cell's own residual, which no data can split into signal and noise
+# An observed cell keeps this share of its own residual, which no data can split into signal and
+# noise.
+KEPT = 0.5
 
 
 class KnownRows(NamedTuple):
-    """All are tensors, so that a file or a layer's state can hold them."""
+    """The fitted rows and their metric. All are tensors, so a file or a layer can store them."""
 
     centres: Tensor  # (columns,)
     scales: Tensor
@@ -24,11 +26,13 @@ class KnownRows(NamedTuple):
     rows: Tensor  # (3, rows, columns and indicators), as in `Rows`
     weights: Tensor  # as in `Metric`
     terms: Tensor  # (3, columns): the rest of the metric
-    settings: Tensor  # their share in an estimate, and a 1 for the one of `SCALES` that they are on
+    settings: Tensor  # their weight in an estimate, then a one-hot code of their scale in `SCALES`
 
     def fits(self, columns: int) -> bool:
         """Whether the shapes are those for rows of this length."""
-        row, width, full = (columns,), self.rows.shape[-1], len(self.covariance)
+        row = (columns,)
+        width = self.rows.shape[-1]
+        full = len(self.covariance)
         if not columns <= width <= full:
             return False
         rows = (3, *self.rows.shape[1:2], width)
@@ -36,21 +40,22 @@ class KnownRows(NamedTuple):
         return tuple(x.shape for x in self) == (*shapes, (1 + len(SCALES),))
 
     def in_unit(self, restore: Callable[[Tensor], Tensor], scale: str, share: float) -> "KnownRows":
-        """`restore` takes a row to the unit that the data has on that scale."""
+        """Convert to the data's unit on `scale`. `restore` converts one row."""
         centres = restore(self.centres)
         settings = centres.new_tensor([share, *(each == scale for each in SCALES)])
         scales = restore(self.centres + self.scales) - centres
         return self._replace(centres=centres, scales=scales, settings=settings)
 
     def mixed_into(self, estimates: Tensor, y: Tensor, context: Tensor | None = None) -> Tensor:
-        """Of (n, *shape) new slices, in which NaN is missing.
+        """Blend the rows' predictions into the estimates of (n, *shape) new slices. NaN is missing.
 
         `context` is (2, n, added columns): what their text adds, and whether it is known.
         """
         dtype = result_dtype(y.dtype)
         known = KnownRows._make(x.to(dtype) for x in self)
         share, *flags = known.settings.unbind()
-        values, seen = y.flatten(1).to(dtype), (~y.isnan()).flatten(1)
+        values = y.flatten(1).to(dtype)
+        seen = (~y.isnan()).flatten(1)
 
         def by_scale(change: Callable[[Tensor, str], Tensor], x: Tensor) -> Tensor:
             for flag, scale in zip(flags, SCALES, strict=True):
@@ -60,7 +65,8 @@ class KnownRows(NamedTuple):
         values = (by_scale(on_scale, values.where(seen, 1)) - known.centres) / known.scales
         metric = Metric(known.weights, *known.terms)
         others = Rows(*known.rows)
-        count, width = len(known.centres), others.seen.shape[1]
+        count = len(known.centres)
+        width = others.seen.shape[1]
         marks = seen.to(values.dtype)
         if added := len(known.covariance) - count:
             context = values.new_zeros(2, len(values), added) if context is None else context
@@ -68,7 +74,7 @@ class KnownRows(NamedTuple):
         covariance = self.covariance.to(widest_float(y.device))
 
         def means(*rows: Tensor) -> Tensor:
-            """Only these small systems need more digits than the data has."""
+            """Return the conditional means. Only these small systems need extra precision."""
             return left_out_means(covariance, *(x.to(covariance.dtype) for x in rows)).to(dtype)
 
         linear = in_chunks(means, covariance.numel(), values * marks, shared_row(marks))
@@ -86,7 +92,7 @@ class KnownRows(NamedTuple):
 
 
 class Kept(NamedTuple):
-    """What new rows need."""
+    """What a fit keeps in order to predict new rows."""
 
     mode: int
     rows: KnownRows

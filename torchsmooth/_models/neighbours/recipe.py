@@ -22,7 +22,9 @@ from torchsmooth._models.neighbours.search import all_predicted, spread
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
 
-NAME, LINEAR, KEYS = "nearest rows", "regression on the row", "rows with the same keys"
+NAME = "nearest rows"
+LINEAR = "regression on the row"
+KEYS = "rows with the same keys"
 _MOST_COLUMNS = 128  # each row costs the cube of this
 _LEAST_OBSERVED = 0.2  # of the cells; with fewer, two rows have hardly a column in common
 _KEPT_ROWS = 4096  # with which new rows are compared
@@ -60,7 +62,8 @@ class _Neighbours(Recipe):
         return recipe, recipe._models(split.train, table, (NAME, LINEAR))
 
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
-        table, recipe = self._table(data), self
+        table = self._table(data)
+        recipe = self
         if NAME in start and self.parameters:  # More cells give nearer rows and a sharper distance.
             recipe = replace(
                 self, parameters=self._trained(self.parameters, table, training.FURTHER)
@@ -79,19 +82,21 @@ class _Neighbours(Recipe):
 
     def _models(self, data: Resident, table: _Table, wanted: Collection[str]) -> Models:
         assert self.parameters is not None
-        rows, count = table.rows, len(table.scales)
+        rows = table.rows
+        count = len(table.scales)
         found = {LINEAR: rows.linear}
         if table.encoding and len(table.encoding.sizes):
             found[KEYS] = table.encoding.effects.values * table.encoding.sizes
         if NAME in wanted:
             metric = training.metric_of(self.parameters)
-            if self.stages > 1:  # This guesses better than the Gaussian at what neighbours lack.
+            if self.stages > 1:  # The neighbours impute the gaps better than the Gaussian does.
                 rows = rows._replace(
                     values=all_predicted(metric, rows).lerp_(rows.values, rows.seen)
                 )
             found[NAME] = all_predicted(metric, rows)
         self.task.on_step()
-        kept, models = self._kept(table._replace(rows=rows)), {}
+        kept = self._kept(table._replace(rows=rows))
+        models = {}
         for name, estimates in found.items():
             estimates = estimates[:, :count].lerp(
                 rows.values[:, :count], KEPT * rows.seen[:, :count]
@@ -112,15 +117,17 @@ class _Neighbours(Recipe):
         return Kept(self.mode, known, encoding and encoding.lookup)
 
     def _table(self, data: Resident) -> _Table:
-        """The covariance is learned on from the last one."""
+        """Standardise and encode the rows. The covariance starts from the previous stage's."""
         columns, centres, scales = _standardised(data, self.mode)
-        encoding, width = None, len(scales)
+        encoding = None
+        width = len(scales)
         if self.design and self.task.groups:
             encoding = encoded(self.design, self.task.groups, columns)
             columns = Columns.joined([columns, encoding.indicators, encoding.effects])
             width += encoding.indicators.seen.shape[1]
         values, seen = columns
-        some, covariance = spread(len(seen), _KEPT_ROWS), self.covariance
+        some = spread(len(seen), _KEPT_ROWS)
+        covariance = self.covariance
         if covariance is None:
             covariance = pairwise_covariance(values[some], seen[some])
         rounds = min(_MOST_ROUNDS, _COVARIANCE_CELLS // (len(seen[some]) * width**2))
@@ -148,7 +155,8 @@ def start(split: Split, task: Task) -> Entry | None:
 def _standardised(data: Resident, mode: int) -> tuple[Columns, Tensor, Tensor]:
     """The columns, their centres and their scales."""
     batch = data.grid("denoise").read(whole(data.shape))
-    values, weights = unfold(batch.values, mode), unfold(batch.cell_weights, mode)
+    values = unfold(batch.values, mode)
+    weights = unfold(batch.cell_weights, mode)
     usual = weights.sum(0) / weights.sign().sum(0).clamp(min=1)
     seen = (weights / (_TRUSTED * usual)).nan_to_num_(0.0).clamp_(max=1)
     counts = seen.sum(0).clamp(min=1)

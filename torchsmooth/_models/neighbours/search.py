@@ -9,13 +9,16 @@ from torch.nn.functional import pad
 from torchsmooth._core.runtime import work_factor
 from torchsmooth._models.neighbours.attention import Metric, Rows, predicted
 
-_KNOWN_ROWS, _SHORTLIST = 20_000, 64
-_BUCKETS = 256  # the nearest of each competes for the shortlist, which few near rows then miss
+_KNOWN_ROWS = 20_000
+_SHORTLIST = 64
+# Only the nearest row of each bucket competes for the shortlist. With this many, few near rows are
+# lost.
+_BUCKETS = 256
 _BATCH_CELLS, _MOST_QUERIES = 3 << 16, 256  # they keep a step within the cache
 
 
 def spread(count: int, most: int) -> slice:
-    """At most so many, at even steps."""
+    """Return a slice that takes at most `most` of `count` items, at even steps."""
     return slice(None, None, -(-count // most))
 
 
@@ -25,8 +28,8 @@ class Search:
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
         self._columns = torch.cat(rows, 1).T.contiguous()
-        misses = ((rows.values - rows.linear).square() * rows.seen).sum(0)
-        self.variances = misses / rows.seen.sum(0).clamp(min=1)
+        squared_errors = ((rows.values - rows.linear).square() * rows.seen).sum(0)
+        self.variances = squared_errors / rows.seen.sum(0).clamp(min=1)
         numbers = torch.arange(len(rows.seen), device=rows.seen.device)
         self._numbers = numbers[spread(len(numbers), _KNOWN_ROWS)]
         known = rows.at(self._numbers)
@@ -37,7 +40,7 @@ class Search:
         self.queries = min(_MOST_QUERIES, max(16, _BATCH_CELLS // self.count // rows.seen.shape[1]))
 
     def near(self, metric: Metric, chosen: Tensor, used: Tensor) -> tuple[Rows, Tensor]:
-        """Neighbours of the chosen rows by their `used` cells, and which are those rows."""
+        """Return the chosen rows' neighbours by their `used` cells, and a mask of self-matches."""
         numbers = self._numbers
         if self.count < len(numbers):
             used = used * (metric.weights[0] + metric.weights[1]).mean(1)
@@ -59,7 +62,8 @@ def _nearly_least(distances: Tensor, count: int) -> Tensor:
 
 
 def all_predicted(metric: Metric, rows: Rows) -> Tensor:
-    search, every = Search(rows), torch.arange(len(rows.seen), device=rows.seen.device)
+    search = Search(rows)
+    every = torch.arange(len(rows.seen), device=rows.seen.device)
     return torch.cat(
         [
             predicted(metric, rows.at(chosen), *search.near(metric, chosen, rows.seen[chosen]))

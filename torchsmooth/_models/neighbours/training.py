@@ -21,7 +21,8 @@ _PRIORS = dict.fromkeys(("columns", "targets", "pairs", "own"), 0.5)  # precisio
 
 def starting_parameters(covariance: Tensor) -> Parameters:
     """Columns count by their correlation with the target. Real tables ended near these levels."""
-    columns, zeros = len(covariance), covariance.new_zeros
+    columns = len(covariance)
+    zeros = covariance.new_zeros
     sizes = covariance.abs().add_(0.1).fill_diagonal_(0)
     sizes = (sizes / sizes.sum(0).clamp(min=0.1) * 4 * columns**0.3).clamp(min=1e-9).log()
     return {
@@ -47,9 +48,11 @@ def metric_of(x: Parameters) -> Metric:
 def trained(
     start: Parameters, rows: Rows, targets: int, task: Task, steps: int, rate: float
 ) -> Parameters:
-    """Only the first `targets` columns are predicted."""
-    rows = Rows(*(x.clone() for x in rows))  # autograd takes none from inference mode
-    (count, columns), search, device = rows.seen.shape, Search(rows), rows.seen.device
+    """Train the parameters by Adam. Only the first `targets` columns are predicted."""
+    rows = Rows(*(x.clone() for x in rows))  # autograd rejects inference-mode tensors
+    (count, columns) = rows.seen.shape
+    search = Search(rows)
+    device = rows.seen.device
     steps = max(1, round(steps * task.effort.steps * min(1, _FULL_COLUMNS / columns)))
     size = min(count, search.queries)
     draw = {"generator": seeded_generator(task.seed, "rows", steps), "device": CPU}

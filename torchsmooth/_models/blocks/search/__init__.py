@@ -1,1 +1,1 @@
-"""Least-squares orders for a whole batch of tensors, without leaving the device."""
+"""Least-squares orderings for a whole batch of tensors, without leaving the device."""

@@ -18,7 +18,7 @@ class Dense(NamedTuple):
     x: Tensor  # (samples, starts, ...), where one start may stand for all
 
     def summed(self, factors: Factors) -> "Dense":
-        """Against the rows of each mode's factor."""
+        """Contract each mode with the rows of its factor."""
         return Dense(multiply(self.x, factors))
 
     def rows(self, mode: int) -> Tensor:
@@ -45,7 +45,8 @@ class Tiled(NamedTuple):
         return Dense(torch.stack(self.grid.products(self.of_cells, by_start))[None])
 
     def gram(self, mode: int) -> Tensor:
-        grid, size = self.grid, self.grid.shape[mode]
+        grid = self.grid
+        size = self.grid.shape[mode]
         gram = torch.zeros(size, size, dtype=grid.dtype, device=grid.device)
         for tile in tiles(grid.shape, batch_cells(grid.device), mode, size):
             rows = unfold(self.of_cells(grid.read(tile)), mode)

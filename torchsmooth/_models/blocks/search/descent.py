@@ -1,4 +1,4 @@
-"""The search itself. Its steps are fixed in number, so the host never waits for a verdict."""
+"""The search over permutations. It has a fixed number of steps, so the host never synchronises."""
 
 from collections.abc import Callable, Sequence
 
@@ -10,13 +10,13 @@ from torchsmooth._models.blocks.search.relaxation import relaxed
 from torchsmooth._models.blocks.search.samples import Samples, State
 from torchsmooth._models.blocks.search.starts import spectral_starts
 
-_EXCHANGES = 3  # rounds of them, which mend what rounding leaves
+_EXCHANGES = 3  # rounds of pairwise exchanges, which repair the rounding of soft permutations
 
 
 def searched(
     samples: Samples, borda: Sequence[Tensor], starts: Sequence[Tensor] | None = None
 ) -> State:
-    """By default from the spectral starts. The result is never worse than Borda's."""
+    """Descend from the `starts`, by default spectral. The result is never worse than Borda's."""
     found = descended(samples, spectral_starts(samples, borda) if starts is None else starts)
     return samples.better(samples.fit(borda), found)
 

@@ -1,4 +1,4 @@
-"""The last steps of a search, for which the host waits: exact assignment, and smooth orders."""
+"""The last steps of a search, which synchronise with the host: exact assignment and smoothing."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from torchsmooth._models.blocks.sequence import blocks_along, smoother_order
 
 LONGEST_MODE = 2048  # an assignment takes cubic time, which here reaches seconds
 ROUNDS = 60  # a cap on refinement, which ends as soon as no step helps
-_FEW_CELLS = 4096  # in so few, no order is smooth enough to be worth a higher loss
+_FEW_CELLS = 4096  # With fewer cells, a smoother ordering never justifies a higher loss.
 
 
 def check_lengths(shape: Sequence[int], fixed: Sequence[int]) -> None:
@@ -47,11 +47,12 @@ def settled(
     steps: Sequence[Callable[[Samples, State], State]],
     on_step: Callable[[State], object] = lambda _: None,
 ) -> tuple[State, Tensor]:
-    """Take the first step that helps, until none does. Also says which samples got that far."""
+    """Take the first step that helps, until none does. Also return which samples converged."""
     has_gained = torch.zeros_like(state.loss, dtype=torch.bool)
     for _ in range(ROUNDS if samples.tied else 0):
         for step in steps:
-            before, state = state.loss, step(samples, state)
+            before = state.loss
+            state = step(samples, state)
             if (has_gained := state.loss < before).any():
                 break
         else:
@@ -61,22 +62,27 @@ def settled(
 
 
 def straightened(samples: Samples, state: State, ceiling: float = math.inf) -> State:
-    """Let one sample's orders run smoothly through their blocks, if the fit is then as good.
+    """Rearrange one sample's blocks so that its orderings are smooth, if the fit stays as good.
 
     The loss stays under the `ceiling`.
     """
-    space, paths, sequences, is_rough = samples.space, [], [], False
+    space = samples.space
+    paths = []
+    sequences = []
+    is_rough = False
     for tied, positions in zip(samples.tied, state.placements, strict=True):
         rows = torch.cat([samples.slices(state.placements, mode)[0, 0] for mode in tied], 1)
         path = sequence = order = invert(positions[0, 0])
         if (smoother := smoother_order(rows, order)) is not None:
             blocks = blocks_along(smoother, order, space.sizes[tied[0]], not space.degree)
-            path, sequence, is_rough = smoother.to(order.device), torch.cat(blocks), True
+            path = smoother.to(order.device)
+            sequence = torch.cat(blocks)
+            is_rough = True
         paths.append(path)
         sequences.append(sequence)
     if not is_rough:
         return state
-    # Where an index stands among its neighbours is worth about one cell's error.
+    # By chance, each index's place among its neighbours changes the loss by about one cell's error.
     chance = sum(samples.shape) / samples.count if math.prod(samples.shape) > _FEW_CELLS else 0.0
     allowed = (state.loss * (1 + chance)).clamp(max=ceiling) + samples.rounding
     for orders in (paths, sequences):
@@ -85,7 +91,8 @@ def straightened(samples: Samples, state: State, ceiling: float = math.inf) -> S
         for _ in range(ROUNDS):
             if trial.loss <= allowed:
                 return trial
-            before, trial = trial.loss, assigned(samples, trial)
+            before = trial.loss
+            trial = assigned(samples, trial)
             if not trial.loss < before:
                 break
     return state

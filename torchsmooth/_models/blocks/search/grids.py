@@ -1,4 +1,4 @@
-"""Search the orders of grids: the folds of one tensor, or the replicates of a simulation."""
+"""Search the orderings of grids: the folds of one tensor, or the replicates of a simulation."""
 
 from collections.abc import Iterator, Sequence
 
@@ -17,7 +17,8 @@ from torchsmooth._sources.grid import Grid
 
 
 def search_space(data: Grid, setting: Setting) -> BlockSpace:
-    what, remedy = "lse with this many blocks in a long mode", "use fewer blocks, or borda"
+    what = "lse with this many blocks in a long mode"
+    remedy = "use fewer blocks, or borda"
     check_memory(factor_bytes(*setting), data.device, what, remedy)
     return block_space(data, *setting)
 
@@ -25,7 +26,7 @@ def search_space(data: Grid, setting: Setting) -> BlockSpace:
 def batches(
     grids: Sequence[Grid], space: BlockSpace, tied: Sequence[Tied]
 ) -> Iterator[tuple[Sequence[Grid], Samples]]:
-    """Small grids are copied into one batch. A large one is a batch by itself, read in tiles."""
+    """Yield small grids as one batch, and each large grid as its own batch, read in tiles."""
     if not grids[0].is_one_tile:
         yield from (([grid], _tiled(grid, space, tied)) for grid in grids)
         return
@@ -37,7 +38,8 @@ def batches(
 
 
 def _tiled(grid: Grid, space: BlockSpace, tied: Sequence[Tied]) -> Samples:
-    totals, mean = grid.totals, float(grid.totals.mean)
+    totals = grid.totals
+    mean = float(grid.totals.mean)
     cells = [Tiled(grid, lambda batch: batch.weigh(batch.values - mean))]
     if not grid.complete:
         cells.append(Tiled(grid, lambda batch: batch.cell_weights))
@@ -54,7 +56,7 @@ def borda_start(samples: Samples, grids: Sequence[Grid], symmetric: bool) -> lis
 def softened(
     data: Grid, samples: Samples, state: State, symmetric: bool
 ) -> tuple[Regression, list[Tensor | None]]:
-    """One grid's fit averaged over the permutations, and each mode's chances if it is searched."""
+    """Return a grid's fit averaged over permutations, and each searched mode's soft permutation."""
     found = posteriors(samples, state, data.copies if symmetric else 1)
     by_mode = {
         mode: plan[0, 0] for tied, plan in zip(samples.tied, found, strict=True) for mode in tied

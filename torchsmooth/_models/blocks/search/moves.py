@@ -1,6 +1,6 @@
-"""Rotations, reversals and shifts of whole segments, which mend an order that is right in pieces.
+"""Rotations, reversals and shifts of whole segments, which repair a piecewise correct ordering.
 
-A slice is a point, and an order is a path through the points. Each move is scored by how much of
+A slice is a point, and an ordering is a path through the points. Each move is scored by how much of
 that path the mode's polynomials explain. The moves are the same for all samples, so that one matrix
 product scores them all.
 """
@@ -25,12 +25,13 @@ class Reach(NamedTuple):
     in_a_row: int  # moves for each reading of the cells
 
 
-COARSE, FINE = Reach(6, 0, 2), Reach(12, 8, 1)
+COARSE = Reach(6, 0, 2)
+FINE = Reach(12, 8, 1)
 _MOST_CUTS = 64  # at which the whole is rotated, or one of its ends reversed
 
 
 def moved(samples: Samples, state: State, reach: Reach = COARSE) -> State:
-    """The best moves of each permutation in turn. The loss never rises."""
+    """Apply the best moves to each permutation in turn. The loss never rises."""
     placements = list(state.placements)
     for number, tied in enumerate(samples.tied):
         basis = samples.space.dense_bases[0][tied[0]]
@@ -58,14 +59,17 @@ def best_move(
 
 
 def first_of_most(explained: Tensor) -> Tensor:
-    """An argmax. Mirrored orders fit equally well, and rounding must not be what picks one."""
+    """Return the first index within rounding of the maximum.
+
+    Reversed orderings fit equally well, and rounding must not decide between them.
+    """
     enough = explained.amax(-1, keepdim=True) * (1 - 10 * ROUNDING[explained.dtype])
     return (explained >= enough).int().argmax(-1)
 
 
 @functools.lru_cache(maxsize=32)
 def segment_moves(size: int, reach: Reach, device: torch.device) -> Tensor:
-    """(moves, d): the position to which each takes position p. The first changes nothing."""
+    """Return the (moves, d) new place of each position. The first move changes nothing."""
     p = torch.arange(size, device=CPU)
 
     def cuts(pieces: int, count: int) -> Tensor:
@@ -82,7 +86,9 @@ def segment_moves(size: int, reach: Reach, device: torch.device) -> Tensor:
     # The segments [start, middle) and [middle, stop) change places; one may also turn round.
     start, middle, stop = cuts(reach.shifted_pieces, 3)
     is_inside = (start <= p) & (p < stop)
-    later, earlier, turned = p + stop - middle, p + start - middle, start + stop - 1 - p
+    later = p + stop - middle
+    earlier = p + start - middle
+    turned = start + stop - 1 - p
     for first, second in ((later, earlier), (turned, earlier), (later, turned)):
         moves.append(torch.where(is_inside, torch.where(p < middle, first, second), p))
     return torch.cat(moves).to(device)
@@ -90,7 +96,8 @@ def segment_moves(size: int, reach: Reach, device: torch.device) -> Tensor:
 
 def _points(samples: Samples, placements: list[Tensor], tied: Tied) -> Tensor:
     """For each degree of the mode, the slices' terms that the total degree lets it multiply."""
-    space, parts = samples.space, []
+    space = samples.space
+    parts = []
     allowed = space.to_core(space.active.to(samples.dtype))
     for mode in tied:
         degrees = space.modes[mode].products.shape[1]

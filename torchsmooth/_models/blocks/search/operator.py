@@ -22,7 +22,8 @@ def searched_positions(
 ) -> list[Tensor]:
     """Per mode, the (..., d) positions, given Borda's orders. No gradient passes."""
     search = _search if is_eager(values) else _operator
-    sizes, counts = [*itertools.chain(*space.sizes)], [*map(len, space.sizes)]
+    sizes = [*itertools.chain(*space.sizes)]
+    counts = [*map(len, space.sizes)]
     settings = sizes, counts, space.degree, symmetric, [*ordered]
     orders = search(values.detach(), weights.detach(), torch.cat([*borda], -1), *settings)
     return [order.argsort() for order in orders.split([*map(sum, space.sizes)], -1)]
@@ -38,7 +39,7 @@ def _search(
     symmetric: bool,
     ordered: list[int],
 ) -> Tensor:
-    """An operator takes only flat lists, so the modes' orders and block sizes are joined."""
+    """Run the search. An operator takes only flat lists, so orderings and sizes are joined."""
     remaining = iter(sizes)
     by_mode = tuple(tuple(itertools.islice(remaining, count)) for count in counts)
     shape = [*map(sum, by_mode)]

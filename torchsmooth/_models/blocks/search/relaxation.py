@@ -18,10 +18,11 @@ class Cooling(NamedTuple):
     hottest: float  # the first temperature, over that of the likelihood
 
 
-# From spectral starts, slower cooling found no better orders for thirteen smooth functions.
+# From spectral starts, slower cooling found no better orderings for thirteen smooth functions.
 QUICK = Cooling(4, 40.0)
-SLOW = Cooling(100, 10.0)  # unfolds Borda's order of a banded matrix, with no help from moves
-_STEPS = 3  # of Sinkhorn's in a round
+# This is slow enough to recover a banded matrix from Borda's ordering, without segment moves.
+SLOW = Cooling(100, 10.0)
+_STEPS = 3  # Sinkhorn iterations per round
 _LEAST_LOG = -25.0  # smaller weights would only bring slow, subnormal products
 _SOFT_ROUNDS = 2  # more only lets the polynomials follow the noise
 _MARGINS, _BALANCING_STEPS = 1e-3, 50  # how near to 1 a posterior's sums are brought
@@ -34,7 +35,7 @@ def relaxed(samples: Samples, state: State, cooling: Cooling = QUICK) -> State:
     least = _temperature(samples, state).amin(1, keepdim=True) / 2
 
     def balanced(number: int, costs: Tensor) -> Tensor:
-        """From the last round's potentials, a few steps are enough."""
+        """Take a few Sinkhorn steps, which suffice from the last round's potentials."""
         scores = (potentials[number] - costs) / temperature
         kernel = (scores - scores.amax(-1, keepdim=True)).clamp_(min=_LEAST_LOG).exp_()
         rows = kernel.sum(-1)[..., None, :].reciprocal_()
@@ -47,8 +48,8 @@ def relaxed(samples: Samples, state: State, cooling: Cooling = QUICK) -> State:
 
     soft = state
     for left in reversed(range(cooling.rounds)):
-        heat = cooling.hottest ** (left / (cooling.rounds - 1))
-        temperature = heat * _temperature(samples, soft).maximum(least)
+        multiple = cooling.hottest ** (left / (cooling.rounds - 1))
+        temperature = multiple * _temperature(samples, soft).maximum(least)
         soft = samples.sweep(soft, balanced)
     return samples.better(state, samples.fit([_rounded(plan) for plan in soft.placements]))
 
@@ -56,7 +57,7 @@ def relaxed(samples: Samples, state: State, cooling: Cooling = QUICK) -> State:
 def posteriors(
     samples: Samples, state: State, copies: int, tolerance: float = _MARGINS
 ) -> list[Tensor]:
-    """Each permutation's (samples, 1, d, d) chances that index i stands at position p.
+    """Each permutation's (samples, 1, d, d) probabilities that index i stands at position p.
 
     Sinkhorn's scaling stands in for the sum over all permutations. Each cell has so many `copies`.
     """
@@ -78,7 +79,7 @@ def _temperature(samples: Samples, state: State) -> Tensor:
 
 
 def _rounded(plan: Tensor) -> Tensor:
-    """Positions by each index's median. A mean would fall between two places that both fit."""
+    """Sort the indices by median position. A mean could fall between two places that both fit."""
     # A product, as cumsum is not deterministic on CUDA.
     before = plan @ plan.new_ones(plan.shape[-2:]).triu(1)
     halves = plan.sum(-1, keepdim=True) / 2

@@ -20,7 +20,7 @@ from torchsmooth._core.space import BlockSpace
 from torchsmooth._models.blocks.search.cells import Cells, Dense, Factors
 
 Tied = tuple[int, ...]  # the modes that share one permutation
-# From a permutation's number, and the cost of index i at position p, to its new placement.
+# Maps a permutation's number, and the cost of index i at position p, to its new placement.
 Place = Callable[[int, Tensor], Tensor]
 
 # Losses closer than this share of the data's sum of squares differ only by rounding.
@@ -70,8 +70,9 @@ class Samples:
     def of(
         cls, values: Tensor, weights: Tensor | None, space: BlockSpace, tied: Sequence[Tied]
     ) -> "Samples":
-        """From (samples, *shape) values, which are finite in the gaps too."""
-        values, modes = values[:, None], tuple(range(2, values.ndim + 1))
+        """Centre (samples, *shape) values, which must be finite in the gaps too."""
+        modes = tuple(range(2, values.ndim + 1))
+        values = values[:, None]
         each = values.new_ones(()).expand_as(values) if weights is None else weights[:, None]
         total = each.sum(modes, keepdim=True).clamp(min=torch.finfo(values.dtype).tiny)
         values = values - (values * each).sum(modes, keepdim=True) / total
@@ -84,7 +85,8 @@ class Samples:
         cells = [Dense(each.x[one]) if isinstance(each, Dense) else each for each in self.cells]
         sums = [each[one] for each in self.slice_weights]
         unmoved = {mode: positions[one] for mode, positions in self.unmoved.items()}
-        squares, count = self.squares[one], self.count[one]
+        squares = self.squares[one]
+        count = self.count[one]
         return Samples(self.space, self.tied, cells, sums, squares, count, unmoved)
 
     @property
@@ -104,7 +106,7 @@ class Samples:
         return ROUNDING[self.dtype] * self.squares + 1e-30
 
     def orders(self, state: State) -> list[Tensor]:
-        """For each mode, the (samples, d) orders of the first start."""
+        """For each mode, the (samples, d) orderings of the first start."""
         given = [torch.arange(size, device=self.squares.device) for size in self.shape]
         orders = [each.expand(self.squares.shape[0], -1) for each in given]
         for mode, positions in self._by_mode(state.placements).items():
@@ -112,7 +114,7 @@ class Samples:
         return orders
 
     def positions(self, orders: Sequence[Tensor]) -> list[Tensor]:
-        """The placements of one start, from each mode's (samples, d) or (d,) orders."""
+        """The placements of one start, from each mode's (samples, d) or (d,) orderings."""
         own = [orders[tied[0]] for tied in self.tied]
         return [invert(order).expand(self.squares.shape[0], -1)[:, None] for order in own]
 
@@ -139,12 +141,14 @@ class Samples:
 
     def costs(self, state: State) -> list[Tensor]:
         """For each permutation, the loss of index i at position p, up to a constant per index."""
-        factors, cores = self.factors(state.placements), self._cores(state.core)
+        factors = self.factors(state.placements)
+        cores = self._cores(state.core)
         return [self._costs(tied, self.cells, factors, cores) for tied in self.tied]
 
     def sweep(self, state: State, place: Place) -> State:
         """Place each permutation in turn, given the polynomials and the others. Then fit again."""
-        placements, cores = list(state.placements), self._cores(state.core)
+        placements = list(state.placements)
+        cores = self._cores(state.core)
         cells: Sequence[Cells] = self.cells
         factors: Sequence[Factors] = self.factors(placements)
         for number, tied in enumerate(self.tied):
@@ -154,7 +158,8 @@ class Samples:
                 [placed(basis, placements[number]) if a in tied else None for a, basis in bases]
                 for bases in map(enumerate, self._bases)
             ]
-            cells, factors = _summed(cells, moved), _without(factors, tied)
+            cells = _summed(cells, moved)
+            factors = _without(factors, tied)
         return self._solved(placements, _summed(cells, factors))
 
     def slices(self, placements: Sequence[Tensor], mode: int) -> Tensor:
@@ -165,7 +170,7 @@ class Samples:
         return rows * self.slice_scales(mode)
 
     def slice_scales(self, mode: int) -> Tensor:
-        """(samples, 1, d, 1) factors that make up for gaps. A faint slice's noise stays small."""
+        """(samples, 1, d, 1) factors that correct for gaps, limited in nearly empty slices."""
         weights = self.slice_weights[mode]
         shares = weights / weights.sort().values[..., weights.shape[-1] // 2, None].clamp(min=1e-30)
         return ((1 + _FAINT) / (shares + _FAINT))[..., None]
@@ -189,7 +194,8 @@ class Samples:
         ]
 
     def _solved(self, placements: Sequence[Tensor], sums: Sequence[Dense]) -> State:
-        space, weight = self.space, self.slice_weights[0].sum(-1)
+        space = self.space
+        weight = self.slice_weights[0].sum(-1)
         coefficients = moments = fitted = space.moments(sums[0].x)
         if not self.is_complete:
             gram = space.gram(sums[1].x)
@@ -209,7 +215,7 @@ class Samples:
         return State(list(placements), core, (self.squares - explained).clamp(min=0))
 
     def _cores(self, core: Tensor) -> list[Dense]:
-        """Those of theta and, where cells are weighted, of theta squared."""
+        """Return the core of theta and, where cells are weighted, that of theta squared."""
         return [Dense(core)] if self.is_complete else [Dense(core), Dense(self.space.squared(core))]
 
     def _costs(
@@ -232,7 +238,7 @@ class Samples:
         return sum(costs[1:], start=costs[0])
 
     def _squared_norms(self, core: Dense, mode: int) -> Tensor:
-        """(samples, starts, 1, d), of theta's slices. The polynomials are orthogonal."""
+        """Return the (samples, starts, 1, d) squared norms of theta's slices, by orthogonality."""
         rows = Dense(core.x * self.space.core_norms).rows(mode)
         basis = self._bases[0][mode]
         basis = basis / basis.norm(dim=0).clamp(min=1)

@@ -1,4 +1,4 @@
-"""Orders that follow the shape of a mode's slices, for when their means say nothing.
+"""Starting orderings from the geometry of a mode's slices, for when their means are uninformative.
 
 The slices of a smooth tensor lie along a curve. They are embedded in a few singular vectors, and
 guesses at the curve are improved and ranked by how well smooth functions fit them.
@@ -25,13 +25,14 @@ _COSINE_WEIGHTS = (1.0, 3.0)
 
 
 def joined(*starts: Sequence[Tensor]) -> list[Tensor]:
-    """Each argument has (samples, starts, d) positions for every permutation."""
+    """Concatenate starts, which each have (samples, starts, d) positions per permutation."""
     return [torch.cat(each, 1) for each in zip(*starts, strict=True)]
 
 
 def random_starts(samples: Samples, count: int, seeds: Sequence[int]) -> list[Tensor]:
-    """Each sample has its own seed."""
-    generators, starts = [seeded_generator(seed, "search") for seed in seeds], []
+    """Return `count` random starts for each sample, from that sample's own seed."""
+    generators = [seeded_generator(seed, "search") for seed in seeds]
+    starts = []
     for tied in samples.tied:
         shape = count, samples.shape[tied[0]]
         keys = [torch.rand(shape, generator=each, device=CPU) for each in generators]
@@ -40,10 +41,11 @@ def random_starts(samples: Samples, count: int, seeds: Sequence[int]) -> list[Te
 
 
 def spectral_starts(samples: Samples, borda: Sequence[Tensor]) -> list[Tensor]:
-    """Two starts, which run the way that Borda's does."""
+    """Return two starts for each permutation, in the same direction as Borda's ordering."""
     starts = []
     for tied, points, by_means in zip(samples.tied, _slice_points(samples), borda, strict=True):
-        size, polynomials = points.shape[1], samples.space.dense_bases[0][tied[0]]
+        size = points.shape[1]
+        polynomials = samples.space.dense_bases[0][tied[0]]
         guesses = torch.cat([by_means, _guesses(points)], 1)
         guesses = _spread_evenly(guesses, samples.slice_weights[tied[0]])
         found = torch.cat([_along_curve(points, each, guesses) for each in _bases(polynomials)], 1)
@@ -61,16 +63,18 @@ def _guesses(points: Tensor) -> Tensor:
 
 
 def _spread_evenly(positions: Tensor, weights: Tensor) -> Tensor:
-    """The observed slices keep their order. Side by side, empty ones would cut the function."""
+    """Spread the empty slices evenly among the others. Together, they would cut the function."""
     is_seen = (weights > 0).expand_as(positions).gather(-1, invert(positions))
-    seen, empty = is_seen.cumsum(-1), (~is_seen).cumsum(-1)
+    seen = is_seen.cumsum(-1)
+    empty = (~is_seen).cumsum(-1)
     quantiles = torch.where(is_seen, (seen - 0.5) / seen[..., -1:], (empty - 0.5) / empty[..., -1:])
     return invert(quantiles.argsort(stable=True)).gather(-1, positions)
 
 
 def _slice_points(samples: Samples) -> list[Tensor]:
     """For each permutation, the slices' (samples, d, rank) principal coordinates."""
-    cells, order = samples.cells[0], len(samples.shape)
+    cells = samples.cells[0]
+    ndim = len(samples.shape)
     grams = {mode: cells.gram(mode) for tied in samples.tied for mode in tied}
     observed = (samples.count / math.prod(samples.shape)).to(samples.dtype)
     for gram in grams.values():  # a cell always pairs with itself, and with another by chance
@@ -78,7 +82,7 @@ def _slice_points(samples: Samples) -> list[Tensor]:
     # Projecting the other modes onto their leading vectors removes most of the noise.
     spaces = {mode: leading(gram)[1][..., :_RANK] for mode, gram in grams.items()}
     for mode in grams:
-        others = [None if other == mode else spaces.get(other) for other in range(order)]
+        others = [None if other == mode else spaces.get(other) for other in range(ndim)]
         grams[mode] = cells.summed(others).gram(mode)
     for mode, gram in grams.items():
         scales = samples.slice_scales(mode)
@@ -89,7 +93,7 @@ def _slice_points(samples: Samples) -> list[Tensor]:
 
 
 def _coordinates(gram: Tensor) -> Tensor:
-    """Shrunk by the energy of the first one that is left out."""
+    """Return principal coordinates, shrunk by the first eigenvalue that is left out."""
     gram = gram - gram.mean(1, keepdim=True)
     energies, vectors = leading(gram - gram.mean(2, keepdim=True))
     floor = energies[:, _RANK, None] if energies.shape[1] > _RANK else 0.0
