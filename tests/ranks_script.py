@@ -143,4 +143,4 @@ def hang_while_writing():
 
 if __name__ == "__main__":
     faults = {"die": die_while_writing, "hang": hang_while_writing, "full": fill_the_disk}
-    (faults | {"library": library})[sys.argv[1]]()
+    (faults | {"library": library, "plain": lambda: sys.exit(main(sys.argv[2:]))})[sys.argv[1]]()

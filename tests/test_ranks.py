@@ -30,12 +30,20 @@ DENOISE = (
 )
 
 
+# Importing takes seconds, so the launcher does it once, and forks the ranks that run a script.
+FORKING = "import torchsmooth._cli, torch.distributed.run as torchrun; torchrun.main()"
+
+
 def torchrun(folder, ranks, *arguments):
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
-    command = [*launcher, "--local-addr", "127.0.0.1", "--nproc-per-node", str(ranks), *arguments]
+    launcher = [sys.executable, "-m", "torch.distributed.run"]
+    if arguments[0] == SCRIPT and not torch.cuda.is_available():
+        launcher = [sys.executable, "-c", FORKING, "--start-method", "fork", "--run-path"]
+    local = ["--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", str(ranks)]
+    command = [*launcher, *local, *arguments]
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    paths = {"PYTHONPATH": os.pathsep.join([str(SCRIPT.parent), *sys.path])}
     options = {"capture_output": True, "text": True, "timeout": 240}
-    return subprocess.run(command, cwd=folder, env=os.environ | loopback, **options)
+    return subprocess.run(command, cwd=folder, env=os.environ | loopback | paths, **options)
 
 
 def test_the_library(tmp_path):
@@ -55,7 +63,7 @@ def test_bad_input_on_one_rank_ends_all(tmp_path):
     y = reference.noisy((6, 5, 4))
     y[-1, 0, 0] = np.inf
     np.save(tmp_path / "y.npy", y)
-    result = torchrun(tmp_path, 2, "-m", "torchsmooth", *DENOISE)
+    result = torchrun(tmp_path, 2, SCRIPT, "plain", *DENOISE)
     assert (result.returncode, os.listdir(tmp_path)) == (1, ["y.npy"])
     assert "torchsmooth: error: y holds infinity" in result.stderr
 
@@ -77,7 +85,7 @@ def test_a_full_disk_on_one_rank_ends_the_default_method_on_all(tmp_path):
 
 def test_a_timeout_leaves_no_partial_output(tmp_path):
     np.save(tmp_path / "y.npy", reference.noisy((6, 5, 4)))
-    result = torchrun(tmp_path, 2, SCRIPT, "hang", *DENOISE, "--timeout", "8")
+    result = torchrun(tmp_path, 2, SCRIPT, "hang", *DENOISE, "--timeout", "4")
     assert (result.returncode, os.listdir(tmp_path)) == (1, ["y.npy"])
     assert "raise --timeout" in result.stderr
 
