@@ -120,7 +120,7 @@ def test_the_frozen_layer(device):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("step", [Denoiser(), Denoiser("borda", blocks=1, degree=1)])
+@pytest.mark.parametrize("step", [Denoiser(effort="quick"), Denoiser("borda", blocks=1, degree=1)])
 def test_the_transformer_passes_the_estimator_checks(step):
     results = check_estimator(step, on_fail=None)
     assert len(results) > 40
