@@ -1,5 +1,7 @@
 # TORCH picks the PyTorch build and may carry pip options: make test TORCH=torch==2.13.0
 TORCH ?= torch
+# Compiling every module ahead is half of an install, and most are never imported.
+PIP_FLAGS ?= --no-compile
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -44,10 +46,10 @@ bench: $(STAMP)-dev
 $(STAMP): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	rm -f $(VENV)/.installed-*
-	$(BIN)/pip install --quiet $(TORCH)
-	$(BIN)/pip install --quiet --editable '.[plot]'
+	$(BIN)/pip install --quiet $(PIP_FLAGS) $(TORCH)
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --editable '.[plot]'
 	touch $@
 
 $(STAMP)-dev: $(STAMP)
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --editable '.[dev]'
 	touch $@
