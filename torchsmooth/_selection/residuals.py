@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy.special import stdtrit as student_quantile
 from torch import Tensor
 
 from torchsmooth._core.tiles import at_cells
@@ -81,6 +81,8 @@ def student_fit(scores: Tensor) -> tuple[float, float]:
     centred = (scores - scores.median()).cpu().numpy()
     middle = np.median(np.abs(centred))
     ends = np.quantile(centred, [(1 - _FAR_QUANTILE) / 2, (1 + _FAR_QUANTILE) / 2])
-    ratios = stats.t.ppf((1 + _FAR_QUANTILE) / 2, _FREEDOMS) / stats.t.ppf(0.75, _FREEDOMS)
+    ratios = student_quantile(_FREEDOMS, (1 + _FAR_QUANTILE) / 2) / student_quantile(
+        _FREEDOMS, 0.75
+    )
     freedom = float(np.interp(-np.abs(ends).min() / (middle or math.inf), -ratios, _FREEDOMS))
-    return freedom, max(float(middle / stats.t.ppf(0.75, freedom)), 1e-3)
+    return freedom, max(float(middle / student_quantile(freedom, 0.75)), 1e-3)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy import fft, ndimage, stats
+from scipy import fft, ndimage, special
 from torch import Tensor
 
 _FEWEST_TURNS = 2.5  # A cycle must repeat this often within the record, or it counts as a trend.
@@ -92,7 +92,7 @@ def _limits(ratios: np.ndarray, turns: np.ndarray, series: int) -> np.ndarray:
     ends = np.searchsorted(turns, [knots - reaches, knots + reaches])
     seen = [np.quantile(ratios[start:stop], 0.85) for start, stop in ends.T]
     typical, rare = (
-        stats.gamma.isf(p, shapes) / stats.gamma.median(shapes)
+        special.gammainccinv(shapes, p) / special.gammainccinv(shapes, 0.5)
         for p in (0.15, _FALSE_ALARM / turns[-1])
     )
     return _MARGIN * np.interp(turns, knots, np.interp(seen, typical[::-1], rare[::-1]))
