@@ -23,12 +23,16 @@ from torchsmooth._selection.view import View
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import Resident
 
-_ROUNDS = 12  # a row that is all beyond its limit drifts only slowly; the last half are averaged
-_QUANTILES = 64  # whose mean stands for the distribution's
+# A row that is all beyond its limit mixes slowly. The last half of the rounds are averaged.
+_ROUNDS = 18
+# A Gibbs sampler that draws all cells at once has the right mean (Johnson, Saunderson and Willsky,
+# 2013), but only half the variance in a level that the cells share.
+_PARALLEL_LOSS = 2
+_QUANTILES = 64  # The mean of a distribution is taken as that of so many quantiles.
 
 
 class Limits(NamedTuple):
-    """Missing cells as (n, order) indices, and the ends between which each is known to lie."""
+    """Missing cells as (n, modes) indices, and the ends between which each is known to lie."""
 
     cells: Tensor
     lows: Tensor
@@ -85,14 +89,16 @@ def _ends(given: Data, name: str, default: float, data: Resident) -> Tensor:
 
 def imputed(view: View, given: Resident, limits: Limits, task: Task) -> tuple[Resident, Censored]:
     """The given data with a draw in each limited cell, and those cells' distributions."""
-    scale, index = view.likelihood.scale, limits.cells.unbind(1)
+    scale = view.likelihood.scale
+    index = limits.cells.unbind(1)
     if scale == "binary":
         raise ValueError("y holds only 0 and 1, which have no limits; leave out below and above")
     offsets = view.working(torch.zeros_like(limits.lows), index)
     units = view.working(torch.ones_like(limits.lows), index) - offsets
     lows, highs = (on_scale(end.to(units.dtype), scale) for end in limits[1:])
     law = Truncated(offsets, units, lows, highs)
-    draw, laws = normal_source(units, task.seed, "limits"), []
+    draw = normal_source(units, task.seed, "limits")
+    laws = []
     learner = replace(view.learner, screens=False)
     for number in range(max(4, round(_ROUNDS * task.effort.steps))):
         values = (law.quantiles(normal_chances(draw(units.shape))) - offsets) / units
@@ -104,8 +110,12 @@ def imputed(view: View, given: Resident, limits: Limits, task: Task) -> tuple[Re
             deviations = at_cells(race.view.deviations(), index).maximum(1e-6 * units)
             law = Truncated(offsets + units * (values - residuals), deviations, lows, highs)
         laws.append(law)
-    centres, deviations = (torch.stack(x) for x in [*zip(*laws[len(laws) // 2 :], strict=True)][:2])
-    variances = deviations.square().mean(0) + centres.var(0, correction=0)
+    later = laws[len(laws) // 2 :]
+    centres = torch.stack([each.centres for each in later])
+    deviations = torch.stack([each.deviations for each in later])
+    # Within and between the rounds, as in the rules of Rubin (1987).
+    between = _PARALLEL_LOSS * (1 + 1 / len(later)) * centres.var(0)
+    variances = deviations.square().mean(0) + between
     mean_law = Truncated(centres.mean(0), variances.sqrt(), lows, highs)
     chances = (torch.arange(_QUANTILES, device=given.device)[:, None] + 0.5) / _QUANTILES
     means = off_scale(mean_law.quantiles(chances), scale).mean(0).clamp(limits.lows, limits.highs)

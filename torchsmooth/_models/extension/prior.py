@@ -27,7 +27,7 @@ _FAINTEST = 0.01  # a component that varies less than this is not worth carrying
 _FEWEST_NEIGHBOURS, _GROWTH = 6, 3  # of the smallest neighbourhoods, and from one size to the next
 _MOST_ANCHORS = 24  # neighbourhoods of one size
 _TIE = 1e-6  # both of an isolated pair gain exactly alike, and rounding must not choose
-_LEEWAY = 0.03  # in every direction, so that no neighbourhood rules a direction out
+_LEEWAY = 0.03  # This variance is added in every direction, so that none is ruled out.
 # A fit shrinks what is peculiar to one slice, so a new slice has more of it than the fitted ones
 # show. Chosen on days of the Hangzhou metro.
 _NOVELTY = 2.0
