@@ -24,6 +24,12 @@ def test_cells_below_a_limit_are_nearer_the_truth_than_the_limit_is(censored):
     assert ours < 0.5 * limit
 
 
+def test_intervals_hold_their_level_below_a_limit(censored):
+    full, y, fit = censored
+    low, high = (end.numpy() for end in fit.interval(0.9))
+    assert 0.8 < ((low <= full) & (full <= high))[np.isnan(y)].mean() < 0.97
+
+
 def test_every_answer_respects_the_limit(censored):
     _, y, fit = censored
     for answer in (fit.to_tensor(), *fit.interval(0.99), *fit.sample(5)):
