@@ -90,3 +90,12 @@ def test_bad_input():
         ts.plot.soft_order(ts.borda(Y, 1, 1))
     with pytest.raises(ValueError, match="different modes"):
         ts.plot.groups(FIT, 0, 0, 1)
+
+
+def test_a_fibre_is_chosen_by_label_or_by_position():
+    y = xr.DataArray(np.random.default_rng(0).normal(size=(9, 3)), dims=("row", "kind"))
+    y = y.assign_coords(kind=["a", "b", "c"])
+    fit = ts.denoise(y, effort="quick")
+    for index in ("b", 1):
+        ax = ts.plot.fibre(y, fit, at=(None, index), ax=Figure().subplots())
+        assert_allclose(ax.lines[1].get_ydata(), y.sel(kind="b"))

@@ -103,12 +103,16 @@ def fibre(
 ) -> Any:
     """Plot one fibre's observations, its estimate and its prediction interval.
 
-    `at` has an index for every mode, and None for the mode to run along, as in `(3, None, 0)`. It
-    can be left out for a single series.
+    `at` has a position or a text label for every mode, and None for the mode to run along, as in
+    `(3, None, "May")`. It can be left out for a single series.
     """
     free = [mode for mode, index in enumerate(at) if index is None]
     if len(at) != len(fit.shape) or len(free) != 1:
         raise ValueError(f"at must hold {len(fit.shape)} indices, exactly one of them None")
+    at = [
+        fit._labels.find(mode, fit.shape[mode], [index])[0] if isinstance(index, str) else index
+        for mode, index in enumerate(at)
+    ]
     steps = np.arange(fit.shape[free[0]])
     cells = np.stack(np.broadcast_arrays(*(steps if i is None else i for i in at)), 1)
     low, high = (end.cpu().numpy() for end in fit.interval(level, cells))

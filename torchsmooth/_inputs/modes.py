@@ -122,8 +122,9 @@ class Labels:
         found = [(label, position_of(label)) for label in plain]
         if strict and (unknown := [label for label, position in found if position < 0]):
             raise ValueError(
-                f"mode {self.names[mode]!r} has no label {unknown[0]!r}; "
-                f"its labels begin {[str(label) for label in known[:5]]}"
+                f"mode {self.names[mode]!r} has no label {str(unknown[0])!r}; "
+                f"its labels begin {[str(label) for label in known[:5]]}. Correct it, or place "
+                "new slices of that mode with extend (the command apply)"
             )
         return [position for _, position in found]
 

@@ -29,7 +29,8 @@ class FrozenDenoiser(FullPrecisionModule):
 
     Args:
         fit: Any `Estimate`, or None for a layer that `load_state_dict` will fill.
-        fill: Leave the observed values as they are, and fill only the gaps.
+        fill: Leave the observed values as they are, and fill only the gaps. Like any option of a
+            layer, it is not in the `state_dict`.
 
     Examples:
         >>> import torchsmooth as ts
@@ -120,4 +121,4 @@ class FrozenDenoiser(FullPrecisionModule):
             )
 
     def extra_repr(self) -> str:
-        return f"shape={tuple(self.get_buffer('mean').shape)}"
+        return f"shape={tuple(self.get_buffer('mean').shape)}, fill={self.fill}"
