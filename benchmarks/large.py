@@ -30,7 +30,7 @@ import torchsmooth as ts
 
 SPARSE_SHAPE = (100_000, 20_000, 50)
 FILE_SIZE, DATA_LIMIT = 866, 2 * 10**9
-PICTURE = Path(__file__).parents[1] / "docs" / "large_simulation.png"
+PICTURE = Path("large_simulation.png")
 
 
 def ratings(count: int, device: str) -> tuple[torch.Tensor, torch.Tensor]:
