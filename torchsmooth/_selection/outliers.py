@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ def far_cells(
 
     Given some `sampled` scores, an outlier must also lie beyond the tail of the others.
     """
-    least = _NEAREST_CUT
+    least = _listing_cut(data.count)
     if sampled is not None and len(sampled):
         far_share = float((sampled.abs() > NEAREST_OUTLIER).float().mean())
         share = min(2 / 3, max(_LISTED_CELLS / data.count, 3 * far_share))
@@ -63,6 +64,13 @@ def far_cells(
     if len(rows := is_beyond.nonzero()[:, 0]):
         is_peak[rows] = ~_is_isolated(cells[rows], scores[rows], data.shape)
     return FarCells(cells[is_beyond & ~is_peak], cells[is_peak])
+
+
+def _listing_cut(count: float) -> float:
+    """The score from which cells are listed. It rises so that the list does not grow with y."""
+    share = min(_LISTED_CELLS / max(count, 1), 1)
+    gaussian = NormalDist().inv_cdf(1 - share / 2)
+    return min(max(gaussian, _NEAREST_CUT), NEAREST_OUTLIER)
 
 
 def _has_support_nearby(
