@@ -38,6 +38,19 @@ def retransformation(view: View, regions: int) -> list[Part]:
     return [Part((variances,), shares=(gain,) * regions)]
 
 
+def _post_stratified(held_out: HeldOut, rate: Tensor) -> HeldOut:
+    """Reweight the scattered cells to the whole tensor's rate of ones.
+
+    Otherwise the calibration would take a chance excess of ones among them for a bias of the fit.
+    """
+    is_scattered = held_out.kinds == 0
+    is_one = held_out.values > 0.5
+    weights = held_out.weights * is_scattered
+    own_rate = (weights * is_one).sum() / weights.sum()
+    factors = torch.where(is_one, rate / own_rate, (1 - rate) / (1 - own_rate))
+    return held_out._replace(weights=held_out.weights * factors.where(is_scattered, 1).to(weights))
+
+
 def assess(race: Race, mix: Blend, bounds: Bounds) -> Outcome:
     view = race.view
     gaps = race.gaps
@@ -56,6 +69,8 @@ def assess(race: Race, mix: Blend, bounds: Bounds) -> Outcome:
         and likelihood.variance_gain * at_cells(view.deviations(), cells).square()
     )
     working = own._replace(predictions=view.working(mix.predictions, cells)[None] + added)
+    if likelihood.scale == "binary":
+        working = _post_stratified(working, view.plain.unit.restore(view.plain.totals.mean))
     parts = (working.where(own.kinds == kind) for kind in range(len(gaps.shares)))
     responses = tuple(
         likelihood.response(
