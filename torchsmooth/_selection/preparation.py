@@ -31,7 +31,7 @@ _SLICE_CELLS = 100  # they show a slice's noise to a tenth
 _WORST_SCORED = 0.98  # likelihoods are compared without the worst cells, which may be outliers
 # The gain in one cell's log density is clipped here. More would reflect the fit, not the noise.
 _MOST_GAIN = 3.0
-_CLEARLY = 2.5  # standard errors
+_CLEARLY = 2.0  # standard errors; with 2.5, small Poisson counts were often taken for Gaussian
 
 
 def prepare(given: Resident, name: str, variables: int | None, task: Task) -> View:
