@@ -2,6 +2,8 @@
 TORCH ?= torch
 # Compiling every module ahead is half of an install, and most are never imported.
 PIP_FLAGS ?= --no-compile
+# The others must be cached on first use, or every process that a test starts compiles PyTorch.
+unexport PYTHONDONTWRITEBYTECODE
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
