@@ -1,5 +1,7 @@
 """denoise when cells are not missing at random."""
 
+import re
+
 import gaps
 import numpy as np
 import pandas as pd
@@ -231,7 +233,7 @@ def test_a_new_family_needs_only_the_interface(monkeypatch):
         families.FAMILIES.remove(toy)
     assert fit.candidates[0].name == "toy"
     assert fit.candidates[0].weight > 0.5
-    assert "% toys" in repr(fit)
+    assert re.search(r"% toy\b", repr(fit))
 
 
 def test_one_lively_missing_cell_costs_the_others_nothing():
