@@ -16,6 +16,7 @@ from torchsmooth._core.terms import table_term, total
 from torchsmooth._experiments.random_field import random_field
 from torchsmooth._models.coordinates import process
 from torchsmooth._models.family import Task
+from torchsmooth._models.subspaces import shrunk_to
 from torchsmooth._selection.folds import draw_folds
 from torchsmooth._selection.gaps import Gaps
 from torchsmooth._sources.boundary import as_source
@@ -59,7 +60,7 @@ THRESHOLDS = {
     "_models.coordinates.process._EXACT_CELLS": ("field", CELLS - 1),
     "_models.coordinates.process._BATCHED_CELLS": ("small field", 1),
     "_models.coordinates.prior._MOST_INDUCING": ("field", SHAPE[0] - 1),
-    "_models.coordinates.posterior._SUMMARY_COLUMNS": ("field", 150),
+    "_models.coordinates.posterior.shrunk_to": ("field", lambda ranks, _: shrunk_to(ranks, 150)),
     "_models.subspaces._CORE_CELLS": ("field", CELLS // 2),
     "_models.blocks.recipe._LONGEST_SOFT_MODE": ("smooth", 13),
     "_models.neighbours.search._BUCKETS": ("table", 300),
