@@ -44,3 +44,13 @@ def sweep(cli, tmp_path):
         return cli("run", tmp_path / "sweep.toml", "-o", tmp_path / folder, *flags)
 
     return run
+
+
+@pytest.fixture(scope="module")
+def only_means_and_paths():
+    from torchsmooth._models.families import FAMILIES
+
+    every = list(FAMILIES)
+    FAMILIES[1:] = [family for family in every if family.name == "paths"]
+    yield
+    FAMILIES[:] = every

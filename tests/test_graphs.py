@@ -5,7 +5,6 @@ from scipy.stats import mannwhitneyu
 
 import torchsmooth as ts
 from torchsmooth._cli import listings
-from torchsmooth._models.families import FAMILIES
 from torchsmooth._models.paths.graph import Graph
 from torchsmooth._models.paths.walks import Pairs, Walks, adjacency
 
@@ -30,12 +29,7 @@ def entries(y):
     return ts.Entries(cells, np.ones(len(cells), "f4"), y.shape, absent="zero")
 
 
-@pytest.fixture(scope="module", autouse=True)
-def only_means_and_paths():
-    every = list(FAMILIES)
-    FAMILIES[1:] = [family for family in every if family.name == "paths"]
-    yield
-    FAMILIES[:] = every
+pytestmark = pytest.mark.usefixtures("only_means_and_paths")
 
 
 @pytest.fixture(scope="module", params=KINDS)

@@ -14,10 +14,12 @@ from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 import torchsmooth as ts
 from torchsmooth._cli import listings
-from torchsmooth._models.families import FAMILIES
 from torchsmooth._models.paths.hypergraph import Hypergraph
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchsmooth.UnderdeterminedWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torchsmooth.UnderdeterminedWarning"),
+    pytest.mark.usefixtures("only_means_and_paths"),
+]
 VERTICES, TEAMS = 120, 6
 
 
@@ -32,14 +34,6 @@ def meetings(count, length, seed=0):
 def hypergraph(order, edges=None):
     rows = np.unique(np.sort(meetings(150, order) if edges is None else edges), axis=0)
     return Hypergraph(rows, np.ones(len(rows), "f4"), VERTICES)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def only_means_and_paths():
-    every = list(FAMILIES)
-    FAMILIES[1:] = [family for family in every if family.name == "paths"]
-    yield
-    FAMILIES[:] = every
 
 
 @pytest.fixture(scope="module", params=[(3, False), (3, True), (4, False)], ids=str)
