@@ -9,7 +9,15 @@ import pytest
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning", "error::FutureWarning")
+# Every warning that Python would show in a notebook is an error. Later filters take precedence.
+@pytest.mark.filterwarnings(
+    "error",
+    "ignore::DeprecationWarning",
+    "ignore::PendingDeprecationWarning",
+    "ignore::ImportWarning",
+    "ignore::ResourceWarning",
+    "error::DeprecationWarning:__main__",
+)
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_runs_with_no_error_or_warning(path, request, capsys, monkeypatch, tmp_path):
     text = path.read_text("utf-8")
