@@ -5,7 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsmooth._core.runtime import plain_arithmetic, result_dtype, widest_float
+from torchsmooth._core.runtime import (
+    one_thread_if_eager,
+    plain_arithmetic,
+    result_dtype,
+    widest_float,
+)
 from torchsmooth._core.sinkhorn import balance, pull_back
 from torchsmooth._inputs.settings import check_integer, check_number
 from torchsmooth._inputs.tensors import Data, as_tensor
@@ -70,12 +75,12 @@ def sinkhorn(
 def _operator(scores: Tensor, temperature: float, tolerance: float, iterations: int) -> Tensor:
     if not scores.numel():
         return scores.clone()
-    if not torch.cat([scores.amax(-1), scores.amax(-2)]).isfinite().all():
-        raise ValueError(
-            "log_scores / temperature holds NaN, plus infinity, or a whole row or column of "
-            "minus infinity; pass finite scores and a temperature above 0"
-        )
     with plain_arithmetic():
+        if not torch.cat([scores.amax(-1), scores.amax(-2)]).isfinite().all():
+            raise ValueError(
+                "log_scores / temperature holds NaN, plus infinity, or a whole row or column of "
+                "minus infinity; pass finite scores and a temperature above 0"
+            )
         plan, error = balance(scores, temperature, tolerance, iterations)
     if not error <= tolerance:
         warn(
@@ -97,7 +102,8 @@ def _save_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 
 def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-    return pull_back(ctx.saved_tensors[0], gradient) / ctx.temperature, None, None, None
+    with one_thread_if_eager():
+        return pull_back(ctx.saved_tensors[0], gradient) / ctx.temperature, None, None, None
 
 
 _operator.register_autograd(_backward, setup_context=_save_context)

@@ -1,14 +1,18 @@
 """Process a batch in chunks, except in an exported graph, which must allow any batch size."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from torchsmooth._core.cores import can_share, in_parallel
 from torchsmooth._core.runtime import is_eager, is_traced
-from torchsmooth._core.tiles import tile_cells
+from torchsmooth._core.tiles import slices, tile_cells
 
 _TEMPORARIES = 4  # This many temporaries exist at once, and together they should fit in one tile.
+_PART_CELLS = 1 << 19  # In smaller parts of a batch, workers mostly wait for Python's lock.
+_WORTH_A_WORKER = 1 << 24  # Multiplications that take ten times as long as handing them over.
 
 
 def in_chunks(function: Callable[..., Tensor], cells: int, *tensors: Tensor) -> Tensor:
@@ -20,11 +24,30 @@ def in_chunks(function: Callable[..., Tensor], cells: int, *tensors: Tensor) -> 
     first = tensors[0]
     if is_traced():  # a loop would fix the batch size
         return function(*tensors)
-    size = max(1, tile_cells(first.device) // _TEMPORARIES // cells)
-    starts = range(0, max(1, len(first)), size)
-    return torch.cat(
-        [function(*(x if len(x) == 1 else x[at : at + size] for x in tensors)) for at in starts]
-    )
+
+    def of_chunk(rows: slice) -> Tensor:
+        return function(*(x if len(x) == 1 else x[rows] for x in tensors))
+
+    chunks = slices(len(first), tile_cells(first.device) // _TEMPORARIES // cells)
+    return torch.cat([*in_parallel(of_chunk, chunks, first.device)])
+
+
+def by_matrix(
+    function: Callable[..., Sequence[Tensor]], operations: int, *tensors: Tensor
+) -> Sequence[Tensor]:
+    """Apply `function` to a batch of matrices. Workers share them if each takes many operations."""
+    first = tensors[0]
+    if operations < _WORTH_A_WORKER or not first.is_cpu:
+        return function(*tensors)
+    each = zip(*(x.split(1) for x in tensors), strict=True)
+    results = in_parallel(lambda own: function(*own), each, first.device)
+    return [torch.cat(parts) for parts in zip(*results, strict=True)]
+
+
+def sample_parts(count: int, cells: int, device: torch.device) -> list[slice]:
+    """Cut a batch of samples into even parts. A power of two of them suits most machines."""
+    halvings = round(math.log2(max(1, count * cells / _PART_CELLS))) if can_share(device) else 0
+    return slices(count, math.ceil(count / 2**halvings))
 
 
 def shared_row(x: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from torchsmooth._core.basis import BlockFactor, Factor, dense
+from torchsmooth._core.cores import for_each, in_parallel
 from torchsmooth._core.pages import allocate
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.tiles import Tile, tile_cells, tiles
@@ -22,6 +23,8 @@ _SMALL_MATRIX = 128  # a dense product beats a gather up to this many rows or co
 _SMALL_TENSOR = 1 << 21  # A dense product also beats a gather on tensors of up to this many cells.
 _SHORT_RUN = 16  # gathering fewer adjacent cells than this is slow
 _NARROW = 8  # a batch of products with fewer columns is ten times slower than a transpose
+_SHARED_PRODUCT = 1 << 25  # A worker's part has this many multiplications, or about a millisecond.
+_FEW_ROWS = 64  # A product with fewer rows spends its time reading the other operand.
 _LONG_SUM = 2048  # float32 sums much longer than this lose digits
 
 
@@ -111,9 +114,14 @@ def contract_tiles(
     leading = [factor for factors in factor_sets if (factor := factors[mode]) is not None]
     reductions = [_Reduction(shape, mode, factor, like) for factor in leading]
     reach = max(_LONG_SUM, 8 * leading[0].shape[1])
-    for tile in tiles(shape, tile_cells(like.device), mode, reach):
-        for reduction, x in zip(reductions, read(tile), strict=True):
-            reduction.add(tile, x)
+    boxes = tiles(shape, tile_cells(like.device), mode, reach)
+
+    def products(tile: Tile) -> list[Tensor]:
+        return [each.product(tile, x) for each, x in zip(reductions, read(tile), strict=True)]
+
+    for tile, parts in zip(boxes, in_parallel(products, boxes, like.device), strict=True):
+        for reduction, part in zip(reductions, parts, strict=True):
+            reduction.add(tile, part)
     return [
         contract(reductions.pop(0).total, [*factors[:mode], None, *factors[mode + 1 :]])
         for factors in factor_sets
@@ -138,18 +146,20 @@ class _Reduction:
         self._gathers = isinstance(factor, BlockFactor) and _gather_pays(shape, mode, factor)
         self._bags: dict[tuple[int, int], tuple[Tensor, Tensor, Tensor]] = {}
 
-    def add(self, tile: Tile, x: Tensor) -> None:
+    def product(self, tile: Tile, x: Tensor) -> Tensor:
         mode = self._mode
         rows = tile[self._mode]
         if x.shape[mode] > 2 * _LONG_SUM:
             x = x.to(widest_float(x.device))
         factor = self._factor[rows]
         if isinstance(factor, BlockFactor) and self._gathers:
-            part = self._gather(_fold(x, mode), factor, rows.start)
-        else:
-            part = mode_product(x, mode, dense(factor).to(x.dtype))
+            return self._gather(_fold(x, mode), factor, rows.start)
+        return mode_product(x, mode, dense(factor).to(x.dtype))
+
+    def add(self, tile: Tile, part: Tensor) -> None:
+        mode = self._mode
         target = self.total[(*tile[:mode], slice(None), *tile[mode + 1 :])]
-        (target.add_ if rows.start else target.copy_)(part.reshape(target.shape))
+        (target.add_ if tile[mode].start else target.copy_)(part.reshape(target.shape))
 
     def _gather(self, x: Tensor, factor: BlockFactor, start: int) -> Tensor:
         before, size, after = x.shape
@@ -180,17 +190,18 @@ def _expand_mode(x: Tensor, mode: int, factor: Factor) -> Tensor:
     target = _fold(out, mode)
     if not (isinstance(factor, BlockFactor) and _gather_pays(out.shape, mode, factor)):
         if source.shape[2] == 1:
-            torch.mm(source[..., 0], dense(factor).T, out=target[..., 0])
+            multiply_into(target[..., 0], source[..., 0], dense(factor).T)
         else:
-            torch.bmm(dense(factor).expand(len(source), -1, -1), source, out=target)
+            multiply_into(target, dense(factor).expand(len(source), -1, -1), source)
         return out
 
     if source.shape[2] < _SHORT_RUN:
         source = source.permute(2, 1, 0)
         target = target.permute(2, 1, 0)
     columns = factor.columns()
-    cells = tile_cells(x.device)
-    for before, rows, after in tiles(target.shape, cells, 1, _LONG_SUM):
+
+    def fill(tile: Tile) -> None:
+        before, rows, after = tile
         table = source[before, :, after].contiguous()
         copies = torch.arange(len(table), device=x.device)[:, None, None]
         part = embedding_bag(
@@ -200,7 +211,24 @@ def _expand_mode(x: Tensor, mode: int, factor: Factor) -> Tensor:
             per_sample_weights=factor.values[rows].repeat(len(table), 1),
         )
         target[before, rows, after] = part.view(len(table), -1, table.shape[2])
+
+    for_each(fill, tiles(target.shape, tile_cells(x.device), 1, _LONG_SUM), x.device)
     return out
+
+
+def multiply_into(out: Tensor, left: Tensor, right: Tensor, adds: bool = False) -> None:
+    """Write or add a product of matrices, or of batches of them. Workers share a large one."""
+    product = Tensor.addmm_ if out.ndim == 2 else Tensor.baddbmm_
+    cells = _SHARED_PRODUCT // max(left.shape[-1], _FEW_ROWS)
+    if not out.is_cpu or out.numel() <= 2 * cells:
+        product(out, left, right, beta=int(adds))
+        return
+
+    def fill(tile: Tile) -> None:
+        *batch, rows, columns = tile
+        product(out[tile], left[*batch, rows], right[*batch, :, columns], beta=int(adds))
+
+    for_each(fill, tiles(out.shape, cells, out.ndim - 2, _FEW_ROWS), out.device)
 
 
 def _gather_pays(shape: Sequence[int], mode: int, factor: BlockFactor) -> bool:

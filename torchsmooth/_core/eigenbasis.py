@@ -1,11 +1,11 @@
 """The spectrum of one mode's covariance, at a cost that is linear in the mode's length."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.contraction import mode_product
 from torchsmooth._core.runtime import widest_float
 

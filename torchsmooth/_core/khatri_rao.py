@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchsmooth._core.tiles import tile_cells
+from torchsmooth._core.tiles import slices, tile_cells
 
 
 def khatri_rao(matrices: Sequence[Tensor]) -> Tensor:
@@ -31,8 +31,8 @@ def _sides(shape: Sequence[int], cut: int) -> int:
 def column_chunks(shape: Sequence[int], columns: int, device: torch.device) -> list[slice]:
     """Return runs of columns whose Khatri-Rao products stay small on either side of the cut."""
     cut = balanced_cut(shape)
-    step = max(1, tile_cells(device) // max(math.prod(shape[:cut]), math.prod(shape[cut:])))
-    return [slice(start, start + step) for start in range(0, max(columns, 1), step)]
+    longer = max(math.prod(shape[:cut]), math.prod(shape[cut:]))
+    return slices(columns, tile_cells(device) // longer)
 
 
 def row_sums(x: Tensor, matrices: Sequence[Tensor]) -> Iterator[Tensor]:

@@ -1,5 +1,6 @@
 """What differs between devices and execution modes: precision, autocast, fake tensors."""
 
+import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
@@ -7,8 +8,14 @@ import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
 
+from torchsmooth._core.cores import one_thread
+
 CPU = torch.device("cpu")
 _WITHOUT_FLOAT64 = ("mps",)
+# For each unit of `work_factor`, `denoise` holds up to about a quarter of this.
+_MEMORY_PER_FACTOR = 1 << 30
+_LARGEST_FACTOR = 32  # A batch then has 2^24 cells, the most that float32 counts exactly.
+_USUAL_MEMORY = 8 << 30  # of an accelerator that does not say
 
 
 def has_values(x: Tensor) -> bool:
@@ -36,9 +43,20 @@ def widest_float(device: torch.device) -> torch.dtype:
 def work_factor(device: torch.device) -> int:
     """Return how many times larger than on a CPU a chunk of work should be.
 
-    A CPU needs chunks that fit its cache, whereas an accelerator has a cost per kernel launch.
+    A CPU needs chunks that fit its cache, whereas an accelerator has a cost per kernel launch, and
+    takes chunks as large as its memory allows.
     """
-    return 1 if device.type == "cpu" else 8
+    if device.type == "cpu":
+        return 1
+    steps = max(1, round(math.log2(_total_memory(device) / _MEMORY_PER_FACTOR)))
+    return min(1 << steps, _LARGEST_FACTOR)
+
+
+def _total_memory(device: torch.device) -> int:
+    """Return all of the memory and not the free part, so that a result can be repeated."""
+    if device.type == "cuda" and torch.cuda.is_available():
+        return torch.cuda.get_device_properties(device).total_memory
+    return _USUAL_MEMORY
 
 
 def moved(x: Tensor, device: torch.device) -> Tensor:
@@ -52,13 +70,19 @@ def result_dtype(dtype: torch.dtype) -> torch.dtype:
 
 @contextmanager
 def plain_arithmetic() -> Iterator[None]:
-    """Switch off autograd and autocast, and restore the caller's modes afterwards."""
+    """Switch off autograd, autocast and PyTorch's threads, and restore the caller's afterwards."""
     with ExitStack() as stack:
+        stack.enter_context(one_thread())
         stack.enter_context(torch.no_grad())
         for device_type in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))
         yield
+
+
+def one_thread_if_eager() -> AbstractContextManager[object]:
+    """Enter `one_thread`, unless a graph is being recorded, which will choose its own threads."""
+    return nullcontext() if is_traced() else one_thread()
 
 
 def without_autocast(x: Tensor) -> AbstractContextManager[object]:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from torchsmooth._core.basis import BlockFactor
+from torchsmooth._core.cores import in_parallel
 from torchsmooth._core.runtime import widest_float
 
 _CHUNK_VALUES = 1 << 21  # bounds each temporary
@@ -38,21 +39,27 @@ def contract(indices: Tensor, weights: Tensor, factors: Sequence[BlockFactor]) -
     wide = widest_float(weights.device)
     order = len(factors)
     core = weights.new_zeros(math.prod(counts), math.prod(widths), dtype=wide)
-    for cells, part in chunks(indices, weights, math.prod(widths[:-1]) + 8):
+
+    def of_chunk(chunk: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        cells, part = chunk
         blocks = torch.zeros_like(cells[:, 0])
         for factor, index in zip(factors, cells.unbind(1), strict=True):
             blocks = blocks.mul_(factor.blocks).add_(factor.groups[index])
-        members, real, owners = _runs(blocks, len(core))
+        members, real, owners = runs(blocks, len(core))
         left = (part[members] * real)[..., None]
         *rows, last = (f.values[i[members]] for f, i in zip(factors, cells.unbind(1), strict=True))
         for row in rows:
             left = (left[..., None] * row[..., None, :]).flatten(2)
-        core.index_add_(0, owners, (left.mT @ last).flatten(1).to(wide))
+        return owners, (left.mT @ last).flatten(1).to(wide)
+
+    parts = chunks(indices, weights, math.prod(widths[:-1]) + 8)
+    for owners, sums in in_parallel(of_chunk, parts, core.device):
+        core.index_add_(0, owners, sums)
     interleaved = [axis for mode in range(order) for axis in (mode, order + mode)]
     return core.view(*counts, *widths).permute(interleaved).reshape([f.shape[1] for f in factors])
 
 
-def _runs(blocks: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+def runs(blocks: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Group the cells into equally long runs within blocks, for a single batched product.
 
     Returns the (runs, length) cells, a mask that is False for padding, and each run's block.
@@ -61,10 +68,10 @@ def _runs(blocks: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     used, sizes = (ordered := blocks.sort(stable=True)).values.unique_consecutive(
         return_counts=True
     )
-    runs = (sizes + length - 1) // length
+    counts = (sizes + length - 1) // length
     ends = sizes.cumsum(0)
-    owner = torch.repeat_interleave(runs)
-    within = torch.arange(len(owner), device=blocks.device) - (runs.cumsum(0) - runs)[owner]
+    owner = torch.repeat_interleave(counts)
+    within = torch.arange(len(owner), device=blocks.device) - (counts.cumsum(0) - counts)[owner]
     slots = ((ends - sizes)[owner] + within * length)[:, None] + torch.arange(
         length, device=blocks.device
     )
@@ -112,12 +119,19 @@ class Bags(NamedTuple):
 
 def row_sums(indices: Tensor, weights: Tensor, matrices: Sequence[Tensor]) -> Iterator[Tensor]:
     """Yield `khatri_rao.row_sums` of the tensor that is zero outside the listed cells."""
+    wide = widest_float(weights.device)
+
+    def of_chunk(mode: int, chunk: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        cells, part = chunk
+        product = part[:, None]
+        for other, matrix in enumerate(matrices):
+            if other != mode:
+                product = matrix.index_select(0, cells[:, other]).mul_(product)
+        return cells[:, mode], product.to(wide)
+
     for mode in range(len(matrices)):
-        total = torch.zeros_like(matrices[mode], dtype=widest_float(weights.device))
-        for cells, part in chunks(indices, weights, 2 * total.shape[1]):
-            product = part[:, None]
-            for other, matrix in enumerate(matrices):
-                if other != mode:
-                    product = matrix.index_select(0, cells[:, other]).mul_(product)
-            total.index_add_(0, cells[:, mode], product.to(total.dtype))
+        total = torch.zeros_like(matrices[mode], dtype=wide)
+        parts = chunks(indices, weights, 2 * total.shape[1])
+        for index, rows in in_parallel(functools.partial(of_chunk, mode), parts, total.device):
+            total.index_add_(0, index, rows)
         yield total

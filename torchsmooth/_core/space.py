@@ -4,12 +4,12 @@ import functools
 import math
 import operator
 from collections.abc import Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchsmooth._core.basis import BlockFactor, ModeBasis, mode_bases, widths
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.contraction import multiply
 from torchsmooth._core.runtime import CPU, widest_float
 

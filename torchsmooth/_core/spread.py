@@ -9,13 +9,13 @@ pattern of missing cells.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from statistics import NormalDist
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.dependence import Dependence, Draw
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.surface import Region

@@ -11,17 +11,17 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.basis import BlockFactor, Factor, dense
-from torchsmooth._core.contraction import expand, multiply
+from torchsmooth._core.contraction import expand, multiply, multiply_into
+from torchsmooth._core.cores import in_parallel
 from torchsmooth._core.khatri_rao import balanced_cut, column_chunks, khatri_rao, row_sums
 from torchsmooth._core.pages import allocate
 from torchsmooth._core.runtime import widest_float
-from torchsmooth._core.scores import invert
-from torchsmooth._core.tiles import Tile, tile_cells
+from torchsmooth._core.scattered import runs
+from torchsmooth._core.tiles import Tile, slices, tile_cells
 
 # With more modes than this, a cell's indices have too many permutations to enumerate.
 MIRRORED_ORDER = 4
 _GATHER_COST = 8  # gathering a number takes about as long as this many multiplications
-_SLICE_WORK = 1 << 18  # copying this many numbers takes as long as a few kernel launches
 
 
 @dataclass(frozen=True)
@@ -55,34 +55,28 @@ class Tucker:
         if has_dense_factor and dense_work <= _GATHER_COST * touched:
             return self._predict_dense(indices)
         chunks = indices.split(max(1, tile_cells(indices.device) // touched))
-        return torch.cat([self._predict(chunk) for chunk in chunks])
+        return torch.cat([*in_parallel(self._predict, chunks, indices.device)])
 
     def _predict_dense(self, indices: Tensor) -> Tensor:
         """Contract the first mode once per index, as only that step reads the whole core."""
         first, *others = (dense(factor) for factor in self.factors)
         table = self.core.reshape(len(self.core), -1)
-        ordering = indices[:, 0].argsort(stable=True)
-        parts = []
-        ordered = indices[ordering]
-        # With many cells to a slice, a product per slice beats a copy of its core for each cell.
-        if by_slice := len(indices) * table.shape[1] > _SLICE_WORK * len(first):
-            sizes = ordered[:, 0].unique_consecutive(return_counts=True)[1].tolist()
-            rows = max(1, tile_cells(indices.device) * others[0].shape[1] // table.shape[1])
-            chunks = [part for each in ordered.split(sizes) for part in each.split(rows)]
-        else:
-            chunks = list(ordered.split(max(1, tile_cells(indices.device) // table.shape[1])))
-        for chunk in chunks:
-            remaining = list(zip(others, chunk[:, 1:].unbind(1), strict=True))
-            if by_slice:
-                factor, index = remaining.pop(0)
-                values = factor[index] @ (first[chunk[:1, 0]] @ table).view(factor.shape[1], -1)
-            else:
-                distinct, copies = chunk[:, 0].unique_consecutive(return_inverse=True)
-                values = (first[distinct] @ table)[copies]
-            for factor, index in remaining:
-                values = (factor[index, None] @ values.unflatten(1, (factor.shape[1], -1)))[:, 0]
-            parts.append(values[:, 0])
-        return torch.cat(parts)[invert(ordering)]
+        second = others.pop(0)
+        members, is_real, owners = runs(indices[:, 0], len(first))
+
+        def of_runs(chosen: slice) -> Tensor:
+            cells = indices[members[chosen]]
+            distinct, copies = owners[chosen].unique_consecutive(return_inverse=True)
+            cores = (first[distinct] @ table)[copies].unflatten(1, (second.shape[1], -1))
+            values = (second[cells[..., 1]] @ cores).flatten(0, 1)
+            rows = zip(others, cells.flatten(0, 1)[:, 2:].unbind(1), strict=True)
+            return _contracted(values, [factor[index] for factor, index in rows])
+
+        run_size = table.shape[1] * math.ceil(members.shape[1] / second.shape[1])
+        chunks = slices(len(owners), tile_cells(indices.device) // run_size)
+        values = torch.cat([*in_parallel(of_runs, chunks, indices.device)])
+        places = members.where(is_real, len(indices)).flatten()  # Padding goes to a spare place.
+        return values.new_empty(len(indices) + 1).index_put_((places,), values)[:-1]
 
     def _predict(self, indices: Tensor) -> Tensor:
         # A cell touches one block of the core: its corner plus a fixed pattern of offsets.
@@ -98,10 +92,14 @@ class Tucker:
             steps = torch.arange(selected.shape[1], device=indices.device)
             pattern = (pattern[:, None] * factor.shape[1] + steps).flatten()
             rows.append(selected)
-        values = self.core.flatten()[corner + pattern]
-        for row in rows:
-            values = (row[:, None] @ values.unflatten(1, (row.shape[1], -1)))[:, 0]
-        return values[:, 0]
+        return _contracted(self.core.flatten()[corner + pattern], rows)
+
+
+def _contracted(cores: Tensor, rows: Sequence[Tensor]) -> Tensor:
+    """Contract each cell's flattened core with its row of every factor."""
+    for row in rows:
+        cores = (row[:, None] @ cores.unflatten(1, (row.shape[1], -1)))[:, 0]
+    return cores[:, 0]
 
 
 @dataclass(frozen=True)
@@ -121,9 +119,8 @@ class CP:
         table = out.view(math.prod(shape[:cut]), -1)
         for run in column_chunks(shape, self.factors[0].shape[1], out.device):
             columns = [factor[:, run] for factor in self.factors]
-            table.addmm_(
-                khatri_rao(columns[:cut]), khatri_rao(columns[cut:]).T, beta=1 if run.start else 0
-            )
+            left = khatri_rao(columns[:cut])
+            multiply_into(table, left, khatri_rao(columns[cut:]).T, adds=run.start > 0)
         return out
 
     def restricted(self, tile: Tile) -> "CP":
@@ -137,11 +134,12 @@ class CP:
 
     def predict(self, indices: Tensor) -> Tensor:
         """Return the values at (n, modes) indices."""
-        values = []
-        for chunk in indices.split(max(1, tile_cells(indices.device) // self.factors[0].shape[1])):
-            rows = [f[index] for f, index in zip(self.factors, chunk.unbind(1), strict=True)]
-            values.append(functools.reduce(Tensor.mul_, rows).sum(1))
-        return torch.cat(values)
+        chunks = indices.split(max(1, tile_cells(indices.device) // self.factors[0].shape[1]))
+        return torch.cat([*in_parallel(self._predict, chunks, indices.device)])
+
+    def _predict(self, indices: Tensor) -> Tensor:
+        rows = [f[index] for f, index in zip(self.factors, indices.unbind(1), strict=True)]
+        return functools.reduce(Tensor.mul_, rows).sum(1)
 
 
 Term = Tucker | CP

@@ -13,8 +13,8 @@ Tile = tuple[slice, ...]
 
 
 def tile_cells(device: torch.device) -> int:
-    """Return the cells in a tile. On an accelerator it is 2^24, the most float32 counts exactly."""
-    return work_factor(device) << 21
+    """Return the cells in a tile. There are at most 2^24, the most that float32 counts exactly."""
+    return min(work_factor(device) << 21, 1 << 24)
 
 
 def tiles(shape: Sequence[int], cells: int, mode: int = 0, reach: int = 1) -> list[Tile]:
@@ -35,9 +35,21 @@ def tiles(shape: Sequence[int], cells: int, mode: int = 0, reach: int = 1) -> li
     return list(itertools.product(*cuts))
 
 
+def slices(count: int, most: int) -> list[slice]:
+    """Cut `count` items into at least one run, each of at most `most` items or of a single one."""
+    step = max(1, most)
+    return [slice(start, start + step) for start in range(0, max(count, 1), step)]
+
+
 def whole(shape: Sequence[int]) -> Tile:
     """Return the one box that holds every cell."""
     return tuple(slice(0, size) for size in shape)
+
+
+def shifted(part: Tile, box: Tile) -> Tile:
+    """Convert a part of a box from the box's own indices to those of the whole tensor."""
+    pairs = zip(part, box, strict=True)
+    return tuple(slice(rows.start + own.start, rows.start + own.stop) for own, rows in pairs)
 
 
 def spread_fibres(shape: Sequence[int], mode: int, count: int) -> Tile:
@@ -66,6 +78,12 @@ def tile_indices(tile: Tile, device: torch.device) -> list[torch.Tensor]:
         along(torch.arange(rows.start, rows.stop, rows.step or 1, device=device), mode, len(tile))
         for mode, rows in enumerate(tile)
     ]
+
+
+def on_tile(vectors: Sequence[torch.Tensor], tile: Tile) -> list[torch.Tensor]:
+    """Restrict to a tile one broadcasting vector per mode."""
+    pairs = enumerate(zip(vectors, tile, strict=True))
+    return [x.narrow(mode, rows.start, rows.stop - rows.start) for mode, (x, rows) in pairs]
 
 
 def in_tile(cells: torch.Tensor, tile: Tile) -> tuple[torch.Tensor, tuple[torch.Tensor, ...]]:

@@ -9,7 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsmooth._core.chunks import sample_parts
+from torchsmooth._core.cores import in_parallel
 from torchsmooth._core.runtime import plain_arithmetic
+from torchsmooth._core.space import BlockSpace
 from torchsmooth._core.surface import Surface
 from torchsmooth._estimators.cross_validation import choose
 from torchsmooth._estimators.results import smooth_estimate
@@ -124,11 +127,23 @@ class Search:
     def estimates(
         self, grids: Sequence[Grid], setting: Setting, seeds: Sequence[int], is_tuned: bool = False
     ) -> list[Estimate]:
-        """Return an estimate for each grid. They are searched as one batch, but independently.
+        """Return an estimate for each grid. They are searched in batches, but independently.
 
         The grids must all have the same shape.
         """
-        space = search_space(grids[0], setting)
+        first = grids[0]
+        space = search_space(first, setting)
+        cells = math.prod(first.shape) * max(1, self._random_count(first.shape))
+
+        def of_part(rows: slice) -> list[Estimate]:
+            return self._batch_estimates(grids[rows], space, seeds[rows], is_tuned)
+
+        parts = in_parallel(of_part, sample_parts(len(grids), cells, first.device), first.device)
+        return [*itertools.chain(*parts)]
+
+    def _batch_estimates(
+        self, grids: Sequence[Grid], space: BlockSpace, seeds: Sequence[int], is_tuned: bool
+    ) -> list[Estimate]:
         tied = tied_modes(grids[0].shape, self.symmetric, self.fixed)
         estimates: list[Estimate] = []
         for group, samples in batches(grids, space, tied):

@@ -4,7 +4,6 @@ import hashlib
 import json
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth import datasets
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.hashing import derive_seed
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._experiments.methods import find_method

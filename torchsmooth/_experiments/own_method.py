@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmooth._core.cores import callers_threads
 from torchsmooth._experiments.specs import Case, Table
 from torchsmooth._inputs.tensors import as_tensor
 from torchsmooth._result.estimate import Estimate
@@ -33,7 +34,7 @@ class OwnMethod(NamedTuple):
         """Call the function on a copy of y, with autograd enabled so that it can train."""
         cells = y[:].clone()
         try:
-            with torch.enable_grad(), torch.random.fork_rng([]):
+            with callers_threads(), torch.enable_grad(), torch.random.fork_rng([]):
                 torch.default_generator.manual_seed(seed)
                 result = self.function(cells, **setting)
         except (Exception, SystemExit) as error:

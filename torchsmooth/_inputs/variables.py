@@ -8,11 +8,11 @@ import collections
 import math
 import re
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchsmooth._core.caching import cached_property
 from torchsmooth._inputs.dates import iso_times, readings
 from torchsmooth._inputs.fields import (
     MISSING_WORDS,

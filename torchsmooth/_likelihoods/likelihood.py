@@ -50,7 +50,7 @@ class Likelihood:
             wrong = self.contradicted(values) & batch.cell_weights.bool()
             return [column[:1] for column in batch.where(wrong, values)]
 
-        cells, values = data.joined([collected(map(first_wrong, data.batches()), 1)])
+        cells, values = data.joined([collected(data.each(first_wrong), 1)])
         if not len(cells):
             return None
         return f"the cell {data.labels.describe(cells[0].tolist())} holds {float(values[0]):g}"

@@ -54,7 +54,7 @@ def far_cells(
         excess = batch.weigh(scores.abs().sub_(least).relu_())
         return batch.where(excess.bool(), scores, batch.values)
 
-    cells, scores, values = data.joined([collected(map(far_part, data.batches()), 0)])
+    cells, scores, values = data.joined([collected(data.each(far_part), 0)])
     end = NEAREST_OUTLIER
     if sampled is not None:
         end = _end_of_tail(scores.abs(), data.count, data.copies)

@@ -1,11 +1,11 @@
 """Choose the likelihood and the variables' units, from rough fits of a part of the cells."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.tiles import at_cells
 from torchsmooth._likelihoods.likelihood import Likelihood

@@ -3,17 +3,19 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 
-from torchsmooth._models.family import Family, Model, Task
+from torchsmooth._core.cores import can_share, in_parallel
+from torchsmooth._models.family import Family, Model, Models, Task
 from torchsmooth._selection.folds import RARE, Fold, draw_folds, first_fold
 from torchsmooth._selection.gaps import Gaps, find_gaps
 from torchsmooth._selection.noise import NoiseModel
-from torchsmooth._selection.race import Dropped, Race, finished, predictions_of
+from torchsmooth._selection.race import Dropped, Entrant, Race, finished, predictions_of
 from torchsmooth._selection.subtensor import subtensor
 from torchsmooth._selection.view import View
+from torchsmooth._sources.resident import Resident
 
 _PART_CELLS = 1 << 16  # This many observed cells tell apart errors that differ by 2%.
 # A streamed tensor with more indices does not start a family that lost on its part, since that
@@ -26,6 +28,7 @@ _ENOUGH_PARAMETERS = 300
 _ENOUGH_CELLS = 1500  # held out one by one, which give the reported error to a few percent
 # This many are needed over all shapes of gap, since real gaps differ widely in their errors.
 _ENOUGH_BOXES = 100
+_SHARED_CELLS = 1 << 17  # In smaller folds, workers would mostly wait for Python's lock.
 
 
 def cross_validated(view: View, families: Sequence[Family], gaps: Gaps, task: Task) -> Race:
@@ -71,7 +74,7 @@ def _score(race: Race, folds: Sequence[Fold]) -> None:
     """Add the predictions of fits that start afresh, and so have seen no held-out cell."""
     trains = [fold.split(race.view.data).train for fold in folds]
     for entrant in race.entrants:
-        fits = entrant.recipe.fit_folds(trains, entrant.models)
+        fits = _fold_fits(entrant, trains)
         for fold, train, models in zip(folds, trains, fits, strict=True):
             for name in entrant.models:
                 model = finished(models[name], train, race.task)
@@ -79,6 +82,16 @@ def _score(race: Race, folds: Sequence[Fold]) -> None:
                 race.predictions[name] = torch.cat([race.predictions[name], row])
     race.folds += folds
     race.drop_failures({name: race.predictions[name] for name in race.models})
+
+
+def _fold_fits(entrant: Entrant, trains: Sequence[Resident]) -> Iterable[Models]:
+    """Fit small folds as a batch, middling ones on a worker each, and large ones tile by tile."""
+    first = trains[0]
+    fit_folds = entrant.recipe.fit_folds
+    if first.is_large or first.stored < _SHARED_CELLS or not can_share(first.device):
+        return fit_folds(trains, entrant.models)
+    fits = in_parallel(lambda train: [*fit_folds([train], entrant.models)], trains, first.device)
+    return itertools.chain.from_iterable(fits)
 
 
 def _qualified(

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from torch import Tensor
 
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.surface import Part
 from torchsmooth._core.terms import converted

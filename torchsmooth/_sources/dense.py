@@ -1,6 +1,7 @@
 """A tensor in memory as a source of sums."""
 
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchsmooth._core.background import all_differ
 from torchsmooth._core.basis import Factor
 from torchsmooth._core.contraction import contract_tiles
+from torchsmooth._core.cores import in_parallel
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU, has_values, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
@@ -25,6 +27,17 @@ from torchsmooth._sources.unit import PROBE_CELLS, Unit
 
 _COPIED_CELLS = 1 << 23  # folds of a small tensor are quicker as copies than as masks
 _WORKING_COPIES = 6  # of the tensor, for the methods that hold all of it
+
+
+class _Scratch(threading.local):
+    """Each thread's room for a pass. Fresh pages for each tile would cost more than its sums."""
+
+    _rows: Tensor | None = None
+
+    def two_like(self, x: Tensor) -> list[Tensor]:
+        if self._rows is None or self._rows.shape[1] < x.numel():
+            self._rows = x.new_empty(2, x.numel())
+        return [row[: x.numel()].view(x.shape) for row in self._rows]
 
 
 class Dense(Source):
@@ -59,7 +72,6 @@ class Dense(Source):
         self._stored = values.permute(self._axes)
         self._stored_mask = None if mask is None else mask.permute(self._axes)
         self._like = values.new_empty((), dtype=self.dtype)
-        self._scratch = self._like.new_empty(2, 0)
 
     def _probe(self) -> Tensor:
         """A few cells from all over the tensor."""
@@ -74,18 +86,15 @@ class Dense(Source):
             sample = sample.masked_fill(self._weights[index] == 0, math.nan)
         return sample if self.mask is None else sample.masked_fill(~self.mask[index], math.nan)
 
-    def _read(self, tile: Tile, masked: bool) -> list[Tensor]:
+    def _read(self, tile: Tile, masked: bool, scratch: _Scratch) -> list[Tensor]:
         """Return standardised values. If `masked`, zero the missing cells and add the weights.
 
-        The next call overwrites them.
+        The thread's next call with the same `scratch` overwrites them.
         """
         values = self.unit.standardise(self._stored[tile].to(self.dtype))
         if not masked:
             return [values]
-        # Fresh temporaries would cost more in page faults than all the arithmetic does.
-        if self._scratch.shape[1] < values.numel():
-            self._scratch = self._like.new_empty(2, values.numel())
-        zeroed, observed = (row[: values.numel()].view(values.shape) for row in self._scratch)
+        zeroed, observed = scratch.two_like(values)
         # Float arithmetic throughout: `where` and boolean kernels are many times slower.
         torch.eq(values, values, out=observed)
         if self._stored_mask is not None:
@@ -96,9 +105,9 @@ class Dense(Source):
             values = torch.mul(values, observed.sign(), out=zeroed)
         return [torch.nan_to_num(values, 0.0, math.inf, -math.inf, out=zeroed), observed]
 
-    def _read_weighted(self, tile: Tile, masked: bool) -> list[Tensor]:
+    def _read_weighted(self, tile: Tile, masked: bool, scratch: _Scratch) -> list[Tensor]:
         """As `_read`, with each value multiplied by its weight."""
-        parts = self._read(tile, masked)
+        parts = self._read(tile, masked, scratch)
         return [parts[0] * parts[1], parts[1]] if self.is_weighted else parts
 
     @property
@@ -122,20 +131,28 @@ class Dense(Source):
         ]
         squares = self._like.new_zeros((), dtype=wide)
         cells = torch.zeros_like(squares) if self.is_weighted else None
-        for tile in tiles(shape, tile_cells(self.device)):
-            parts = self._read(tile, masked)
-            if cells is None:
-                squares += sum_of_squares(parts[0])
-            else:
-                cells += parts[1].count_nonzero()
-                squares += sum_of_squares(parts[0] * parts[1].sqrt())
-                parts[0] = parts[0] * parts[1]
-            for running, part in zip((sums, counts), parts, strict=False):
-                part_sums = slice_sums(part, len(shape))
-                for total, rows, new in zip(running, tile, part_sums, strict=True):
+        boxes = tiles(shape, tile_cells(self.device))
+        of_tile = partial(self._tile_totals, masked=masked, scratch=_Scratch())
+        for tile, own in zip(boxes, in_parallel(of_tile, boxes, self.device), strict=True):
+            squares += own.squares
+            if cells is not None and own.cells is not None:
+                cells += own.cells
+            for running, part in ((sums, own.sums), (counts, own.counts)):
+                for total, rows, new in zip(running, tile, part, strict=False):
                     total[rows].add_(new)
         sums, counts = ([part[axis] for axis in self._modes] for part in (sums, counts))
         return Totals(sums, counts, squares, cells)
+
+    def _tile_totals(self, tile: Tile, masked: bool, scratch: _Scratch) -> Totals:
+        """Return one tile's totals, which have counts only if it is `masked`."""
+        values, *observed = self._read(tile, masked, scratch)
+        counts = slice_sums(observed[0], values.ndim) if masked else []
+        if not self.is_weighted:
+            return Totals(slice_sums(values, values.ndim), counts, sum_of_squares(values))
+        (weights,) = observed
+        sums = slice_sums(values * weights, values.ndim)
+        squares = sum_of_squares(values * weights.sqrt())
+        return Totals(sums, counts, squares, weights.count_nonzero())
 
     def raw_contract(
         self, factors: Sequence[Factor], weight_factors: Sequence[Factor] | None
@@ -143,7 +160,7 @@ class Dense(Source):
         wanted = [factors] if weight_factors is None else [factors, weight_factors]
         masked = weight_factors is not None
         cores = contract_tiles(
-            lambda tile: self._read_weighted(tile, masked),
+            partial(self._read_weighted, masked=masked, scratch=_Scratch()),
             self._stored.shape,
             self._like,
             [[per_mode[mode] for mode in self._axes] for per_mode in wanted],
@@ -166,8 +183,7 @@ class Dense(Source):
 
     def cells_of(self, tile: Tile, like: Source) -> tuple[Tensor, Tensor | None]:
         """Return a tile's values and weights for a grid of `like`, which includes this source."""
-        parts = self._read(tuple(tile[axis] for axis in self._axes), not like.complete)
-        self._scratch = self._like.new_empty(2, 0)  # The caller keeps these.
+        parts = self._read(tuple(tile[axis] for axis in self._axes), not like.complete, _Scratch())
         values, *observed = (part.permute(self._modes).contiguous() for part in parts)
         if self.is_weighted:
             observed[0].mul_(like.weight_scale)
@@ -179,7 +195,6 @@ class Dense(Source):
 
         grid = Grid(read, self, self.unit)
         grid.count = self.count
-        self._scratch = self._like.new_empty(2, 0)  # A grid's tiles are smaller.
         return grid
 
     def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:

@@ -4,18 +4,19 @@ import itertools
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsmooth._core.basis import BlockFactor, Factor, dense
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.contraction import contract, multiply
+from torchsmooth._core.cores import for_each, in_parallel
 from torchsmooth._core.hashing import cell_folds, is_drawn
 from torchsmooth._core.khatri_rao import row_sums, uniform_row_sums
 from torchsmooth._core.pages import allocate
-from torchsmooth._core.runtime import widest_float
+from torchsmooth._core.runtime import widest_float, work_factor
 from torchsmooth._core.scores import Totals, slice_sums
 from torchsmooth._core.surface import Region
 from torchsmooth._core.terms import Term, total
@@ -23,12 +24,16 @@ from torchsmooth._core.tiles import Tile, in_tile, tile_cells, tile_indices, til
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.columns import collected
+from torchsmooth._sources.ranks import Item
 from torchsmooth._sources.resident import PerCell, Resident, Sample
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.unit import Unit
 
 _SMALL_FACTOR = 1 << 18  # entries of a block factor up to which a dense product is quicker
 _CACHED_TILES = 16  # on a CPU, 64 MB of float32 values and weights
+
+Parts = Callable[[Batch], Iterable[Tensor]]
+Axes = Sequence[int | None]  # The mode, if any, along which each axis of a part runs.
 
 
 class Grid(Resident):
@@ -82,7 +87,10 @@ class Grid(Resident):
         return Batch(tile_indices(tile, self.device), cells.values[tile], weights, tile)
 
     def batches(self) -> Iterator[Batch]:
-        return map(self.read, self.tiles)
+        return self.each(lambda batch: batch)
+
+    def each(self, function: Callable[[Batch], Item]) -> Iterator[Item]:
+        return in_parallel(lambda tile: function(self.read(tile)), self.tiles, self.device)
 
     @cached_property
     def _whole(self) -> Batch:
@@ -92,13 +100,12 @@ class Grid(Resident):
         if self.is_one_tile:
             return read(box)
         values = weights = None
-        for tile in self.tiles:
-            batch = read(tile)
+        for batch in in_parallel(read, self.tiles, self.device):
             values = allocate(self.shape, batch.values) if values is None else values
-            values[tile] = batch.values
+            values[batch.tile] = batch.values
             if batch.weights is not None:
                 weights = allocate(self.shape, values) if weights is None else weights
-                weights[tile] = batch.weights
+                weights[batch.tile] = batch.weights
         assert values is not None
         return Batch(tile_indices(box, self.device), values, weights, box)
 
@@ -134,28 +141,24 @@ class Grid(Resident):
 
     @cached_property
     def count(self) -> float:
-        return float(sum(batch.observed for batch in self.batches()))
+        return float(sum(self.each(lambda batch: batch.observed)))
 
     def raw_totals(self) -> Totals:
-        # Many small tensors, kept among the tiles' temporaries, would fragment the heap.
-        squares = torch.zeros((), dtype=widest_float(self.device), device=self.device)
-
-        def columns(batch: Batch) -> list[Tensor]:
+        def parts(batch: Batch) -> list[Tensor]:
             weighted = batch.weighted()
-            weights = batch.cell_weights
-            squares.add_((weighted * batch.values).sum())
-            return [weighted, weights]
+            squares = (weighted * batch.values).sum().to(widest_float(self.device))
+            return [squares, *_slice_sums([weighted, batch.cell_weights])]
 
-        sums, counts = zip(*self.slice_sums(columns), strict=True)
-        return Totals(sums, counts, *self.added([squares]))
+        squares, *by_mode = self._added(parts, [(), *self._slice_axes])
+        sums, counts = zip(*by_mode, strict=True)
+        return Totals(sums, counts, squares)
 
     def slice_sums(self, columns: Callable[[Batch], Sequence[Tensor]]) -> list[Tensor]:
-        wide = widest_float(self.device)
-        ndim = len(self.shape)
-        return self._added(
-            lambda batch: [x.to(wide) for x in slice_sums(torch.stack([*columns(batch)]), ndim)],
-            [(None, mode) for mode in range(ndim)],
-        )
+        return self._added(lambda batch: _slice_sums(columns(batch)), self._slice_axes)
+
+    @property
+    def _slice_axes(self) -> list[Axes]:
+        return [(None, mode) for mode in range(len(self.shape))]
 
     def table(self, x: PerCell, modes: Sequence[int]) -> Tensor:
         others = [mode for mode in range(len(self.shape)) if mode not in modes]
@@ -163,13 +166,23 @@ class Grid(Resident):
 
     def products(self, x: PerCell, factor_sets: Sequence[Sequence[Tensor | None]]) -> list[Tensor]:
         """`multiply` of x with each set of (d, columns) factors, in one pass."""
+        return self.sums_and_products(lambda batch: [x(batch)], 0, factor_sets)
+
+    def sums_and_products(
+        self,
+        terms: Callable[[Batch], Sequence[Tensor]],
+        sums: int,
+        factor_sets: Sequence[Sequence[Tensor | None]],
+    ) -> list[Tensor]:
+        """Add up the first `sums` of each batch's terms, and append `products` of the last."""
 
         def parts(batch: Batch) -> Iterator[Tensor]:
-            cells = x(batch)
-            return (multiply(cells, self._rows(factors, batch)) for factors in factor_sets)
+            *numbers, cells = terms(batch)
+            yield from numbers
+            yield from (multiply(cells, self._rows(factors, batch)) for factors in factor_sets)
 
         kept = [[a if f is None else None for a, f in enumerate(each)] for each in factor_sets]
-        return self._added(parts, kept)
+        return self._added(parts, [*[()] * sums, *kept])
 
     def raw_contract(
         self, factors: Sequence[Factor], weight_factors: Sequence[Factor] | None
@@ -205,16 +218,13 @@ class Grid(Resident):
         pairs = zip(factors, batch.tile or (), strict=True)
         return [f[..., at, :] if isinstance(f, Tensor) else f and f[at] for f, at in pairs]
 
-    def _added(
-        self, parts: Callable[[Batch], Iterable[Tensor]], axes: Sequence[Sequence[int | None]]
-    ) -> list[Tensor]:
-        """Add each part up over the tiles. `axes` names the mode, if any, of each axis."""
+    def _added(self, parts: Parts, axes: Sequence[Axes]) -> list[Tensor]:
+        """Add each part up over the tiles."""
         if self.is_one_tile:
             return list(parts(self._whole))
         totals: list[Tensor] = []
-        for batch in self.batches():
-            tile = batch.tile or ()
-            for number, (part, modes) in enumerate(zip(parts(batch), axes, strict=True)):
+        for tile, own in self.each(lambda batch: (batch.tile or (), [*parts(batch)])):
+            for number, (part, modes) in enumerate(zip(own, axes, strict=True)):
                 if number == len(totals):
                     pairs = itertools.zip_longest(part.shape, modes)
                     totals.append(
@@ -270,14 +280,16 @@ class Grid(Resident):
         return self._drawn(most, seed, range(len(self.shape)))
 
     def _drawn(self, most: int, seed: int, kinds: Sequence[int]) -> Sample:
+        count = self.count
+
         def part(batch: Batch) -> list[Tensor]:
             chosen = batch.cell_weights.bool()
-            if self.count > most:
-                chosen = chosen & is_drawn(batch.indices, seed, kinds, most / self.count)
+            if count > most:
+                chosen = chosen & is_drawn(batch.indices, seed, kinds, most / count)
             return batch.where(chosen, batch.values, batch.cell_weights)
 
-        expected = round(min(most + 4 * most**0.5, self.count))
-        return Sample(*self.joined([collected(map(part, self.batches()), expected)]))
+        expected = round(min(most + 4 * most**0.5, count))
+        return Sample(*self.joined([collected(self.each(part), expected)]))
 
     def observed(self, modes: Sequence[int]) -> Tensor:
         """For each combination of these modes' indices, whether any of its cells is observed."""
@@ -299,9 +311,12 @@ class Grid(Resident):
         if self.is_one_tile:
             return total(terms)[cells.unbind(1)]
         values = torch.empty(len(cells), dtype=self.dtype, device=self.device)
-        for tile in self.tiles:
+
+        def fill(tile: Tile) -> None:
             inside, local = in_tile(cells, tile)
             values[inside] = total(terms, tile)[local].to(self.dtype)
+
+        for_each(fill, self.tiles, self.device)
         return values
 
     def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
@@ -338,7 +353,13 @@ class Grid(Resident):
 
 def batch_cells(device: torch.device) -> int:
     """Return the cells per batch. A step of a pass holds a dozen temporaries of this size."""
-    return tile_cells(device) // 4
+    beyond_largest_tile = max(1, work_factor(device) // 8)
+    return tile_cells(device) // 4 * beyond_largest_tile
+
+
+def _slice_sums(columns: Sequence[Tensor]) -> list[Tensor]:
+    wide = widest_float(columns[0].device)
+    return [x.to(wide) for x in slice_sums(torch.stack([*columns]), columns[0].ndim)]
 
 
 def _contract(x: Tensor, factors: Sequence[Factor]) -> Tensor:
@@ -353,6 +374,9 @@ def fold_labels(shape: Sequence[int], device: torch.device, folds: int, seed: in
     labels = torch.empty(
         tuple(shape), dtype=torch.uint8 if folds < 256 else torch.int, device=device
     )
-    for tile in tiles(shape, batch_cells(device)):
+
+    def fill(tile: Tile) -> None:
         labels[tile] = cell_folds(tile_indices(tile, device), shape, folds, seed)
+
+    for_each(fill, tiles(shape, batch_cells(device)), device)
     return labels

@@ -3,15 +3,16 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.surface import Region
 from torchsmooth._core.terms import Term
 from torchsmooth._sources.batch import Batch
+from torchsmooth._sources.ranks import Item
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.unit import Unit
 
@@ -44,6 +45,10 @@ class Resident(Source):
     @abstractmethod
     def batches(self) -> Iterator[Batch]:
         """One pass over the cells."""
+
+    def each(self, function: Callable[[Batch], Item]) -> Iterator[Item]:
+        """One pass that yields the function of each batch. Several calls may run at once."""
+        return map(function, self.batches())
 
     @abstractmethod
     def mapped(self, change: Callable[[Batch], Batch], unit: Unit | None = None) -> Self:
@@ -161,7 +166,7 @@ class Resident(Source):
             return self
         by = (by or self).sketch
         mean = float(by.totals.mean)
-        squares = sum(batch.weigh((batch.values - mean).square_()).sum() for batch in by.batches())
+        squares = sum(by.each(lambda batch: batch.weigh((batch.values - mean).square_()).sum()))
         deviation = math.sqrt(float(squares / by.totals.count)) or 1.0
         unit = self.agreed(Unit(mean, deviation))
         return self.with_values(

@@ -5,13 +5,14 @@ sample of the cells that undergoes the same changes as they do.
 """
 
 import math
+import threading
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.hashing import derive_seed
 from torchsmooth._core.scores import Totals
 from torchsmooth._core.terms import Term, predict
@@ -90,9 +91,12 @@ class Sketched(Grid):
     def raw_totals(self) -> Totals:
         """Compute the totals, and in the same pass the exact `count` and the observed fibres."""
         count = torch.zeros((), dtype=torch.long, device=self.device)
+        counting = threading.Lock()
 
         def counted(batch: Batch) -> Batch:
-            count.add_(batch.observed)
+            observed = batch.observed
+            with counting:
+                count.add_(observed)
             return batch
 
         totals = Grid.raw_totals(self._surveyed().mapped(counted))
@@ -107,11 +111,14 @@ class Sketched(Grid):
             for mode in range(len(self.shape))
             if math.prod(sizes := (*self.shape[:mode], *self.shape[mode + 1 :])) <= LARGEST_TABLE
         }
+        noting = threading.Lock()
 
         def noted(batch: Batch) -> Batch:
             tile = batch.tile or ()
             for mode, table in self._tables.items():
-                table[*tile[:mode], *tile[mode + 1 :]].logical_or_(batch.cell_weights.amax(mode))
+                heaviest = batch.cell_weights.amax(mode)
+                with noting:
+                    table[*tile[:mode], *tile[mode + 1 :]].logical_or_(heaviest)
             return batch
 
         twin = self.mapped(noted)

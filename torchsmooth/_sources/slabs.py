@@ -1,9 +1,9 @@
 """An array on disk, or one that is computed on demand, as a source of sums."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,12 @@ from torch import Tensor
 
 from torchsmooth._core.background import all_differ
 from torchsmooth._core.basis import Factor
+from torchsmooth._core.caching import cached_property
+from torchsmooth._core.cores import in_parallel
 from torchsmooth._core.runtime import CPU, widest_float
 from torchsmooth._core.scores import Totals
 from torchsmooth._core.terms import Term
-from torchsmooth._core.tiles import Tile, tile_indices, tiles
+from torchsmooth._core.tiles import Tile, shifted, tile_indices, tiles
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.tensors import as_mask, as_tensor, as_weights, check_mask_shape, is_sliced
@@ -23,6 +25,7 @@ from torchsmooth._progress import progress
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.dense import Dense
 from torchsmooth._sources.grid import Grid, batch_cells
+from torchsmooth._sources.ranks import Item
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.streamed import Streamed
 from torchsmooth._sources.unit import Unit
@@ -145,14 +148,18 @@ class Slabs(Source):
     def streamed(self, whole: Source) -> Streamed:
         """These slabs as a grid; `whole` is this source, or that of all ranks."""
 
-        def batches() -> Iterator[Batch]:
-            for box, slab in self._slabs("pass", whole.unit):
-                for part in tiles(slab.shape, batch_cells(self.device)):
-                    pairs = zip(box, part, strict=True)
-                    tile = tuple(slice(b.start + p.start, b.start + p.stop) for b, p in pairs)
-                    yield Batch(tile_indices(tile, self.device), *slab.cells_of(part, whole), tile)
+        def of_part(function: Callable[[Batch], Item], box: Tile, slab: Dense, part: Tile) -> Item:
+            tile = shifted(part, box)
+            batch = Batch(tile_indices(tile, self.device), *slab.cells_of(part, whole), tile)
+            return function(batch)
 
-        return Streamed.of_source(whole, batches, not self.boxes(), self._memory or DEFAULT_MEMORY)
+        def each(function: Callable[[Batch], Item]) -> Iterator[Item]:
+            # The workers share one slab at a time, which keeps them within the memory budget.
+            for box, slab in self._slabs("pass", whole.unit):
+                parts = tiles(slab.shape, batch_cells(self.device))
+                yield from in_parallel(partial(of_part, function, box, slab), parts, self.device)
+
+        return Streamed.of_source(whole, each, not self.boxes(), self._memory or DEFAULT_MEMORY)
 
     @property
     def stored(self) -> float:

@@ -3,13 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torchsmooth._core.basis import Factor
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.runtime import has_values
 from torchsmooth._core.scores import Totals
 from torchsmooth._core.terms import CP, Term

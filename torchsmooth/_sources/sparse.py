@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import Self
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 from torchsmooth._core import scattered
 from torchsmooth._core.background import Background, all_differ
 from torchsmooth._core.basis import BlockFactor, Factor
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.hashing import cell_folds, cell_uniform, seeded_generator
 from torchsmooth._core.runtime import CPU, moved, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, sum_of_squares

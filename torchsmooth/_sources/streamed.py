@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.hashing import cell_folds
 from torchsmooth._core.surface import Region
 from torchsmooth._core.tiles import in_tile, tile_indices, whole
 from torchsmooth._sources.batch import Batch
-from torchsmooth._sources.ranks import add_up, join
+from torchsmooth._sources.ranks import Item, add_up, join
 from torchsmooth._sources.resident import Sample
 from torchsmooth._sources.sketched import LARGEST_TABLE, Sketched
 from torchsmooth._sources.source import Source
@@ -20,7 +20,7 @@ from torchsmooth._sources.unit import Unit
 
 _LARGEST_SKETCH = 1 << 19  # Every rank holds it, in about 60 MB.
 
-Batches = Callable[[], Iterator[Batch]]
+Pass = Callable[[Callable[[Batch], Any]], Iterator[Any]]  # It works as `Resident.each` does.
 
 
 class Streamed(Sketched):
@@ -30,32 +30,32 @@ class Streamed(Sketched):
     _root: "Streamed"
 
     def __init__(
-        self, batches: Batches, like: Source, unit: Unit, root: "Streamed | None" = None
+        self, each: Pass, like: Source, unit: Unit, root: "Streamed | None" = None
     ) -> None:
         super().__init__(lambda _: self.grid("reading a box"), like, unit, root)
-        self._batches = batches
+        self._each = each
         self.group = like.group
         self._is_idle = False
         self._memory = 0
 
     @classmethod
-    def of_source(cls, source: Source, batches: Batches, is_idle: bool, memory: int) -> "Streamed":
+    def of_source(cls, source: Source, each: Pass, is_idle: bool, memory: int) -> "Streamed":
         """A rank `is_idle` if it has no cell. It still needs a batch, to know its sums' shapes."""
 
-        def nothing() -> Iterator[Batch]:
+        def nothing(function: Callable[[Batch], Item]) -> Iterator[Item]:
             tile = whole([1] * len(source.shape))
             zero = torch.zeros([1] * len(tile), dtype=source.dtype, device=source.device)
-            yield Batch(tile_indices(tile, source.device), zero, zero.clone(), tile)
+            yield function(Batch(tile_indices(tile, source.device), zero, zero.clone(), tile))
 
-        grid = cls(nothing if is_idle else batches, source, source.unit)
+        grid = cls(nothing if is_idle else each, source, source.unit)
         grid.totals = source.totals
         grid.count = source.count
         grid._is_idle = is_idle
         grid._memory = memory
         return grid
 
-    def batches(self) -> Iterator[Batch]:
-        return self._batches()
+    def each(self, function: Callable[[Batch], Item]) -> Iterator[Item]:
+        return self._each(function)
 
     def added(self, sums: Sequence[Tensor]) -> list[Tensor]:
         if self.group is None:
@@ -77,7 +77,10 @@ class Streamed(Sketched):
         raise ValueError(f"{method} needs all of y in one memory; use denoise or borda")
 
     def _changed(self, change: Callable[[Batch], Batch], unit: Unit) -> "Streamed":
-        return Streamed(lambda: map(change, self.batches()), self, unit, self._root)
+        def each(function: Callable[[Batch], Item]) -> Iterator[Item]:
+            return self.each(lambda batch: function(change(batch)))
+
+        return Streamed(each, self, unit, self._root)
 
     def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
         def part(fold: int, is_held: bool) -> Streamed:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.assignment import assign
-from torchsmooth._core.runtime import CPU, plain_arithmetic, without_autocast
+from torchsmooth._core.runtime import CPU, one_thread_if_eager, plain_arithmetic, without_autocast
 from torchsmooth._core.scores import invert
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.modes import Labels
@@ -25,6 +25,7 @@ from torchsmooth._models.blocks.placement import (
 from torchsmooth._models.blocks.search.samples import tied_modes
 from torchsmooth._sinkhorn import sinkhorn
 from torchsmooth.nn._base import FullPrecisionModule, check_version, masked
+from torchsmooth.nn._parts import in_parts
 
 _STATE_VERSION = 2  # in version 1 the positions were integers
 _LONGEST_SOFT_MODE = 4096  # a soft permutation takes quadratic memory and cubic time
@@ -52,9 +53,12 @@ class _BlockLayer(FullPrecisionModule):
         self.symmetric = settings.check_symmetric(symmetric, ())
         self.ordered = settings.check_ordered(ordered, Labels.plain(len(blocks)), symmetric)
 
-    def _batch(self, y: Tensor, mask: Tensor | None) -> Batch:
+    def _check_temperature(self) -> None:
         if self.temperature is not None and not self.temperature > 0:
             raise ValueError(f"temperature must be above 0, not {self.temperature}")
+
+    def _batch(self, y: Tensor, mask: Tensor | None) -> Batch:
+        self._check_temperature()
         batch = Batch(y, mask, self.blocks, self.degree)
         settings.check_symmetric(self.symmetric, batch.shape)
         return batch
@@ -160,13 +164,16 @@ class SmoothDenoiser(_BlockLayer):
     def forward(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
         """Denoise y. A cell is missing if it is NaN, or if the broadcast `mask` is False."""
         with without_autocast(y):
-            batch = self._batch(y, mask)
-            placements = self._searched(batch) if self.search else self._sorted(batch)
-            return self._as_output(batch.fit(placements))
+            check_batch(y, mask, len(self.blocks))
+            return self._as_output(in_parts(self._denoised, y, mask, order=len(self.blocks)))
+
+    def _denoised(self, y: Tensor, mask: Tensor | None) -> Tensor:
+        batch = self._batch(y, mask)
+        return batch.fit(self._searched(batch) if self.search else self._sorted(batch))
 
     def orders(self, y: Tensor, mask: Tensor | None = None) -> tuple[Tensor, ...]:
         """Return the (*batch, d) hard orderings of each mode, in the form of `Estimate.order`."""
-        with without_autocast(y), torch.no_grad():
+        with without_autocast(y), torch.no_grad(), one_thread_if_eager():
             batch = self._batch(y, mask)
             if self.search:
                 return tuple(map(invert, self._positions(batch)))
@@ -271,22 +278,25 @@ class LearnedOrderDenoiser(_BlockLayer):
     def forward(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
         """Denoise y. A cell is missing if it is NaN, or if the broadcast `mask` is False."""
         with without_autocast(y):
-            batch = self._batch(y, mask)
-            if batch.shape != self.shape:
+            check_batch(y, mask, len(self.shape))
+            if tuple(y.shape[-len(self.shape) :]) != self.shape:
                 raise ValueError(
                     f"y must end in the layer's shape {self.shape}, but has shape {tuple(y.shape)}"
                 )
-            fitted = batch.fit(
-                [
-                    invert(self._hard_order(mode)) if plan is None else plan
-                    for mode, plan in enumerate(self.soft_order)
-                ]
-            )
+            self._check_temperature()
+            placements = [
+                invert(self._hard_order(mode)) if plan is None else plan
+                for mode, plan in enumerate(self.soft_order)
+            ]
+            fitted = in_parts(self._denoised, y, mask, *placements, order=len(self.shape))
             if self.hardened and _is_distributed():
                 # DistributedDataParallel waits for a gradient of each parameter that it wrapped.
                 for logits in self._logits().values():
                     fitted = fitted + logits[:0].sum().to(fitted.dtype)
             return self._as_output(fitted)
+
+    def _denoised(self, y: Tensor, mask: Tensor | None, *placements: Tensor) -> Tensor:
+        return self._batch(y, mask).fit(placements)
 
     @property
     def soft_order(self) -> tuple[Tensor | None, ...]:

@@ -14,6 +14,7 @@ from torchsmooth._models.extension.prior import SlicePrior
 from torchsmooth._models.neighbours.known import KnownRows
 from torchsmooth._result.estimate import Estimate
 from torchsmooth.nn._base import FullPrecisionModule, check_version, masked
+from torchsmooth.nn._parts import in_parts
 
 _STATE_VERSION = 2  # version 1 has no nearest rows
 # These buffers exist only if the fit was to a table.
@@ -63,9 +64,9 @@ class FrozenDenoiser(FullPrecisionModule):
 
     def forward(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
         """Denoise y. A cell is missing if it is NaN, or if the broadcast `mask` is False."""
-        prior = SlicePrior._make(getattr(self, name) for name in SlicePrior._fields)
-        shape = tuple(prior.mean.shape)
-        if not prior.mean.numel():
+        mean = self._prior.mean
+        shape = tuple(mean.shape)
+        if not mean.numel():
             raise ValueError("this layer is empty; give it a fit, or call load_state_dict")
         with without_autocast(y):
             if tuple(y.shape[-len(shape) :]) != shape:
@@ -73,13 +74,22 @@ class FrozenDenoiser(FullPrecisionModule):
                     f"y must end in a sample's shape {shape}, but has shape {tuple(y.shape)}"
                 )
             check_batch(y, mask, len(shape))
-            y = masked(y, mask)
-            estimates = extended(prior, slices := y.reshape(-1, *shape))[0]
-            if hasattr(self, _NEAR[0]):
-                rows = KnownRows._make(getattr(self, name) for name in _NEAR)
-                estimates = rows.mixed_into(estimates, slices).clamp(*prior.limits)
-            estimates = estimates.reshape(y.shape).to(y.dtype)
-            return self._as_output(estimates.where(y.isnan(), y) if self.fill else estimates)
+            # The batch stays whole, since samples with the same gaps share their factorisations.
+            return self._as_output(in_parts(self._denoised, y, mask, order=None))
+
+    @property
+    def _prior(self) -> SlicePrior:
+        return SlicePrior._make(getattr(self, name) for name in SlicePrior._fields)
+
+    def _denoised(self, y: Tensor, mask: Tensor | None) -> Tensor:
+        prior = self._prior
+        y = masked(y, mask)
+        estimates = extended(prior, slices := y.reshape(-1, *prior.mean.shape))[0]
+        if hasattr(self, _NEAR[0]):
+            rows = KnownRows._make(getattr(self, name) for name in _NEAR)
+            estimates = rows.mixed_into(estimates, slices).clamp(*prior.limits)
+        estimates = estimates.reshape(y.shape).to(y.dtype)
+        return estimates.where(y.isnan(), y) if self.fill else estimates
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor([_STATE_VERSION], device=CPU)

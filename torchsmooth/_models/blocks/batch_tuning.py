@@ -6,12 +6,12 @@ on to twice as many. Held-out cells take no part in the sort.
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.hashing import cell_uniform, seeded_generator
 from torchsmooth._core.runtime import CPU, widest_float
 from torchsmooth._core.space import Spaces, solve_bytes

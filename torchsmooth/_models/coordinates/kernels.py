@@ -5,11 +5,12 @@ Each is a function of pairs of indices. All tensors have a leading axis for the 
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchsmooth._core.caching import cached_property
 
 
 class Pairs:

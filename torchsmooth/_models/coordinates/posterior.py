@@ -126,25 +126,24 @@ class Posterior:
         """
         mean = self.mean(start, *ROUGH_SOLVE)[0] if solves else self._term(self._start(start))
         gain = self.noise.equivalent / self.noise.variance
-        squares = self._prior.new_zeros(())
 
-        def completed(batch: Batch) -> Tensor:
+        def squares_and_completed(batch: Batch) -> list[Tensor]:
             fitted = batch.fitted([mean])
             residuals = batch.values - fitted
             weighted = batch.weigh(residuals)
-            squares.add_((weighted * residuals).sum())
-            return fitted.mul_(self._design.precisions(batch)).add_(weighted, alpha=gain)
+            completed = fitted.mul_(self._design.precisions(batch)).add_(weighted, alpha=gain)
+            return [(weighted * residuals).sum(), completed]
 
         ranks = [self._summary_ranks(mode) for mode in range(modes)]
         sets = [self._leading_factors(own, but=mode) for mode, own in enumerate(ranks)]
-        products = self._data.products(completed, sets if solves else [*sets, self._factors])
+        sets = sets if solves else [*sets, self._factors]
+        total, *products = self._data.sums_and_products(squares_and_completed, 1, sets)
         if not solves:
             mean = self._term(self._rotated(products.pop()).mul_(self._shrinkage))
         rows = []
         for mode, x in enumerate(products):
             leading = self._rotated(x, mode)[tuple(map(slice, ranks[mode]))]
             rows.append(unfold(leading, mode) / self._design.scales[mode][:, None])
-        (total,) = self._data.added([squares])
         return Summaries(
             mean, rows, ranks, self._data.agreed(float(total) / self._residual_freedom)
         )

@@ -303,14 +303,15 @@ class _Fit:
         pairs = [
             group.covariances(own) for group, own in zip(self._groups, parameters, strict=True)
         ]
-        detached = [Covariance.of(features.detach(), own.detach()) for features, own in pairs]
+        with torch.no_grad():
+            detached = [Covariance.of(features.detach(), own.detach()) for features, own in pairs]
         return [x for pair in pairs for x in pair], detached
 
     def _gradients(
         self, covariances: Sequence[Covariance], summaries: Sequence[Tensor]
     ) -> list[Tensor]:
         spectra = self._by_fold([covariance.eigenvalues.unbind() for covariance in covariances])
-        gradients = []
+        gradients: list[Tensor] = []
         for group, covariance, summary in zip(self._groups, covariances, summaries, strict=True):
             variances = summary.new_zeros(len(summary), 1, summary.shape[2])
             for row, (fold, mode) in zip(variances, group.rows, strict=True):

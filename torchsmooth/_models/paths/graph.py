@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import torch
 
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.hashing import cell_folds, derive_seed
 from torchsmooth._inputs.modes import Array
 from torchsmooth._models.paths.walks import Pairs, Walks, adjacency, is_among

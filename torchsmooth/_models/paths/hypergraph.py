@@ -8,12 +8,12 @@ examples at once.
 import itertools
 import math
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 
+from torchsmooth._core.caching import cached_property
 from torchsmooth._inputs.entries import cell_keys
 from torchsmooth._inputs.modes import Array
 from torchsmooth._models.paths.walks import Pairs, runs, with_data

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -10,6 +9,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from torchsmooth._core.caching import cached_property
 from torchsmooth._inputs.modes import Array
 from torchsmooth._models.paths.graph import GROUPS, Graph
 from torchsmooth._models.paths.network import Network

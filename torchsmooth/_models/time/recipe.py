@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchsmooth._core.caching import cached_property
 from torchsmooth._core.runtime import work_factor
 from torchsmooth._models.family import Entry, Model, Models, Recipe, Split, Task
 from torchsmooth._models.time.alignment import GROUP, STEPS_PER_SERIES
@@ -37,12 +38,12 @@ class _Time(Recipe):
     walk: Walk
     is_trial: bool = True
 
-    @functools.cached_property
+    @cached_property
     def mean_leverage(self) -> float:
         """The approximate mean leverage of a bin under the walk's smoother."""
         return float((1 / (1 + self.walk.stiffness.sqrt())).mean())
 
-    @functools.cached_property
+    @cached_property
     def candidates(self) -> list[str]:
         has_room = self.bins.cells * _BYTES_PER_CELL <= self.bins.memory
         return [STRUCTURE, LAGS] if has_room and are_even(self.bins.centres) else [STRUCTURE]

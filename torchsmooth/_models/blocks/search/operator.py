@@ -1,11 +1,14 @@
 """The search as one operation, so that a compiled graph does not unroll its rounds."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchsmooth._core.chunks import sample_parts
+from torchsmooth._core.cores import in_parallel
 from torchsmooth._core.runtime import is_eager, plain_arithmetic
 from torchsmooth._core.space import BlockSpace, cached_space
 from torchsmooth._models.blocks.search.descent import searched
@@ -45,15 +48,21 @@ def _search(
     shape = [*map(sum, by_mode)]
     if not values.numel():
         return borda.clone()
+    space = cached_space(by_mode, degree, values.dtype, values.device)
+    tied = tied_modes(shape, symmetric, ordered)
+    values, weights = (x.reshape(-1, *shape) for x in (values, weights))
+    starts = borda.reshape(-1, sum(shape))
+
+    def of_part(rows: slice) -> Tensor:
+        finite = values[rows].nan_to_num(0.0)  # Infinity has made its sample NaN.
+        is_complete = is_eager(weights) and bool(weights[rows].all())
+        samples = Samples.of(finite, None if is_complete else weights[rows], space, tied)
+        start = samples.positions(starts[rows].split(shape, 1))
+        return torch.cat(samples.orders(searched(samples, start)), 1)
+
     with plain_arithmetic():
-        samples = Samples.of(
-            values.nan_to_num(0.0).reshape(-1, *shape),  # infinity has made its sample NaN
-            None if weights.all() else weights.reshape(-1, *shape),
-            cached_space(by_mode, degree, values.dtype, values.device),
-            tied_modes(shape, symmetric, ordered),
-        )
-        start = samples.positions(borda.reshape(-1, sum(shape)).split(shape, 1))
-        return torch.cat(samples.orders(searched(samples, start)), 1).view(borda.shape)
+        parts = sample_parts(len(values), math.prod(shape), values.device)
+        return torch.cat([*in_parallel(of_part, parts, values.device)]).view(borda.shape)
 
 
 _operator = torch.library.custom_op("torchsmooth::search", _search, mutates_args=())
