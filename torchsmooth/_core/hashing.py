@@ -39,8 +39,13 @@ def cell_uniform(indices: Sequence[Tensor], seed: int, kinds: Sequence[int]) -> 
 
     Exchanging the indices of modes of the same kind leaves the number as it is.
     """
-    keys = _keys(indices, seed, kinds)
-    top_bits = _mix(sum(keys[1:], start=keys[0]), final=False).bitwise_right_shift_(41)
+    return uniform_of_keys(index_keys(indices, seed, kinds))
+
+
+def uniform_of_keys(keys: Sequence[Tensor]) -> Tensor:
+    """Return `cell_uniform`, given the `index_keys` of the cells."""
+    state = sum(keys[1:], start=keys[0]) if len(keys) > 1 else keys[0].clone()
+    top_bits = _mix(state, final=False).bitwise_right_shift_(41)
     return top_bits.to(torch.float32).add_(2**22 + 0.5).mul_(2.0**-23)
 
 
@@ -52,7 +57,7 @@ def is_drawn(
     The sets of different slots are disjoint, and `kinds` is as in `cell_uniform`. This hash has 32
     bits, which makes it several times as fast as that one on a tile.
     """
-    keys = [(key >> 32).int() for key in _keys(indices, seed, kinds)]
+    keys = [(key >> 32).int() for key in index_keys(indices, seed, kinds)]
     state = sum(keys[1:], start=keys[0])
     state = (state >> 15).bitwise_xor_(state).mul_(_MULTIPLIER)
     width = min(int(share * 2**32), 2**32 - 1)
@@ -60,7 +65,8 @@ def is_drawn(
     return state.sub_(offset) < width - 2**31
 
 
-def _keys(indices: Sequence[Tensor], seed: int, kinds: Sequence[int]) -> list[Tensor]:
+def index_keys(indices: Sequence[Tensor], seed: int, kinds: Sequence[int]) -> list[Tensor]:
+    """Return a random 64-bit key for each index. A cell's hash is that of its keys' sum."""
     pairs = zip(kinds, indices, strict=True)
     return [_mix((at + 1) * _GAMMA + derive_seed(seed, kind), final=True) for kind, at in pairs]
 
@@ -76,10 +82,13 @@ def cell_folds(indices: Sequence[Tensor], shape: Sequence[int], folds: int, seed
 
 
 def _mix(state: Tensor, final: bool) -> Tensor:
+    """Mix the bits in place. The final step leaves the top bits alone, so they can do without."""
+    spare = torch.empty_like(state)
     for shift, multiplier in _ROUNDS:
-        state = _xor_shift(state, shift).mul_(multiplier)
-    return _xor_shift(state, 31) if final else state  # the last step leaves the top bits alone
+        _xor_shift(state, shift, spare).mul_(multiplier)
+    return _xor_shift(state, 31, spare) if final else state
 
 
-def _xor_shift(state: Tensor, shift: int) -> Tensor:
-    return (state >> shift).bitwise_and_((1 << (64 - shift)) - 1).bitwise_xor_(state)
+def _xor_shift(state: Tensor, shift: int, spare: Tensor) -> Tensor:
+    torch.bitwise_right_shift(state, shift, out=spare).bitwise_and_((1 << (64 - shift)) - 1)
+    return state.bitwise_xor_(spare)

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsmooth._core.hashing import cell_uniform, derive_seed, seeded_generator
+from torchsmooth._core.cores import for_each
+from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.pages import allocate
 from torchsmooth._core.runtime import CPU, has_values, plain_arithmetic, widest_float
 from torchsmooth._core.scores import invert
-from torchsmooth._core.tiles import Tile, along, tile_cells, tile_indices, tiles
+from torchsmooth._core.tiles import Tile, along, on_tile, shifted, tile_cells, tiles
 from torchsmooth._experiments.models import Function
+from torchsmooth._experiments.noise import Noise
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.settings import check_region
 
@@ -44,7 +46,9 @@ class Signal:
             if design == "random":
                 points = points.uniform_(generator=generator).sort().values
             orders.append(order.to(device))
-            self.coordinates.append(points[invert(order)].to(device, dtype))
+            self.coordinates.append(
+                along(points[invert(order)].to(device, dtype), mode, len(shape))
+            )
         self.order = tuple(orders)
 
     def tiles(self, shape: Sequence[int]) -> list[Tile]:
@@ -58,37 +62,12 @@ class Signal:
         self._scale *= math.sqrt(math.prod(self.shape) / squares)
 
     def __getitem__(self, tile: Tile) -> Tensor:
-        points = [along(x[tile[a]], a, len(tile)) for a, x in enumerate(self.coordinates)]
+        points = on_tile(self.coordinates, tile)
         values = torch.as_tensor(self._function(*points), dtype=self.dtype, device=self.device)
-        if has_values(values) and not values.sum().isfinite():
+        if has_values(values) and not math.isfinite(values.sum()):
             raise ValueError("model gave NaN or infinity; it must be finite on (0, 1] in each mode")
-        return (values * self._scale).expand([x.numel() for x in points])
-
-
-class Noise(NamedTuple):
-    kind: str
-    sigma: float
-    missing: float
-    symmetric: bool
-    seed: int
-
-    def observe(self, signal: Tensor, tile: Tile) -> Tensor:
-        indices = tile_indices(tile, signal.device)
-        kinds = [0 if self.symmetric else mode for mode in range(len(tile))]
-        uniform = cell_uniform(indices, derive_seed(self.seed, "noise"), kinds)
-        if self.kind == "gaussian":
-            y = signal.add(uniform.mul_(2).sub_(1).erfinv_(), alpha=self.sigma * math.sqrt(2))
-        else:
-            if has_values(signal) and (signal.min() < 0 or signal.max() > 1):
-                raise ValueError(
-                    "noise='bernoulli' needs a signal within [0, 1]; "
-                    "rescale the model, and leave normalize=False"
-                )
-            y = (uniform < signal).to(signal.dtype)
-        if self.missing:
-            chance = cell_uniform(indices, derive_seed(self.seed, "missing"), kinds)
-            y.masked_fill_(chance < self.missing, math.nan)
-        return y
+        values = values if self._scale == 1 else values * self._scale
+        return values.expand([x.numel() for x in points])
 
 
 class Drawn:
@@ -108,11 +87,16 @@ class Drawn:
         needed = math.prod(shape) * self.dtype.itemsize
         check_memory(needed, self.device, f"a slab of shape {shape}", "slice a smaller one")
         out = allocate(shape, self._signal.coordinates[0])
-        for part in self._signal.tiles(shape) if all(shape) else ():
-            pairs = zip(part, region, strict=True)
-            tile = tuple(slice(p.start + rows.start, p.stop + rows.start) for p, rows in pairs)
-            values = self._signal[tile]
-            out[part] = values if self._noise is None else self._noise.observe(values, tile)
+        loops = None if self._noise is None else self._noise.loops()
+
+        def draw(part: Tile) -> None:
+            tile = shifted(part, region)
+            if self._noise is None:
+                out[part] = self._signal[tile]
+            else:
+                self._noise.observe(out[part], self._signal[tile], tile, loops)
+
+        for_each(draw, self._signal.tiles(shape) if all(shape) else (), self.device)
         return out
 
     def __repr__(self) -> str:

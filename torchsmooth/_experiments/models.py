@@ -8,6 +8,7 @@ import inspect
 import itertools
 import operator
 import sys
+import threading
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -61,6 +62,15 @@ def on_sorted_coordinates(function: Function) -> Function:
         return function(*x)
 
     return exact
+
+
+_TURN = threading.RLock()
+
+
+def in_turn(function: Function, *coordinates: Tensor) -> Tensor:
+    """Call a user's function from one worker at a time, since it may have a state or a seed."""
+    with _TURN:
+        return function(*coordinates)
 
 
 PLANTED_CLIQUE = "planted_clique"

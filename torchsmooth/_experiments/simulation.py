@@ -10,14 +10,16 @@ from torch import Tensor
 
 from torchsmooth._core.hashing import derive_seed
 from torchsmooth._core.runtime import CPU, plain_arithmetic
-from torchsmooth._experiments.drawing import Drawn, Noise, Signal
+from torchsmooth._experiments.drawing import Drawn, Signal
 from torchsmooth._experiments.models import (
     PLANTED_CLIQUE,
     Function,
     find_model,
+    in_turn,
     on_sorted_coordinates,
     planted_clique,
 )
+from torchsmooth._experiments.noise import Noise
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.settings import (
     Device,
@@ -169,6 +171,7 @@ def simulate_slabs(
     )
     check_choice(dtype, "dtype", (torch.float32, torch.float64))
     seed = check_integer(seed, "seed", None)
+    is_own = callable(model)
     if model == PLANTED_CLIQUE:
         model = planted_clique(sizes[0], clique)
         symmetric_noise = True
@@ -176,10 +179,12 @@ def simulate_slabs(
     function = find_model(model, len(sizes), symmetric)
     if symmetric_noise and not callable(model):
         function = on_sorted_coordinates(function)
+    if is_own:
+        function = functools.partial(in_turn, function)
     truth = Signal(function, sizes, symmetric, design, seed, dtype, check_device(device) or CPU)
     if normalize:
         truth.normalize()
-    draw = Noise(noise, sigma, missing, symmetric_noise, seed)
+    draw = Noise(noise, sigma, missing, symmetric_noise, seed, sizes, truth.device)
     return Simulation(Drawn(truth, draw), Drawn(truth, None), truth.order)
 
 
