@@ -99,14 +99,14 @@ def test_the_command_streams_hdf5(cli, tmp_path, monkeypatch):
     assert rows[1][:4] == ["2", "3", "4", "500.0"]
 
 
-@pytest.mark.parametrize("work", [0, 1 << 40])
+@pytest.mark.parametrize("count", [0, 7, 500])
 @pytest.mark.parametrize("shape", [(5, 6), (4, 5, 6), (3, 4, 5, 2)])
-def test_both_ways_to_predict_from_a_core(shape, work, monkeypatch):
-    monkeypatch.setattr("torchsmooth._core.terms._SLICE_WORK", work)
+def test_a_core_predicts_few_or_many_cells_of_each_slice(shape, count, monkeypatch):
+    monkeypatch.setattr("torchsmooth._core.terms.tile_cells", lambda _: 200)
     rng = np.random.default_rng(0)
     factors = tuple(torch.tensor(rng.normal(size=(n, 3))) for n in shape)
     term = Tucker(torch.tensor(rng.normal(size=(3,) * len(shape))), factors)
-    cells = torch.tensor(rng.integers(shape, size=(50, len(shape))))
+    cells = torch.tensor(rng.integers(shape, size=(count, len(shape))))
     assert_allclose(term.predict(cells), term.to_tensor()[cells.unbind(1)])
 
 
