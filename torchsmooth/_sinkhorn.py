@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import (
+    host_operator,
+    is_captured,
     one_thread_if_eager,
     plain_arithmetic,
     result_dtype,
@@ -70,9 +72,12 @@ def sinkhorn(
     )
 
 
-# As a custom operator, the loop that branches on values is one node to torch.compile.
-@torch.library.custom_op("torchsmooth::sinkhorn", mutates_args=())
-def _operator(scores: Tensor, temperature: float, tolerance: float, iterations: int) -> Tensor:
+def _balanced(scores: Tensor, temperature: float, tolerance: float, iterations: int) -> Tensor:
+    if is_captured(scores):
+        raise RuntimeError(
+            "sinkhorn reads values to decide when to stop, which a CUDA graph cannot capture; "
+            "use a layer without a temperature, or torch.compile, which runs it outside the graph"
+        )
     if not scores.numel():
         return scores.clone()
     with plain_arithmetic():
@@ -89,6 +94,14 @@ def _operator(scores: Tensor, temperature: float, tolerance: float, iterations: 
             ConvergenceWarning,
         )
     return plan.contiguous()
+
+
+# As a custom operator, the loop that branches on values is one node to torch.compile.
+_operator = host_operator(
+    "sinkhorn",
+    _balanced,
+    "(Tensor scores, float temperature, float tolerance, SymInt iterations) -> Tensor",
+)
 
 
 @_operator.register_fake

@@ -103,6 +103,10 @@ CASES = {
     "borda, tuned": Case(_smooth(50, 50, 50, missing=0.2), borda),
     "lse": Case(_smooth(60, 60, 60), partial(lse, blocks=2, degree=2)),
     "batched search": Case(_BATCH, SmoothDenoiser((2, 2, 2), 2, search=True)),
+    # CUDA's batched solvers change their method for matrices wider than 32.
+    "batched search, wide": Case(
+        _smooth(40, 40, 40, replicates=8, missing=0.1), SmoothDenoiser((2, 2, 2), 2, search=True)
+    ),
     "low_rank": Case(_field(30, 30, 30), partial(low_rank, rank=8)),
     "dense cube": Case(_field(30, 30, 30), denoise),
     "new slices": Case(_smooth(40, 16, 16, missing=0.2), lambda y: borda(y[8:], 2, 2).extend(y)),

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsmooth._core.caching import cached_property
 from torchsmooth._core.runtime import CPU, widest_float
+from torchsmooth._core.solve import solve_factored
 
 
 def balanced_sizes(size: int, blocks: int) -> tuple[int, ...]:
@@ -87,7 +88,7 @@ class ModeBasis:
         gram = design.T @ design
         root = torch.linalg.cholesky_ex(gram + (gram.diagonal() == 0).diag_embed()).L
         fitted = self.fitted[rows].to_dense()
-        return fitted.T, torch.cholesky_solve(design.T, root).T.to(fitted.dtype)
+        return fitted.T, solve_factored(root, design.T).T.to(fitted.dtype)
 
     def truncated(self, width: int, doubled_width: int) -> "ModeBasis":
         """Return the basis of a lower degree, as views of this one."""

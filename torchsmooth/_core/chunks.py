@@ -37,7 +37,7 @@ def by_matrix(
 ) -> Sequence[Tensor]:
     """Apply `function` to a batch of matrices. Workers share them if each takes many operations."""
     first = tensors[0]
-    if operations < _WORTH_A_WORKER or not first.is_cpu:
+    if operations < _WORTH_A_WORKER or not can_share(first.device):
         return function(*tensors)
     each = zip(*(x.split(1) for x in tensors), strict=True)
     results = in_parallel(lambda own: function(*own), each, first.device)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from torchsmooth._core.basis import BlockFactor, Factor, dense
-from torchsmooth._core.cores import for_each, in_parallel
+from torchsmooth._core.cores import can_share, for_each, in_parallel
 from torchsmooth._core.pages import allocate
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.tiles import Tile, tile_cells, tiles
@@ -220,7 +220,7 @@ def multiply_into(out: Tensor, left: Tensor, right: Tensor, adds: bool = False) 
     """Write or add a product of matrices, or of batches of them. Workers share a large one."""
     product = Tensor.addmm_ if out.ndim == 2 else Tensor.baddbmm_
     cells = _SHARED_PRODUCT // max(left.shape[-1], _FEW_ROWS)
-    if not out.is_cpu or out.numel() <= 2 * cells:
+    if out.numel() <= 2 * cells or not can_share(out.device):
         product(out, left, right, beta=int(adds))
         return
 

@@ -1,11 +1,14 @@
 """What differs between devices and execution modes: precision, autocast, fake tensors."""
 
+import inspect
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch._library.custom_ops import CustomOpDef
 from torch._subclasses import FakeTensor
 
 from torchsmooth._core.cores import one_thread
@@ -16,6 +19,9 @@ _WITHOUT_FLOAT64 = ("mps",)
 _MEMORY_PER_FACTOR = 1 << 30
 _LARGEST_FACTOR = 32  # A batch then has 2^24 cells, the most that float32 counts exactly.
 _USUAL_MEMORY = 8 << 30  # of an accelerator that does not say
+_IN_GRAPHS: dict[int, object] = {}
+
+_Cached = TypeVar("_Cached")
 
 
 def has_values(x: Tensor) -> bool:
@@ -32,7 +38,32 @@ def is_eager(x: Tensor) -> bool:
     """Return whether code may branch on x's values, which neither a graph nor `vmap` allows."""
     if is_traced() or not has_values(x) or torch._C._are_functorch_transforms_active():
         return False
-    return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
+    return not is_captured(x)
+
+
+def is_captured(x: Tensor) -> bool:
+    """Return whether operations on x are being captured in a CUDA graph."""
+    return x.is_cuda and has_values(x) and torch.cuda.is_current_stream_capturing()
+
+
+def kept_if_captured(cached: _Cached, like: Tensor) -> _Cached:
+    """Keep an entry of a cache for good if a CUDA graph, which holds only addresses, uses it."""
+    if is_captured(like):
+        _IN_GRAPHS[id(cached)] = cached
+    return cached
+
+
+def host_operator(name: str, function: Callable[..., Tensor], schema: str) -> CustomOpDef:
+    """Register a function as one node of a compiled graph, which CUDA graphs must leave out.
+
+    The schema is spelled out because PyTorch 2.6 cannot infer one from `list[int]`.
+    """
+    tag = getattr(torch.Tag, "cudagraph_unsafe", None)
+    takes_tags = "tags" in inspect.signature(torch.library.custom_op).parameters
+    options: Any = {"tags": (tag,)} if takes_tags and tag is not None else {}
+    return torch.library.custom_op(
+        f"torchsmooth::{name}", function, mutates_args=(), schema=schema, **options
+    )
 
 
 def widest_float(device: torch.device) -> torch.dtype:

@@ -111,3 +111,8 @@ def invert(permutation: Tensor) -> Tensor:
     """Invert a permutation, which turns an ordering into each index's position, or back."""
     steps = torch.arange(permutation.shape[-1], device=permutation.device)
     return permutation.scatter(-1, permutation, steps.expand(permutation.shape))
+
+
+def running_sums(x: Tensor) -> Tensor:
+    """Return a vector's cumulative sums from the host, since deterministic CUDA has none."""
+    return x.cpu().cumsum(0).to(x.device)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from scipy.cluster import hierarchy
@@ -9,13 +10,18 @@ from scipy.spatial.distance import pdist
 from torch import Tensor
 
 from torchsmooth._core.assignment import assign
-from torchsmooth._core.runtime import CPU
-from torchsmooth._core.spectrum import leading
+from torchsmooth._core.runtime import CPU, widest_float
+from torchsmooth._core.scores import invert
+from torchsmooth._core.solve import solve_factored
+from torchsmooth._core.spectrum import iterated, leading
 
 RANK = 12  # coordinates per slice; a smooth curve needs few, and the rest is noise
 # Optimal leaf ordering and assignment take cubic time.
 _LONGEST_PATH = 600
 _LONGEST_ASSIGNMENT = 256
+# Along a curve, a step of inverse iteration leaves a quarter of the Fiedler vector's error.
+_INVERSE_STEPS = 6
+_SHIFT = 1e-5  # It keeps the Laplacian of a graph that falls apart definite.
 
 
 def principal_points(rows: Tensor, unit: Tensor | float = 1.0) -> Tensor:
@@ -47,18 +53,18 @@ def guessed_orders(points: Tensor) -> list[Tensor]:
     guesses = [points[:, 0].argsort(stable=True)]
     if size > 3 and (points != points[0]).any():
         neighbours = sorted({min(n, size - 1) for n in (3, 2 + size // 25, 2 + size // 8)})
-        guesses += graph_orders(points, neighbours)
+        guesses += graph_orders(points, neighbours, invert(guesses[0]))
         if size <= _LONGEST_PATH:
             tree = hierarchy.linkage(pdist(points.numpy()), "average", optimal_ordering=True)
             guesses.append(torch.from_numpy(hierarchy.leaves_list(tree)).long())
     return guesses
 
 
-def graph_orders(points: Tensor, neighbours: Sequence[int]) -> Tensor:
+def graph_orders(points: Tensor, neighbours: Sequence[int], ranks: Tensor) -> Tensor:
     """Return two spectral orderings of (..., d, r) points for each number of neighbours.
 
     One sorts the Fiedler vector, which suits an open curve. The other sorts the angle between two
-    eigenvectors, which suits a closed curve.
+    eigenvectors, which suits a closed curve. The (..., d) `ranks` are as in `iterated`.
     """
     distances = torch.cdist(points, points).square()
     nearest = distances.topk(max(neighbours) + 1, largest=False).values
@@ -66,10 +72,18 @@ def graph_orders(points: Tensor, neighbours: Sequence[int]) -> Tensor:
     distances = distances[..., None, :, :]
     bandwidths = bandwidths.maximum(1e-9 * distances.amax((-2, -1), keepdim=True) + 1e-30).sqrt()
     affinity = (-distances / (bandwidths * bandwidths.mT)).clamp_(min=-20).exp_()
-    scale = affinity.sum(-1, keepdim=True).rsqrt()
-    vectors = leading(affinity.mul_(scale).mul_(scale.mT))[1][..., :3] * scale
-    angles = torch.atan2(vectors[..., -1], vectors[..., 1])
-    return torch.stack([vectors[..., 1], angles], -2).flatten(-3, -2).argsort(stable=True)
+    affinity = affinity.to(widest_float(points.device))
+    degrees = affinity.sum(-1, keepdim=True)
+    # Adding this product moves the constant vector from the bottom of the spectrum to its top.
+    trivial = degrees * degrees.mT / degrees.sum(-2, keepdim=True)
+    scale = degrees.rsqrt()
+    laplacian = trivial.sub_(affinity).mul_(scale).mul_(scale.mT)
+    laplacian.diagonal(dim1=-2, dim2=-1).add_(1 + _SHIFT)
+    inverse = partial(solve_factored, torch.linalg.cholesky_ex(laplacian).L)
+    vectors = iterated(inverse, ranks[..., None, :].expand(scale.shape[:-1]), 2, _INVERSE_STEPS)
+    fiedler, second = (vectors * scale).unbind(-1)
+    keys = torch.stack([fiedler, torch.atan2(second, fiedler)], -2)
+    return keys.flatten(-3, -2).argsort(stable=True)
 
 
 def _refined(points: Tensor, basis: Tensor, orders: Tensor) -> Tensor:

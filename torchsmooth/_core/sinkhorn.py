@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import widest_float
+from torchsmooth._core.solve import solve_factored
 
 _FIRST_SPREAD = 30.0  # log scores within this range balance in a few steps from any start
 # Each stage only has to start the next one well, so it is solved loosely.
@@ -103,4 +104,4 @@ def _iterate(log_plan: Tensor, tolerance: float, iterations: int) -> Tensor:
 def _solve_laplacian(weights: Tensor, vector: Tensor, ridge: Tensor | float) -> Tensor:
     diagonal = weights.sum(-1) + ridge + _JITTER[weights.dtype]
     root = torch.linalg.cholesky_ex(torch.diag_embed(diagonal) - weights).L
-    return torch.cholesky_solve(vector[..., None], root)[..., 0]
+    return solve_factored(root, vector[..., None])[..., 0]

@@ -116,4 +116,10 @@ def _system(
 
 
 def _solved(gram: Tensor, moments: Tensor) -> Tensor:
-    return torch.cholesky_solve(moments, torch.linalg.cholesky_ex(gram).L)
+    return solve_factored(torch.linalg.cholesky_ex(gram).L, moments)
+
+
+def solve_factored(root: Tensor, columns: Tensor) -> Tensor:
+    """Solve with a Cholesky factor. On CUDA, a batched `cholesky_solve` may allocate and wait."""
+    whitened = torch.linalg.solve_triangular(root, columns, upper=False)
+    return torch.linalg.solve_triangular(root.mT, whitened, upper=True)

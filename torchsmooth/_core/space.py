@@ -94,11 +94,12 @@ class BlockSpace:
 
     def squared(self, core: Tensor) -> Tensor:
         """Return the core of a function's square, in the doubled polynomials."""
-        at_nodes, interpolations = zip(*self._nodes, strict=True)
+        at_nodes, interpolations = zip(*self.nodes, strict=True)
         return multiply(multiply(core, at_nodes).square(), interpolations)
 
     @cached_property
-    def _nodes(self) -> list[tuple[Tensor, Tensor]]:
+    def nodes(self) -> list[tuple[Tensor, Tensor]]:
+        """Each mode's `ModeBasis.at_nodes`."""
         return [mode.at_nodes(sizes) for mode, sizes in zip(self.modes, self.sizes, strict=True)]
 
     def fitted(self, positions: Sequence[Tensor]) -> list[BlockFactor]:

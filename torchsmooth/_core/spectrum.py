@@ -1,11 +1,15 @@
 """Singular vectors from the Gram matrix of the shorter side, never from a full SVD."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import widest_float, work_factor
 
 _CHUNK = 4096  # columns that are converted to the widest dtype at once
+# A column with less than this share of its square outside the earlier ones is not scaled up.
+_DEPENDENT = {torch.float32: 1e-5, torch.float64: 1e-12}
 
 
 def spectrum(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -43,3 +47,21 @@ def leading(gram: Tensor) -> tuple[Tensor, Tensor]:
     energies, vectors = eigen(gram)
     signs = vectors.gather(-2, vectors.abs().argmax(-2, keepdim=True)).sign()
     return energies.flip(-1).clamp(min=0), (vectors * signs).flip(-1)
+
+
+def iterated(apply: Callable[[Tensor], Tensor], ranks: Tensor, count: int, steps: int) -> Tensor:
+    """Approach a batch of operators' (..., d, count) leading eigenvectors by orthogonal iteration.
+
+    On CUDA, `eigh` waits for the host and takes wide matrices one at a time, and this does neither.
+    The start is an irregular function of the (..., d) `ranks`, so it moves with the indices.
+    """
+    wide = widest_float(ranks.device)
+    frequencies = torch.arange(2, count + 2, dtype=wide, device=ranks.device) ** (1 / 3)
+    vectors = (ranks[..., None].to(wide).add(1).square() * frequencies).cos()
+    slack = torch.eye(count, dtype=wide, device=ranks.device).mul_(_DEPENDENT[wide]).add_(1)
+    floor = torch.eye(count, dtype=wide, device=ranks.device).mul_(torch.finfo(wide).tiny ** 0.5)
+    for _ in range(steps):
+        vectors = apply(vectors)
+        root = torch.linalg.cholesky_ex(floor.addcmul(vectors.mT @ vectors, slack)).L
+        vectors = torch.linalg.solve_triangular(root.mT, vectors, upper=True, left=False)
+    return vectors

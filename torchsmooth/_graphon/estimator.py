@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from torchsmooth._core.runtime import plain_arithmetic
+from torchsmooth._core.scores import running_sums
 from torchsmooth._graphon.alignment import BINS, aligned
 from torchsmooth._graphon.function import Graphon
 from torchsmooth._graphon.inputs import BYTES_PER_CELL, REMEDY, adjacencies
@@ -49,7 +50,7 @@ def graphon(graphs: Any, *, device: Device = None) -> Graphon:
     # Each bin is as wide as its share of the vertices, so that the coordinates are uniform.
     widths = masses([torch.cat(posteriors)[None]], model.is_reversible)
     table = model.table
-    knots = widths.cumsum(0) - widths / 2
+    knots = running_sums(widths) - widths / 2
     coordinates = [0.5 + posterior @ (knots - 0.5) for posterior in posteriors]
     degrees = table
     for _ in range(order - 1):

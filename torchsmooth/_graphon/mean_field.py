@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsmooth._core.runtime import CPU
+from torchsmooth._core.scores import running_sums
 
 _DAMPING = 0.5  # all vertices move at once, and would oscillate with full steps
 # Probabilities are at least this share of the density, so that no single edge or non-edge rules out
@@ -142,7 +143,7 @@ def masses(posteriors: Sequence[Tensor], is_reversible: bool) -> Tensor:
 
 def _transport_to_uniform(shares: Tensor) -> Tensor:
     """Return the (bins, bins) monotone transport from these shares to uniform ones."""
-    ends = shares.cumsum(0)[:, None]
+    ends = running_sums(shares)[:, None]
     cuts = torch.linspace(0, 1, len(shares) + 1, dtype=shares.dtype, device=shares.device)
     return ((cuts - ends) / shares[:, None] + 1).clamp(0, 1).diff(dim=1)
 

@@ -55,7 +55,7 @@ class NearestRows:
         for rows in (slice(start, start + size) for start in range(0, len(values), size)):
             nearest = self._nearest[rows, first:]
             taken = seen[nearest] * self._usable[rows, first:, None]
-            taken *= taken.cumsum(1) <= count
+            taken *= (taken > 0).cumsum(1) <= count
             sums = (taken * (values[nearest] + self._shifts[rows, first:, None])).sum(1)
             parts.append((sums / taken.sum(1)).where(taken.any(1), means[rows]))
         return torch.cat(parts)

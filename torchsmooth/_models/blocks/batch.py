@@ -7,7 +7,13 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.contraction import multiply
-from torchsmooth._core.runtime import has_values, result_dtype, widest_float
+from torchsmooth._core.runtime import (
+    has_values,
+    is_eager,
+    kept_if_captured,
+    result_dtype,
+    widest_float,
+)
 from torchsmooth._core.scores import Totals, invert, slice_sums
 from torchsmooth._core.solve import solve_blocks
 from torchsmooth._core.space import BlockSpace, cached_space
@@ -25,10 +31,13 @@ class Batch:
         check_batch(y, mask, ndim)
         self.shape = tuple(int(size) for size in y.shape[-ndim:])
         y = y.to(result_dtype(y.dtype))
-        eager = not torch.compiler.is_compiling() and has_values(y)
-        build = cached_space if eager else BlockSpace
-        self._space = build(block_sizes(blocks, self.shape), degree, y.dtype, y.device)
+        setting = block_sizes(blocks, self.shape), degree, y.dtype, y.device
+        is_real = not torch.compiler.is_compiling() and has_values(y)
+        self._space = (
+            kept_if_captured(cached_space(*setting), y) if is_real else BlockSpace(*setting)
+        )
 
+        eager = is_eager(y)
         if eager and mask is not None:
             mask = as_mask(mask, tuple(mask.shape))
         observed = ~y.isnan() if mask is None else ~y.isnan() & (mask.to(y.device) != 0)

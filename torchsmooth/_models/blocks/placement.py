@@ -18,7 +18,7 @@ def own_indices(totals: Totals, symmetric: bool) -> list[Tensor]:
     counts = totals.counts
     if symmetric:
         counts = [torch.stack([*counts]).sum(0)] * len(counts)
-    return [count.flip(-1).cumsum(-1).flip(-1) > 0 for count in counts]
+    return [(count > 0).flip(-1).cumsum(-1).flip(-1) > 0 for count in counts]
 
 
 def sorted_positions(

@@ -14,6 +14,7 @@ from torchsmooth._core.chunks import in_chunks, shared_row
 from torchsmooth._core.conjugate_gradients import conjugate_gradients
 from torchsmooth._core.contraction import multiply
 from torchsmooth._core.runtime import is_eager, result_dtype, widest_float
+from torchsmooth._core.solve import solve_factored
 from torchsmooth._core.tiles import tile_cells
 from torchsmooth._models.extension.prior import SlicePrior
 
@@ -101,18 +102,12 @@ def _mixed(
     left = moments[:, None] - centres @ grams
     root = torch.linalg.cholesky_ex(grams[:, None] + precisions).L
     if is_eager(grams) and len(grams) == 1:
-        moves = _solve(root[0], left.permute(1, 2, 0)).permute(2, 0, 1).contiguous()
+        moves = solve_factored(root[0], left.permute(1, 2, 0)).permute(2, 0, 1).contiguous()
     else:
-        moves = _solve(root, left[..., None])[..., 0]
+        moves = solve_factored(root, left[..., None])[..., 0]
     fit = (left * moves + centres * (moments[:, None] + left)).sum(2)
     evidence = fit / 2 - root.diagonal(dim1=2, dim2=3).log().sum(2) + log_odds
     return (evidence.softmax(1)[..., None] * (centres + moves)).sum(1)
-
-
-def _solve(root: Tensor, columns: Tensor) -> Tensor:
-    """`cholesky_solve` without its copy of the factors."""
-    whitened = torch.linalg.solve_triangular(root, columns, upper=False)
-    return torch.linalg.solve_triangular(root.mT, whitened, upper=True)
 
 
 def _novel_part(prior: SlicePrior, residuals: Tensor, weights: Tensor, complete: bool) -> Tensor:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import CPU, widest_float
+from torchsmooth._core.solve import solve_factored
 from torchsmooth._core.terms import CP
 from torchsmooth._sources.resident import Resident
 
@@ -210,7 +211,7 @@ class Factorisation:
                 log_spreads.append(root.diagonal(dim1=1, dim2=2).log().mean(0))
                 moments.append(second.mean(0))
             else:
-                mean = torch.cholesky_solve((target + proximal * old)[..., None], root)[..., 0]
+                mean = solve_factored(root, (target + proximal * old)[..., None])[..., 0]
                 second = mean[:, i] * mean[:, j]
             self._means[mode] = mean
             means[mode] = mean.to(data.dtype)
@@ -232,6 +233,6 @@ class Factorisation:
         shrinkage = (self.rank / (self._sizes + self.rank))[:, None, None]
         self._priors = seconds.lerp(seconds.diagonal(dim1=1, dim2=2).diag_embed(), shrinkage)
         root = torch.linalg.cholesky_ex(self._priors).L
-        terms = torch.cholesky_solve(seconds, root).diagonal(dim1=1, dim2=2) - 1
+        terms = solve_factored(root, seconds).diagonal(dim1=1, dim2=2) - 1
         terms = terms.add_(root.diagonal(dim1=1, dim2=2).log(), alpha=2).sum(1)
         return (terms - log_spreads) @ self._sizes / 2

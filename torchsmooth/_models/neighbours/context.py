@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torchsmooth._core.runtime import widest_float
+from torchsmooth._core.scores import running_sums
 from torchsmooth._models.family import RowGroups
 from torchsmooth._models.time.walk import Smoother, Walk
 
@@ -177,7 +178,7 @@ def _along_series(codes: Tensor, times: Tensor, table: Columns, levels: Tensor) 
     if not (is_within & (steps > 0)).any():
         return levels
     steps = (steps / steps[is_within & (steps > 0)].median()).clamp(min=1e-2)
-    positions = pad(steps.where(is_within, _APART).cumsum(0), (1, 0))
+    positions = pad(running_sums(steps.where(is_within, _APART)), (1, 0))
     values, seen, best = (x[rows] for x in (*table, levels))
     least = ((values - best).square() * seen).sum(0)
     for memory, ratio in itertools.product(_MEMORIES, _SIGNAL_RATIOS):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmooth._core.runtime import CPU
+from torchsmooth._core.runtime import CPU, kept_if_captured
 from torchsmooth._core.scores import invert
 from torchsmooth._models.blocks.search.samples import ROUNDING, Samples, State, Tied
 
@@ -38,7 +38,7 @@ def moved(samples: Samples, state: State, reach: Reach = COARSE) -> State:
         blocks = len(samples.space.sizes[tied[0]])
         by_degree = (basis / basis.norm(dim=0).clamp(min=1)).unflatten(1, (blocks, -1))
         points = _points(samples, placements, tied)
-        moves = segment_moves(len(basis), reach, basis.device)
+        moves = kept_if_captured(segment_moves(len(basis), reach, basis.device), basis)
         for _ in range(reach.in_a_row):
             placements[number] = best_move(points, by_degree, placements[number], moves)[0]
     return samples.better(state, samples.fit(placements))

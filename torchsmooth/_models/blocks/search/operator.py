@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsmooth._core.chunks import sample_parts
 from torchsmooth._core.cores import in_parallel
-from torchsmooth._core.runtime import is_eager, plain_arithmetic
+from torchsmooth._core.runtime import host_operator, is_eager, plain_arithmetic
 from torchsmooth._core.space import BlockSpace, cached_space
 from torchsmooth._models.blocks.search.descent import searched
 from torchsmooth._models.blocks.search.samples import Samples, tied_modes
@@ -49,6 +49,7 @@ def _search(
     if not values.numel():
         return borda.clone()
     space = cached_space(by_mode, degree, values.dtype, values.device)
+    _ = space.nodes  # A CUDA graph cannot upload them, and its warm-up may have had no gaps.
     tied = tied_modes(shape, symmetric, ordered)
     values, weights = (x.reshape(-1, *shape) for x in (values, weights))
     starts = borda.reshape(-1, sum(shape))
@@ -65,7 +66,12 @@ def _search(
         return torch.cat([*in_parallel(of_part, parts, values.device)]).view(borda.shape)
 
 
-_operator = torch.library.custom_op("torchsmooth::search", _search, mutates_args=())
+_operator = host_operator(
+    "search",
+    _search,
+    "(Tensor values, Tensor weights, Tensor borda, SymInt[] sizes, SymInt[] counts, SymInt degree, "
+    "bool symmetric, SymInt[] ordered) -> Tensor",
+)
 
 
 @_operator.register_fake

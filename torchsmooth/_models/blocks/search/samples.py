@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.scores import invert, slice_sums
-from torchsmooth._core.solve import solve_blocks
+from torchsmooth._core.solve import solve_blocks, solve_factored
 from torchsmooth._core.space import BlockSpace
 from torchsmooth._models.blocks.search.cells import Cells, Dense, Factors
 
@@ -203,7 +203,7 @@ class Samples:
                 ridge = _RIDGE * weight[..., None, None] / math.prod(self.shape) + 1e-30
                 gram.diagonal(dim1=-2, dim2=-1).add_(ridge)
                 root = torch.linalg.cholesky_ex(gram).L
-                coefficients = torch.cholesky_solve(moments[..., None], root)[..., 0]
+                coefficients = solve_factored(root, moments[..., None])[..., 0]
             else:
                 variance = self.squares / weight.clamp(min=1e-30)
                 coefficients = solve_blocks(
