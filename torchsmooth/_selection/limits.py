@@ -23,7 +23,8 @@ from torchsmooth._selection.view import View
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import Resident
 
-# A row that is all beyond its limit mixes slowly. The last half of the rounds are averaged.
+# A row that is all beyond its limit mixes slowly, so a quick fit needs as many rounds as any: with
+# seven, 90% intervals covered 84%. The last half of the rounds are averaged.
 _ROUNDS = 18
 # A Gibbs sampler that draws all cells at once has the right mean (Johnson, Saunderson and Willsky,
 # 2013), but only half the variance in a level that the cells share.
@@ -100,7 +101,7 @@ def imputed(view: View, given: Resident, limits: Limits, task: Task) -> tuple[Re
     draw = normal_source(units, task.seed, "limits")
     laws = []
     learner = replace(view.learner, screens=False)
-    for number in range(max(4, round(_ROUNDS * task.effort.steps))):
+    for number in range(round(_ROUNDS * max(1, task.effort.steps))):
         values = (law.quantiles(normal_chances(draw(units.shape))) - offsets) / units
         plain = limits.filled(view.plain, values.to(given.dtype))
         own_task = replace(task, seed=derive_seed(task.seed, number))
