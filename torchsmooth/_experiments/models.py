@@ -14,8 +14,11 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 Function = Callable[..., Tensor]
+
+_VECTOR_CELLS = 64  # No processor's loop takes more at once.
 
 
 def _total(parts: Iterable[Tensor]) -> Tensor:
@@ -59,7 +62,11 @@ def on_sorted_coordinates(function: Function) -> Function:
         x = list(coordinates)
         for i, j in itertools.combinations(range(len(x)), 2):
             x[i], x[j] = torch.minimum(x[i], x[j]), torch.maximum(x[i], x[j])
-        return function(*x)
+        # The cells after the last full vector would take a scalar routine, which rounds otherwise.
+        shape = torch.broadcast_tensors(*x)[0].shape
+        padding = (0, -shape.numel() % _VECTOR_CELLS)
+        padded = (pad(each.expand(shape).flatten(), padding, value=1) for each in x)
+        return function(*padded)[: shape.numel()].view(shape)
 
     return exact
 
