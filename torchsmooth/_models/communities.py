@@ -59,7 +59,8 @@ class Communities:
         values = values / (values.abs().max() + torch.finfo(values.dtype).tiny)
         if variables is not None:
             others = [axis for axis in range(values.ndim) if axis != variables]
-            values = values - values.mean(others, keepdim=True)
+            if not is_amounts:  # A profile needs amounts, which centring would make sum to 0.
+                values = values - values.mean(others, keepdim=True)
             values = (values / values.square().mean(others, keepdim=True).sqrt()).nan_to_num(0.0)
         rows = unfold(values, mode)
         if is_amounts:
