@@ -17,7 +17,6 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import psutil
 import torch
 
 BASELINE = os.environ.get("TORCHSMOOTH_BASELINE", "main")  # the commit to compare with
@@ -65,6 +64,8 @@ def peak_bytes(task: Callable[[], Any], device: str) -> int:
         before = torch.cuda.memory_allocated(device)
         task()
         return torch.cuda.max_memory_allocated(device) - before
+    import psutil  # A borrowed GPU machine may lack it.
+
     process, done = psutil.Process(), threading.Event()
     readings = [process.memory_info().rss]
 

@@ -1,9 +1,10 @@
 """Refuse work that would not fit in memory, before it starts."""
 
 import contextlib
+import re
+import sys
 from pathlib import Path
 
-import psutil
 import torch
 
 # Up to this many bytes, asking the system would cost more than the work itself.
@@ -22,15 +23,27 @@ def free_memory(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    free = [psutil.virtual_memory().available]
-    process = psutil.Process()
-    if psutil.LINUX:  # A cluster or a container may grant less than the machine has.
-        used = process.memory_info()
-        for resource, taken in ((psutil.RLIMIT_DATA, used.data), (psutil.RLIMIT_AS, used.vms)):
-            if (limit := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
-                free.append(limit - taken)
-        free += [limit - (used.rss - used.shared) for limit in _control_group_limits()]
+    if sys.platform != "linux":
+        import psutil
+
+        return psutil.virtual_memory().available
+    import resource
+
+    free = [_sizes("/proc/meminfo")["MemAvailable"]]
+    # A cluster or a container may grant less than the machine has.
+    used = _sizes("/proc/self/status")
+    for kind, name in ((resource.RLIMIT_DATA, "VmData"), (resource.RLIMIT_AS, "VmSize")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            free.append(limit - used.get(name, 0))
+    own = used.get("RssAnon", used.get("VmRSS", 0))  # Some sandboxes report only the latter.
+    free += [limit - own for limit in _control_group_limits()]
     return max(0, min(free))
+
+
+def _sizes(file: str) -> dict[str, int]:
+    """Return the sizes that a file of Linux lists, in bytes. GPU images often lack psutil."""
+    lines = re.findall(rb"^(\w+):\s*(\d+) kB", Path(file).read_bytes(), re.MULTILINE)
+    return {name.decode(): 1024 * int(size) for name, size in lines}
 
 
 def _control_group_limits(system: Path = Path("/")) -> list[int]:
