@@ -343,6 +343,8 @@ def test_a_full_disk_is_one_line(cli, tmp_path, monkeypatch, command):
     frame.to_excel("t.xlsx", index=False)
     frame.to_parquet("t.parquet")
     np.save("t.npy", frame)
+    # Modules that are first imported under the limit would leave truncated bytecode behind.
+    monkeypatch.setattr("sys.dont_write_bytecode", True)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (200, limits[1]))
