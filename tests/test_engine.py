@@ -63,7 +63,6 @@ THRESHOLDS = {
     "_models.coordinates.posterior.shrunk_to": ("field", lambda ranks, _: shrunk_to(ranks, 150)),
     "_models.subspaces._CORE_CELLS": ("field", CELLS // 2),
     "_models.blocks.recipe._LONGEST_SOFT_MODE": ("smooth", 13),
-    "_models.neighbours.search._BUCKETS": ("table", 300),
     "_selection.view._MANY_CELLS": ("field", OBSERVED - 1),
     "_selection.noise_learning._SAMPLED_CELLS": ("uneven", CELLS * 9 // 10),
     "_selection.validation._PART_CELLS": ("field", OBSERVED // 2 - 1),
