@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 _SECOND_MOMENT_DECAY = 0.99
-_EPSILON = 1e-6
+# Objectives are log densities. A slope far below this says nothing, and may be only rounding, so it
+# must not be scaled up to a full step.
+_EPSILON = 0.03
 # The rate is constant for this share of the steps. Then it falls, and the iterates are averaged.
 _STEADY_SHARE = 0.55
 _LAST_RATE = 0.2  # relative to the initial learning rate

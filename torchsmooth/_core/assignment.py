@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsmooth._core.runtime import CPU
 
 _CUTS = 12  # the number of moves is cubic in this
+_TIE_BREAK = 1e-7  # Neighbours among 2,048 indices then differ by a hundred rounding errors.
 
 
 def assign(cost: Tensor) -> Tensor:
@@ -16,6 +17,10 @@ def assign(cost: Tensor) -> Tensor:
     by_position = cost.detach().mT.cpu().double()
     # Centring leaves the optimum as it is, and the solver finds it sooner.
     by_position = by_position - by_position.mean(-2, keepdim=True)
+    # Identical slices fit equally well in either order, and rounding must not choose.
+    ramp = torch.linspace(0, 1, cost.shape[-1], dtype=torch.float64, device=CPU)
+    size = by_position.abs().amax((-2, -1), keepdim=True)
+    by_position = by_position.addcmul_(ramp.outer(ramp), size, value=-_TIE_BREAK)
     matrices = by_position.reshape(-1, *cost.shape[-2:]).numpy()
     orders = [torch.from_numpy(linear_sum_assignment(matrix)[1]) for matrix in matrices]
     return torch.stack(orders).view(cost.shape[:-1]).to(cost.device)

@@ -27,11 +27,12 @@ def seeded_generator(*parts: object) -> torch.Generator:
 
 
 def normal_source(like: Tensor, *parts: object) -> Callable[[Sequence[int]], Tensor]:
-    """Return a private source of standard normal tensors of any shape, on `like`'s device."""
+    """Return a private source of standard normal tensors of any shape, on `like`'s device.
+
+    Draws in float32 differ in their last digit between processors, and would spoil a float64 fit.
+    """
     generator = torch.Generator(like.device).manual_seed(derive_seed(*parts))
-    return lambda shape: torch.randn(
-        tuple(shape), generator=generator, dtype=torch.float32, device=like.device
-    ).to(like.dtype)
+    return lambda shape: like.new_empty(tuple(shape)).normal_(generator=generator)
 
 
 def cell_uniform(indices: Sequence[Tensor], seed: int, kinds: Sequence[int]) -> Tensor:
@@ -68,7 +69,14 @@ def is_drawn(
 def index_keys(indices: Sequence[Tensor], seed: int, kinds: Sequence[int]) -> list[Tensor]:
     """Return a random 64-bit key for each index. A cell's hash is that of its keys' sum."""
     pairs = zip(kinds, indices, strict=True)
-    return [_mix((at + 1) * _GAMMA + derive_seed(seed, kind), final=True) for kind, at in pairs]
+    states = [(at.flatten() * _GAMMA).add_(_first_state(seed, kind)) for kind, at in pairs]
+    keys = _mix(torch.cat(states), final=True).split([len(each) for each in states])
+    return [key.view(at.shape) for key, at in zip(keys, indices, strict=True)]
+
+
+def _first_state(seed: int, kind: int) -> int:
+    """Return the state of index 0, as a signed 64-bit integer."""
+    return (derive_seed(seed, kind) + _GAMMA + (1 << 63)) % (1 << 64) - (1 << 63)
 
 
 def cell_folds(indices: Sequence[Tensor], shape: Sequence[int], folds: int, seed: int) -> Tensor:

@@ -46,7 +46,11 @@ class Predictive:
             chosen = [distinct for distinct, _ in pairs]
             evaluate = partial(CP.predict, indices=places)
         observe = self._spread.quantile_function(self._means, self._indices, self._regions)
-        draw = normal_source(self._means, seed, "sample")
+        narrow = normal_source(self._means.new_empty(0, dtype=torch.float32), seed, "sample")
+
+        def draw(shape: Sequence[int]) -> Tensor:
+            return narrow(shape).to(self._means.dtype)  # Float64 would take thrice the time.
+
         draws = self._means.new_empty(count, *self._means.shape)
         law = self._spread.law
         ranges = self._surface.ranges

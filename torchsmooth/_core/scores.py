@@ -88,9 +88,7 @@ class Totals:
         return [
             torch.arange(scores.shape[-1], device=scores.device).expand(scores.shape)
             if mode in ordered
-            else _stable_order(
-                scores.detach(), size * min(_TIE[precision], 0.01 / scores.shape[-1])
-            )
+            else stable_order(scores.detach(), size, precision)
             for mode, scores in enumerate(self.scores(pooled))
         ]
 
@@ -99,8 +97,15 @@ def _or_one(count: Tensor) -> Tensor:
     return count + (count <= 0)
 
 
-def _stable_order(scores: Tensor, tolerance: Tensor) -> Tensor:
-    """Sort, leaving ties in index order even when a change of unit has rounded them apart."""
+def stable_order(
+    scores: Tensor, size: Tensor | None = None, precision: torch.dtype | None = None
+) -> Tensor:
+    """Sort, leaving ties in index order even when rounding has moved them apart.
+
+    The scores come from numbers of this `size` and `precision`, by default their own.
+    """
+    size = scores.abs().amax(-1, keepdim=True) if size is None else size
+    tolerance = size * min(_TIE[precision or scores.dtype], 0.01 / scores.shape[-1])
     ascending, order = scores.sort(stable=True)
     steps = ascending.diff(prepend=ascending[..., :1]) > tolerance
     levels = torch.zeros_like(order).scatter(-1, order, steps.cumsum(-1))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsmooth._core.assignment import assign
 from torchsmooth._core.runtime import CPU, widest_float
-from torchsmooth._core.scores import invert
+from torchsmooth._core.scores import invert, stable_order
 from torchsmooth._core.solve import solve_factored
 from torchsmooth._core.spectrum import iterated, leading
 
@@ -50,7 +50,7 @@ def seriate(points: Tensor, basis: Tensor) -> Tensor:
 def guessed_orders(points: Tensor) -> list[Tensor]:
     """Return orderings by the first coordinate, by neighbour graphs, and by a dendrogram."""
     size = len(points)
-    guesses = [points[:, 0].argsort(stable=True)]
+    guesses = [stable_order(points[:, 0])]
     if size > 3 and (points != points[0]).any():
         neighbours = sorted({min(n, size - 1) for n in (3, 2 + size // 25, 2 + size // 8)})
         guesses += graph_orders(points, neighbours, invert(guesses[0]))
@@ -83,7 +83,7 @@ def graph_orders(points: Tensor, neighbours: Sequence[int], ranks: Tensor) -> Te
     vectors = iterated(inverse, ranks[..., None, :].expand(scale.shape[:-1]), 2, _INVERSE_STEPS)
     fiedler, second = (vectors * scale).unbind(-1)
     keys = torch.stack([fiedler, torch.atan2(second, fiedler)], -2)
-    return keys.flatten(-3, -2).argsort(stable=True)
+    return stable_order(keys.flatten(-3, -2), precision=points.dtype)
 
 
 def _refined(points: Tensor, basis: Tensor, orders: Tensor) -> Tensor:

@@ -58,7 +58,8 @@ class View:
         data = self.plain.mapped(self.for_least_squares)
         data.is_weighted = self.plain.is_weighted or self.noise.precisions is not None
         is_noisy = self.noise.level**2 > _NOISY
-        return data.in_float32() if is_noisy and self.plain.stored > _MANY_CELLS else data
+        has_many_cells = self.plain.stored > _MANY_CELLS * self.plain.sensitivity
+        return data.in_float32() if is_noisy and has_many_cells else data
 
     def updated(self, residuals: Residuals) -> "View":
         """The view with the noise that these residuals of `plain` show."""

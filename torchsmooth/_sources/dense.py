@@ -17,7 +17,7 @@ from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU, has_values, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
 from torchsmooth._core.terms import Term
-from torchsmooth._core.tiles import Tile, tile_cells, tile_indices, tiles, whole
+from torchsmooth._core.tiles import Tile, on_tile, tile_cells, tile_indices, tiles, whole
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._sources.batch import Batch
@@ -190,8 +190,10 @@ class Dense(Source):
         return values, observed[0] if observed else None
 
     def _as_grid(self) -> Grid:
+        indices = tile_indices(whole(self.shape), self.device)
+
         def read(tile: Tile) -> Batch:
-            return Batch(tile_indices(tile, self.device), *self.cells_of(tile, self), tile)
+            return Batch(on_tile(indices, tile), *self.cells_of(tile, self), tile)
 
         grid = Grid(read, self, self.unit)
         grid.count = self.count

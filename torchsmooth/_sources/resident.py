@@ -18,6 +18,7 @@ from torchsmooth._sources.unit import Unit
 
 PerCell = Callable[[Batch], Tensor]
 _OVERVIEW_CELLS = 1 << 13
+_SHORT_MODE, _MOST_SENSITIVITY = 64, 8  # See `sensitivity`.
 # These cached properties do not depend on the values.
 _OF_WEIGHTS = ("count", "slice_cells", "has_empty_slices", "_bags")
 NEGLIGIBLE_WEIGHT = 0.01  # of the usual one; such a cell has ten times the usual noise
@@ -172,6 +173,16 @@ class Resident(Source):
         return self.with_values(
             lambda batch: unit.standardise(batch.values), self.unit.within(unit.centre, unit.scale)
         )
+
+    @property
+    def sensitivity(self) -> float:
+        """How many times more cells than usual a fit needs before float32 will do.
+
+        An index with few cells is placed by a rugged objective, on which each step of Adam doubles
+        a rounding error. In float32 that moved the estimates of long tables by a third of their
+        error. Beyond the cap, the time that float64 takes matters more.
+        """
+        return min(max(1, max(self.shape) / _SHORT_MODE), _MOST_SENSITIVITY) if self.is_grid else 1
 
     def in_float32(self) -> Self:
         if self.dtype == torch.float32:

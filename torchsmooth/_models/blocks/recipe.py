@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmooth._core.scores import invert
+from torchsmooth._core.scores import invert, stable_order
 from torchsmooth._core.space import BlockSpace, Spaces, factor_bytes
 from torchsmooth._models.blocks.regression import Regression, regress, regress_on
 from torchsmooth._models.blocks.scoring import Fold, Scorer, Setting, parameters
@@ -72,18 +72,21 @@ class _Blocks(Recipe):
 
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
         known = start["seriation"].layout if "seriation" in start else None
-        return self._fits([data], wanted, [known.orders] if known else [])[0]
+        return self._fits([data], wanted, known and known.orders)[0]
 
     def fit_folds(self, folds: Sequence[Resident], wanted: Collection[str]) -> list[Models]:
-        return self._fits(folds, wanted, [])
+        return self._fits(folds, wanted, None)
 
     def _fits(
-        self, folds: Sequence[Resident], wanted: Collection[str], starts: Sequence[Orders]
+        self, folds: Sequence[Resident], wanted: Collection[str], validated: Orders | None
     ) -> list[Models]:
+        """Fit the folds. A new search from `validated` orderings could end in an untested fit."""
         folds = folds if self.search_setting else [listed_if_thin(data) for data in folds]
         orders = {"borda": [_borda(data, self.task) for data in folds]}
-        if self.search_setting and "seriation" in wanted:
-            found = self._seriated(folds, self.search_setting, starts, is_new=not starts)
+        if validated:
+            orders["seriation"] = [list(validated)]
+        elif self.search_setting and "seriation" in wanted:
+            found = self._seriated(folds, self.search_setting, [])
             orders["seriation"] = [each.orders for each in found]
         return self.models(folds, wanted, orders)
 
@@ -236,17 +239,13 @@ class _Blocks(Recipe):
         folds: Sequence[Resident],
         setting: Setting,
         starts: Sequence[Orders],
-        is_new: bool = True,
     ) -> list[_Arrangement]:
-        """Return each fold's best descent from the `starts`, by default from spectral ones.
-
-        Unless the search `is_new`, the one start needs only local changes.
-        """
+        """Return each fold's best descent from the `starts`, by default from spectral ones."""
         found = []
         by_means = [_borda(data, self.task) for data in folds]
         for samples, borda in self._samples(folds, setting, _longest_searched(folds[0]), by_means):
             first = joined(*map(samples.positions, starts))
-            state = searched(samples, borda, first or None) if is_new else samples.fit(first)
+            state = searched(samples, borda, first or None)
             state = assigned(samples, relaxed(samples, state, _COOLING))
             for number in range(len(state.loss)):
                 one = samples.only(number)
@@ -295,4 +294,4 @@ def _soft_fit(data: Resident, space: BlockSpace, orders: Orders, plans: Plans) -
 
 def _mean_order(plan: Tensor) -> Tensor:
     positions = torch.arange(len(plan), dtype=plan.dtype, device=plan.device)
-    return (plan @ positions).argsort(stable=True)
+    return stable_order(plan @ positions)

@@ -10,6 +10,7 @@ Modes of similar length are padded and handled as one batch, which saves kernel 
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -37,7 +38,30 @@ _PAIRS = 1 << 18  # of an index and an inducing point; each takes about 100 byte
 # Padding costs less than the kernel launches that it saves, up to the first length or the second
 # number over the count of cells.
 _PADDED_LENGTH, _PADDED_WORK = 128, 1 << 23
-_JITTER = 1e-5  # keeps float32's Cholesky factor finite
+# It keeps float32's Cholesky factor finite. With a tenth of it, two inducing points that nearly
+# coincide multiplied rounding errors a thousandfold in a step.
+_JITTER = 1e-4
+
+
+class _Whitening(torch.autograd.Function):
+    """F = C S^(-1/2), for an objective that depends only on F F^T = C S^-1 C^T.
+
+    Its gradient in S then needs no derivative of the Cholesky factor, which is a dozen operations.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, cross: Tensor, inner: Tensor) -> Tensor:
+        root = torch.linalg.cholesky_ex(inner).L
+        features = torch.linalg.solve_triangular(root.mT, cross, upper=True, left=False)
+        ctx.save_for_backward(root, features)
+        return features
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        root, features = ctx.saved_tensors
+        in_cross = torch.linalg.solve_triangular(root, gradient, upper=False, left=False)
+        in_inner = torch.linalg.solve_triangular(root.mT, features.mT @ in_cross, upper=True)
+        return in_cross, in_inner.mul_(-0.5)
 
 
 class ModePriors:
@@ -157,8 +181,7 @@ class ModePriors:
         cross = (shares[:, None] @ parts.flatten(2)).view_as(pairs.products)
         inner = cross.take_along_dim(self._inducing, 1)
         jitter = _JITTER * inner.detach().diagonal(dim1=1, dim2=2).amax(1)[:, None, None]
-        root = torch.linalg.cholesky_ex(inner.addcmul(self._identity, jitter)).L
-        features = torch.linalg.solve_triangular(root.mT, cross, upper=True, left=False)
+        features = _Whitening.apply(cross, inner.addcmul(self._identity, jitter))
         level = parameters["level"].exp()
         return features * (
             parameters["amplitudes"].exp() * self._scales * level[..., None]

@@ -152,7 +152,8 @@ class _Fold:
         level = state.level if state else given.natural_level
         squares = float(given.totals.variance + (given.totals.mean - level) ** 2)
         self._unit = unit = given.agreed(Unit(level, state.scale if state else math.sqrt(squares)))
-        data = given if math.prod(given.shape) <= _EXACT_CELLS else given.in_float32()
+        is_exact = math.prod(given.shape) <= _EXACT_CELLS * given.sensitivity
+        data = given if is_exact else given.in_float32()
         data = data.cached().with_values(lambda batch: unit.standardise(batch.values))
         self.design = Design(given, task.symmetric, data)
         self._solves = not given.is_large or bool(self.design.missing_fibres)

@@ -46,12 +46,12 @@ class Metric(NamedTuple):
 class Attention:
     """The softmax average for some queries, and its gradient in the metric.
 
-    `others` is (neighbours, columns), or has its own for each query; `barred` marks pairs.
+    `others` is (neighbours, columns), or has its own for each query; `shares` weighs the pairs.
     Tensors are held as (columns, queries, neighbours), which makes one large matrix product.
     """
 
     def __init__(
-        self, metric: Metric, queries: Rows, others: Rows, barred: Tensor | None = None
+        self, metric: Metric, queries: Rows, others: Rows, shares: Tensor | None = None
     ) -> None:
         values, seen, linear = (x.T.contiguous()[..., None] for x in queries)
         others = Rows(*(_by_column(x) for x in others))
@@ -65,7 +65,7 @@ class Attention:
         scores = (-metric.weights.flatten(0, 1).T @ self._features).view(gaps.shape)
         scores = scores.addcmul(self._offset_sizes, -metric.linear[:, None, None])
         scores = scores + 1 - others.seen.clamp(min=1 / _NEVER).reciprocal()
-        scores = scores if barred is None else scores.add(barred, alpha=-_NEVER)
+        scores = scores if shares is None else scores + shares.log().clamp_(min=-_NEVER)
         self._shares = scores.softmax(2)
         self._shifted_values = others.values.addcmul(self._offsets, metric.shifts[:, None, None])
         log_total = scores.amax(2) - self._shares.amax(2).log()
@@ -99,5 +99,5 @@ def _by_column(x: Tensor) -> Tensor:
     return (x.movedim(-1, 0) if x.ndim == 3 else x.T[:, None]).contiguous()
 
 
-def predicted(metric: Metric, queries: Rows, others: Rows, barred: Tensor | None = None) -> Tensor:
-    return Attention(metric, queries, others, barred).estimates
+def predicted(metric: Metric, queries: Rows, others: Rows, shares: Tensor | None = None) -> Tensor:
+    return Attention(metric, queries, others, shares).estimates

@@ -11,9 +11,12 @@ from torchsmooth._models.neighbours.attention import Metric, Rows, predicted
 
 _KNOWN_ROWS = 20_000
 _SHORTLIST = 64
-# Only the nearest row of each bucket competes for the shortlist. With this many, few near rows are
-# lost.
-_BUCKETS = 256
+_FADING = 0.25  # of the shortlist's range of distances
+# Each row is put further away by up to this squared difference. Otherwise rounding would choose
+# among rows that tie, as those of few distinct values do.
+_TIE_BREAK = 1e-3
+_GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread most evenly over the unit interval.
+_LEAST_DEPTH = 3  # Shallower buckets save nothing.
 _BATCH_CELLS, _MOST_QUERIES = 3 << 16, 256  # they keep a step within the cache
 
 
@@ -34,31 +37,43 @@ class Search:
         self._numbers = numbers[spread(len(numbers), _KNOWN_ROWS)]
         known = rows.at(self._numbers)
         squares = known.values.square().addcmul_(1 - known.seen, self.variances)
+        squares.add_((self._numbers[:, None] * _GOLDEN).frac_(), alpha=_TIE_BREAK)
         self._table = torch.cat([-2 * known.values, squares], 1).T.contiguous()
         self.count = min(_SHORTLIST, len(self._numbers))
         # This is also the batch of a training step, so it must not follow the device.
         self.queries = min(_MOST_QUERIES, max(16, _BATCH_CELLS // self.count // rows.seen.shape[1]))
 
     def near(self, metric: Metric, chosen: Tensor, used: Tensor) -> tuple[Rows, Tensor]:
-        """Return the chosen rows' neighbours by their `used` cells, and a mask of self-matches."""
+        """Return the chosen rows' neighbours by their `used` cells, and how much each counts.
+
+        A row itself counts for nothing. Others fade out towards the end of the shortlist, so that
+        an estimate does not jump when rounding exchanges the last row for the next.
+        """
         numbers = self._numbers
+        shares: Tensor | float = 1.0
         if self.count < len(numbers):
             used = used * (metric.weights[0] + metric.weights[1]).mean(1)
             distances = torch.cat([self._rows.values[chosen] * used, used], 1) @ self._table
-            numbers = numbers[_nearly_least(distances, self.count)]
+            distances, places = _least(distances, self.count)
+            numbers = numbers[places]
+            margins = (distances.amax(1, keepdim=True) - distances).add_(1e-20)
+            shares = (margins / (_FADING * margins.amax(1, keepdim=True))).clamp_(max=1)
         picked = self._columns.index_select(1, numbers.flatten()).view(3, -1, *numbers.shape)
-        return Rows(*picked.movedim(1, -1)), chosen[:, None] == numbers
+        return Rows(*picked.movedim(1, -1)), (chosen[:, None] != numbers) * shares
 
 
-def _nearly_least(distances: Tensor, count: int) -> Tensor:
-    """`topk` among the least of each bucket, in a fifth of the time."""
-    padded = pad(distances, (0, -distances.shape[1] % _BUCKETS), value=math.inf)
-    buckets = padded.unflatten(1, (-1, _BUCKETS))
-    least = buckets.amin(1, keepdim=True)
-    depths = torch.arange(buckets.shape[1], dtype=least.dtype, device=least.device)[:, None]
-    winners = torch.eq(buckets, least, out=buckets).mul_(depths).amax(1)
-    chosen = least[:, 0].topk(count, largest=False, sorted=False).indices
-    return winners.gather(1, chosen).long() * _BUCKETS + chosen
+def _least(distances: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """`topk` in two short steps. The least entries all lie in the buckets with the least minima."""
+    size = distances.shape[1]
+    if (depth := math.isqrt(size // count)) < _LEAST_DEPTH:
+        return distances.topk(count, largest=False, sorted=False)
+    padded = pad(distances, (0, -size % depth), value=math.inf)
+    buckets = padded.unflatten(1, (depth, -1))
+    chosen = buckets.amin(1).topk(count, largest=False, sorted=False).indices
+    starts = torch.arange(0, padded.shape[1], buckets.shape[2], device=distances.device)
+    places = (starts[:, None] + chosen[:, None]).flatten(1)
+    least, among = padded.gather(1, places).topk(count, largest=False, sorted=False)
+    return least, places.gather(1, among)
 
 
 def all_predicted(metric: Metric, rows: Rows) -> Tensor:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchsmooth._core.scores import invert
+from torchsmooth._core.scores import invert, stable_order
 from torchsmooth._core.sinkhorn import balance_together
 from torchsmooth._models.blocks.search.samples import Samples, State
 
@@ -84,4 +84,4 @@ def _rounded(plan: Tensor) -> Tensor:
     before = plan @ plan.new_ones(plan.shape[-2:]).triu(1)
     halves = plan.sum(-1, keepdim=True) / 2
     medians = ((halves - before) / plan).clamp_(0, 1).sum(-1)
-    return invert(medians.argsort(stable=True))
+    return invert(stable_order(medians))

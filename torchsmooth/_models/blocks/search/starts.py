@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU, kept_if_captured, widest_float
-from torchsmooth._core.scores import invert
+from torchsmooth._core.scores import invert, stable_order
 from torchsmooth._core.seriation import graph_orders
 from torchsmooth._core.spectrum import iterated
 from torchsmooth._models.blocks.search.moves import COARSE, best_move, first_of_most, segment_moves
@@ -60,7 +60,7 @@ def _guesses(points: Tensor, ranks: Tensor) -> Tensor:
     """Positions by the first coordinate, by the angle of the first two, and by near neighbours."""
     size = points.shape[1]
     angles = torch.atan2(points[..., 1], points[..., 0])
-    sorts = torch.stack([points[..., 0], angles], 1).argsort(stable=True)
+    sorts = stable_order(torch.stack([points[..., 0], angles], 1))
     by_neighbours = graph_orders(points, [min(size - 1, 3 + size // 25)], ranks)
     return invert(torch.cat([sorts, by_neighbours], 1))
 
