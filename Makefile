@@ -10,13 +10,20 @@ BIN := $(VENV)/bin
 # The stamps are named after TORCH, so that another choice installs again.
 STAMP := $(VENV)/.installed-$(firstword $(shell echo '$(TORCH)' | cksum))
 
-.PHONY: demo test test-slurm test-oldest lint docs notebooks bench
+.PHONY: demo test gpu test-slurm test-oldest lint docs notebooks bench
 
 demo: $(STAMP)
 	$(BIN)/torchsmooth demo --picture demo.png
 
 test: $(STAMP)-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# For a borrowed machine: it installs nothing. It uses PYTHON if that is given or there is no .venv.
+DEVICE ?= cuda
+OUT ?= results
+GPU_PYTHON := $(if $(filter file,$(origin PYTHON)),$(wildcard $(BIN)/python))
+gpu:
+	$(or $(GPU_PYTHON),$(PYTHON)) benchmarks/gpu.py --device $(DEVICE) --out '$(OUT)'
 
 # Starts a one-node Slurm on 127.0.0.1 and stops it. Needs root, and Debian's slurm-wlm and munge.
 test-slurm: $(STAMP)-dev

@@ -3,10 +3,35 @@ from pathlib import Path
 
 import pytest
 import torch
+from extras import absent_package
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    if report.failed and (package := absent_package(report.call.excinfo.value)):
+        _skip(report, collector, package)
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    error = call.excinfo and call.excinfo.value
+    # A doctest wraps the error of its example.
+    error = error.exc_info[1] if hasattr(error, "exc_info") else error
+    if report.failed and (package := absent_package(error)):
+        _skip(report, item, package)
+    return report
+
+
+def _skip(report, node, package):
+    report.outcome = "skipped"
+    report.longrepr = (str(node.path), 1, f"Skipped: it needs {package}")
 
 
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 import torch
-import xarray as xr
-from matplotlib.figure import Figure
+from extras import optional
 from numpy.testing import assert_allclose
 from test_devices import ForbidMeta
 
@@ -12,6 +11,9 @@ from torchsmooth._core.terms import CP, total
 from torchsmooth._models.coordinates import process
 from torchsmooth._models.family import Split, Task
 from torchsmooth._sources.boundary import as_source
+
+xr = optional("xarray")
+Figure = optional("matplotlib.figure", "Figure")
 
 SHAPE = (4, 5, 3)
 

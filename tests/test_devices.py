@@ -5,7 +5,7 @@ import pytest
 import reference
 import torch
 from estimators import ESTIMATORS
-from sklearn.datasets import load_diabetes
+from extras import optional
 from stand_in import DEVICE, StandIn, is_away, launches_and_waits, tree_leaves
 from torch._subclasses import FakeTensorMode
 from torch.overrides import TorchFunctionMode
@@ -14,6 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchsmooth as ts
 from torchsmooth._core.tiles import tile_cells
 from torchsmooth._experiments.random_field import random_field
+
+load_diabetes = optional("sklearn.datasets", "load_diabetes")
 
 
 class ForbidMeta(TorchFunctionMode):

@@ -5,19 +5,21 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
-import xarray as xr
+from extras import optional
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
-from sklearn.utils.estimator_checks import check_estimator
 
 import torchsmooth as ts
 from torchsmooth._models.extension.posterior import extended
 from torchsmooth._models.extension.prior import SlicePrior, _spread_out
 from torchsmooth._models.families import FAMILIES
 from torchsmooth.sklearn import Denoiser
+
+pd = optional("pandas")
+xr = optional("xarray")
+check_estimator = optional("sklearn.utils.estimator_checks", "check_estimator")
 
 Y, SIGNAL, _ = ts.simulate(4, (12, 40, 10), sigma=0.2, missing=0.2, dtype=torch.float64)
 OLD, NEW = Y[:, :32], Y[:, 32:]

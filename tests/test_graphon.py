@@ -3,18 +3,20 @@
 import itertools
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from extras import optional
 from scipy.interpolate import RegularGridInterpolator
 from stand_in import DEVICE, StandIn, is_away
 
 import torchsmooth as ts
 from torchsmooth._graphon.inputs import adjacencies
 from torchsmooth._graphon.mean_field import Batch, Smoother, lower_bounds
+
+plt = optional("matplotlib.pyplot")
+nx = optional("networkx")
 
 STORED = Path(__file__).parent / "data" / "graphon_v1.npz"
 PAW = np.array([[0, 1, 1, 0], [1, 0, 1, 0], [1, 1, 0, 1], [0, 0, 1, 0]])

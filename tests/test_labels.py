@@ -8,20 +8,22 @@ import threading
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import reference
 import torch
-import xarray as xr
 from estimators import ESTIMATORS
+from extras import optional
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.base import clone
-from sklearn.exceptions import NotFittedError
-from sklearn.linear_model import Ridge
-from sklearn.pipeline import make_pipeline
 
 import torchsmooth as ts
 from torchsmooth.sklearn import Denoiser
+
+pd = optional("pandas")
+xr = optional("xarray")
+clone = optional("sklearn.base", "clone")
+NotFittedError = optional("sklearn.exceptions", "NotFittedError")
+Ridge = optional("sklearn.linear_model", "Ridge")
+make_pipeline = optional("sklearn.pipeline", "make_pipeline")
 
 DATA = Path(__file__).parent / "data"
 Y = reference.noisy((4, 5, 6), missing=0.1)

@@ -1,14 +1,16 @@
 """The hidden order itself."""
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
-from matplotlib.figure import Figure
+from extras import optional
 from numpy.testing import assert_array_equal
 from scipy.stats import spearmanr
 
 import torchsmooth as ts
+
+pd = optional("pandas")
+Figure = optional("matplotlib.figure", "Figure")
 
 X = np.random.default_rng(0).random(70)
 GAPS = abs(X[:, None] - X)

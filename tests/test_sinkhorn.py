@@ -1,11 +1,13 @@
 import numpy as np
-import ot
 import pytest
 import torch
+from extras import optional
 from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment
 
 import torchsmooth as ts
+
+ot = optional("ot")
 
 
 def scores(*shape, device="cpu"):

@@ -1,14 +1,16 @@
-import h5py
 import numpy as np
 import pytest
 import reference
 import torch
-import xarray as xr
-import zarr
+from extras import optional
 from numpy.testing import assert_allclose, assert_array_equal
 from test_devices import ForbidMeta
 
 import torchsmooth as ts
+
+h5py = optional("h5py")
+xr = optional("xarray")
+zarr = optional("zarr")
 
 Y = 1e4 + reference.noisy((20, 18, 16))
 HOLED = np.where(np.random.default_rng(0).random(Y.shape) < 0.1, np.nan, Y)

@@ -2,10 +2,10 @@
 
 import csv
 
-import h5py
 import numpy as np
 import pytest
 import torch
+from extras import optional
 from numpy.testing import assert_allclose
 from stand_in import DEVICE, StandIn, is_away
 from test_slabs import STORES, Watched
@@ -14,6 +14,8 @@ import torchsmooth as ts
 from torchsmooth._core.terms import Tucker
 from torchsmooth._experiments.random_field import random_field
 from torchsmooth._sources.columns import collected
+
+h5py = optional("h5py")
 
 Y, SIGNAL = (x.double().numpy() for x in random_field((30, 28, 26), coordinates=2))
 QUICK = {"memory": "120kB", "effort": "quick"}

@@ -3,12 +3,14 @@
 import itertools
 
 import numpy as np
-import pandas as pd
 import pytest
+from extras import optional
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import isotonic_regression, minimize
 
 import torchsmooth as ts
+
+pd = optional("pandas")
 
 Y, SIGNAL, _ = (
     x if isinstance(x, tuple) else x.double().numpy() for x in ts.simulate(1, (30,) * 3)

@@ -8,12 +8,14 @@ from pathlib import Path
 
 import pytest
 import torch
-from sklearn.datasets import load_digits
+from extras import optional
 from torch.optim.swa_utils import AveragedModel, get_ema_avg_fn, get_ema_multi_avg_fn
 from torch.testing import assert_close
 
 import torchsmooth as ts
 from torchsmooth._models.neighbours.known import KnownRows
+
+load_digits = optional("sklearn.datasets", "load_digits")
 
 DATA = Path(__file__).parent / "data"
 SHAPE = (7, 8)
