@@ -3,6 +3,7 @@
 Run it with nothing else running, and without OMP_NUM_THREADS.
 """
 
+import os
 import statistics
 import subprocess
 import sys
@@ -17,7 +18,7 @@ from common import BASELINE, at_commit, header, in_fresh_process, row, run_parts
 import torchsmooth as ts
 from torchsmooth._experiments.random_field import random_field
 
-RUNS = 5
+RUNS = 3
 
 
 def _training_step() -> Callable[[], object]:
@@ -52,7 +53,9 @@ CALLS = {
 
 @contextmanager
 def _busy_process() -> Iterator[None]:
-    process = subprocess.Popen([sys.executable, "-c", "while True: pass"], start_new_session=True)
+    """It has a session of its own, as if from another terminal, and ends with its parent."""
+    loop = f"import os\nwhile os.getppid() == {os.getpid()}: sum(range(100_000))"
+    process = subprocess.Popen([sys.executable, "-c", loop], start_new_session=True)
     try:
         yield
     finally:

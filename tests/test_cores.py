@@ -127,6 +127,25 @@ def test_a_fit_leaves_the_threads_that_start_meanwhile_alone():
     assert torch.get_num_threads() == in_new_thread(torch.get_num_threads) == THREADS
 
 
+def test_numpys_threads_are_held_until_the_last_fit_ends():
+    threadpoolctl = pytest.importorskip("threadpoolctl")
+    blas = threadpoolctl.ThreadpoolController().select(threading_layer="pthreads")
+
+    def counts():
+        return {library["num_threads"] for library in blas.info()}
+
+    if not counts():
+        pytest.skip("it needs a NumPy with OpenBLAS")
+    with blas.limit(limits=2):
+        with plain_arithmetic():
+            in_new_thread(lambda: ts.borda(Y, 1, 1))
+            assert counts() == {1}
+            with cores.callers_threads():
+                assert counts() == {2}
+            assert counts() == {1}
+        assert counts() == {2}
+
+
 def test_a_build_that_hides_its_libraries_still_gets_one_thread(monkeypatch):
     monkeypatch.setattr(cores, "_SETTERS", [])
     with plain_arithmetic():

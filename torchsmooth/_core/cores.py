@@ -20,6 +20,8 @@ from typing import NamedTuple, TypeVar
 
 import torch
 
+from torchsmooth._core.blas import blas_held
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -44,6 +46,7 @@ class _Workers(NamedTuple):
 
 
 class _OwnState(threading.local):
+    is_inside = False  # of `one_thread`
     workers: _Workers | None = None
 
 
@@ -54,18 +57,19 @@ _own = _OwnState()
 def one_thread() -> Iterator[None]:
     """Run operations on one thread, and lend the caller's other threads to `in_parallel`."""
     count = torch.get_num_threads()
-    if count == 1:
+    if _own.is_inside and count == 1:
         yield
         return
-    earlier = _own.workers
-    with ThreadPoolExecutor(count, "torchsmooth", _start_worker) as pool:
+    earlier = _own.is_inside, _own.workers
+    with blas_held(), ThreadPoolExecutor(count, "torchsmooth", _start_worker) as pool:
         try:
-            _own.workers = _Workers(pool, count, os.getpid())
+            _own.is_inside = True
+            _own.workers = _Workers(pool, count, os.getpid()) if count > 1 else None
             _set_own_threads(1)
             yield
         finally:
             _set_own_threads(count)
-            _own.workers = earlier
+            _own.is_inside, _own.workers = earlier
             pool.shutdown(cancel_futures=True)
 
 
@@ -73,11 +77,15 @@ def one_thread() -> Iterator[None]:
 def callers_threads() -> Iterator[None]:
     """Undo `one_thread` while the user's own estimator runs."""
     count = torch.get_num_threads()
-    try:
-        _set_own_threads(_own.workers.size if _own.workers else count)
-        yield
-    finally:
-        _set_own_threads(count)
+    was_inside = _own.is_inside
+    with blas_held(-was_inside):
+        try:
+            _own.is_inside = False
+            _set_own_threads(_own.workers.size if _own.workers else count)
+            yield
+        finally:
+            _set_own_threads(count)
+            _own.is_inside = was_inside
 
 
 def in_parallel(
@@ -136,6 +144,7 @@ def can_share(device: torch.device) -> bool:
 
 
 def _start_worker() -> None:
+    _own.is_inside = True
     _set_own_threads(1)
     torch.empty(_KEPT_BYTES, dtype=torch.uint8, device="cpu")
 
