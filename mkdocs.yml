@@ -13,6 +13,7 @@ nav:
   - graphons.md
   - files.md
   - large.md
+  - machines.md
   - gpu.md
   - layers.md
   - sweeps.md

@@ -12,9 +12,9 @@ from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.pages import allocate
 from torchsmooth._core.runtime import CPU, has_values, plain_arithmetic, widest_float
 from torchsmooth._core.scores import invert
-from torchsmooth._core.tiles import Tile, along, on_tile, shifted, tile_cells, tiles
+from torchsmooth._core.tiles import Tile, along, shifted, tile_cells, tiles
 from torchsmooth._experiments.models import Function
-from torchsmooth._experiments.noise import Noise
+from torchsmooth._experiments.noise import Noise, SlabNoise
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.settings import check_region
 
@@ -46,9 +46,7 @@ class Signal:
             if design == "random":
                 points = points.uniform_(generator=generator).sort().values
             orders.append(order.to(device))
-            self.coordinates.append(
-                along(points[invert(order)].to(device, dtype), mode, len(shape))
-            )
+            self.coordinates.append(points[invert(order)].to(device, dtype))
         self.order = tuple(orders)
 
     def tiles(self, shape: Sequence[int]) -> list[Tile]:
@@ -62,7 +60,7 @@ class Signal:
         self._scale *= math.sqrt(math.prod(self.shape) / squares)
 
     def __getitem__(self, tile: Tile) -> Tensor:
-        points = on_tile(self.coordinates, tile)
+        points = [along(x[tile[a]], a, len(tile)) for a, x in enumerate(self.coordinates)]
         values = torch.as_tensor(self._function(*points), dtype=self.dtype, device=self.device)
         if has_values(values) and not math.isfinite(values.sum()):
             raise ValueError("model gave NaN or infinity; it must be finite on (0, 1] in each mode")
@@ -87,14 +85,14 @@ class Drawn:
         needed = math.prod(shape) * self.dtype.itemsize
         check_memory(needed, self.device, f"a slab of shape {shape}", "slice a smaller one")
         out = allocate(shape, self._signal.coordinates[0])
-        loops = None if self._noise is None else self._noise.loops()
+        noise = SlabNoise(self._noise, region, self.shape, self.device) if self._noise else None
 
         def draw(part: Tile) -> None:
             tile = shifted(part, region)
-            if self._noise is None:
+            if noise is None:
                 out[part] = self._signal[tile]
             else:
-                self._noise.observe(out[part], self._signal[tile], tile, loops)
+                noise.observe(out[part], self._signal[tile], part)
 
         for_each(draw, self._signal.tiles(shape) if all(shape) else (), self.device)
         return out

@@ -14,6 +14,7 @@ import subprocess
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ from torch import Tensor
 from torchsmooth._core.cores import can_share
 from torchsmooth._core.hashing import derive_seed, index_keys, uniform_of_keys
 from torchsmooth._core.runtime import has_values
-from torchsmooth._core.tiles import Tile, on_tile, tile_indices, whole
+from torchsmooth._core.tiles import Tile, on_tile, tile_indices
 
 # One pass over this many cells repays the compiler. The whole shape decides and not the slab, so
 # that a cell has the same value however it is reached.
@@ -30,36 +31,35 @@ _FLAGS = "-O3 -march=native -ffp-contract=off -fno-math-errno -fno-trapping-math
 _COMPILER_SECONDS = 30
 
 
-class Noise:
+class Noise(NamedTuple):
+    kind: str
+    sigma: float
+    missing: float
+    symmetric: bool
+    seed: int
+
+
+class SlabNoise:
+    """The noise in one slab of a tensor of this shape."""
+
     def __init__(
-        self,
-        kind: str,
-        sigma: float,
-        missing: float,
-        symmetric: bool,
-        seed: int,
-        shape: Sequence[int],
-        device: torch.device,
+        self, noise: Noise, slab: Tile, shape: Sequence[int], device: torch.device
     ) -> None:
-        self._kind = kind
-        self._sigma = sigma
-        self._missing = missing
-        self._is_large = math.prod(shape) >= _COMPILED_CELLS
-        indices = tile_indices(whole(shape), device)
-        kinds = [0 if symmetric else mode for mode in range(len(shape))]
-        self._noise_keys = index_keys(indices, derive_seed(seed, "noise"), kinds)
-        self._gap_keys = index_keys(indices, derive_seed(seed, "missing"), kinds) if missing else []
+        self._noise = noise
+        is_large = math.prod(shape) >= _COMPILED_CELLS
+        self._loops = _compiled() if is_large and can_share(device) else None
+        kinds = [0 if noise.symmetric else mode for mode in range(len(shape))]
+        keys = functools.partial(index_keys, tile_indices(slab, device), kinds=kinds)
+        self._noise_keys = keys(derive_seed(noise.seed, "noise"))
+        self._gap_keys = keys(derive_seed(noise.seed, "missing")) if noise.missing else []
 
-    def loops(self) -> ctypes.CDLL | None:
-        """Return the compiled loops if they pay and can be had."""
-        keys = self._noise_keys[0]
-        return _compiled() if self._is_large and can_share(keys.device) else None
-
-    def observe(self, out: Tensor, signal: Tensor, tile: Tile, loops: ctypes.CDLL | None) -> None:
-        """Write the observation of a tile's signal into `out`."""
-        uniform = _uniform(self._noise_keys, tile, loops)
-        if self._kind == "gaussian":
-            alpha = self._sigma * math.sqrt(2)
+    def observe(self, out: Tensor, signal: Tensor, part: Tile) -> None:
+        """Write into `out` the observation of the signal in a part of the slab."""
+        noise = self._noise
+        loops = self._loops
+        uniform = _uniform(self._noise_keys, part, loops)
+        if noise.kind == "gaussian":
+            alpha = noise.sigma * math.sqrt(2)
             torch.add(signal, _inverse_error(uniform, loops), alpha=alpha, out=out)
         elif has_values(signal) and (signal.min() < 0 or signal.max() > 1):
             raise ValueError(
@@ -68,8 +68,8 @@ class Noise:
             )
         else:
             torch.lt(uniform, signal, out=out)
-        if self._missing:
-            out.masked_fill_(_uniform(self._gap_keys, tile, loops) < self._missing, math.nan)
+        if noise.missing:
+            out.masked_fill_(_uniform(self._gap_keys, part, loops) < noise.missing, math.nan)
 
 
 def _uniform(keys: Sequence[Tensor], tile: Tile, loops: ctypes.CDLL | None) -> Tensor:

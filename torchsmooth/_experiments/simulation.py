@@ -184,7 +184,7 @@ def simulate_slabs(
     truth = Signal(function, sizes, symmetric, design, seed, dtype, check_device(device) or CPU)
     if normalize:
         truth.normalize()
-    draw = Noise(noise, sigma, missing, symmetric_noise, seed, sizes, truth.device)
+    draw = Noise(noise, sigma, missing, symmetric_noise, seed)
     return Simulation(Drawn(truth, draw), Drawn(truth, None), truth.order)
 
 
