@@ -182,7 +182,8 @@ class Resident(Source):
         a rounding error. In float32 that moved the estimates of long tables by a third of their
         error. Beyond the cap, the time that float64 takes matters more.
         """
-        return min(max(1, max(self.shape) / _SHORT_MODE), _MOST_SENSITIVITY) if self.is_grid else 1
+        factor = self.copies * max(self.shape) / _SHORT_MODE
+        return min(max(1, factor), _MOST_SENSITIVITY) if self.is_grid else 1
 
     def in_float32(self) -> Self:
         if self.dtype == torch.float32:

@@ -41,6 +41,9 @@ _PADDED_LENGTH, _PADDED_WORK = 128, 1 << 23
 # It keeps float32's Cholesky factor finite. With a tenth of it, two inducing points that nearly
 # coincide multiplied rounding errors a thousandfold in a step.
 _JITTER = 1e-4
+_JITTER_OF_OWN = (
+    0.2  # Directions far weaker than an index's own variance add nothing but such errors.
+)
 
 
 class _Whitening(torch.autograd.Function):
@@ -181,6 +184,7 @@ class ModePriors:
         cross = (shares[:, None] @ parts.flatten(2)).view_as(pairs.products)
         inner = cross.take_along_dim(self._inducing, 1)
         jitter = _JITTER * inner.detach().diagonal(dim1=1, dim2=2).amax(1)[:, None, None]
+        jitter = jitter.add(own.detach()[..., None], alpha=_JITTER_OF_OWN)
         features = _Whitening.apply(cross, inner.addcmul(self._identity, jitter))
         level = parameters["level"].exp()
         return features * (

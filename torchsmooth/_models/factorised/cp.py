@@ -12,7 +12,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsmooth._core.runtime import CPU, moved, widest_float
+from torchsmooth._core.runtime import CPU, widest_float
 from torchsmooth._core.solve import solve_factored
 from torchsmooth._core.terms import CP
 from torchsmooth._sources.resident import Resident
@@ -110,8 +110,8 @@ class Factorisation:
         size = (self.noise / count) ** (0.5 / len(self._means))
         is_first = not self.rank
         shape = self._data.shape
-        draws = torch.randn(sum(shape), count, generator=generator, dtype=torch.float64, device=CPU)
-        for mode, new in enumerate(moved(draws, self._data.device).mul_(size).split(shape)):
+        draws = torch.cat([torch.randn(n, count, generator=generator, device=CPU) for n in shape])
+        for mode, new in enumerate(draws.to(self._means[0]).mul_(size).split(shape)):
             if is_first:  # most data has a component of one sign, which heavy noise would hide
                 new[:, 0].abs_()
             self._means[mode] = torch.cat([self._means[mode], new], 1)

@@ -53,7 +53,11 @@ def exchanged(samples: Samples, state: State) -> State:
         for _ in range(_EXCHANGES):
             taking = costs.gather(-1, positions[..., None, :].expand_as(costs))
             changes = taking - taking.diagonal(dim1=-2, dim2=-1)[..., None]
-            change, partners = (changes + changes.mT).min(-1)
+            changes = changes + changes.mT
+            change = changes.amin(-1)
+            # Identical slices are equally good partners, and the first is taken.
+            is_best = changes <= (change + samples.rounding[..., None])[..., None]
+            partners = is_best.view(torch.uint8).argmax(-1)
             is_agreed = partners.gather(-1, partners) == indices
             is_lower = change < -samples.rounding[..., None]
             positions = positions.gather(-1, partners.where(is_agreed & is_lower, indices))
