@@ -1,7 +1,9 @@
 """What each family and each mechanism of `denoise` is worth: the panel without it, over with it."""
 
+import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
@@ -9,6 +11,8 @@ from common import header, row, run_parts
 from panel import problems
 from release import SEEDS, scores
 
+import torchsmooth as ts
+from torchsmooth._models import means
 from torchsmooth._models.families import FAMILIES
 from torchsmooth._selection.gaps import Gaps
 
@@ -39,11 +43,31 @@ def _compare(changes: dict[str, Callable[[], AbstractContextManager[object]]], d
         row(name, *means, f"{np.exp(logs.error.max()):.2f}", logs.error.idxmax())
 
 
-def families(device: str) -> None:
-    def without(name: str) -> Callable[[], AbstractContextManager[object]]:
-        return lambda: patch(f"{_DENOISE}.FAMILIES", [f for f in FAMILIES if f.name != name])
+def _without(name: str) -> AbstractContextManager[object]:
+    """The blend needs plain means to start from, so those stay."""
+    plain = FAMILIES[0]._replace(start=means.start_per_index)
+    others = [family for family in FAMILIES[1:] if family.name != name]
+    return patch(f"{_DENOISE}.FAMILIES", [plain if name == "means" else FAMILIES[0], *others])
 
-    _compare({family.name: without(family.name) for family in FAMILIES[1:]}, device)
+
+def families(device: str) -> None:
+    _compare({f.name: lambda f=f: _without(f.name) for f in FAMILIES[1:]}, device)
+
+
+def needs(device: str) -> None:
+    """The inputs of `tests/test_needs.py`, each with and without the method that it needs."""
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    from carried import FAMILY_NEEDS, STAGE_NEEDS
+
+    header("method", "error", "the test's bound", "error without it")
+    for name, need in FAMILY_NEEDS.items():
+        error = need.error(ts.denoise(need.y, **need.options, device=device))
+        with _without(name):
+            row(name, error, need.bound, need.error(ts.denoise(need.y, **need.options)))
+    for name, need in STAGE_NEEDS.items():
+        fits = (ts.lse(need.y, **need.options, **{name: is_on}) for is_on in (True, False))
+        error, without = map(need.error, fits)
+        row(name, error, need.bound, without)
 
 
 def mechanisms(device: str) -> None:
@@ -51,4 +75,4 @@ def mechanisms(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, families, mechanisms)
+    run_parts(__doc__, families, mechanisms, needs)

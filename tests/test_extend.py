@@ -131,7 +131,7 @@ def test_the_transformer_passes_the_estimator_checks(step):
 
 def test_many_short_slices_are_completed_from_their_neighbours(monkeypatch):
     # Learned coordinates find the same five kinds, so either family could take the weight.
-    others = [family for family in FAMILIES if family.name not in ("features", "kernels")]
+    others = [family for family in FAMILIES if family.name not in ("features", "process")]
     monkeypatch.setattr("torchsmooth._estimators.denoise.FAMILIES", others)
     rng = np.random.default_rng(0)
     kinds = rng.integers(5, size=500)

@@ -14,7 +14,7 @@ FAMILIES = [
     Family("time", "smooth", time.start, streams=True, title="time series"),
     # It always starts, since `Estimate.coordinates` come from its first stage.
     Family(
-        "kernels",
+        "process",
         "smooth",
         process.start,
         streams=True,
@@ -27,13 +27,13 @@ FAMILIES = [
     Family("pattern", "smooth", pattern.start, title="pattern of observation"),
     # It always starts, since a part of a graph has lost most of its paths.
     Family("paths", "smooth", paths.start, always_starts=True, title="graph paths"),
-    Family("cp", "low-rank", factorised.start, title="low-rank"),
+    Family("low-rank", "low-rank", factorised.start),
 ]
 
 # Their first stages are cheap, and show the noise well enough to choose a likelihood.
 ROUGH_FAMILIES = [
     Family("means", "means", means.start_per_index),
     Family("time", "smooth", time.start_roughly),
-    Family("kernels", "smooth", process.start),
-    Family("cp", "low-rank", factorised.start),
+    Family("process", "smooth", process.start),
+    Family("low-rank", "low-rank", factorised.start),
 ]
