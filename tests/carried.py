@@ -115,7 +115,7 @@ def _searched(function, shape, blocks, bound, **options):
 # The keys are the arguments of `lse` that switch the stages off.
 STAGE_NEEDS = {
     "relax": _searched(
-        lambda x, y, z: abs(x - y) + abs(y - z), (14,) * 3, 2, 0.2, sigma=1.0, seed=2
+        lambda x, y, z: abs(x - y) + abs(y - z), (14,) * 3, 2, 0.5, sigma=1.0, seed=2
     ),
     "refine": _searched(lambda x, y: (-30 * (x - y) ** 2).exp(), (60, 60), 4, 0.03, sigma=0.3),
 }
