@@ -12,23 +12,23 @@ from panel import problems
 from release import SEEDS, scores
 
 import torchsmooth as ts
-from torchsmooth._models import means
-from torchsmooth._models.families import FAMILIES
-from torchsmooth._selection.gaps import Gaps
+from torchsmooth._denoise.holdout.gaps import Gaps
+from torchsmooth._families import means
+from torchsmooth._families.registry import FAMILIES
 
-_DENOISE, _SELECTION = "torchsmooth._estimators.denoise", "torchsmooth._selection"
+_DENOISE, _STEPS = "torchsmooth._estimators.denoise", "torchsmooth._denoise"
 _MECHANISMS: dict[str, tuple[str, object]] = {
-    "A guess at the variables": (f"{_SELECTION}.preparation.guessed_variables", lambda *_: None),
-    "Counts and logarithms": (f"{_SELECTION}.preparation._likeliest", lambda *_: 0),
+    "A guess at the variables": (f"{_STEPS}.preparation.guessed_variables", lambda *_: None),
+    "Counts and logarithms": (f"{_STEPS}.preparation._likeliest", lambda *_: 0),
     "A weight per slice": (
-        f"{_SELECTION}.noise_learning.NoiseLearner._precisions",
+        f"{_STEPS}.noise.learning.NoiseLearner._precisions",
         lambda *_: None,
     ),
-    "Student's t": (f"{_SELECTION}.noise_learning.NoiseLearner._tail", lambda *_: None),
-    "Outliers": (f"{_SELECTION}.outliers.NEAREST_OUTLIER", np.inf),
+    "Student's t": (f"{_STEPS}.noise.learning.NoiseLearner._tail", lambda *_: None),
+    "Outliers": (f"{_STEPS}.noise.outliers.NEAREST_OUTLIER", np.inf),
     "Shapes of gaps": (f"{_DENOISE}.find_gaps", lambda *_: Gaps()),
-    "Further folds": (f"{_SELECTION}.validation._needed_folds", lambda _: 1),
-    "Stopping families early": (f"{_SELECTION}.race.Race._drop_hopeless", lambda _: None),
+    "Further folds": (f"{_STEPS}.validation._needed_folds", lambda _: 1),
+    "Stopping families early": (f"{_STEPS}.race.Race._drop_hopeless", lambda _: None),
 }
 
 

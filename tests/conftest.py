@@ -73,7 +73,7 @@ def sweep(cli, tmp_path):
 
 @pytest.fixture(scope="module")
 def only_means_and_paths():
-    from torchsmooth._models.families import FAMILIES
+    from torchsmooth._families.registry import FAMILIES
 
     every = list(FAMILIES)
     FAMILIES[1:] = [family for family in every if family.name == "paths"]

@@ -3,9 +3,9 @@
 import torch
 from torch.testing import assert_close
 
-from torchsmooth._models.extension import prior
-from torchsmooth._models.neighbours import search, training
-from torchsmooth._models.neighbours.attention import Rows
+from torchsmooth._families.rows import search, training
+from torchsmooth._families.rows.attention import Rows
+from torchsmooth._result.extension import prior
 
 
 def drawn(*shape):

@@ -8,8 +8,8 @@ from test_devices import ForbidMeta
 import torchsmooth as ts
 from torchsmooth._core import scattered
 from torchsmooth._core.terms import CP, total
-from torchsmooth._models.coordinates import process
-from torchsmooth._models.family import Split, Task
+from torchsmooth._families.family import Split, Task
+from torchsmooth._families.process import gaussian_process as process
 from torchsmooth._sources.boundary import as_source
 
 xr = optional("xarray")

@@ -36,7 +36,7 @@ def handed_out(monkeypatch):
     for module in ("_sources.grid", "_sources.dense", "_core.contraction", "_experiments.drawing"):
         monkeypatch.setattr(f"torchsmooth.{module}.tile_cells", lambda _: 1200)
     monkeypatch.setattr("torchsmooth._core.chunks._PART_CELLS", 200)
-    monkeypatch.setattr("torchsmooth._selection.validation._SHARED_CELLS", 100)
+    monkeypatch.setattr("torchsmooth._denoise.validation._SHARED_CELLS", 100)
     calls = []
     original = cores._handed_out
     monkeypatch.setattr(cores, "_handed_out", lambda *x: calls.append(x[0]) or original(*x))

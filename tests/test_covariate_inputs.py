@@ -8,8 +8,8 @@ import torch
 import torchsmooth as ts
 from torchsmooth._inputs.covariates import encoded_covariates, encoded_like
 from torchsmooth._inputs.modes import Labels
-from torchsmooth._io.covariates import read_covariates
 from torchsmooth._io.options import Options
+from torchsmooth._io.tables.covariates import read_covariates
 
 LABELS = Labels.of_modes(["film"], [[*"abcd"]])
 FILMS = pd.DataFrame(

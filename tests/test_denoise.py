@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 import torchsmooth as ts
 from torchsmooth._core.khatri_rao import row_sums
-from torchsmooth._selection.stacking import stack
+from torchsmooth._denoise.stacking import stack
 
 
 def error(fit, signal):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import torchsmooth as ts
 from torchsmooth._core.hashing import normal_source
-from torchsmooth._models.error_laws import RowLaw
+from torchsmooth._denoise.intervals.error_laws import RowLaw
 
 
 @pytest.fixture(scope="module")

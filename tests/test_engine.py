@@ -13,12 +13,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsmooth as ts
 from torchsmooth._core.terms import table_term, total
+from torchsmooth._denoise.holdout.folds import draw_folds
+from torchsmooth._denoise.holdout.gaps import Gaps
 from torchsmooth._experiments.random_field import random_field
-from torchsmooth._models.coordinates import process
-from torchsmooth._models.family import Task
-from torchsmooth._models.subspaces import shrunk_to
-from torchsmooth._selection.folds import draw_folds
-from torchsmooth._selection.gaps import Gaps
+from torchsmooth._families.family import Task
+from torchsmooth._families.process import gaussian_process as process
+from torchsmooth._families.process.subspaces import shrunk_to
 from torchsmooth._sources.boundary import as_source
 
 SHAPE = (24, 22, 20)
@@ -57,17 +57,17 @@ def usual_fit(name):
 # Each limit is moved to the other side of an input, which is what one more row does at the limit.
 THRESHOLDS = {
     "_sources.grid.tile_cells": ("field", lambda _: 4 * (CELLS - 1)),
-    "_models.coordinates.process._EXACT_CELLS": ("field", CELLS - 1),
-    "_models.coordinates.process._BATCHED_CELLS": ("small field", 1),
-    "_models.coordinates.prior._MOST_INDUCING": ("field", SHAPE[0] - 1),
-    "_models.coordinates.posterior.shrunk_to": ("field", lambda ranks, _: shrunk_to(ranks, 150)),
-    "_models.subspaces._CORE_CELLS": ("field", CELLS // 2),
-    "_models.blocks.recipe._LONGEST_SOFT_MODE": ("smooth", 13),
-    "_selection.view._MANY_CELLS": ("field", OBSERVED - 1),
-    "_selection.noise_learning._SAMPLED_CELLS": ("uneven", CELLS * 9 // 10),
-    "_selection.validation._PART_CELLS": ("field", OBSERVED // 2 - 1),
-    "_selection.validation.LARGE": ("small field", 1),
-    "_selection.folds._MOST_SCORED": ("field", OBSERVED // 8),
+    "_families.process.gaussian_process._EXACT_CELLS": ("field", CELLS - 1),
+    "_families.process.gaussian_process._BATCHED_CELLS": ("small field", 1),
+    "_families.process.prior._MOST_INDUCING": ("field", SHAPE[0] - 1),
+    "_families.process.posterior.shrunk_to": ("field", lambda ranks, _: shrunk_to(ranks, 150)),
+    "_families.process.subspaces._CORE_CELLS": ("field", CELLS // 2),
+    "_families.blocks._LONGEST_SOFT_MODE": ("smooth", 13),
+    "_denoise.view._MANY_CELLS": ("field", OBSERVED - 1),
+    "_denoise.noise.learning._SAMPLED_CELLS": ("uneven", CELLS * 9 // 10),
+    "_denoise.validation._PART_CELLS": ("field", OBSERVED // 2 - 1),
+    "_denoise.validation.LARGE": ("small field", 1),
+    "_denoise.holdout.folds._MOST_SCORED": ("field", OBSERVED // 8),
 }
 
 
@@ -89,8 +89,8 @@ def test_the_error_does_not_jump_at_a_threshold_of_size(name, monkeypatch):
 def test_padding_the_modes_to_one_length_changes_only_the_last_digits(monkeypatch):
     y, signal = random_field((40, 12, 10), coordinates=2)
     together = ts.denoise(y, effort="quick")
-    monkeypatch.setattr("torchsmooth._models.coordinates.prior._PADDED_LENGTH", 39)
-    monkeypatch.setattr("torchsmooth._models.coordinates.prior._PADDED_WORK", 0)
+    monkeypatch.setattr("torchsmooth._families.process.prior._PADDED_LENGTH", 39)
+    monkeypatch.setattr("torchsmooth._families.process.prior._PADDED_WORK", 0)
     apart = ts.denoise(y, effort="quick")
     assert not np.array_equal(apart, together)
     assert apart.error(signal) == pytest.approx(together.error(signal), rel=0.05)
@@ -99,7 +99,7 @@ def test_padding_the_modes_to_one_length_changes_only_the_last_digits(monkeypatc
 def test_a_part_of_the_cells_chooses_the_same_likelihood(monkeypatch):
     y, _, options = INPUTS["counts"]
     assert usual_fit("counts").likelihood == "count"
-    monkeypatch.setattr("torchsmooth._selection.preparation._COMPARED_CELLS", CELLS)
+    monkeypatch.setattr("torchsmooth._denoise.preparation._COMPARED_CELLS", CELLS)
     assert ts.denoise(y, **options).likelihood == "count"
 
 
@@ -176,7 +176,7 @@ def test_it_runs_under_deterministic_algorithms():
 
 def test_a_solve_that_misses_its_tolerance_is_reported(monkeypatch):
     assert ts.denoise(Y[:14, :12], effort="quick").converged
-    monkeypatch.setattr("torchsmooth._models.coordinates.process.FULL_SOLVE", (1, 1e-30))
+    monkeypatch.setattr("torchsmooth._families.process.gaussian_process.FULL_SOLVE", (1, 1e-30))
     with pytest.warns(ts.ConvergenceWarning, match="by kernels.*did not converge"):
         fit = ts.denoise(Y[:14, :12], effort="quick")
     assert not fit.converged
@@ -191,7 +191,7 @@ def test_a_process_that_diverges_is_stopped(monkeypatch):
 
 
 def test_a_gradient_that_is_not_finite_is_reported(monkeypatch):
-    from torchsmooth._models.coordinates.evidence import Covariance
+    from torchsmooth._families.process.evidence import Covariance
 
     gradients, calls = Covariance.gradients, []
 
@@ -211,12 +211,12 @@ def test_a_cp_fit_that_runs_out_of_sweeps_is_reported(monkeypatch):
     signal = np.einsum("ir,jr,kr->ijk", *rng.normal(size=(3, 12, 3)))
     y = np.where(rng.random(signal.shape) < 0.4, np.nan, rng.normal(signal, 0.3))
     monkeypatch.setattr(
-        "torchsmooth._models.factorised.recipe.truncated",
+        "torchsmooth._families.low_rank.stages.truncated",
         lambda d, cp: (table_term(0 * cp.to_tensor(), None, d.shape), 0),
     )
     assert ts.denoise(y).converged
-    monkeypatch.setattr("torchsmooth._models.factorised.recipe._FINAL_SWEEPS", 1)
-    monkeypatch.setattr("torchsmooth._models.factorised.recipe._FINAL_ROUNDS", 1)
+    monkeypatch.setattr("torchsmooth._families.low_rank.stages._FINAL_SWEEPS", 1)
+    monkeypatch.setattr("torchsmooth._families.low_rank.stages._FINAL_ROUNDS", 1)
     with pytest.warns(ts.ConvergenceWarning, match="CP, rank 3.*did not converge"):
         assert not ts.denoise(y).converged
 

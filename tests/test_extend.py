@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import torchsmooth as ts
-from torchsmooth._models.extension.posterior import extended
-from torchsmooth._models.extension.prior import SlicePrior, _spread_out
-from torchsmooth._models.families import FAMILIES
+from torchsmooth._families.registry import FAMILIES
+from torchsmooth._result.extension.posterior import extended
+from torchsmooth._result.extension.prior import SlicePrior, _spread_out
 from torchsmooth.sklearn import Denoiser
 
 pd = optional("pandas")

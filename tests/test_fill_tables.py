@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import torchsmooth as ts
 from torchsmooth._cli import main
-from torchsmooth._io import bulk
+from torchsmooth._io.tables import bulk
 from torchsmooth.sklearn import Denoiser
 
 CHEAP = ("--blocks", "1", "--degree", "1")
@@ -290,7 +290,7 @@ def test_both_parsers_agree_on_every_field(tmp_path, monkeypatch):
     pieces = [*'+-.,eE0159 _x"', "nan", "NaN", "inf", "(1)", "(ind)", "NA", "null", "true", "\t"]
     odd = ["".join(rng.choice(pieces, rng.integers(1, 4))) for _ in range(200)]
     rows = "".join(f"r{n // 5};c{n % 5};{n}.25\n" for n in range(29))
-    monkeypatch.setattr("torchsmooth._io.rows._SAMPLE_ROWS", 25)  # the odd field comes later
+    monkeypatch.setattr("torchsmooth._io.tables.rows._SAMPLE_ROWS", 25)  # the odd field comes later
 
     def outcome(field, smallest):
         monkeypatch.setattr(bulk, "_SMALLEST_FILE", smallest)

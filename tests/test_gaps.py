@@ -13,11 +13,12 @@ from numpy.testing import assert_allclose
 
 import torchsmooth as ts
 from torchsmooth._core.terms import CP, total
-from torchsmooth._models import families, means
-from torchsmooth._models.family import Family, Model, Recipe
-from torchsmooth._models.time.walk import Smoother, Walk
-from torchsmooth._selection.folds import draw_folds
-from torchsmooth._selection.gaps import find_gaps
+from torchsmooth._denoise.holdout.folds import draw_folds
+from torchsmooth._denoise.holdout.gaps import find_gaps
+from torchsmooth._families import means
+from torchsmooth._families import registry as families
+from torchsmooth._families.family import Family, Model, Recipe
+from torchsmooth._families.time.walk import Smoother, Walk
 from torchsmooth._sources.boundary import as_source
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsmooth.UnderdeterminedWarning")

@@ -14,10 +14,10 @@ from torch.testing import assert_close
 import torchsmooth as ts
 from torchsmooth._cli.check_cases import CASES
 from torchsmooth._core import runtime
-from torchsmooth._core.seriation import graph_orders
 from torchsmooth._core.spectrum import iterated
 from torchsmooth._core.tiles import tile_cells
 from torchsmooth._experiments.running import values_of
+from torchsmooth._seriation.guesses import graph_orders
 from torchsmooth._sources.grid import batch_cells
 from torchsmooth.nn import SmoothDenoiser
 
@@ -64,7 +64,7 @@ def test_a_captured_layer_reads_no_value_and_uploads_nothing(search, monkeypatch
         uploads = stand_in.uploads
         monkeypatch.setattr(runtime, "is_captured", lambda _: True)
         monkeypatch.setattr(runtime, "_IN_GRAPHS", {})
-        operator = sys.modules["torchsmooth._models.blocks.search.operator"]
+        operator = sys.modules["torchsmooth._paper.operator"]
         monkeypatch.setattr(operator, "_operator", operator._search)  # Modes do not see inside.
         assert_close(layer(y).cpu(), expected)
         assert stand_in.uploads == uploads

@@ -5,8 +5,8 @@ from scipy.stats import mannwhitneyu
 
 import torchsmooth as ts
 from torchsmooth._cli import listings
-from torchsmooth._models.paths.graph import Graph
-from torchsmooth._models.paths.walks import Pairs, Walks, adjacency
+from torchsmooth._families.paths.graph import Graph
+from torchsmooth._families.paths.walks import Pairs, Walks, adjacency
 
 KINDS = ("undirected", "directed", "bipartite")
 

@@ -14,7 +14,7 @@ from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 import torchsmooth as ts
 from torchsmooth._cli import listings
-from torchsmooth._models.paths.hypergraph import Hypergraph
+from torchsmooth._families.paths.hypergraph import Hypergraph
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::torchsmooth.UnderdeterminedWarning"),

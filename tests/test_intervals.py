@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import torchsmooth as ts
 from torchsmooth._core.spread import STEPS, WIDEST
-from torchsmooth._selection.calibration import _quantiles
+from torchsmooth._denoise.intervals.calibration import _quantiles
 
 RNG = np.random.default_rng(0)
 SHAPE = (20, 16, 14)

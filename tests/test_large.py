@@ -26,7 +26,7 @@ def small_sketch(monkeypatch):
     monkeypatch.setattr("torchsmooth._sources.sketched._LEAST_SAVING", 2)
     monkeypatch.setattr("torchsmooth._sources.sketched._SKETCH_CELLS", 12_000)
     monkeypatch.setattr("torchsmooth._sources.grid.tile_cells", lambda _: 40_000)
-    monkeypatch.setattr("torchsmooth._selection.validation.LARGE", 1)
+    monkeypatch.setattr("torchsmooth._denoise.validation.LARGE", 1)
 
 
 def test_the_error_does_not_jump_where_a_tensor_counts_as_large(request):

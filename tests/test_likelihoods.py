@@ -12,13 +12,13 @@ from scipy import stats
 from sklearn.datasets import load_breast_cancer
 
 import torchsmooth as ts
+from torchsmooth._denoise.holdout.folds import first_fold
+from torchsmooth._denoise.holdout.gaps import Gaps
+from torchsmooth._denoise.preparation import prepare
+from torchsmooth._denoise.race import Race
+from torchsmooth._families.family import EFFORTS, Task
+from torchsmooth._families.registry import ROUGH_FAMILIES
 from torchsmooth._likelihoods.likelihoods import LIKELIHOODS
-from torchsmooth._models.families import ROUGH_FAMILIES
-from torchsmooth._models.family import EFFORTS, Task
-from torchsmooth._selection.folds import first_fold
-from torchsmooth._selection.gaps import Gaps
-from torchsmooth._selection.preparation import prepare
-from torchsmooth._selection.race import Race
 from torchsmooth._sources.boundary import as_source
 
 SHAPE = (16, 14, 12)

@@ -12,7 +12,7 @@ import pytest
 from carried import FAMILY_NEEDS, STAGE_NEEDS
 
 import torchsmooth as ts
-from torchsmooth._models.families import FAMILIES
+from torchsmooth._families.registry import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsmooth.UnderdeterminedWarning")
 PINS = Path(__file__).parent / "data" / "needs.json"

@@ -9,8 +9,8 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchsmooth as ts
-from torchsmooth._models.neighbours.attention import Attention, Metric, Rows, predicted
-from torchsmooth._models.neighbours.gaussian import learned_covariance, left_out_means
+from torchsmooth._families.rows.attention import Attention, Metric, Rows, predicted
+from torchsmooth._families.rows.gaussian import learned_covariance, left_out_means
 
 RNG = np.random.default_rng(0)
 SETTINGS = RNG.integers(4, size=(360, 2))

@@ -3,7 +3,7 @@
 import numpy as np
 
 import torchsmooth as ts
-from torchsmooth._selection import outliers
+from torchsmooth._denoise.noise import outliers
 
 
 def test_the_list_is_bounded_and_still_holds_the_outlier(monkeypatch):

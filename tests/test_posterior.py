@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 from torchsmooth._core.conjugate_gradients import conjugate_gradients
 from torchsmooth._core.eigenbasis import Eigenbasis
-from torchsmooth._models.coordinates.design import Design
-from torchsmooth._models.coordinates.evidence import Covariance
-from torchsmooth._models.coordinates.posterior import Noise, Posterior
+from torchsmooth._families.process.design import Design
+from torchsmooth._families.process.evidence import Covariance
+from torchsmooth._families.process.posterior import Noise, Posterior
 from torchsmooth._sources.boundary import as_source
 
 NOISE = 0.3

@@ -316,11 +316,11 @@ def test_the_bulk_reader_agrees_with_the_careful_one(options, tmp_path, monkeypa
     frame.loc[7, "v"] = np.nan
     frame.to_csv(path := tmp_path / "t.csv", **options)
     careful = ts.read(path)
-    monkeypatch.setattr("torchsmooth._io.bulk._SMALLEST_FILE", 0)
+    monkeypatch.setattr("torchsmooth._io.tables.bulk._SMALLEST_FILE", 0)
     with monkeypatch.context() as patch:
         frame["b"] = frame.b.str.replace('"', "")
         frame.to_csv(plain := tmp_path / "plain.csv", **options)
-        patch.delattr("torchsmooth._io.rows._read_long")
+        patch.delattr("torchsmooth._io.tables.rows._read_long")
         assert_array_equal(ts.read(plain).values, careful.values)
     assert_array_equal(ts.read(path).labels[1], careful.labels[1])
     frame.iloc[[*range(20), 3]].to_csv(path, index=False, **options)

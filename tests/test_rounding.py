@@ -8,11 +8,11 @@ from torch.testing import assert_close
 import torchsmooth as ts
 from torchsmooth._core.adam import Ascent
 from torchsmooth._core.assignment import assign
-from torchsmooth._models.blocks import recipe as blocks
-from torchsmooth._models.coordinates.prior import _Whitening
-from torchsmooth._models.family import Split, Task
-from torchsmooth._models.neighbours import search, training
-from torchsmooth._models.neighbours.attention import Rows
+from torchsmooth._families import blocks
+from torchsmooth._families.family import Split, Task
+from torchsmooth._families.process.prior import _Whitening
+from torchsmooth._families.rows import search, training
+from torchsmooth._families.rows.attention import Rows
 from torchsmooth._sources.boundary import as_source
 
 

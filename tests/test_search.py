@@ -14,9 +14,9 @@ from torch.testing import assert_close
 import torchsmooth as ts
 from torchsmooth._core.basis import balanced_sizes
 from torchsmooth._core.runtime import CPU
-from torchsmooth._core.space import BlockSpace
-from torchsmooth._models.blocks.search.moves import FINE, segment_moves
-from torchsmooth._models.blocks.search.samples import Samples, tied_modes
+from torchsmooth._paper.moves import FINE, segment_moves
+from torchsmooth._paper.objective import Samples, tied_modes
+from torchsmooth._paper.polynomials import BlockSpace
 from torchsmooth.nn import SmoothDenoiser
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsmooth.UnderdeterminedWarning")

@@ -25,7 +25,7 @@ def test_few_passes_within_the_budget_give_the_error_of_the_fit_in_memory(monkey
     expected = ts.denoise(Y).error(SIGNAL)
     # As on a large tensor: the sketch is a part of the cells, and one fold is enough.
     monkeypatch.setattr("torchsmooth._sources.sketched._SKETCH_CELLS", 6000)
-    monkeypatch.setattr("torchsmooth._selection.validation.LARGE", 1)
+    monkeypatch.setattr("torchsmooth._denoise.validation.LARGE", 1)
     fit = ts.denoise(watched := Watched(Y), memory="160kB")
     assert fit.error(SIGNAL) < 1.1 * expected
     assert watched.reads.max() <= 30

@@ -9,11 +9,11 @@ from series_cases import GAPS, KINDS, case, over_plain_fills
 
 import torchsmooth as ts
 from torchsmooth._core.surface import Region
-from torchsmooth._models.kriging import kriged
-from torchsmooth._models.time.periods import find_cycles
-from torchsmooth._models.time.spectral import Spectral
-from torchsmooth._models.time.walk import Smoother, Walk
-from torchsmooth._selection.gaps import find_gaps
+from torchsmooth._denoise.holdout.gaps import find_gaps
+from torchsmooth._families.kriging import kriged
+from torchsmooth._families.time.periods import find_cycles
+from torchsmooth._families.time.spectral import Spectral
+from torchsmooth._families.time.walk import Smoother, Walk
 from torchsmooth._sources.boundary import as_source
 
 
@@ -182,7 +182,7 @@ def test_a_few_held_out_outages_do_not_overrule_what_single_cells_show():
 
 def test_cycles_that_predict_worse_than_plain_means_are_not_reported(monkeypatch):
     monkeypatch.setattr(
-        "torchsmooth._models.time.recipe.find_cycles", lambda *_: ((9.0,), (1 / 9,))
+        "torchsmooth._families.time.time_series.find_cycles", lambda *_: ((9.0,), (1 / 9,))
     )
     rng = np.random.default_rng(0)
     y = rng.normal(0, 3, (30, 1)) + rng.normal(0, 0.3, (30, 40))

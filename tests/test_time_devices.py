@@ -12,13 +12,14 @@ from torch.utils._pytree import tree_leaves
 import torchsmooth as ts
 from torchsmooth._core.terms import total
 from torchsmooth._core.tridiagonal import Tridiagonal
-from torchsmooth._models.family import Split, Task
-from torchsmooth._models.time import bins, recipe
-from torchsmooth._models.time.alignment import delays, grouped_order
-from torchsmooth._models.time.lags import LAGS
-from torchsmooth._models.time.spectral import Spectral
-from torchsmooth._models.time.structure import fitted_structure, likeliest_walk, regressors
-from torchsmooth._models.time.walk import Smoother, Walk
+from torchsmooth._families.family import Split, Task
+from torchsmooth._families.time import bins
+from torchsmooth._families.time import time_series as recipe
+from torchsmooth._families.time.alignment import delays, grouped_order
+from torchsmooth._families.time.lags import LAGS
+from torchsmooth._families.time.spectral import Spectral
+from torchsmooth._families.time.structure import fitted_structure, likeliest_walk, regressors
+from torchsmooth._families.time.walk import Smoother, Walk
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.grid import Grid
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 import torchsmooth as ts
 from torchsmooth._inputs.modes import Labels
-from torchsmooth._inputs.positions import ordered_positions, warn_of_odd_times
+from torchsmooth._inputs.times.positions import ordered_positions, warn_of_odd_times
 from torchsmooth._report import Report
 
 AUTUMN = pd.date_range("2022-11-05 23:00", periods=12, freq="30min", tz="America/New_York")
@@ -50,7 +50,7 @@ def test_offsets_sort_by_the_instant(kind, tmp_path, monkeypatch):
     long = wide.sort_index().stack().rename("value").reset_index()
     path = tmp_path / f"y.{kind if kind in ('xlsx', 'parquet') else 'csv'}"
     if kind == "bulk":
-        monkeypatch.setattr("torchsmooth._io.bulk._SMALLEST_FILE", 0)
+        monkeypatch.setattr("torchsmooth._io.tables.bulk._SMALLEST_FILE", 0)
     if kind == "wide":
         wide.sort_index().to_csv(path)
     else:

@@ -13,7 +13,7 @@ from torch.optim.swa_utils import AveragedModel, get_ema_avg_fn, get_ema_multi_a
 from torch.testing import assert_close
 
 import torchsmooth as ts
-from torchsmooth._models.neighbours.known import KnownRows
+from torchsmooth._families.rows.known import KnownRows
 
 load_digits = optional("sklearn.datasets", "load_digits")
 
@@ -173,9 +173,7 @@ def test_slices_with_the_same_gaps_share_their_factorisations(name, complete, mo
     layer(y)
     assert sum(x.numel() for x in factorised) == layer.roots.numel()
     factorised.clear()
-    monkeypatch.setattr(
-        "torchsmooth._models.neighbours.gaussian.cholesky_ex", torch.linalg.cholesky_ex
-    )
+    monkeypatch.setattr("torchsmooth._families.rows.gaussian.cholesky_ex", torch.linalg.cholesky_ex)
     layer(y)
     assert sum(x.numel() for x in factorised) <= layer.roots.numel() + y[0].numel() ** 2
 

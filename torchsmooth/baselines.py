@@ -7,6 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsmooth._baselines.clustering import cluster
+from torchsmooth._baselines.isotonic import isotonic_fit
+from torchsmooth._baselines.nearest_rows import NearestRows
 from torchsmooth._core.contraction import mode_product, unfold
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU, plain_arithmetic
@@ -18,10 +21,7 @@ from torchsmooth._inputs import settings
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._likelihoods.bernoulli import Bernoulli
-from torchsmooth._models.blocks import regression
-from torchsmooth._models.blocks.clustering import cluster
-from torchsmooth._models.isotonic import isotonic_fit
-from torchsmooth._models.nearest_rows import NearestRows
+from torchsmooth._paper import regression
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.grid import Grid

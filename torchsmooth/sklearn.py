@@ -11,7 +11,7 @@ from torchsmooth._extras import require
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.frames import as_pandas, frame_matrix, is_instance, is_polars, numbers
 from torchsmooth._inputs.modes import Array
-from torchsmooth._inputs.variables import Roles, frame_columns
+from torchsmooth._inputs.tables.variables import Roles, frame_columns
 
 __all__ = ["Denoiser"]
 

@@ -11,6 +11,7 @@ from torchsmooth._cli.reading import (
     add_input,
     names,
 )
+from torchsmooth._families.family import EFFORTS
 from torchsmooth._inputs.settings import (
     check_bounds,
     check_bytes,
@@ -21,7 +22,6 @@ from torchsmooth._inputs.settings import (
 from torchsmooth._io.atomic import file_kind
 from torchsmooth._io.write import check_format
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
-from torchsmooth._models.family import EFFORTS
 
 _BLEND_OPTIONS = (
     "likelihood",

@@ -4,9 +4,9 @@ import argparse
 import math
 
 from torchsmooth._cli.reading import add_input, read_input
+from torchsmooth._denoise.holdout.gaps import find_gaps
 from torchsmooth._display import field_list
 from torchsmooth._inputs.series import as_column, is_series
-from torchsmooth._selection.gaps import find_gaps
 from torchsmooth._sources.boundary import as_source
 
 

@@ -11,11 +11,11 @@ from torchsmooth._cli.paths import input_path
 from torchsmooth._display import field_list
 from torchsmooth._inputs.graphs import undirected
 from torchsmooth._inputs.labelled import Labelled, decisions_of, labels_of
-from torchsmooth._inputs.regular import with_absent_steps, with_empty_rows
 from torchsmooth._inputs.settings import check_mode
-from torchsmooth._io.covariates import read_covariates
+from torchsmooth._inputs.times.regular import with_absent_steps, with_empty_rows
 from torchsmooth._io.options import Options, find_name
 from torchsmooth._io.read import read
+from torchsmooth._io.tables.covariates import read_covariates
 
 _READ_OPTIONS = (
     *("name", "modes", "value", "count", "absent"),

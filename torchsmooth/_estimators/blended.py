@@ -10,24 +10,24 @@ import torch
 from torchsmooth._core.background import all_differ
 from torchsmooth._core.surface import Bounds, Surface
 from torchsmooth._core.tiles import tile_indices, whole
-from torchsmooth._models.blocks.recipe import borda_layout
-from torchsmooth._models.blocks.search.samples import tied_modes
-from torchsmooth._models.blocks.sequence import straightened
-from torchsmooth._models.communities import arranged
-from torchsmooth._models.family import Model, Task
-from torchsmooth._models.neighbours.known import Kept
+from torchsmooth._denoise.blend import Blend
+from torchsmooth._denoise.holdout.expectation import like_missing
+from torchsmooth._denoise.holdout.gaps import Gaps
+from torchsmooth._denoise.holdout.held_out import HeldOut
+from torchsmooth._denoise.intervals.calibration import calibrate
+from torchsmooth._denoise.intervals.laws import error_law, held_out_deviations
+from torchsmooth._denoise.noise.residuals import unevenness
+from torchsmooth._denoise.outcome import Outcome, assess, retransformation
+from torchsmooth._denoise.race import Race
+from torchsmooth._denoise.view import View
+from torchsmooth._families.blocks import borda_layout
+from torchsmooth._families.family import Model, Task
+from torchsmooth._families.rows.known import Kept
+from torchsmooth._paper.objective import tied_modes
 from torchsmooth._report import Candidate, Report
+from torchsmooth._result.communities import arranged
 from torchsmooth._result.estimate import Estimate
-from torchsmooth._selection.blend import Blend
-from torchsmooth._selection.calibration import calibrate
-from torchsmooth._selection.expectation import like_missing
-from torchsmooth._selection.gaps import Gaps
-from torchsmooth._selection.held_out import HeldOut
-from torchsmooth._selection.laws import error_law, held_out_deviations
-from torchsmooth._selection.outcome import Outcome, assess, retransformation
-from torchsmooth._selection.race import Race
-from torchsmooth._selection.residuals import unevenness
-from torchsmooth._selection.view import View
+from torchsmooth._seriation.sequence import straightened
 from torchsmooth._sources.resident import Resident
 from torchsmooth._warnings import ConvergenceWarning, warn
 

@@ -16,7 +16,7 @@ from torchsmooth._inputs.settings import (
     check_symmetric,
 )
 from torchsmooth._inputs.tensors import Data
-from torchsmooth._models.blocks.regression import block_space, regress
+from torchsmooth._paper.regression import block_space, regress
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.ranks import together

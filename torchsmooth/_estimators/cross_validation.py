@@ -11,21 +11,21 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._core.scores import Totals
-from torchsmooth._core.space import Sizes
+from torchsmooth._denoise.holdout.folds import FOLDS
+from torchsmooth._denoise.validation import LARGE
 from torchsmooth._display import html_table, text_table
 from torchsmooth._extras import require
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.tensors import Data
-from torchsmooth._models.blocks.regression import check_solve
-from torchsmooth._models.blocks.scoring import Fold, Scorer, Setting
-from torchsmooth._models.blocks.search.descent import searched
-from torchsmooth._models.blocks.search.finish import check_lengths
-from torchsmooth._models.blocks.search.grids import batches, borda_start, search_space
-from torchsmooth._models.blocks.search.samples import tied_modes
-from torchsmooth._models.blocks.tuning import central_setting, explore
+from torchsmooth._paper.grids import batches, borda_start, search_space
+from torchsmooth._paper.lse import searched
+from torchsmooth._paper.objective import tied_modes
+from torchsmooth._paper.polynomials import Sizes
+from torchsmooth._paper.refinement import check_lengths
+from torchsmooth._paper.regression import check_solve
+from torchsmooth._paper.tuning.exploration import central_setting, explore
+from torchsmooth._paper.tuning.scoring import Fold, Scorer, Setting
 from torchsmooth._progress import progress
-from torchsmooth._selection.folds import FOLDS
-from torchsmooth._selection.validation import LARGE
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.ranks import together
 from torchsmooth._sources.source import Source

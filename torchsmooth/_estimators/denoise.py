@@ -7,24 +7,24 @@ from typing import Any
 
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._core.surface import Bounds
+from torchsmooth._denoise.blend import blend
+from torchsmooth._denoise.bounds import evident_bounds, evident_ranges, warn_if_mostly_outside
+from torchsmooth._denoise.holdout.gaps import find_gaps
+from torchsmooth._denoise.intervals.laws import column_mode
+from torchsmooth._denoise.limits import imputed
+from torchsmooth._denoise.preparation import prepare
+from torchsmooth._denoise.problem import Cells, Problem
+from torchsmooth._denoise.rules import linear_rules
+from torchsmooth._denoise.validation import cross_validated
 from torchsmooth._estimators.blended import blended_estimate
 from torchsmooth._estimators.results import series_estimate, warn_of_empty_slices
+from torchsmooth._families.family import EFFORTS, Task
+from torchsmooth._families.registry import FAMILIES
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
-from torchsmooth._models.families import FAMILIES
-from torchsmooth._models.family import EFFORTS, Task
 from torchsmooth._progress import Stages, progress
 from torchsmooth._result.estimate import Estimate
-from torchsmooth._selection.blend import blend
-from torchsmooth._selection.bounds import evident_bounds, evident_ranges, warn_if_mostly_outside
-from torchsmooth._selection.gaps import find_gaps
-from torchsmooth._selection.laws import column_mode
-from torchsmooth._selection.limits import imputed
-from torchsmooth._selection.preparation import prepare
-from torchsmooth._selection.problem import Cells, Problem
-from torchsmooth._selection.rules import linear_rules
-from torchsmooth._selection.validation import cross_validated
 from torchsmooth._sources.ranks import together
 
 

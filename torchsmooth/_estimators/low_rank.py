@@ -3,16 +3,16 @@
 import math
 
 from torchsmooth._core.runtime import plain_arithmetic
+from torchsmooth._denoise.holdout.folds import FOLDS
 from torchsmooth._estimators.cross_validation import splits
 from torchsmooth._estimators.results import unordered_estimate, warn_of_empty_slices
+from torchsmooth._families.family import Split
+from torchsmooth._families.low_rank.growth import affordable_rank, factorise
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.settings import Device, check_integer
 from torchsmooth._inputs.tensors import Data
-from torchsmooth._models.factorised.growth import affordable_rank, factorise
-from torchsmooth._models.family import Split
 from torchsmooth._progress import progress
 from torchsmooth._result.estimate import Estimate
-from torchsmooth._selection.folds import FOLDS
 from torchsmooth._sources.boundary import as_source
 
 

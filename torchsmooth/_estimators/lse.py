@@ -12,7 +12,6 @@ from torch import Tensor
 from torchsmooth._core.chunks import sample_parts
 from torchsmooth._core.cores import in_parallel
 from torchsmooth._core.runtime import plain_arithmetic
-from torchsmooth._core.space import BlockSpace
 from torchsmooth._core.surface import Surface
 from torchsmooth._estimators.cross_validation import choose
 from torchsmooth._estimators.results import smooth_estimate
@@ -27,10 +26,11 @@ from torchsmooth._inputs.settings import (
     check_symmetric,
 )
 from torchsmooth._inputs.tensors import Data
-from torchsmooth._models.blocks.regression import regress
-from torchsmooth._models.blocks.scoring import Setting
-from torchsmooth._models.blocks.search.descent import descended, exchanged
-from torchsmooth._models.blocks.search.finish import (
+from torchsmooth._paper.grids import batches, borda_start, search_space, softened
+from torchsmooth._paper.lse import descended, exchanged
+from torchsmooth._paper.objective import Samples, State, tied_modes
+from torchsmooth._paper.polynomials import BlockSpace
+from torchsmooth._paper.refinement import (
     annealed,
     assigned,
     check_lengths,
@@ -38,9 +38,9 @@ from torchsmooth._models.blocks.search.finish import (
     settled,
     straightened,
 )
-from torchsmooth._models.blocks.search.grids import batches, borda_start, search_space, softened
-from torchsmooth._models.blocks.search.samples import Samples, State, tied_modes
-from torchsmooth._models.blocks.search.starts import joined, random_starts, spectral_starts
+from torchsmooth._paper.regression import regress
+from torchsmooth._paper.starts import joined, random_starts, spectral_starts
+from torchsmooth._paper.tuning.scoring import Setting
 from torchsmooth._progress import progress
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchsmooth._core.contraction import unfold
 from torchsmooth._core.runtime import has_values
-from torchsmooth._core.space import BlockSpace
 from torchsmooth._core.surface import Surface
 from torchsmooth._core.terms import Term
 from torchsmooth._inputs.series import series_labels
-from torchsmooth._models.blocks.regression import Regression, block_groups
+from torchsmooth._paper.polynomials import BlockSpace
+from torchsmooth._paper.regression import Regression, block_groups
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.source import Source
 from torchsmooth._warnings import UnderdeterminedWarning, warn

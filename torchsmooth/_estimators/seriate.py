@@ -5,7 +5,7 @@ from torch import Tensor
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.tensors import Data
-from torchsmooth._models.hidden_order import hidden_orders
+from torchsmooth._seriation.hidden_order import hidden_orders
 from torchsmooth._sources.boundary import as_cells, as_dense, both_ways
 
 

@@ -17,7 +17,7 @@ from torchsmooth._experiments.reports import describe
 from torchsmooth._experiments.simulation import OPTIONS, check_simulation, simulate
 from torchsmooth._experiments.specs import Case, Figure, Slurm, Table, keys_of
 from torchsmooth._inputs import settings
-from torchsmooth._io.text import open_text
+from torchsmooth._io.tables.text import open_text
 
 _CHICAGO_SHAPE = (24, 77, 32)
 _OF_ANY_METHOD = ("name", "label", "only")

@@ -12,9 +12,9 @@ from torchsmooth._estimators.lse import STARTS, lse
 from torchsmooth._experiments.models import import_function, is_importable
 from torchsmooth._experiments.own_method import OwnMethod
 from torchsmooth._experiments.specs import Case, Table
+from torchsmooth._families.family import EFFORTS
 from torchsmooth._inputs import settings
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
-from torchsmooth._models.family import EFFORTS
 from torchsmooth._result.estimate import Estimate
 
 

@@ -24,9 +24,9 @@ from torchsmooth._experiments.simulation import Simulation
 from torchsmooth._experiments.specs import Table
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.memory import free_memory
-from torchsmooth._models.blocks.regression import check_solve
-from torchsmooth._models.blocks.scoring import Fold, Scorer, Setting
-from torchsmooth._models.blocks.search.finish import check_lengths
+from torchsmooth._paper.refinement import check_lengths
+from torchsmooth._paper.regression import check_solve
+from torchsmooth._paper.tuning.scoring import Fold, Scorer, Setting
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.dense import Dense

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsmooth._core.runtime import CPU
-from torchsmooth._core.seriation import principal_points, seriate
 from torchsmooth._graphon.mean_field import Batch, Model, Smoother, fitted, lower_bounds, placed
+from torchsmooth._seriation.guesses import principal_points, seriate
 
 BINS = {2: 48, 3: 20, 4: 10}  # by number of modes m; a step costs about bins ** m
 _TRIAL_CELLS = 300_000  # starts are compared on the largest graphs, up to this many cells

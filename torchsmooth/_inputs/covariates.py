@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import widest_float
-from torchsmooth._inputs.fields import (
+from torchsmooth._inputs.frames import as_pandas, is_instance, is_polars
+from torchsmooth._inputs.modes import Array, Labels, label_array, label_meaning
+from torchsmooth._inputs.settings import check_mode
+from torchsmooth._inputs.tables.fields import (
     MISSING_WORDS,
     is_fraction,
     is_placeholder,
@@ -19,9 +22,6 @@ from torchsmooth._inputs.fields import (
     is_value,
     tidied,
 )
-from torchsmooth._inputs.frames import as_pandas, is_instance, is_polars
-from torchsmooth._inputs.modes import Array, Labels, label_array, label_meaning
-from torchsmooth._inputs.settings import check_mode
 
 # Only a column's commonest levels are kept, as free text would add a column per index.
 _MOST_LEVELS = 256

@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 
 from torchsmooth._extras import require
-from torchsmooth._inputs.categories import Categories, Context, with_row_labels
-from torchsmooth._inputs.cells import Cells
-from torchsmooth._inputs.dates import date_orders
 from torchsmooth._inputs.entries import Entries
-from torchsmooth._inputs.fields import as_limit, is_plain_number, tidied
 from torchsmooth._inputs.graphs import from_networkx
 from torchsmooth._inputs.labelled import Labelled, from_cells
-from torchsmooth._inputs.layout import frame_layout
 from torchsmooth._inputs.metadata import Metadata
 from torchsmooth._inputs.modes import VARIABLES, Array, Labels, positions_in
-from torchsmooth._inputs.variables import (
+from torchsmooth._inputs.tables.categories import Categories, Context, with_row_labels
+from torchsmooth._inputs.tables.cells import Cells
+from torchsmooth._inputs.tables.fields import as_limit, is_plain_number, tidied
+from torchsmooth._inputs.tables.layout import frame_layout
+from torchsmooth._inputs.tables.variables import (
     CODE_NAME,
     Roles,
     carried_note,
@@ -28,6 +27,7 @@ from torchsmooth._inputs.variables import (
     is_long,
     matrix_roles,
 )
+from torchsmooth._inputs.times.dates import date_orders
 
 
 def is_instance(data: Any, module: str, name: str) -> bool:

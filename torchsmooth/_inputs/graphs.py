@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from torchsmooth._core.runtime import CPU
-from torchsmooth._inputs.cells import Cells
 from torchsmooth._inputs.entries import cell_keys, mirror_images
 from torchsmooth._inputs.labelled import Labelled, cells_of, from_cells, labels_of
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
+from torchsmooth._inputs.tables.cells import Cells
 
 # With this many pairs that disagree, the two directions may well be separate measurements.
 _MANY_PAIRS = 10

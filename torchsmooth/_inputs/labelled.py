@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchsmooth._inputs.categories import Context
-from torchsmooth._inputs.cells import Cells, assemble, combined
 from torchsmooth._inputs.entries import Entries, cell_keys
 from torchsmooth._inputs.modes import Array, Labels, natural_order, positions_in
+from torchsmooth._inputs.tables.categories import Context
+from torchsmooth._inputs.tables.cells import Cells, assemble, combined
 
 LIMITS_REFUSED = (
     "it has limits such as <0.5, which need a dense table with one row a cell and no implied "

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchsmooth._extras import require
-from torchsmooth._inputs.dates import MONTHS, date_orders, zoned_times
-from torchsmooth._inputs.fields import tidied
 from torchsmooth._inputs.metadata import Metadata
+from torchsmooth._inputs.tables.fields import tidied
+from torchsmooth._inputs.times.dates import MONTHS, date_orders, zoned_times
 
 Array = NDArray[Any]
 VARIABLES = "variables"  # the name of the last mode, where a table has several values a row

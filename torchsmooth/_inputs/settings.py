@@ -11,8 +11,8 @@ import torch
 
 from torchsmooth._core.basis import balanced_sizes
 from torchsmooth._core.runtime import CPU
-from torchsmooth._core.space import Sizes
 from torchsmooth._inputs.modes import Labels, natural_order
+from torchsmooth._paper.polynomials import Sizes
 from torchsmooth._warnings import warn
 
 Blocks = int | Sequence[int | Sequence[int]]

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchsmooth._inputs.cells import Cells
 from torchsmooth._inputs.entries import Entries, from_sparse, is_sparse
 from torchsmooth._inputs.frames import as_labelled, is_instance
 from torchsmooth._inputs.labelled import Labelled, mapped
 from torchsmooth._inputs.modes import Labels
+from torchsmooth._inputs.tables.cells import Cells
 from torchsmooth._io import limits
 from torchsmooth._io.options import Options, folded
-from torchsmooth._io.tabular import read_frame
+from torchsmooth._io.tables.tabular import read_frame
 
 DEEPEST = 8  # Only this many levels of nesting are searched, since a file can refer to itself.
 

@@ -7,13 +7,13 @@ import re
 from pathlib import Path
 from typing import Any
 
-from torchsmooth._inputs.cells import Cells
-from torchsmooth._inputs.fields import tidied
 from torchsmooth._inputs.hyperedges import Groups, groups_within
 from torchsmooth._inputs.labelled import Labelled, from_cells
+from torchsmooth._inputs.tables.cells import Cells
+from torchsmooth._inputs.tables.fields import tidied
 from torchsmooth._io.options import Options
-from torchsmooth._io.plan import declared_delimiter
-from torchsmooth._io.text import open_text
+from torchsmooth._io.tables.plan import declared_delimiter
+from torchsmooth._io.tables.text import open_text
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces"}
 _BRACKETS = re.compile(r"^\s*[\[({]|[\])}]\s*,?\s*$")  # as when Python prints a list or a set

@@ -9,7 +9,7 @@ from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._io import limits
 from torchsmooth._io.containers import labelled_array
 from torchsmooth._io.options import Options
-from torchsmooth._io.text import open_text
+from torchsmooth._io.tables.text import open_text
 
 
 def read_matrix_market(path: Path, options: Options) -> Labelled:

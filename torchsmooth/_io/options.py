@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchsmooth._inputs.cells import Cells
-from torchsmooth._inputs.fields import is_fraction, is_plain_number, is_value
 from torchsmooth._inputs.labelled import LIMITS_REFUSED, Decision, Labelled, from_cells
 from torchsmooth._inputs.modes import Array
+from torchsmooth._inputs.tables.cells import Cells
+from torchsmooth._inputs.tables.fields import is_fraction, is_plain_number, is_value
 
 _ROW_NUMBERS = ("index", "level0", "x", "#", "id")  # usual names of a column of row numbers
 

@@ -10,16 +10,17 @@ from typing import Any
 from torchsmooth._inputs.frames import as_labelled, as_pandas, is_instance, stacked_variables
 from torchsmooth._inputs.graphs import undirected
 from torchsmooth._inputs.labelled import Labelled
-from torchsmooth._inputs.regular import in_time_order, with_absent_steps
 from torchsmooth._inputs.settings import check_choice, check_integer, check_mode, is_sequence
-from torchsmooth._io import arrays, tabular
+from torchsmooth._inputs.times.regular import in_time_order, with_absent_steps
+from torchsmooth._io import arrays
 from torchsmooth._io.atomic import PathLike, file_kind
 from torchsmooth._io.hyperedges import read_hyperedges
 from torchsmooth._io.matlab import read_matlab
 from torchsmooth._io.matrix_market import read_matrix_market
 from torchsmooth._io.netcdf import read_netcdf
 from torchsmooth._io.options import Options
-from torchsmooth._io.rows import Form
+from torchsmooth._io.tables import tabular
+from torchsmooth._io.tables.rows import Form
 from torchsmooth._io.tns import read_tns
 
 TEXT = (".csv", ".tsv", ".txt", ".dat", ".data", ".edges", ".edgelist")

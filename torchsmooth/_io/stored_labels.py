@@ -17,7 +17,7 @@ import numpy as np
 from torchsmooth._extras import require
 from torchsmooth._inputs.metadata import Metadata, packed, unpacked
 from torchsmooth._inputs.modes import Array, Labels, label_array
-from torchsmooth._inputs.times import is_model_time, is_period
+from torchsmooth._inputs.times.timeline import is_model_time, is_period
 
 HEADER_KEY = "torchsmooth_estimate"
 LABELS_KEY = "torchsmooth_labels"

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from torchsmooth._inputs.cells import Cells
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.modes import Array, Labels
+from torchsmooth._inputs.tables.cells import Cells
 from torchsmooth._io.limits import check_dense, check_order
 from torchsmooth._io.options import Options
-from torchsmooth._io.text import open_text
+from torchsmooth._io.tables.text import open_text
 
 Line = tuple[int, str]
 NAMES_COMMENT = "# modes: "

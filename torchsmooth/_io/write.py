@@ -22,9 +22,9 @@ from torch import Tensor
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.tiles import Tile, tiles
 from torchsmooth._extras import require
-from torchsmooth._inputs.fields import guarded, quoted
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Array, Labels
+from torchsmooth._inputs.tables.fields import guarded, quoted
 from torchsmooth._io.atomic import file_kind, put_in_place, replacing, temporary_beside
 from torchsmooth._io.stored_labels import LABELS_KEY, json_array, pack_labels, time_type
 from torchsmooth._io.tns import NAMES_COMMENT, map_path

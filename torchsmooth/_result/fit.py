@@ -15,6 +15,7 @@ from torchsmooth._core.rules import Rules
 from torchsmooth._core.runtime import has_values, plain_arithmetic
 from torchsmooth._core.spread import Spread
 from torchsmooth._core.surface import Surface
+from torchsmooth._families.rows.known import Kept
 from torchsmooth._inputs.covariates import Covariates
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Array, Labels
@@ -26,10 +27,9 @@ from torchsmooth._inputs.settings import (
     check_region,
 )
 from torchsmooth._inputs.tensors import as_indices
-from torchsmooth._models.communities import Communities, arranged
-from torchsmooth._models.extension.known import KnownSlices, known_slices
-from torchsmooth._models.neighbours.known import Kept
 from torchsmooth._report import Candidate, Report
+from torchsmooth._result.communities import Communities, arranged
+from torchsmooth._result.extension.known import KnownSlices, known_slices
 
 _SAMPLE_COPIES = 16  # copies of the cells that the temporaries of one draw take
 

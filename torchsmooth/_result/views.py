@@ -13,7 +13,7 @@ from torchsmooth._inputs.frames import as_pandas
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Array
 from torchsmooth._inputs.settings import is_sequence
-from torchsmooth._inputs.spacing import spans_of
+from torchsmooth._inputs.times.spacing import spans_of
 from torchsmooth._report import report_rows
 from torchsmooth._result.fit import Fit
 

@@ -12,9 +12,8 @@ from torchsmooth._core.scores import invert
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.tensors import as_mask
-from torchsmooth._models.blocks.batch import Batch, check_batch
-from torchsmooth._models.blocks.batch_tuning import best_setting
-from torchsmooth._models.blocks.placement import (
+from torchsmooth._paper.batched import Batch, check_batch
+from torchsmooth._paper.borda import (
     own_indices,
     placing_scores,
     sorted_positions,
@@ -22,7 +21,8 @@ from torchsmooth._models.blocks.placement import (
     spread_plan,
     standardised,
 )
-from torchsmooth._models.blocks.search.samples import tied_modes
+from torchsmooth._paper.objective import tied_modes
+from torchsmooth._paper.tuning.layers import best_setting
 from torchsmooth._sinkhorn import sinkhorn
 from torchsmooth.nn._base import FullPrecisionModule, check_version, masked
 from torchsmooth.nn._parts import in_parts

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import CPU, plain_arithmetic, without_autocast
+from torchsmooth._families.rows.known import KnownRows
 from torchsmooth._inputs import settings
-from torchsmooth._models.blocks.batch import check_batch
-from torchsmooth._models.extension.posterior import extended
-from torchsmooth._models.extension.prior import SlicePrior
-from torchsmooth._models.neighbours.known import KnownRows
+from torchsmooth._paper.batched import check_batch
 from torchsmooth._result.estimate import Estimate
+from torchsmooth._result.extension.posterior import extended
+from torchsmooth._result.extension.prior import SlicePrior
 from torchsmooth.nn._base import FullPrecisionModule, check_version, masked
 from torchsmooth.nn._parts import in_parts
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsmooth._inputs.categories import Categories
-from torchsmooth._inputs.dates import readings
-from torchsmooth._inputs.fields import NumberReader, as_label
 from torchsmooth._inputs.modes import Array
-from torchsmooth._io.body import step_numbers
-from torchsmooth._io.header import Row
-from torchsmooth._io.rows import Form
+from torchsmooth._inputs.tables.categories import Categories
+from torchsmooth._inputs.tables.fields import NumberReader, as_label
+from torchsmooth._inputs.times.dates import readings
+from torchsmooth._io.tables.body import step_numbers
+from torchsmooth._io.tables.header import Row
+from torchsmooth._io.tables.rows import Form
 from torchsmooth._result.filling.gaps import Locate, Request, mark_name, table_patches
 from torchsmooth._result.fit import Fit
 

@@ -15,7 +15,7 @@ from torchsmooth._inputs.modes import Array
 from torchsmooth._io.atomic import replacing
 from torchsmooth._io.netcdf import intended_dtype, valid_range_ends
 from torchsmooth._io.read import NETCDF, PARQUET, TEXT
-from torchsmooth._io.rows import Form
+from torchsmooth._io.tables.rows import Form
 from torchsmooth._io.write import SLAB_CELLS, Output, write
 from torchsmooth._result.filling.frames import filled_arrow
 from torchsmooth._result.filling.gaps import Request, as_kind

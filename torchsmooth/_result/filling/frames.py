@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from torchsmooth._extras import require
-from torchsmooth._inputs.categories import Categories
 from torchsmooth._inputs.frames import frame_codes, frame_roles, measurements
 from torchsmooth._inputs.modes import VARIABLES, Array, Labels
-from torchsmooth._inputs.variables import frame_columns
+from torchsmooth._inputs.tables.categories import Categories
+from torchsmooth._inputs.tables.variables import frame_columns
 from torchsmooth._io.options import Options
-from torchsmooth._io.tabular import with_missing_as_nan
+from torchsmooth._io.tables.tabular import with_missing_as_nan
 from torchsmooth._result.filling.gaps import (
     Locate,
     Patch,

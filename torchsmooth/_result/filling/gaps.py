@@ -8,10 +8,10 @@ import torch
 
 from torchsmooth._core.rules import Rules
 from torchsmooth._core.runtime import plain_arithmetic
-from torchsmooth._inputs.categories import Categories
 from torchsmooth._inputs.modes import Array
-from torchsmooth._inputs.times import timeline
-from torchsmooth._models.classifier import embedded, likeliest
+from torchsmooth._inputs.tables.categories import Categories
+from torchsmooth._inputs.times.timeline import timeline
+from torchsmooth._result.filling.classifier import embedded, likeliest
 from torchsmooth._result.fit import Fit
 
 Locate = Callable[[Sequence[Array]], Array]  # maps cells of y to the fit's (n, modes) indices

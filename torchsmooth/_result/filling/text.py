@@ -7,11 +7,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchsmooth._inputs.fields import guarded, is_placeholder, is_value, quoted
+from torchsmooth._inputs.tables.fields import guarded, is_placeholder, is_value, quoted
 from torchsmooth._io.atomic import replacing
-from torchsmooth._io.plan import ONE_SPACE, split_lines
-from torchsmooth._io.rows import Form
-from torchsmooth._io.text import encoding_to_write, open_text
+from torchsmooth._io.tables.plan import ONE_SPACE, split_lines
+from torchsmooth._io.tables.rows import Form
+from torchsmooth._io.tables.text import encoding_to_write, open_text
 from torchsmooth._result.filling.fields import filling
 from torchsmooth._result.filling.gaps import Request
 from torchsmooth._result.fit import Fit

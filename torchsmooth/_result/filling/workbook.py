@@ -15,8 +15,8 @@ from xml.sax.saxutils import escape
 
 from torchsmooth._extras import require
 from torchsmooth._io.atomic import replacing
-from torchsmooth._io.rows import Form
-from torchsmooth._io.tabular import excel_rows
+from torchsmooth._io.tables.rows import Form
+from torchsmooth._io.tables.tabular import excel_rows
 from torchsmooth._result.filling.fields import Filling, filling
 from torchsmooth._result.filling.gaps import Request
 from torchsmooth._result.fit import Fit

@@ -20,14 +20,14 @@ from torchsmooth._core.runtime import moved, widest_float
 from torchsmooth._core.spread import SCALES, STEPS, Spread
 from torchsmooth._core.surface import Part, Region, Rule, Surface
 from torchsmooth._core.terms import CP, Term, Tucker
+from torchsmooth._denoise.intervals.error_laws import LAWS, RowLaw, WalkLaw
+from torchsmooth._families.paths.hyper_rule import HyperRule
+from torchsmooth._families.paths.rule import PathRule
+from torchsmooth._families.rows.known import Kept, KnownRows
 from torchsmooth._inputs.covariates import Covariates
 from torchsmooth._inputs.modes import Array
 from torchsmooth._io.limits import check_archive
 from torchsmooth._io.stored_labels import HEADER_KEY, Header, check_part, unpack_labels
-from torchsmooth._models.error_laws import LAWS, RowLaw, WalkLaw
-from torchsmooth._models.neighbours.known import Kept, KnownRows
-from torchsmooth._models.paths.hyper_rule import HyperRule
-from torchsmooth._models.paths.rule import PathRule
 from torchsmooth._report import Candidate, Report
 from torchsmooth._result.saved.format import PLAIN_FIELDS, SPREAD_TABLES, TUPLE_FIELDS, VERSION
 

@@ -12,9 +12,9 @@ from torchsmooth._core.basis import BlockFactor
 from torchsmooth._core.spread import Spread
 from torchsmooth._core.surface import Surface
 from torchsmooth._core.terms import Tucker
+from torchsmooth._denoise.intervals.error_laws import LAWS, RowLaw, WalkLaw
 from torchsmooth._io.atomic import check_output, replacing
 from torchsmooth._io.stored_labels import HEADER_KEY, Header, json_array, pack_labels
-from torchsmooth._models.error_laws import LAWS, RowLaw, WalkLaw
 from torchsmooth._result.saved.format import PLAIN_FIELDS, SPREAD_TABLES, TUPLE_FIELDS, VERSION
 
 

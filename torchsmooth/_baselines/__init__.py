@@ -1,0 +1,1 @@
+"""Private: the rivals in the paper's tables."""

@@ -1,0 +1,1 @@
+"""Private: the calibration of intervals and draws."""

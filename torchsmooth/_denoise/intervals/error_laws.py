@@ -1,0 +1,121 @@
+"""What a simple Gaussian model says of the errors in a pattern of gaps.
+
+Held-out cells seldom lie as deep in a gap, or lack as much of their row, as the missing ones do.
+These models say how the error grows with that, and how the errors of a gap go together.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.chunks import in_chunks
+from torchsmooth._core.contraction import unfold
+from torchsmooth._core.spectrum import eigen
+from torchsmooth._families.rows.gaussian import (
+    learned_covariance,
+    left_out_variances,
+    pairwise_covariance,
+)
+from torchsmooth._families.rows.search import spread
+from torchsmooth._families.time.walk import Smoother, Walk
+
+Draw = Callable[[Sequence[int]], Tensor]
+_ROUNDS, _LEARNED_ROWS = 12, 2048  # of expectation maximisation
+
+
+def _root(covariance: Tensor) -> Tensor:
+    energies, vectors = eigen(covariance)
+    return vectors * energies.clamp(min=0).sqrt()
+
+
+def _standardised(values: Tensor, seen: Tensor) -> Tensor:
+    counts = seen.sum(0).clamp(min=1)
+    centred = (values - (values * seen).sum(0) / counts) * seen
+    return centred / (centred.square().sum(0) / counts).sqrt().clamp(min=1e-12)
+
+
+class RowLaw(NamedTuple):
+    """A table whose rows, the slices of `mode`, are draws from one normal distribution."""
+
+    mode: int
+    seen: Tensor  # 1 or 0, in the tensor's shape
+    covariance: Tensor
+
+    @classmethod
+    def of(cls, mode: int, values: Tensor, seen: Tensor) -> "RowLaw":
+        some = spread(values.shape[mode], _LEARNED_ROWS)
+        marks = unfold(seen, mode)[some]
+        rows = _standardised(unfold(values, mode)[some], marks)
+        start = pairwise_covariance(rows, marks)
+        return cls(mode, seen, learned_covariance(start, rows, marks, _ROUNDS))
+
+    def deviations(self) -> Tensor:
+        """Return each cell's standard deviation given the other observed cells of its row."""
+
+        def variances(seen: Tensor) -> Tensor:
+            return left_out_variances(self.covariance, seen)
+
+        found = in_chunks(variances, self.covariance.numel(), unfold(self.seen, self.mode))
+        return found.sqrt().movedim(0, self.mode)
+
+    def scores(self, draw: Draw) -> Tensor:
+        """Draw standard normal errors. A row's gaps have their conditional correlation."""
+        precision = torch.linalg.inv_ex(self.covariance).inverse
+        identity = torch.eye(len(precision), dtype=precision.dtype, device=precision.device)
+
+        def correlated(seen: Tensor) -> Tensor:
+            blocks = precision * ((1 - seen[:, None]) * (1 - seen[..., None])) + seen.diag_embed()
+            lower = torch.linalg.cholesky_ex(blocks).L
+            roots = torch.linalg.solve_triangular(lower.mT, identity, upper=True)
+            return (roots @ draw((*seen.shape, 1)).to(roots))[..., 0] / roots.norm(dim=2)
+
+        found = in_chunks(correlated, precision.numel(), unfold(self.seen, self.mode))
+        return found.movedim(0, self.mode)
+
+
+class WalkLaw(NamedTuple):
+    """Series along `mode`, each a walk under white noise. Their steps may be correlated."""
+
+    mode: int
+    seen: Tensor  # 1 or 0, in the tensor's shape
+    positions: Tensor
+    memory: Tensor
+    stiffness: Tensor
+    root: Tensor  # a square root of the correlation between the series' steps
+
+    @classmethod
+    def of(
+        cls, mode: int, values: Tensor, seen: Tensor, positions: Tensor, walk: Walk
+    ) -> "WalkLaw":
+        marks = unfold(seen, mode)
+        both = marks[1:] * marks[:-1]
+        steps = _standardised(unfold(values, mode).diff(dim=0), both)
+        root = _root(pairwise_covariance(steps, both))
+        return cls(mode, seen, positions, *walk, root / root.norm(dim=1, keepdim=True))
+
+    def deviations(self) -> Tensor:
+        """Return the predictive deviation of each cell, in units of its series' noise."""
+        return self._folded((self._smoother().variances() + 1).sqrt())
+
+    def scores(self, draw: Draw) -> Tensor:
+        """Draw standard normal errors that are correlated within a gap as the walk is."""
+        smoother = self._smoother()
+        shocks = (draw((3, *smoother.weights.shape)).to(self.root) @ self.root.T).to(
+            smoother.weights
+        )
+        errors = smoother.error(shocks[0], shocks[1]) + shocks[2]
+        return self._folded(errors / (smoother.variances() + 1).sqrt())
+
+    def _smoother(self) -> Smoother:
+        walk = Walk(self.memory, self.stiffness)
+        return Smoother(walk, unfold(self.seen, self.mode), self.positions)
+
+    def _folded(self, series: Tensor) -> Tensor:
+        shape = self.seen.movedim(self.mode, 0).shape
+        return series.view(shape).movedim(0, self.mode)
+
+
+Law = RowLaw | WalkLaw
+LAWS: dict[str, type[Law]] = {"rows": RowLaw, "walk": WalkLaw}

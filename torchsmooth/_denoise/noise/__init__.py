@@ -1,0 +1,1 @@
+"""Private: the noise levels, tails and outliers, and how they are learned."""

@@ -1,0 +1,168 @@
+"""Interpret the arguments of `denoise`, once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchsmooth._denoise.limits import Limits
+from torchsmooth._denoise.row_groups import row_groups
+from torchsmooth._families.family import RowGroups
+from torchsmooth._inputs import settings
+from torchsmooth._inputs.covariates import Covariates, encoded_covariates
+from torchsmooth._inputs.frames import aligned, as_labelled
+from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.memory import check_memory
+from torchsmooth._inputs.modes import VARIABLES, Labels
+from torchsmooth._inputs.series import as_column, is_series, series_labels
+from torchsmooth._inputs.tables.categories import Context
+from torchsmooth._inputs.tensors import Data, as_tensor
+from torchsmooth._inputs.times.positions import ordered_positions, warn_of_odd_times
+from torchsmooth._sources.boundary import as_source, in_leanest_form
+from torchsmooth._sources.domain import within_domain
+from torchsmooth._sources.grid import Grid
+from torchsmooth._sources.mirror import mirrored
+from torchsmooth._sources.resident import Resident
+from torchsmooth._sources.sketched import sketched_if_large
+from torchsmooth._sources.source import Source
+
+# These give the peak memory beyond the input, as `benchmarks/scale.py` measures it.
+_FIXED_BYTES, _GRID_COPIES, _BYTES_PER_INDEX, _BYTES_PER_ENTRY = 200 << 20, 2, 4096, 200
+_STREAMED_BYTES = 2  # per byte of the budget: slabs, and a core that grows with it
+_UNNAMED = ("mode_1", "column")  # what a frame's and a file's columns are called by default
+
+
+class Cells(NamedTuple):
+    """y with its mask and weights. A single series is a matrix of one column."""
+
+    source: Source
+    domain: Tensor | None
+    is_series: bool
+    limits: tuple[Data, Data]  # below and above
+    context: Context
+
+    @classmethod
+    def of(
+        cls,
+        y: Data,
+        mask: Data,
+        weights: Data,
+        domain: Data,
+        limits: tuple[Data, Data],
+        **options: Any,
+    ) -> "Cells":
+        """The options are those of `as_source`."""
+        mask = aligned(mask, y, "mask")
+        weights = aligned(weights, y, "weights")
+        domain = aligned(domain, y, "mask")
+        below, above = (aligned(each, y, "limit") for each in limits)
+        y = as_labelled(y) or y
+        context = y._context if isinstance(y, Labelled) else {}
+        if isinstance(y, Labelled) and y._limits:
+            below = y._limits[0] if below is None else below
+            above = y._limits[1] if above is None else above
+            y = replace(y, _limits=None)
+        if domain is not None:
+            weights, domain = within_domain(y, weights, domain)
+        if is_single := is_series(y):
+            domain = None if domain is None else domain[:, None]
+            below, above = (
+                x if x is None else as_tensor(x, "a limit").reshape(-1, 1) for x in (below, above)
+            )
+            y, mask, weights = as_column(y, mask, weights)
+        source = as_source(y, mask, weights=weights, **options)
+        domain = None if domain is None else domain.to(source.device)
+        return cls(source, domain, is_single, (below, above), context)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The cells in the form that is quickest to fit, and all that is known of their modes."""
+
+    data: Resident
+    domain: Tensor | None
+    symmetric: bool
+    positions: Mapping[int, Tensor]
+    covariates: Mapping[int, Covariates]
+    variables: int | None  # None leaves it to a guess
+    limits: Limits | None
+    groups: RowGroups | None
+    levels: Mapping[str, list[str]]  # of each of the groups' columns
+
+    @classmethod
+    def of(
+        cls,
+        cells: Cells,
+        symmetric: bool,
+        ordered: settings.Modes,
+        covariates: Mapping[Any, Any] | None,
+        variables: int | str | None,
+    ) -> "Problem":
+        source = cells.source
+        symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
+        labels = series_labels(source.labels) if cells.is_series else source.labels
+        fixed = settings.check_ordered(ordered, labels, symmetric)
+        if cells.is_series and not fixed:
+            fixed = settings.check_ordered(0, labels, symmetric)
+        mode = (
+            None if variables is None else settings.check_mode(variables, "variables", labels.names)
+        )
+        data = source.for_passes()
+        remedy = "give a budget as memory=, or use borda"
+        check_memory(_needed_bytes(data), data.device, "denoise on this tensor", remedy)
+        if mode is not None:
+            _check_variables(data, symmetric, cells.is_series)
+        data = mirrored(data) if symmetric else data
+        has_limits = any(each is not None for each in cells.limits)
+        limits = Limits.of(data, *cells.limits, cells.domain) if has_limits else None
+        data = data if limits else sketched_if_large(in_leanest_form(data, bool(fixed)))
+        is_mirrored = data.is_symmetric and len(fixed) in (0, len(data.shape))
+        known = encoded_covariates(covariates, labels, data.shape, data.device)
+        warn_of_odd_times(labels, fixed)
+        if mode is None and _is_table(labels) and 1 not in (*fixed, *known):
+            mode = 1
+        if (
+            mode is None
+            and labels.names[-1] == VARIABLES
+            and data.holds_every_cell
+            and not symmetric
+        ):
+            mode = None if cells.is_series else len(data.shape) - 1
+        positions = ordered_positions(data.labels, data.shape, fixed, data.device)
+        groups = row_groups(cells.context, positions.get(0), data.device)
+        symmetric = symmetric or is_mirrored
+        return cls(data, cells.domain, symmetric, positions, known, mode, limits, *groups)
+
+    @property
+    def features(self) -> dict[int, Tensor]:
+        """The informative covariates, as a standardised matrix per mode."""
+        matrices = {mode: each.matrix for mode, each in self.covariates.items()}
+        return {mode: matrix for mode, matrix in matrices.items() if matrix.shape[1]}
+
+
+def _is_table(labels: Labels) -> bool:
+    """Columns with names of their own and no name in common are taken to be variables."""
+    if len(labels.names) != 2 or labels.names[1] not in _UNNAMED:
+        return False
+    columns = labels.values[1]
+    return columns is not None and all(isinstance(name, str) for name in columns)
+
+
+def _check_variables(data: Resident, symmetric: bool, is_single: bool) -> None:
+    if symmetric or is_single:
+        what = "a symmetric tensor" if symmetric else "a single series"
+        raise ValueError(f"all cells of {what} are of one variable; leave out variables")
+    if not data.holds_every_cell:
+        raise ValueError(
+            "variables gives each slice its own offset, which the unlisted zeros of a large sparse "
+            "y cannot take; leave it out, or divide each variable by its unit yourself"
+        )
+
+
+def _needed_bytes(data: Resident) -> int:
+    cells = _BYTES_PER_ENTRY * data.stored
+    if isinstance(data, Grid):
+        per_cell = _STREAMED_BYTES if data.is_streamed else _GRID_COPIES * data.dtype.itemsize
+        cells = per_cell * data.room
+    return round(_FIXED_BYTES + cells + _BYTES_PER_INDEX * sum(data.shape))

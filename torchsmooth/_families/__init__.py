@@ -1,0 +1,1 @@
+"""Private: the families that `denoise` blends, a file or a folder each."""

@@ -1,0 +1,1 @@
+"""Private: the Gaussian process, with several learned coordinates per index."""

@@ -1,0 +1,1 @@
+"""Private: time series. Trends, cycles and lags along an ordered mode."""

@@ -1,0 +1,1 @@
+"""Private: what only tables need: fields, columns, categories and layouts."""

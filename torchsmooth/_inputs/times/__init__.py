@@ -1,0 +1,1 @@
+"""Private: what only dates and ordered labels need."""

@@ -1,0 +1,1 @@
+"""Private: readers of tables. `plan.py` decides how one is read."""

@@ -1,1 +1,0 @@
-"""Private: the families of models."""

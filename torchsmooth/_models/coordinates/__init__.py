@@ -1,1 +1,0 @@
-"""Private: smooth models with several learned coordinates per index."""

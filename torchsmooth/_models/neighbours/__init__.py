@@ -1,1 +1,0 @@
-"""Many short slices, such as the samples of a table, each predicted from those that are near it."""

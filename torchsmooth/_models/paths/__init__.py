@@ -1,1 +1,0 @@
-"""Link prediction for sparse graphs and hypergraphs, from the short paths between vertices."""

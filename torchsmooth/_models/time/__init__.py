@@ -1,1 +1,0 @@
-"""Models of a mode whose ordering is known, such as time."""

@@ -1,0 +1,123 @@
+"""Block-wise polynomial regression of a batch of tensors, differentiable and compilable."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.contraction import multiply
+from torchsmooth._core.runtime import (
+    has_values,
+    is_eager,
+    kept_if_captured,
+    result_dtype,
+    widest_float,
+)
+from torchsmooth._core.scores import Totals, invert, slice_sums
+from torchsmooth._core.solve import solve_blocks
+from torchsmooth._inputs.settings import block_sizes
+from torchsmooth._inputs.tensors import as_mask
+from torchsmooth._paper.objective import placed
+from torchsmooth._paper.operator import searched_positions
+from torchsmooth._paper.polynomials import BlockSpace, cached_space
+
+
+class Batch:
+    """The samples of y, each standardised on its own, with zero in the missing cells."""
+
+    def __init__(self, y: Tensor, mask: Tensor | None, blocks: Sequence[Any], degree: int) -> None:
+        ndim = len(blocks)
+        check_batch(y, mask, ndim)
+        self.shape = tuple(int(size) for size in y.shape[-ndim:])
+        y = y.to(result_dtype(y.dtype))
+        setting = block_sizes(blocks, self.shape), degree, y.dtype, y.device
+        is_real = not torch.compiler.is_compiling() and has_values(y)
+        self._space = (
+            kept_if_captured(cached_space(*setting), y) if is_real else BlockSpace(*setting)
+        )
+
+        eager = is_eager(y)
+        if eager and mask is not None:
+            mask = as_mask(mask, tuple(mask.shape))
+        observed = ~y.isnan() if mask is None else ~y.isnan() & (mask.to(y.device) != 0)
+        self._complete = eager and mask is None and bool(observed.all())
+        self._weights = observed.to(y.dtype)
+        axes = tuple(range(-ndim, 0))
+        values = torch.where(observed, y, 0.0)
+        # The fit follows any change of unit, so the unit needs no gradient.
+        count = self._weights.sum(axes, keepdim=True).clamp(min=1)
+        self._centre = (values.detach() / count).sum(axes, keepdim=True)
+        values = (values - self._centre) * self._weights
+        spread = values.detach().abs().amax(axes, keepdim=True)
+        self._scale = torch.where(spread > 0, spread, 1.0)
+        self.values = values / self._scale
+
+        wide = widest_float(y.device)
+        self.totals = Totals(
+            [total.to(wide) for total in slice_sums(self.values, ndim)],
+            [total.to(wide) for total in slice_sums(self._weights, ndim)],
+            self.values.square().sum(axes).to(wide),
+        )
+
+    def searched(self, symmetric: bool, ordered: Sequence[int]) -> list[Tensor]:
+        """Return each mode's (..., d) positions from the least-squares search."""
+        borda = self.totals.orders(symmetric, ordered, self.values.dtype)
+        cells = self.values, self._weights
+        return searched_positions(*cells, self._space, symmetric, ordered, borda)
+
+    def costs(self, positions: Sequence[Tensor]) -> list[Tensor]:
+        """Per mode, the (..., d, d) loss of index i at position p, up to a constant per index."""
+        fitted = (self.fit(positions) - self._centre) / self._scale
+        costs = []
+        for axis, own in enumerate(positions, -len(positions)):
+            values, weights, theta = (
+                x.movedim(axis, -len(positions)).flatten(1 - len(positions))
+                for x in (self.values, self._weights, fitted)
+            )
+            theta = theta.gather(-2, invert(own)[..., None].expand_as(theta))
+            costs.append(weights @ theta.square().mT - 2 * values @ theta.mT)
+        return costs
+
+    def fit(self, placements: Sequence[Tensor], space: BlockSpace | None = None) -> Tensor:
+        """Return the fitted samples, given each mode's (..., d) positions or soft permutation."""
+        space = self._space if space is None else space
+        totals = self.totals
+        fitted = [
+            placed(m.fitted.to_dense(), at) for m, at in zip(space.modes, placements, strict=True)
+        ]
+        coefficients = space.moments(multiply(self.values, fitted))
+        if not self._complete:
+            doubled = [
+                placed(m.doubled.to_dense(), at)
+                for m, at in zip(space.modes, placements, strict=True)
+            ]
+            gram = space.gram(multiply(self._weights, doubled))
+            coefficients = solve_blocks(
+                coefficients,
+                gram,
+                space.active,
+                space.volumes,
+                totals.mean,
+                totals.variance,
+                self.values.dtype,
+            ).coefficients
+        core = space.to_core(coefficients.to(self.values.dtype))
+        return multiply(core, [factor.mT for factor in fitted]) * self._scale + self._centre
+
+
+def check_batch(y: Tensor, mask: Tensor | None, order: int) -> None:
+    if y.is_complex():
+        raise TypeError("y is complex; pass the real part, the imaginary part or the magnitude")
+    if y.ndim < order:
+        raise ValueError(
+            f"y has {y.ndim} axes but blocks names {order} modes; pass (*batch, d1, ..., d{order})"
+        )
+    if mask is None:
+        return
+    pairs = zip(mask.shape[::-1], y.shape[::-1], strict=False)
+    if mask.ndim > y.ndim or any(have != 1 and have != want for have, want in pairs):
+        raise ValueError(
+            f"mask has shape {tuple(mask.shape)}, which does not broadcast to y's "
+            f"{tuple(y.shape)}; give one True (observed) or False (missing) per cell"
+        )

@@ -1,0 +1,1 @@
+"""Private: how the blocks and the degree are chosen, which the paper leaves to cross-validation."""

@@ -1,0 +1,1 @@
+"""Private: new slices, from what a fit has learned."""

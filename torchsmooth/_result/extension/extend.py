@@ -1,0 +1,169 @@
+"""Estimate new slices from a finished fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmooth._core.dependence import Dependence
+from torchsmooth._core.scores import invert
+from torchsmooth._core.spread import Spread
+from torchsmooth._core.surface import Surface
+from torchsmooth._core.terms import table_term
+from torchsmooth._core.tiles import tile_indices, whole
+from torchsmooth._denoise.intervals.error_laws import RowLaw
+from torchsmooth._families.kriging import kriged
+from torchsmooth._inputs.covariates import by_mode, encoded_like
+from torchsmooth._inputs.frames import aligned, as_labelled
+from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.modes import Labels
+from torchsmooth._inputs.slices import matched
+from torchsmooth._inputs.tensors import Data
+from torchsmooth._result.extension.posterior import error_factors, extended
+from torchsmooth._result.extension.prior import SlicePrior
+from torchsmooth._result.fit import Fit, FitType
+from torchsmooth._sources.boundary import as_cells
+
+
+def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any) -> FitType:
+    if len(fit.shape) == 1:
+        raise ValueError(
+            "a single series has no slices to extend; append the new steps to it, with NaN where "
+            "they are unknown, and call denoise again"
+        )
+    mask = aligned(mask, y_new, "mask")
+    y_new = as_labelled(y_new) or y_new
+    absent = y_new.absent if isinstance(y_new, Labelled) else "missing"
+    values, labels = as_cells(y_new, mask, fit.device)
+    values, labels = matched(values, labels, fit._labels, fit.shape, axis, absent)
+    known = fit._known_slices(axis)
+    slices = values.movedim(axis, 0)
+    estimates, points = extended(known.prior, slices)
+    if fit._neighbours and fit._neighbours.mode == axis:
+        context = _new_context(fit, fit._neighbours.lookup, y_new, len(slices))
+        estimates = fit._neighbours.rows.mixed_into(estimates, slices, context)
+        estimates = estimates.clamp(*known.prior.limits)
+    if covariates is not None:
+        new = _new_covariates(fit, covariates, labels, axis, len(slices))
+        if (empty := slices.isnan().flatten(1).all(1)).any():
+            placed = _kriged_slices(fit, axis, known.indices, new[empty]).view(
+                -1, *slices.shape[1:]
+            )
+            estimates[empty] = placed.to(estimates.dtype).clamp(*known.prior.limits)
+            points[empty] = extended(known.prior, estimates[empty])[1]
+    estimates = estimates.movedim(0, axis).to(fit.dtype)
+    like = known.nearest(points)
+
+    domain = fit._surface.domain
+    ranges = fit._surface.ranges
+
+    def with_new(per_mode: Sequence[Tensor], new: Tensor) -> tuple[Tensor, ...]:
+        return (*per_mode[:axis], new, *per_mode[axis + 1 :])
+
+    return type(fit)(
+        method=f"{fit.method}, extended",
+        shape=tuple(values.shape),
+        order=with_new(fit.order, invert(fit.order[axis])[like].argsort(stable=True)),
+        groups=with_new(fit.groups, fit.groups[axis][like]),
+        blocks=fit.blocks,
+        degree=fit.degree,
+        noise=fit.noise,
+        observed=1 - float(values.isnan().float().mean()),
+        dtype=fit.dtype,
+        likelihood=fit.likelihood,
+        coordinates=fit.coordinates and with_new(fit.coordinates, fit.coordinates[axis][like]),
+        _surface=replace(
+            Surface.of([table_term(estimates, None, values.shape)]),
+            domain=domain if domain is not None and domain.shape[axis] == 1 else None,
+            ranges=ranges if ranges and ranges.mode != axis else None,
+            bounds=fit._surface.bounds,
+        ),
+        _spread=fit._spread and _new_spread(fit._spread, known.prior, ~values.isnan(), axis),
+        _labels=labels,
+        _ordered=fit._ordered,
+        _rules=fit._rules if fit._rules and fit._rules.mode != axis else None,
+    )
+
+
+def _new_context(fit: Fit, lookup: Tensor | None, y_new: Data, count: int) -> Tensor | None:
+    """Return the encoding of the new rows' text columns. An unseen level contributes nothing."""
+    if lookup is None or not isinstance(y_new, Labelled):
+        return None
+    total = lookup.new_zeros(2, count, lookup.shape[2])
+    tables = lookup.split([len(levels) for levels in fit._levels.values()], 1)
+    for (name, levels), table in zip(fit._levels.items(), tables, strict=True):
+        if column := y_new._context.get(name):
+            known = {level: number for number, level in enumerate(levels)}
+            places = [*(known.get(level, -1) for level in column.names), -1]
+            codes = torch.tensor(places)[torch.from_numpy(column.codes)].to(lookup.device)
+            total += table[:, codes] * (codes >= 0)[:, None]
+    total[1].clamp_(max=1)
+    return total
+
+
+def _new_spread(spread: Spread, prior: SlicePrior, seen: Tensor, axis: int) -> Spread:
+    """Return the error model of the new slices.
+
+    It is that of scattered missing cells in a typical fitted slice, widened according to the cells
+    that each new slice lacks.
+    """
+    count = seen.shape[axis]
+    dtype = spread.knots.dtype
+
+    def with_typical(per_mode: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        typical = per_mode[axis].square().mean().sqrt().expand(count)
+        return (*per_mode[:axis], typical, *per_mode[axis + 1 :])
+
+    law = spread.law
+    factors = None
+    if law and isinstance(law[0], RowLaw) and law[0].mode == axis:
+        law = law[0]._replace(seen=seen.to(dtype)), law[1][:1]
+    else:
+        factors = error_factors(prior, seen.movedim(axis, 0)).movedim(0, axis).to(dtype)
+        if law:  # The calibrated error scales are relative to the law's standard deviations.
+            factors = factors * law[0].deviations().quantile(0.5, axis, keepdim=True)
+        law = None
+    slices = with_typical(spread.slices)
+    return replace(
+        spread,
+        slices=slices,
+        leverages=with_typical(spread.leverages),
+        curves=spread.curves[:1],
+        quantiles=spread.quantiles[:1],
+        deviations=spread.deviations[:1],
+        dependence=Dependence.within_gaps([*map(torch.ones_like, slices)], [()], [0.0]),
+        horizon=None,
+        law=law,
+        factors=factors,
+    )
+
+
+def _new_covariates(fit: Fit, given: Any, labels: Labels, axis: int, count: int) -> Tensor:
+    name = fit.modes[axis]
+    if isinstance(given, Mapping):
+        if axis not in (tables := by_mode(given, labels)):
+            raise ValueError(f"the new slices are of {name!r}; give the covariates of that mode")
+        given = tables[axis]
+    if axis not in fit._covariates:
+        raise ValueError(
+            f"this fit was made without covariates of {name!r}; leave them out, or give those of "
+            "the old slices to denoise too"
+        )
+    return encoded_like(fit._covariates[axis], given, labels, axis, count)
+
+
+def _kriged_slices(fit: Fit, axis: int, used: Tensor, new: Tensor) -> Tensor:
+    """Predict a flattened slice per row of `new` covariates, by kriging the `used` slices."""
+    indices = tile_indices(
+        whole([*fit.shape[:axis], len(used), *fit.shape[axis + 1 :]]), fit.device
+    )
+    indices[axis] = used[indices[axis]]
+    rows = (
+        replace(fit._surface, domain=None)
+        .of_slices(axis, used, indices)
+        .movedim(axis, 0)
+        .flatten(1)
+    )
+    return kriged(fit._covariates[axis].matrix[used], rows, new).contiguous()

@@ -1,1 +1,0 @@
-"""Private: hold cells out, score the families on them, and blend."""

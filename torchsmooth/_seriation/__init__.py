@@ -1,0 +1,1 @@
+"""Private: hidden orders, the orders of graphs, and the embeddings behind them."""
