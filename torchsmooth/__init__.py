@@ -3,7 +3,7 @@
 The names in `__all__` are the public API. Modules whose names begin with `_` are private.
 """
 
-from torchsmooth import baselines, datasets, nn, plot, theory
+from torchsmooth import _old_names, baselines, datasets, nn, plot, theory
 from torchsmooth._estimators.borda import borda, borda_scores
 from torchsmooth._estimators.cross_validation import CrossValidation, cross_validate
 from torchsmooth._estimators.denoise import denoise
@@ -21,6 +21,8 @@ from torchsmooth._result.estimate import Estimate
 from torchsmooth._sinkhorn import sinkhorn
 from torchsmooth._version import __version__
 from torchsmooth._warnings import ConvergenceWarning, UnderdeterminedWarning
+
+_old_names.register()
 
 __all__ = [
     "ConvergenceWarning",
