@@ -8,7 +8,7 @@ from stand_in import DEVICE
 
 import torchsmooth as ts
 from torchsmooth._cli import check
-from torchsmooth._cli.check_cases import CASES, Case
+from torchsmooth._cli.check_cases import CASES, Check
 
 
 def rows_of(output):
@@ -42,7 +42,7 @@ def test_a_failure_takes_only_its_own_row(cli, monkeypatch):
         "not finite": lambda y: y * torch.nan,
         "steady": steady,
     }
-    monkeypatch.setattr(check, "CASES", {n: Case(problem, f) for n, f in estimators.items()})
+    monkeypatch.setattr(check, "CASES", {n: Check(problem, f) for n, f in estimators.items()})
     monkeypatch.setattr(check, "check_device", lambda _: DEVICE)
     status, output, errors = cli("check")
     rows = rows_of(output)
@@ -57,7 +57,7 @@ def test_a_failure_takes_only_its_own_row(cli, monkeypatch):
 @pytest.mark.parametrize(("device", "runs"), [(torch.device("cpu"), 1), (DEVICE, 3)])
 def test_only_another_device_is_warmed_up_and_compared(cli, monkeypatch, device, runs):
     calls = []
-    case = Case(problem, lambda y: calls.append(y) or steady(y))
+    case = Check(problem, lambda y: calls.append(y) or steady(y))
     monkeypatch.setattr(check, "CASES", {"counted": case})
     monkeypatch.setattr(check, "check_device", lambda _: device)
     assert cli("check")[0] == 0

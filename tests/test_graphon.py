@@ -13,7 +13,7 @@ from stand_in import DEVICE, StandIn, is_away
 
 import torchsmooth as ts
 from torchsmooth._graphon.inputs import adjacencies
-from torchsmooth._graphon.mean_field import Batch, Smoother, lower_bounds
+from torchsmooth._graphon.mean_field import GraphBatch, TableSmoother, lower_bounds
 
 plt = optional("matplotlib.pyplot")
 nx = optional("networkx")
@@ -116,10 +116,10 @@ def test_everything_stays_on_the_device():
 def test_the_lower_bound_against_a_sum_over_edges(order):
     rng, bins = np.random.default_rng(0), 4
     graphs = adjacencies(drawn(lambda *u: 0.6, [6, 5], order)[0], None)
-    batch = Batch(graphs)
+    batch = GraphBatch(graphs)
     q = torch.tensor(rng.dirichlet(np.ones(bins), (2, 6))).float() * batch.seen
     counts = q.flatten(0, 1).T @ batch.neighbours(q).flatten(0, 1)
-    model = Smoother(bins, order, q.device).fit(counts)
+    model = TableSmoother(bins, order, q.device).fit(counts)
     table, expected = model.table.numpy(), []
     for graph, rows in zip(graphs, q.numpy(), strict=True):
         rows = rows[: len(graph)]
@@ -138,7 +138,7 @@ def test_the_smoother_against_a_dense_solve():
     edges = np.triu(rng.binomial(trials, 0.5 + 0.3 * np.sin(3 * (at + at[:, None]))))
     edges += np.triu(edges, 1).T
     counts = torch.tensor(np.hstack([edges, trials - edges])).float()
-    table = Smoother(bins, 2, counts.device).fit(counts).table.numpy().ravel()
+    table = TableSmoother(bins, 2, counts.device).fit(counts).table.numpy().ravel()
 
     second, means = np.diff(np.eye(bins), 2, axis=0), edges.ravel() / trials
     rough = np.kron(second.T @ second, np.eye(bins)) + np.kron(np.eye(bins), second.T @ second)

@@ -11,7 +11,7 @@ from torchsmooth._core.conjugate_gradients import conjugate_gradients
 from torchsmooth._core.eigenbasis import Eigenbasis
 from torchsmooth._families.process.design import Design
 from torchsmooth._families.process.evidence import Covariance
-from torchsmooth._families.process.posterior import Noise, Posterior
+from torchsmooth._families.process.posterior import NoiseVariances, Posterior
 from torchsmooth._sources.boundary import as_source
 
 NOISE = 0.3
@@ -31,7 +31,11 @@ def problem(shape, weighted, fibres=True):
         bases.append(Eigenbasis.of(covariance.columns[0], covariance.eigenvalues[0]))
         kernel = features[0] @ features[0].T + 0.5 * torch.eye(len(scales))
         kernels.append((kernel / scales / scales[:, None]).numpy())
-    return data, Posterior(design, bases, Noise(NOISE, NOISE)), functools.reduce(np.kron, kernels)
+    return (
+        data,
+        Posterior(design, bases, NoiseVariances(NOISE, NOISE)),
+        functools.reduce(np.kron, kernels),
+    )
 
 
 def gain(data, covariance):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._cli import torchrun
-from torchsmooth._cli.check_cases import CASES, RANKS, Case
+from torchsmooth._cli.check_cases import CASES, RANKS, Check
 from torchsmooth._core.runtime import CPU, widest_float
 from torchsmooth._display import text_table
 from torchsmooth._experiments.running import values_of
@@ -67,7 +67,7 @@ def _heading(device: torch.device) -> str:
 
 
 def _row(
-    name: str, case: Case, on_device: Callable[[Case, Tensor], _Run] | None
+    name: str, case: Check, on_device: Callable[[Check, Tensor], _Run] | None
 ) -> tuple[str, ...]:
     """Run one case and return its row. Without `on_device`, the CPU's run serves for both."""
     try:
@@ -103,7 +103,7 @@ def _comparison_columns(own: _Run, reference: _Run, truth: Tensor) -> tuple[str,
     )
 
 
-def _timed(case: Case, y: Tensor) -> _Run:
+def _timed(case: Check, y: Tensor) -> _Run:
     start = time.perf_counter()
     estimate = values_of(case.estimator(y))
     estimate.flatten()[0].item()  # This waits for the device to finish.
@@ -111,13 +111,13 @@ def _timed(case: Case, y: Tensor) -> _Run:
     return _Run(estimate.detach().cpu(), seconds)
 
 
-def _warmed_up(case: Case, y: Tensor, device: torch.device) -> _Run:
+def _warmed_up(case: Check, y: Tensor, device: torch.device) -> _Run:
     y = y.to(device)
     if device != CPU:
         _timed(case, y)  # The first call loads the kernels, so its time is discarded.
     return _timed(case, y)
 
 
-def _on_ranks(case: Case, y: Tensor, device: torch.device) -> _Run:
+def _on_ranks(case: Check, y: Tensor, device: torch.device) -> _Run:
     with torchrun.joined(device, _TIMEOUT_SECONDS) as group:
         return _warmed_up(case._replace(estimator=partial(case.estimator, group=group)), y, device)

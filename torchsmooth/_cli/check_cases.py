@@ -27,7 +27,7 @@ _LIMIT = -1.0  # about a sixth of a random field lies below it
 _GRID = 20  # points along each side, at which a graphon is scored
 
 
-class Case(NamedTuple):
+class Check(NamedTuple):
     problem: Callable[[], Problem]  # on the CPU
     estimator: Callable[..., Estimate | Tensor]  # takes y, which is on the device
 
@@ -99,32 +99,32 @@ def _learned_orders(y: Tensor) -> Tensor:
 
 _BATCH = _smooth(24, 24, 24, replicates=32)
 CASES = {
-    "borda": Case(_smooth(200, 200, 200), partial(borda, blocks=4, degree=2)),
-    "borda, tuned": Case(_smooth(50, 50, 50, missing=0.2), borda),
-    "lse": Case(_smooth(60, 60, 60), partial(lse, blocks=2, degree=2)),
-    "batched search": Case(_BATCH, SmoothDenoiser((2, 2, 2), 2, search=True)),
+    "borda": Check(_smooth(200, 200, 200), partial(borda, blocks=4, degree=2)),
+    "borda, tuned": Check(_smooth(50, 50, 50, missing=0.2), borda),
+    "lse": Check(_smooth(60, 60, 60), partial(lse, blocks=2, degree=2)),
+    "batched search": Check(_BATCH, SmoothDenoiser((2, 2, 2), 2, search=True)),
     # CUDA's batched solvers change their method for matrices wider than 32.
-    "batched search, wide": Case(
+    "batched search, wide": Check(
         _smooth(40, 40, 40, replicates=8, missing=0.1), SmoothDenoiser((2, 2, 2), 2, search=True)
     ),
-    "low_rank": Case(_field(30, 30, 30), partial(low_rank, rank=8)),
-    "dense cube": Case(_field(30, 30, 30), denoise),
-    "new slices": Case(_smooth(40, 16, 16, missing=0.2), lambda y: borda(y[8:], 2, 2).extend(y)),
-    "series": Case(_series, partial(_quick, ordered=0)),
-    "table": Case(_field(400, 12), partial(_quick, variables=1)),
-    "graph": Case(partial(_edges, 120, 120), partial(_quick, symmetric=True, mask="distinct")),
-    "hypergraph": Case(partial(_edges, 24, 24, 24), _hypergraph),
-    "list of entries": Case(_smooth(110, 110, 110, missing=0.99), _listed),
-    "streaming": Case(_field(48, 48, 48), _streamed),
-    "limits": Case(_field(60, 30), _censored),
-    "graphon": Case(_graphs, lambda y: graphon(list(y)).grid(_GRID)),
-    "layer, forward": Case(_BATCH, SmoothDenoiser((2, 2, 2), 2, 0.05)),
-    "layer, backward": Case(_BATCH, partial(_gradient_step, SmoothDenoiser((2, 2, 2), 2, 0.05))),
-    "learned orders, backward": Case(_smooth(24, 24, 24), _learned_orders),
-    "frozen fit, backward": Case(
+    "low_rank": Check(_field(30, 30, 30), partial(low_rank, rank=8)),
+    "dense cube": Check(_field(30, 30, 30), denoise),
+    "new slices": Check(_smooth(40, 16, 16, missing=0.2), lambda y: borda(y[8:], 2, 2).extend(y)),
+    "series": Check(_series, partial(_quick, ordered=0)),
+    "table": Check(_field(400, 12), partial(_quick, variables=1)),
+    "graph": Check(partial(_edges, 120, 120), partial(_quick, symmetric=True, mask="distinct")),
+    "hypergraph": Check(partial(_edges, 24, 24, 24), _hypergraph),
+    "list of entries": Check(_smooth(110, 110, 110, missing=0.99), _listed),
+    "streaming": Check(_field(48, 48, 48), _streamed),
+    "limits": Check(_field(60, 30), _censored),
+    "graphon": Check(_graphs, lambda y: graphon(list(y)).grid(_GRID)),
+    "layer, forward": Check(_BATCH, SmoothDenoiser((2, 2, 2), 2, 0.05)),
+    "layer, backward": Check(_BATCH, partial(_gradient_step, SmoothDenoiser((2, 2, 2), 2, 0.05))),
+    "learned orders, backward": Check(_smooth(24, 24, 24), _learned_orders),
+    "frozen fit, backward": Check(
         _smooth(64, 24, 24), lambda y: _gradient_step(FrozenDenoiser(borda(y, 2, 2)), y)
     ),
-    "spectral": Case(_field(60, 60, 60), baselines.spectral),
-    "block_model": Case(_smooth(40, 40, 40), partial(baselines.block_model, blocks=4)),
+    "spectral": Check(_field(60, 60, 60), baselines.spectral),
+    "block_model": Check(_smooth(40, 40, 40), partial(baselines.block_model, blocks=4)),
 }
 RANKS = CASES["streaming"]  # This case's estimator also accepts a process group.

@@ -10,7 +10,7 @@ from torch import Tensor
 Operator = Callable[[Tensor], Tensor]
 
 
-class Solution(NamedTuple):
+class Iterate(NamedTuple):
     x: Tensor
     converged: bool  # False if the tolerance was not met, or if none was given
 
@@ -24,7 +24,7 @@ def conjugate_gradients(
     batch_axes: int = 0,
     agreed: Callable[[float], float] = float,
     checked: Container[int] | None = None,
-) -> Solution:
+) -> Iterate:
     """Solve `apply(x) = residual` from x = 0, for a symmetric positive definite operator.
 
     The solve stops once r . precondition(r) is at most `tolerance` for the remaining residual r.
@@ -53,9 +53,9 @@ def conjugate_gradients(
         size = dot(residual, scaled)
         limit = tolerance if checked is None or number in checked else None
         if limit is not None and not (largest := agreed(_largest(size))) > limit:
-            return Solution(x, not math.isnan(largest))
+            return Iterate(x, not math.isnan(largest))
         direction = scaled.addcmul(size / (previous + slack), direction)
-    return Solution(x, False)
+    return Iterate(x, False)
 
 
 def _largest(sizes: Tensor) -> float:

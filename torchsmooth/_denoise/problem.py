@@ -33,7 +33,7 @@ _STREAMED_BYTES = 2  # per byte of the budget: slabs, and a core that grows with
 _UNNAMED = ("mode_1", "column")  # what a frame's and a file's columns are called by default
 
 
-class Cells(NamedTuple):
+class GivenCells(NamedTuple):
     """y with its mask and weights. A single series is a matrix of one column."""
 
     source: Source
@@ -51,7 +51,7 @@ class Cells(NamedTuple):
         domain: Data,
         limits: tuple[Data, Data],
         **options: Any,
-    ) -> "Cells":
+    ) -> "GivenCells":
         """The options are those of `as_source`."""
         mask = aligned(mask, y, "mask")
         weights = aligned(weights, y, "weights")
@@ -93,7 +93,7 @@ class Problem:
     @classmethod
     def of(
         cls,
-        cells: Cells,
+        cells: GivenCells,
         symmetric: bool,
         ordered: settings.Modes,
         covariates: Mapping[Any, Any] | None,

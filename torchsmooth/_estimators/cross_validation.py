@@ -24,7 +24,7 @@ from torchsmooth._paper.polynomials import Sizes
 from torchsmooth._paper.refinement import check_lengths
 from torchsmooth._paper.regression import check_solve
 from torchsmooth._paper.tuning.exploration import central_setting, explore
-from torchsmooth._paper.tuning.scoring import Fold, Scorer, Setting
+from torchsmooth._paper.tuning.scoring import Scorer, Setting, SortedFold
 from torchsmooth._progress import progress
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.ranks import together
@@ -184,7 +184,7 @@ def _scored(
         else:
             orders = _sorted(trains, symmetric, fixed)
         pairs = zip(parts, orders, strict=True)
-        folds = [Fold(train, own, test) for (train, test), own in pairs]
+        folds = [SortedFold(train, own, test) for (train, test), own in pairs]
         scorer = Scorer(folds, on_step=bar.update)
         for sizes, degree in wanted:
             explore(scorer, sizes, degree, symmetric, runner_up=False)

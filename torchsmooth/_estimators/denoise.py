@@ -13,7 +13,7 @@ from torchsmooth._denoise.holdout.gaps import find_gaps
 from torchsmooth._denoise.intervals.laws import column_mode
 from torchsmooth._denoise.limits import imputed
 from torchsmooth._denoise.preparation import prepare
-from torchsmooth._denoise.problem import Cells, Problem
+from torchsmooth._denoise.problem import GivenCells, Problem
 from torchsmooth._denoise.rules import linear_rules
 from torchsmooth._denoise.validation import cross_validated
 from torchsmooth._estimators.blended import blended_estimate
@@ -98,7 +98,7 @@ def denoise(
     settings.check_choice(effort, "effort", EFFORTS)
     given_bounds = None if bounds is None else settings.check_bounds(bounds)
     options = {"device": device, "memory": memory, "group": group, "symmetric": symmetric}
-    cells = Cells.of(y, mask, weights, domain, (below, above), **options)
+    cells = GivenCells.of(y, mask, weights, domain, (below, above), **options)
     with together(cells.source.group), progress("denoise") as bar:
         problem = Problem.of(cells, symmetric, ordered, covariates, variables)
         stages = Stages(bar)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from torchsmooth._experiments.folder import Folder
 from torchsmooth._experiments.jobs import Job
-from torchsmooth._experiments.slurm import Task
+from torchsmooth._experiments.slurm import SlurmTask
 from torchsmooth._experiments.submission import SETUP_FAILED
 from torchsmooth._experiments.worker import MORE_MEMORY
 
@@ -42,7 +42,7 @@ def why_waiting(array: str, reason: str) -> str:
     return f"Array {array} is waiting: {reason}."
 
 
-def record_deaths(folder: Folder, jobs: Sequence[Job], tasks: Collection[Task]) -> bool:
+def record_deaths(folder: Folder, jobs: Sequence[Job], tasks: Collection[SlurmTask]) -> bool:
     """Fail the jobs that were running when their task died, and return whether there were any."""
     by_id = {task.id: task for task in tasks}
     found = False
@@ -56,7 +56,7 @@ def record_deaths(folder: Folder, jobs: Sequence[Job], tasks: Collection[Task]) 
     return found
 
 
-def why_ended(folder: Folder, tasks: Collection[Task]) -> str | None:
+def why_ended(folder: Folder, tasks: Collection[SlurmTask]) -> str | None:
     """Return why the tasks ended early, or None if Slurm reports nothing wrong."""
     # A task that outlived a killed job is also OUT_OF_MEMORY, so other causes come first.
     for task in sorted(tasks, key=lambda task: task.state == "OUT_OF_MEMORY"):
@@ -80,5 +80,5 @@ def why_ended(folder: Folder, tasks: Collection[Task]) -> str | None:
     return None
 
 
-def _log(folder: Folder, task: Task) -> Path:
+def _log(folder: Folder, task: SlurmTask) -> Path:
     return folder.logs / f"{task.id}_0_log.err"

@@ -111,9 +111,9 @@ def _recorded(folder: Folder) -> tuple[str, str]:
 
 def _wait(
     folder: Folder, jobs: Sequence[Job], array: str, known: Sequence[str] = _ROUTINE_REASONS
-) -> list[slurm.Task]:
+) -> list[slurm.SlurmTask]:
     """Wait for the array, and return its ended tasks, which Slurm forgets within minutes."""
-    ended: dict[str, slurm.Task] = {}
+    ended: dict[str, slurm.SlurmTask] = {}
     said = {causes.why_waiting(array, reason) for reason in known}
     with progress("jobs", "job", jobs) as bar:
         while True:

@@ -26,7 +26,7 @@ from torchsmooth._inputs import settings
 from torchsmooth._inputs.memory import free_memory
 from torchsmooth._paper.refinement import check_lengths
 from torchsmooth._paper.regression import check_solve
-from torchsmooth._paper.tuning.scoring import Fold, Scorer, Setting
+from torchsmooth._paper.tuning.scoring import Scorer, Setting, SortedFold
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.dense import Dense
@@ -125,7 +125,7 @@ def _borda_grid(job: Job, draws: Sequence[Simulation]) -> list[list[Table]]:
     @functools.cache
     def scorer_of(symmetric: bool) -> Scorer:
         orders = [source.totals.orders(symmetric, (), source.dtype) for source in sources]
-        return Scorer(list(map(Fold, sources, orders, tests)))
+        return Scorer(list(map(SortedFold, sources, orders, tests)))
 
     numbers = sorted(range(len(job.grid)), key=shared)
     for (sizes, symmetric), group in itertools.groupby(numbers, shared):

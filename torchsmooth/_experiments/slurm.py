@@ -23,7 +23,7 @@ class SlurmError(OSError):
 
 
 @dataclass(frozen=True)
-class Task:
+class SlurmTask:
     id: str
     state: str
     reason: str
@@ -56,8 +56,8 @@ def _queue(job: str, *fields: str) -> list[list[str]]:
     return [line.split("|", len(fields) - 1) for line in lines if "|" in line]
 
 
-def tasks_of(array: str) -> list[Task]:
-    return [Task(*row) for row in _queue(array, "%i", "%T", "%r", "%o")]
+def tasks_of(array: str) -> list[SlurmTask]:
+    return [SlurmTask(*row) for row in _queue(array, "%i", "%T", "%r", "%o")]
 
 
 def seconds_left(task: str) -> float | None:

@@ -23,7 +23,7 @@ from torchsmooth._paper.regression import Regression, regress, regress_on
 from torchsmooth._paper.relaxation import Cooling, posteriors, relaxed
 from torchsmooth._paper.starts import joined, spectral_starts
 from torchsmooth._paper.tuning.exploration import central_setting, explore, rigid_setting
-from torchsmooth._paper.tuning.scoring import Fold, Scorer, Setting, parameters
+from torchsmooth._paper.tuning.scoring import Scorer, Setting, SortedFold, parameters
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.sparse import listed_if_thin
@@ -198,7 +198,7 @@ class _Blocks(Recipe):
     def _shortlist(self, data: Resident, orders: Orders) -> Mix:
         """The best setting of each of the best degrees, and its share."""
         task = self.task
-        scorer = Scorer([Fold(data, orders)], data.copies, task.on_step, self.spaces)
+        scorer = Scorer([SortedFold(data, orders)], data.copies, task.on_step, self.spaces)
         explore(scorer, None, None, task.symmetric or data.is_large)  # Each setting costs a pass.
         by_degree: dict[int, Setting] = {}
         for setting in scorer.ranked():

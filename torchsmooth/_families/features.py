@@ -58,7 +58,7 @@ class _Features(Recipe):
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
         known = start[NAME].state if start else None
         with differentiable():
-            fit = _Fit(data, self.task)
+            fit = _FeatureFit(data, self.task)
             if isinstance(known, dict):
                 return {NAME: fit.run(known, *_FURTHER)}
             return {NAME: fit.run(None, *(_TRIAL if self.is_trial else _FULL))}
@@ -84,7 +84,7 @@ def _link_is_nonlinear(data: Resident, task: Task) -> bool:
     return float((weights * is_nonlinear).sum() / weights.sum()) > _NONLINEAR_SHARE
 
 
-class _Fit:
+class _FeatureFit:
     def __init__(self, data: Resident, task: Task) -> None:
         self._data = data
         self._task = task

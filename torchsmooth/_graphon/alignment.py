@@ -9,7 +9,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsmooth._core.runtime import CPU
-from torchsmooth._graphon.mean_field import Batch, Model, Smoother, fitted, lower_bounds, placed
+from torchsmooth._graphon.mean_field import (
+    BinModel,
+    GraphBatch,
+    TableSmoother,
+    fitted,
+    lower_bounds,
+    placed,
+)
 from torchsmooth._seriation.guesses import principal_points, seriate
 
 BINS = {2: 48, 3: 20, 4: 10}  # by number of modes m; a step costs about bins ** m
@@ -29,11 +36,11 @@ _PADDING = 1.5  # padding enlarges a graph by at most this factor
 _CURVE_DEGREE = 6  # the degree of the polynomials that score a seriation
 
 
-def aligned(graphs: Sequence[Tensor]) -> tuple[Model, list[Tensor]]:
+def aligned(graphs: Sequence[Tensor]) -> tuple[BinModel, list[Tensor]]:
     """Return the shared function, and each graph's (vertices, bins) posterior."""
     order = graphs[0].ndim
     device = graphs[0].device
-    smoother = Smoother(BINS[order], order, device)
+    smoother = TableSmoother(BINS[order], order, device)
     generator = torch.Generator(CPU).manual_seed(0)
     observed = [int(graph.isfinite().sum()) for graph in graphs]
     ranked = sorted(range(len(graphs)), key=lambda n: -observed[n])
@@ -56,14 +63,16 @@ def aligned(graphs: Sequence[Tensor]) -> tuple[Model, list[Tensor]]:
     ]
 
 
-def _best_start(graphs: Sequence[Tensor], smoother: Smoother, generator: torch.Generator) -> Model:
+def _best_start(
+    graphs: Sequence[Tensor], smoother: TableSmoother, generator: torch.Generator
+) -> BinModel:
     """Fit from the degrees and from seriations, and keep the best by a penalised lower bound."""
     batches = _batches(sorted(graphs, key=len, reverse=True))
     bins = smoother.bins
     starts = [_own_starts(batch, bins) for batch in batches]
     fits = [fitted(batches, [own[0] for own in starts], smoother, 2 * _TRIAL_STEPS)]
     for graph in graphs[:_PILOTS]:
-        pilot = Batch([graph])
+        pilot = GraphBatch([graph])
         model = fitted(
             [pilot], [_ranked(pilot, [_seriation(graph)], bins)], smoother, _PLACING_STEPS
         )[0]
@@ -84,8 +93,8 @@ def _best_start(graphs: Sequence[Tensor], smoother: Smoother, generator: torch.G
 
 
 def _final_fit(
-    batches: Sequence[Batch], posteriors: Sequence[Tensor], smoother: Smoother
-) -> tuple[Model, list[Tensor]]:
+    batches: Sequence[GraphBatch], posteriors: Sequence[Tensor], smoother: TableSmoother
+) -> tuple[BinModel, list[Tensor]]:
     """Fit with and without w(u, v) = w(1 - u, 1 - v), and keep the fit that scores better.
 
     Under such a function, each graph fits equally well when reversed. Choosing each graph's better
@@ -119,24 +128,24 @@ def _is_asymmetric(posteriors: Sequence[Tensor]) -> bool:
     return bool(chdtrc(len(squares), float(squares.sum())) < _SIGNIFICANCE)
 
 
-def _score(batches: Sequence[Batch], model: Model, posteriors: Sequence[Tensor]) -> float:
+def _score(batches: Sequence[GraphBatch], model: BinModel, posteriors: Sequence[Tensor]) -> float:
     """Return the evidence lower bound, less Akaike's penalty."""
     bounds = [lower_bounds(*each, model) for each in zip(batches, posteriors, strict=True)]
     return float(torch.cat(bounds).sum() - model.degrees_of_freedom)
 
 
-def _batches(graphs: Sequence[Tensor]) -> list[Batch]:
+def _batches(graphs: Sequence[Tensor]) -> list[GraphBatch]:
     """Group graphs of similar size into batches. They must come sorted by decreasing size."""
     groups: list[list[Tensor]] = []
     for graph in graphs:
         if not groups or groups[-1][0].numel() > _PADDING * graph.numel():
             groups.append([])
         groups[-1].append(graph)
-    return [Batch(group) for group in groups]
+    return [GraphBatch(group) for group in groups]
 
 
 def _matched(
-    batch: Batch, starts: Sequence[Tensor], model: Model, generator: torch.Generator
+    batch: GraphBatch, starts: Sequence[Tensor], model: BinModel, generator: torch.Generator
 ) -> Tensor:
     """Return each graph's best posterior, over the given starts and some random ones."""
     graphs, size, bins = starts[0].shape
@@ -147,7 +156,7 @@ def _matched(
     return results[best, torch.arange(graphs, device=best.device)]
 
 
-def _own_starts(batch: Batch, bins: int) -> list[Tensor]:
+def _own_starts(batch: GraphBatch, bins: int) -> list[Tensor]:
     """Return starting posteriors from the degrees, the first principal coordinate and the angle.
 
     The last two come in both directions.
@@ -159,7 +168,7 @@ def _own_starts(batch: Batch, bins: int) -> list[Tensor]:
     return [degree, line, line.flip(2), arc, arc.flip(2)]
 
 
-def _ranked(batch: Batch, orders: Sequence[Tensor], bins: int) -> Tensor:
+def _ranked(batch: GraphBatch, orders: Sequence[Tensor], bins: int) -> Tensor:
     size = batch.seen.shape[1]
     ranks = [pad((x.argsort().float() + 0.5) / len(x), (0, size - len(x))) for x in orders]
     return _around(torch.stack(ranks).to(batch.seen.device), bins) * batch.seen

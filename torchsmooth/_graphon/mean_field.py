@@ -29,7 +29,7 @@ _RIDGE = 1e-3
 _PENALTIES = 48  # roughness penalties tried, evenly spaced in their logarithm
 
 
-class Batch:
+class GraphBatch:
     """Graphs padded to one size."""
 
     def __init__(self, graphs: Sequence[Tensor]) -> None:
@@ -55,7 +55,7 @@ class Batch:
         return sums.flatten(2) / math.factorial(self.order - 1)
 
 
-class Model(NamedTuple):
+class BinModel(NamedTuple):
     table: Tensor  # (bins,) * order probabilities
     # These are the log probabilities of an edge and of a non-edge, in the shape (2 * bins ** (order
     # - 1), bins).
@@ -64,7 +64,7 @@ class Model(NamedTuple):
     is_reversible: bool  # whether w(u, v) = w(1 - u, 1 - v) was imposed
 
 
-class Smoother:
+class TableSmoother:
     """Whittaker's smoother: a penalty on second differences, chosen by Mallows's Cp."""
 
     def __init__(self, bins: int, order: int, device: torch.device) -> None:
@@ -79,8 +79,8 @@ class Smoother:
         self.bins = bins
         self.order = order
 
-    def fit(self, counts: Tensor, is_reversible: bool = False) -> Model:
-        """Fit the table to (bins, 2 * bins ** (order - 1)) per-bin sums of `Batch.neighbours`."""
+    def fit(self, counts: Tensor, is_reversible: bool = False) -> BinModel:
+        """Fit the table to (bins, 2 * bins ** (order - 1)) sums of `GraphBatch.neighbours`."""
         shape = (self.bins,) * self.order
         images = math.factorial(self.order)
         counts = counts.view(self.bins, 2, -1)
@@ -107,7 +107,7 @@ class Smoother:
         # counted.
         degrees_of_freedom = freedoms[best][0]
         mixed = 1 - (-variances * trials.sum() / (self.order * degrees_of_freedom)).exp()
-        return Model(table, logs, degrees_of_freedom * mixed.mean() / images, is_reversible)
+        return BinModel(table, logs, degrees_of_freedom * mixed.mean() / images, is_reversible)
 
 
 def _transformed(table: Tensor, basis: Tensor) -> Tensor:
@@ -116,19 +116,19 @@ def _transformed(table: Tensor, basis: Tensor) -> Tensor:
     return table
 
 
-def _updated(batch: Batch, posterior: Tensor, logits: Tensor) -> Tensor:
+def _updated(batch: GraphBatch, posterior: Tensor, logits: Tensor) -> Tensor:
     target = (logits - logits.amax(2, keepdim=True)).clamp_(min=_LOWEST_LOGIT).softmax(2)
     return target.mul_(batch.seen).lerp_(posterior, _DAMPING)
 
 
-def placed(batch: Batch, posterior: Tensor, model: Model, steps: int) -> Tensor:
+def placed(batch: GraphBatch, posterior: Tensor, model: BinModel, steps: int) -> Tensor:
     """Take E-steps with the function held fixed, and return the posterior."""
     for _ in range(steps):
         posterior = _updated(batch, posterior, batch.neighbours(posterior) @ model.logs)
     return posterior
 
 
-def lower_bounds(batch: Batch, posterior: Tensor, model: Model) -> Tensor:
+def lower_bounds(batch: GraphBatch, posterior: Tensor, model: BinModel) -> Tensor:
     """Return each graph's evidence lower bound, under uniform coordinates."""
     fit = posterior * (batch.neighbours(posterior) @ model.logs) / batch.order
     return (fit - torch.xlogy(posterior, posterior * posterior.shape[2])).sum((1, 2))
@@ -149,12 +149,12 @@ def _transport_to_uniform(shares: Tensor) -> Tensor:
 
 
 def fitted(
-    batches: Sequence[Batch],
+    batches: Sequence[GraphBatch],
     posteriors: Sequence[Tensor],
-    smoother: Smoother,
+    smoother: TableSmoother,
     steps: int,
     is_reversible: bool = False,
-) -> tuple[Model, list[Tensor]]:
+) -> tuple[BinModel, list[Tensor]]:
     """Alternate M-steps and E-steps."""
     prior = posteriors[0].new_zeros(smoother.bins)
     for _ in range(steps):

@@ -23,7 +23,7 @@ from torchsmooth._paper.operator import searched_positions
 from torchsmooth._paper.polynomials import BlockSpace, cached_space
 
 
-class Batch:
+class SampleBatch:
     """The samples of y, each standardised on its own, with zero in the missing cells."""
 
     def __init__(self, y: Tensor, mask: Tensor | None, blocks: Sequence[Any], degree: int) -> None:

@@ -11,7 +11,7 @@ from torchsmooth._paper.objective import Samples, State, Tied
 from torchsmooth._paper.polynomials import BlockSpace, factor_bytes
 from torchsmooth._paper.regression import Regression, block_space, regress_on
 from torchsmooth._paper.relaxation import posteriors
-from torchsmooth._paper.stacks import Tiled
+from torchsmooth._paper.stacks import TiledSample
 from torchsmooth._paper.tuning.scoring import Setting
 from torchsmooth._sources.grid import Grid
 
@@ -40,9 +40,9 @@ def batches(
 def _tiled(grid: Grid, space: BlockSpace, tied: Sequence[Tied]) -> Samples:
     totals = grid.totals
     mean = float(grid.totals.mean)
-    cells = [Tiled(grid, lambda batch: batch.weigh(batch.values - mean))]
+    cells = [TiledSample(grid, lambda batch: batch.weigh(batch.values - mean))]
     if not grid.complete:
-        cells.append(Tiled(grid, lambda batch: batch.cell_weights))
+        cells.append(TiledSample(grid, lambda batch: batch.cell_weights))
     weights = [each.to(grid.dtype)[None, None] for each in totals.counts]
     squares = (totals.variance * totals.count).view(1, 1)
     return Samples(space, tied, cells, weights, squares, torch.full_like(squares, grid.count))

@@ -17,7 +17,7 @@ from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.scores import invert, slice_sums
 from torchsmooth._core.solve import solve_blocks, solve_factored
 from torchsmooth._paper.polynomials import BlockSpace
-from torchsmooth._paper.stacks import Cells, Dense, Factors
+from torchsmooth._paper.stacks import Factors, Stack, Summable
 
 Tied = tuple[int, ...]  # the modes that share one permutation
 # Maps a permutation's number, and the cost of index i at position p, to its new placement.
@@ -59,7 +59,7 @@ class Samples:
 
     space: BlockSpace
     tied: Sequence[Tied]
-    cells: Sequence[Cells]  # weight times value, and weight
+    cells: Sequence[Summable]  # weight times value, and weight
     slice_weights: Sequence[Tensor]  # per mode, (samples, 1, d) sums
     squares: Tensor  # (samples, 1)
     count: Tensor  # (samples, 1) observed cells
@@ -76,13 +76,13 @@ class Samples:
         each = values.new_ones(()).expand_as(values) if weights is None else weights[:, None]
         total = each.sum(modes, keepdim=True).clamp(min=torch.finfo(values.dtype).tiny)
         values = values - (values * each).sum(modes, keepdim=True) / total
-        cells = [Dense(values)] if weights is None else [Dense(values * each), Dense(each)]
+        cells = [Stack(values)] if weights is None else [Stack(values * each), Stack(each)]
         squares = (cells[0].x * values).sum(modes).to(widest_float(values.device))
         return cls(space, tied, cells, slice_sums(each, len(modes)), squares, (each > 0).sum(modes))
 
     def only(self, sample: int) -> "Samples":
         one = slice(sample, sample + 1)
-        cells = [Dense(each.x[one]) if isinstance(each, Dense) else each for each in self.cells]
+        cells = [Stack(each.x[one]) if isinstance(each, Stack) else each for each in self.cells]
         sums = [each[one] for each in self.slice_weights]
         unmoved = {mode: positions[one] for mode, positions in self.unmoved.items()}
         squares = self.squares[one]
@@ -149,7 +149,7 @@ class Samples:
         """Place each permutation in turn, given the polynomials and the others. Then fit again."""
         placements = list(state.placements)
         cores = self._cores(state.core)
-        cells: Sequence[Cells] = self.cells
+        cells: Sequence[Summable] = self.cells
         factors: Sequence[Factors] = self.factors(placements)
         for number, tied in enumerate(self.tied):
             placements[number] = place(number, self._costs(tied, cells, factors, cores))
@@ -193,7 +193,7 @@ class Samples:
             for bases in self._bases
         ]
 
-    def _solved(self, placements: Sequence[Tensor], sums: Sequence[Dense]) -> State:
+    def _solved(self, placements: Sequence[Tensor], sums: Sequence[Stack]) -> State:
         space = self.space
         weight = self.slice_weights[0].sum(-1)
         coefficients = moments = fitted = space.moments(sums[0].x)
@@ -214,16 +214,16 @@ class Samples:
         core = space.to_core(coefficients.to(self.dtype))
         return State(list(placements), core, (self.squares - explained).clamp(min=0))
 
-    def _cores(self, core: Tensor) -> list[Dense]:
+    def _cores(self, core: Tensor) -> list[Stack]:
         """Return the core of theta and, where cells are weighted, that of theta squared."""
-        return [Dense(core)] if self.is_complete else [Dense(core), Dense(self.space.squared(core))]
+        return [Stack(core)] if self.is_complete else [Stack(core), Stack(self.space.squared(core))]
 
     def _costs(
         self,
         tied: Tied,
-        cells: Sequence[Cells],
+        cells: Sequence[Summable],
         factors: Sequence[Factors],
-        cores: Sequence[Dense],
+        cores: Sequence[Stack],
     ) -> Tensor:
         """|| y_i - theta_p ||^2 = || theta_p ||^2 - 2 <y_i, theta_p> + a constant."""
         costs = []
@@ -237,15 +237,15 @@ class Samples:
             costs.append(squares.add(products[0], alpha=-2))
         return sum(costs[1:], start=costs[0])
 
-    def _squared_norms(self, core: Dense, mode: int) -> Tensor:
+    def _squared_norms(self, core: Stack, mode: int) -> Tensor:
         """Return the (samples, starts, 1, d) squared norms of theta's slices, by orthogonality."""
-        rows = Dense(core.x * self.space.core_norms).rows(mode)
+        rows = Stack(core.x * self.space.core_norms).rows(mode)
         basis = self._bases[0][mode]
         basis = basis / basis.norm(dim=0).clamp(min=1)
         return ((basis @ (rows @ rows.mT)) * basis).sum(-1)[..., None, :]
 
 
-def _summed(cells: Sequence[Cells], factors: Sequence[Factors]) -> list[Dense]:
+def _summed(cells: Sequence[Summable], factors: Sequence[Factors]) -> list[Stack]:
     return [each.summed(own) for each, own in zip(cells, factors, strict=True)]
 
 

@@ -14,12 +14,12 @@ from torchsmooth._sources.resident import PerCell
 Factors = Sequence[Tensor | None]  # per mode (samples, starts, d, columns), or one for all
 
 
-class Dense(NamedTuple):
+class Stack(NamedTuple):
     x: Tensor  # (samples, starts, ...), where one start may stand for all
 
-    def summed(self, factors: Factors) -> "Dense":
+    def summed(self, factors: Factors) -> "Stack":
         """Contract each mode with the rows of its factor."""
-        return Dense(multiply(self.x, factors))
+        return Stack(multiply(self.x, factors))
 
     def rows(self, mode: int) -> Tensor:
         """A matrix for each sample and start, with a row per index of the mode."""
@@ -30,19 +30,19 @@ class Dense(NamedTuple):
         return rows @ rows.mT
 
 
-class Tiled(NamedTuple):
+class TiledSample(NamedTuple):
     """One sample that is too large to copy."""
 
     grid: Grid
     of_cells: PerCell
 
-    def summed(self, factors: Factors) -> Dense:
+    def summed(self, factors: Factors) -> Stack:
         starts = max((x.shape[1] for x in factors if x is not None and x.ndim > 2), default=1)
         by_start = [
             [x if x is None or x.ndim == 2 else x[0, start % x.shape[1]] for x in factors]
             for start in range(starts)
         ]
-        return Dense(torch.stack(self.grid.products(self.of_cells, by_start))[None])
+        return Stack(torch.stack(self.grid.products(self.of_cells, by_start))[None])
 
     def gram(self, mode: int) -> Tensor:
         grid = self.grid
@@ -54,4 +54,4 @@ class Tiled(NamedTuple):
         return gram[None, None]
 
 
-Cells = Dense | Tiled
+Summable = Stack | TiledSample

@@ -12,7 +12,7 @@ from torchsmooth._core.scores import invert
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.tensors import as_mask
-from torchsmooth._paper.batched import Batch, check_batch
+from torchsmooth._paper.batched import SampleBatch, check_batch
 from torchsmooth._paper.borda import (
     own_indices,
     placing_scores,
@@ -57,9 +57,9 @@ class _BlockLayer(FullPrecisionModule):
         if self.temperature is not None and not self.temperature > 0:
             raise ValueError(f"temperature must be above 0, not {self.temperature}")
 
-    def _batch(self, y: Tensor, mask: Tensor | None) -> Batch:
+    def _batch(self, y: Tensor, mask: Tensor | None) -> SampleBatch:
         self._check_temperature()
-        batch = Batch(y, mask, self.blocks, self.degree)
+        batch = SampleBatch(y, mask, self.blocks, self.degree)
         settings.check_symmetric(self.symmetric, batch.shape)
         return batch
 
@@ -180,13 +180,13 @@ class SmoothDenoiser(_BlockLayer):
             orders = batch.totals.orders(self.symmetric, self.ordered, batch.values.dtype)
             return tuple(order.contiguous() for order in orders)
 
-    def _positions(self, batch: Batch) -> list[Tensor]:
+    def _positions(self, batch: SampleBatch) -> list[Tensor]:
         for mode, size in enumerate(batch.shape):
             if mode not in self.ordered:
                 _check_length(size)
         return batch.searched(self.symmetric, self.ordered)
 
-    def _searched(self, batch: Batch) -> list[Tensor]:
+    def _searched(self, batch: SampleBatch) -> list[Tensor]:
         placements = self._positions(batch)
         if self.temperature is not None:
             costs = batch.costs(placements)
@@ -197,7 +197,7 @@ class SmoothDenoiser(_BlockLayer):
                     placements[mode] = plan
         return placements
 
-    def _sorted(self, batch: Batch) -> list[Tensor]:
+    def _sorted(self, batch: SampleBatch) -> list[Tensor]:
         placements = sorted_positions(
             batch.totals, self.symmetric, self.ordered, batch.values.dtype, self.padded
         )

@@ -24,7 +24,12 @@ from torchsmooth._families.family import Entry, Model, Models, Recipe, Split, Ta
 from torchsmooth._families.means import additive
 from torchsmooth._families.process.design import Design
 from torchsmooth._families.process.evidence import Covariance
-from torchsmooth._families.process.posterior import FULL_SOLVE, HELD_OUT_SOLVE, Noise, Posterior
+from torchsmooth._families.process.posterior import (
+    FULL_SOLVE,
+    HELD_OUT_SOLVE,
+    NoiseVariances,
+    Posterior,
+)
 from torchsmooth._families.process.prior import (
     PRECISIONS,
     ModePriors,
@@ -83,7 +88,7 @@ class _State(NamedTuple):
     level: float
     scale: float
     parameters: Sequence[Parameters]  # for each group of modes
-    noise: Noise
+    noise: NoiseVariances
     unexplained: float  # the variance that means leave
     mean: Sequence[Term] = ()
 
@@ -105,7 +110,9 @@ class _Process(Recipe):
         if self.stages == len(schedules):
             return None
         state = _state_of(models[NAME]) if models else None
-        (model,) = _Fit([split.train], self, state).run(schedules[self.stages], is_last=False)
+        (model,) = _ProcessFit([split.train], self, state).run(
+            schedules[self.stages], is_last=False
+        )
         return replace(self, shared=_state_of(model).shared(), stages=self.stages + 1), {
             NAME: model
         }
@@ -114,12 +121,14 @@ class _Process(Recipe):
         if not start:
             return next(self.fit_folds([data], wanted))
         _, schedule = _LARGE if data.is_large else _RESIDENT
-        return {NAME: _Fit([data], self, _state_of(start[NAME])).run(schedule, is_last=True)[0]}
+        return {
+            NAME: _ProcessFit([data], self, _state_of(start[NAME])).run(schedule, is_last=True)[0]
+        }
 
     def fit_folds(self, folds: Sequence[Resident], wanted: Collection[str]) -> Iterator[Models]:
         size = max(1, work_factor(folds[0].device) * _BATCHED_CELLS // math.prod(folds[0].shape))
         for first in range(0, len(folds), size):
-            fit = _Fit(folds[first : first + size], self, self.shared)
+            fit = _ProcessFit(folds[first : first + size], self, self.shared)
             yield from ({NAME: model} for model in fit.run(_FOLD, is_last=False))
 
 
@@ -170,8 +179,8 @@ class _Fold:
             self.noise = self._noise_of(_START_NOISE * self._unexplained)
         self.ranks: list[list[int]] = []
 
-    def _noise_of(self, variance: float) -> Noise:
-        return Noise(variance, variance / self.design.share)
+    def _noise_of(self, variance: float) -> NoiseVariances:
+        return NoiseVariances(variance, variance / self.design.share)
 
     def projections(self) -> list[Tensor]:
         """A (d, columns) matrix per mode, from which its coordinates start."""
@@ -236,7 +245,7 @@ class _Fold:
         )
 
 
-class _Fit:
+class _ProcessFit:
     """Fits several folds at once. A group's tensors have a row for each fold and mode."""
 
     def __init__(self, grids: Sequence[Resident], recipe: _Process, state: _State | None) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsmooth._core.caching import cached_property
 
 
-class Pairs:
+class KernelPairs:
     """Every index, against each of the inducing indices."""
 
     def __init__(
@@ -39,45 +39,45 @@ def _matern(distances: Tensor) -> Tensor:
     return (1 + distances) * _decay(distances)
 
 
-def constant(pairs: Pairs) -> Tensor:
+def constant(pairs: KernelPairs) -> Tensor:
     return torch.ones_like(pairs.products)
 
 
-def linear(pairs: Pairs) -> Tensor:
+def linear(pairs: KernelPairs) -> Tensor:
     """x . x'"""
     return pairs.products
 
 
-def squared_exponential(pairs: Pairs) -> Tensor:
+def squared_exponential(pairs: KernelPairs) -> Tensor:
     """exp(-r^2 / 2), with r = |x - x'|"""
     return pairs.bell
 
 
-def matern(pairs: Pairs) -> Tensor:
+def matern(pairs: KernelPairs) -> Tensor:
     """(1 + sqrt(3) r) exp(-sqrt(3) r)"""
     return _matern((3 * pairs.squared_distances).sqrt())
 
 
-def matern_in_position(pairs: Pairs) -> Tensor:
+def matern_in_position(pairs: KernelPairs) -> Tensor:
     """(1 + t) exp(-t), at the lag t"""
     assert pairs.lags is not None
     return _matern(pairs.lags[:, 0])
 
 
-def local_in_both(pairs: Pairs) -> Tensor:
+def local_in_both(pairs: KernelPairs) -> Tensor:
     """exp(-t) exp(-r^2 / 2)"""
     assert pairs.lags is not None
     return _decay(pairs.lags[:, 1]) * pairs.bell
 
 
-def matern_in_covariates(pairs: Pairs) -> Tensor:
+def matern_in_covariates(pairs: KernelPairs) -> Tensor:
     """(1 + c) exp(-c), at the distance c"""
     assert pairs.known is not None
     return _matern(pairs.known.clamp(min=1e-9).sqrt())
 
 
 class Kernel(NamedTuple):
-    formula: Callable[[Pairs], Tensor]
+    formula: Callable[[KernelPairs], Tensor]
     start: float  # its log weight; real tensors ended near these
     needs: str | None = None  # "order" or "covariates"
 

@@ -42,12 +42,12 @@ _SUMMARY_COLUMNS, _SUMMARY_WORK = 1000, 1 << 23
 _CORRELATED = 32  # eigenvectors per mode that joint draws follow; the others count as white
 
 
-class Noise(NamedTuple):
+class NoiseVariances(NamedTuple):
     variance: float  # of a cell of weight 1
     equivalent: float  # of the complete grid
 
-    def scaled(self, factor: float) -> "Noise":
-        return Noise(self.variance * factor, self.equivalent * factor)
+    def scaled(self, factor: float) -> "NoiseVariances":
+        return NoiseVariances(self.variance * factor, self.equivalent * factor)
 
 
 class Summaries(NamedTuple):
@@ -67,7 +67,11 @@ class Posterior:
     """
 
     def __init__(
-        self, design: Design, bases: Sequence[Eigenbasis], noise: Noise, negligible: float = 0.0
+        self,
+        design: Design,
+        bases: Sequence[Eigenbasis],
+        noise: NoiseVariances,
+        negligible: float = 0.0,
     ) -> None:
         self._design = design
         self._data = design.data
@@ -85,7 +89,7 @@ class Posterior:
         self._shrinkage = self._prior / (self._prior + t)
         figures = torch.stack([t, self._shrinkage.sum()]).tolist()
         equivalent, self.freedom = self._data.agreed(figures)
-        self.noise = Noise(noise.variance, equivalent)
+        self.noise = NoiseVariances(noise.variance, equivalent)
 
     def mean(self, start: Sequence[Term], steps: int, tolerance: float) -> tuple[Tucker, bool]:
         """The posterior mean, and whether it is within `tolerance` of its own squared error.

@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 
 from torchsmooth._core.spectrum import principal_axes, spectrum
 from torchsmooth._families.family import Task
-from torchsmooth._families.process.kernels import KERNELS, Pairs
+from torchsmooth._families.process.kernels import KERNELS, KernelPairs
 
 Parameters = dict[str, Tensor]
 # These are the prior precisions of the parameters that each index has.
@@ -173,10 +173,10 @@ class ModePriors:
         known = None
         if self._known is not None:
             scaled = self._known * parameters["known"].exp()
-            known = Pairs(
+            known = KernelPairs(
                 scaled, scaled.take_along_dim(self._inducing, 1), None, None
             ).squared_distances
-        pairs = Pairs(points, points.take_along_dim(self._inducing, 1), lags, known)
+        pairs = KernelPairs(points, points.take_along_dim(self._inducing, 1), lags, known)
         shares, own = (
             (parameters["mixture"] + self._allowed).softmax(1).split(len(self._kernels), 1)
         )

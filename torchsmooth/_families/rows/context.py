@@ -24,18 +24,18 @@ _MEMORIES, _SIGNAL_RATIOS = (3.0, 15.0, 100.0), (2.0, 20.0, 500.0)  # of the wal
 _APART = 30 * max(_MEMORIES)  # steps between two keys' series, which make them independent
 
 
-class Columns(NamedTuple):
+class StandardColumns(NamedTuple):
     """Standardised columns, which are 0 wherever `seen` is 0."""
 
     values: Tensor
     seen: Tensor
 
     @classmethod
-    def joined(cls, parts: Sequence["Columns"]) -> "Columns":
+    def joined(cls, parts: Sequence["StandardColumns"]) -> "StandardColumns":
         return cls(*(torch.cat(each, 1) for each in zip(*parts, strict=True)))
 
 
-class Design(NamedTuple):
+class KeyDesign(NamedTuple):
     """How each of the groups' columns is encoded."""
 
     indicated: list[int]
@@ -44,7 +44,7 @@ class Design(NamedTuple):
     step_column: int | None = None  # the variable that holds them, unless the groups do
 
     @classmethod
-    def of(cls, groups: RowGroups, table: Columns) -> "Design":
+    def of(cls, groups: RowGroups, table: StandardColumns) -> "KeyDesign":
         by_size = sorted(range(len(groups.sizes)), key=groups.sizes.__getitem__)
         finest = groups.codes[:, by_size[-1]]
         step_column = None if groups.times is not None else _step_column(finest, table)
@@ -60,18 +60,18 @@ class Design(NamedTuple):
 
 
 class Encoding(NamedTuple):
-    indicators: Columns
-    effects: Columns  # of the keys on each variable, each row left out of its own
+    indicators: StandardColumns
+    effects: StandardColumns  # of the keys on each variable, each row left out of its own
     sizes: Tensor  # by which the effects were divided
     lookup: Tensor  # (2, all levels, columns of both): a new row's values and their `seen`
 
 
-def encoded(design: Design, groups: RowGroups, table: Columns) -> Encoding:
+def encoded(design: KeyDesign, groups: RowGroups, table: StandardColumns) -> Encoding:
     width = len(table.values.T)
     count = sum(groups.sizes[number] for number in design.indicated)
     lookup = table.values.new_zeros(2, sum(groups.sizes), count + width)
     by_column = lookup.split(list(groups.sizes), 1)
-    parts = [Columns(table.values[:, :0], table.seen[:, :0])]
+    parts = [StandardColumns(table.values[:, :0], table.seen[:, :0])]
     first = 0
     for number in design.indicated:
         size = groups.sizes[number]
@@ -79,7 +79,7 @@ def encoded(design: Design, groups: RowGroups, table: Columns) -> Encoding:
         is_known = (codes >= 0).to(table.values)[:, None]
         shares = (one_hot(codes.clamp(min=0), size) * is_known).sum(0) / is_known.sum().clamp(min=1)
         levels = (torch.eye(size).to(shares) - shares) / (shares * (1 - shares) + 1e-3).sqrt()
-        parts.append(Columns(levels[codes] * is_known, is_known.expand(-1, size)))
+        parts.append(StandardColumns(levels[codes] * is_known, is_known.expand(-1, size)))
         by_column[number][0, :, first : first + size] = levels
         by_column[number][1, :, first : first + size] = 1
         first += size
@@ -92,10 +92,12 @@ def encoded(design: Design, groups: RowGroups, table: Columns) -> Encoding:
     for number, means in zip(design.keys, tables, strict=False):
         by_column[number][..., count:] = torch.stack([means.values / sizes, means.seen])
     scaled = effects._replace(values=effects.values / sizes)
-    return Encoding(Columns.joined(parts), scaled, sizes, lookup)
+    return Encoding(StandardColumns.joined(parts), scaled, sizes, lookup)
 
 
-def _effects(design: Design, groups: RowGroups, table: Columns) -> tuple[Columns, list[Columns]]:
+def _effects(
+    design: KeyDesign, groups: RowGroups, table: StandardColumns
+) -> tuple[StandardColumns, list[StandardColumns]]:
     """Return each row's total effect and each key's table.
 
     Each key is fitted to the residuals of the coarser ones.
@@ -121,10 +123,12 @@ def _effects(design: Design, groups: RowGroups, table: Columns) -> tuple[Columns
         tables.append(levels)
     if design.step_column is not None:  # Its effect was computed from its own value.
         seen[:, design.step_column] = 0
-    return Columns(total * seen, seen), tables
+    return StandardColumns(total * seen, seen), tables
 
 
-def _group_means(codes: Tensor, size: int, table: Columns) -> tuple[Columns, Columns]:
+def _group_means(
+    codes: Tensor, size: int, table: StandardColumns
+) -> tuple[StandardColumns, StandardColumns]:
     """Shrunken means of each row's group without that row, and of each group.
 
     The two variances come from a one-way analysis of variance (Henderson, 1953).
@@ -146,10 +150,12 @@ def _group_means(codes: Tensor, size: int, table: Columns) -> tuple[Columns, Col
     others = (counts[codes] - weights) * is_known
     is_seen = (others > 1e-3).to(others)
     left_out = (sums[codes] - weighted) / (others + ratios) * is_seen
-    return Columns(left_out, is_seen), Columns(sums / (counts + ratios), counts.sign())
+    return StandardColumns(left_out, is_seen), StandardColumns(
+        sums / (counts + ratios), counts.sign()
+    )
 
 
-def _step_column(codes: Tensor, table: Columns) -> int | None:
+def _step_column(codes: Tensor, table: StandardColumns) -> int | None:
     """The variable with the fewest values that orders each key's rows, as a visit's number does.
 
     It never repeats within a key. It either repeats between keys, or rises from row to row.
@@ -167,7 +173,7 @@ def _step_column(codes: Tensor, table: Columns) -> int | None:
     return min(found)[1] if found else None
 
 
-def _along_series(codes: Tensor, times: Tensor, table: Columns, levels: Tensor) -> Tensor:
+def _along_series(codes: Tensor, times: Tensor, table: StandardColumns, levels: Tensor) -> Tensor:
     """Return for each column the `levels`, or a walk if that has a lower leave-one-out error."""
     rows = ((codes >= 0) & times.isfinite()).nonzero()[:, 0]
     rows = rows[times[rows].argsort(stable=True)]

@@ -25,7 +25,7 @@ def spread(count: int, most: int) -> slice:
     return slice(None, None, -(-count // most))
 
 
-class Search:
+class Shortlists:
     """Among many rows, each is compared only with a shortlist."""
 
     def __init__(self, rows: Rows) -> None:
@@ -77,7 +77,7 @@ def _least(distances: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def all_predicted(metric: Metric, rows: Rows) -> Tensor:
-    search = Search(rows)
+    search = Shortlists(rows)
     every = torch.arange(len(rows.seen), device=rows.seen.device)
     return torch.cat(
         [

@@ -15,7 +15,7 @@ from torchsmooth._core.tiles import whole
 from torchsmooth._families.family import Entry, Model, Models, Recipe, Split, Task
 from torchsmooth._families.rows import training
 from torchsmooth._families.rows.attention import PAIR_CELLS, Rows
-from torchsmooth._families.rows.context import Columns, Design, Encoding, encoded
+from torchsmooth._families.rows.context import Encoding, KeyDesign, StandardColumns, encoded
 from torchsmooth._families.rows.gaussian import learned_covariance, pairwise_covariance
 from torchsmooth._families.rows.known import KEPT, Kept, KnownRows
 from torchsmooth._families.rows.search import all_predicted, spread
@@ -44,7 +44,7 @@ class _Table(NamedTuple):
 class _Neighbours(Recipe):
     task: Task
     mode: int
-    design: Design | None
+    design: KeyDesign | None
     covariance: Tensor | None = None
     parameters: training.Parameters | None = None
     stages: int = 0  # that have been run
@@ -123,7 +123,7 @@ class _Neighbours(Recipe):
         width = len(scales)
         if self.design and self.task.groups:
             encoding = encoded(self.design, self.task.groups, columns)
-            columns = Columns.joined([columns, encoding.indicators, encoding.effects])
+            columns = StandardColumns.joined([columns, encoding.indicators, encoding.effects])
             width += encoding.indicators.seen.shape[1]
         values, seen = columns
         some = spread(len(seen), _KEPT_ROWS)
@@ -148,11 +148,11 @@ def start(split: Split, task: Task) -> Entry | None:
     is_dense = isinstance(data, Grid) and data.count >= _LEAST_OBSERVED * cells
     if data.is_symmetric or not (is_table and is_dense):
         return None
-    design = task.groups and Design.of(task.groups, _standardised(split.whole, mode)[0])
+    design = task.groups and KeyDesign.of(task.groups, _standardised(split.whole, mode)[0])
     return _Neighbours(task, mode, design).improved(split, {})
 
 
-def _standardised(data: Resident, mode: int) -> tuple[Columns, Tensor, Tensor]:
+def _standardised(data: Resident, mode: int) -> tuple[StandardColumns, Tensor, Tensor]:
     """The columns, their centres and their scales."""
     batch = data.grid("denoise").read(whole(data.shape))
     values = unfold(batch.values, mode)
@@ -164,7 +164,7 @@ def _standardised(data: Resident, mode: int) -> tuple[Columns, Tensor, Tensor]:
     values = (values - centres) * seen.sign()
     scales = ((values.square() * seen).sum(0) / counts).sqrt()
     scales = scales.where(scales > 1e-6 * centres.abs(), 1)
-    return Columns((values / scales).float(), seen.float()), centres, scales
+    return StandardColumns((values / scales).float(), seen.float()), centres, scales
 
 
 def _terms(rows: Tensor, data: Resident, mode: int) -> list[Term]:

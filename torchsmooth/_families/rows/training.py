@@ -8,7 +8,7 @@ from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU
 from torchsmooth._families.family import Task
 from torchsmooth._families.rows.attention import Attention, Metric, Rows
-from torchsmooth._families.rows.search import Search
+from torchsmooth._families.rows.search import Shortlists
 
 Parameters = dict[str, Tensor]
 # Adam's steps and rate: in the stages of the race, and from a fit to most of the cells.
@@ -51,7 +51,7 @@ def trained(
     """Train the parameters by Adam. Only the first `targets` columns are predicted."""
     rows = Rows(*(x.clone() for x in rows))  # autograd rejects inference-mode tensors
     (count, columns) = rows.seen.shape
-    search = Search(rows)
+    search = Shortlists(rows)
     device = rows.seen.device
     steps = max(1, round(steps * task.effort.steps * min(1, _FULL_COLUMNS / columns)))
     size = min(count, search.queries)

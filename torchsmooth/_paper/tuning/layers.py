@@ -16,7 +16,7 @@ from torchsmooth._core.hashing import cell_uniform, seeded_generator
 from torchsmooth._core.runtime import CPU, widest_float
 from torchsmooth._core.tiles import tile_indices, whole
 from torchsmooth._inputs.settings import block_sizes
-from torchsmooth._paper.batched import Batch
+from torchsmooth._paper.batched import SampleBatch
 from torchsmooth._paper.borda import sorted_positions
 from torchsmooth._paper.polynomials import Spaces, solve_bytes
 from torchsmooth._paper.tuning.exploration import central_blocks, ladder
@@ -35,7 +35,7 @@ _LONGEST_SEARCHED = 512  # a search takes cubic time in a mode's size, for every
 _SOLVE_BYTES = 1 << 28  # for all the samples of a part
 
 
-class Setting(NamedTuple):
+class LayerSetting(NamedTuple):
     blocks: tuple[int, ...]
     degree: int
     search: bool = False
@@ -45,20 +45,20 @@ class _Part:
     """Some samples, sorted without one fold of their cells."""
 
     def __init__(self, y: Tensor, held: Tensor, symmetric: bool, ordered: Sequence[int]) -> None:
-        def positions(batch: Batch) -> list[Tensor]:
+        def positions(batch: SampleBatch) -> list[Tensor]:
             return sorted_positions(batch.totals, symmetric, ordered, y.dtype, True)
 
         self._y = y
         self._sorting = (symmetric, ordered)
         self._held = held & ~y.isnan()
         blocks = [1] * (y.ndim - 1)
-        self._batch = Batch(y, ~held, blocks, _PILOT_DEGREE)
+        self._batch = SampleBatch(y, ~held, blocks, _PILOT_DEGREE)
         # Gaps add sampling error to the slices' means. The layer's own sort will not have it, and
         # it favours too many blocks. So the fold is imputed from the other cells for the sort.
         imputed = self._batch.fit(positions(self._batch)).where(self._held, y)
-        self._sorted = positions(Batch(imputed, None, blocks, 0))
+        self._sorted = positions(SampleBatch(imputed, None, blocks, 0))
 
-    def fitted(self, setting: Setting, spaces: Spaces) -> Tensor:
+    def fitted(self, setting: LayerSetting, spaces: Spaces) -> Tensor:
         space = spaces(block_sizes(setting.blocks, self._batch.shape), setting.degree)
         return self._batch.fit(self._searched if setting.search else self._sorted, space)
 
@@ -71,11 +71,13 @@ class _Part:
     def _searched(self) -> list[Tensor]:
         """The positions from one least-squares search, which all settings share."""
         blocks = _pilot(self._batch.shape).blocks
-        return Batch(self._y, ~self._held, blocks, _PILOT_DEGREE).searched(*self._sorting)
+        return SampleBatch(self._y, ~self._held, blocks, _PILOT_DEGREE).searched(*self._sorting)
 
 
-def _pilot(shape: Sequence[int]) -> Setting:
-    return Setting(tuple(min(size, central_blocks(shape)) for size in shape), _PILOT_DEGREE, True)
+def _pilot(shape: Sequence[int]) -> LayerSetting:
+    return LayerSetting(
+        tuple(min(size, central_blocks(shape)) for size in shape), _PILOT_DEGREE, True
+    )
 
 
 class _Race:
@@ -92,9 +94,9 @@ class _Race:
         self._observed = int((~y.isnan()).sum()) / len(y)
         self._spaces = Spaces(y.dtype, y.device)
         self._parts: dict[int, _Part] = {}
-        self._errors: dict[tuple[Setting, int], Tensor] = {}
+        self._errors: dict[tuple[LayerSetting, int], Tensor] = {}
 
-    def allows(self, setting: Setting) -> bool:
+    def allows(self, setting: LayerSetting) -> bool:
         sizes = block_sizes(setting.blocks, self.shape)
         degree = setting.degree
         parameters = math.prod(setting.blocks) * math.comb(degree + len(sizes), degree)
@@ -104,7 +106,7 @@ class _Race:
             and len(self._groups[0]) * solve_bytes(sizes, degree, complete=False) <= _SOLVE_BYTES
         )
 
-    def survivors(self, settings: Iterable[Setting], parts: int) -> list[Setting]:
+    def survivors(self, settings: Iterable[LayerSetting], parts: int) -> list[LayerSetting]:
         """Return the best setting, then those tied with it in a paired test over the samples."""
         listed = list(dict.fromkeys(settings))
         errors = torch.stack([self._scored(setting, parts) for setting in listed])
@@ -112,7 +114,7 @@ class _Race:
         gaps = errors[ranking] - errors[ranking[0]]
         return [listed[index] for index in ranking[gaps.mean(1) <= _chance(gaps)].tolist()]
 
-    def finalists(self, settings: Iterable[Setting]) -> list[Setting]:
+    def finalists(self, settings: Iterable[LayerSetting]) -> list[LayerSetting]:
         """Return the best setting, then those still tied with it on the largest number of parts."""
         parts = self.first_parts
         alive = self.survivors(settings, parts)
@@ -121,7 +123,7 @@ class _Race:
             alive = self.survivors(alive, parts)
         return alive
 
-    def gain_of_means(self, setting: Setting) -> float:
+    def gain_of_means(self, setting: LayerSetting) -> float:
         """The share of the held-out error that each cell's mean in the other samples would save.
 
         It is 0 if that may be chance.
@@ -145,7 +147,7 @@ class _Race:
         """The number of parts that gives a standard error, even if a part is one large sample."""
         return math.ceil(_FOLDS / len(self._groups[0]))
 
-    def _scored(self, setting: Setting, parts: int) -> Tensor:
+    def _scored(self, setting: LayerSetting, parts: int) -> Tensor:
         for index in range(parts):
             if index not in self._parts:
                 self._parts[index] = self._part(index)
@@ -169,7 +171,7 @@ def _chance(differences: Tensor) -> Tensor:
     return _STANDARD_ERRORS * differences.std(-1, correction=0) / math.sqrt(differences.shape[-1])
 
 
-def best_setting(y: Tensor, symmetric: bool, ordered: Sequence[int], seed: int) -> Setting:
+def best_setting(y: Tensor, symmetric: bool, ordered: Sequence[int], seed: int) -> LayerSetting:
     """Return the best setting for (n, *shape) samples, in which NaN is missing or padding."""
     race = _Race(y, symmetric, ordered, seed)
     best = _climbed(race, False)
@@ -189,7 +191,7 @@ def best_setting(y: Tensor, symmetric: bool, ordered: Sequence[int], seed: int) 
     return best
 
 
-def _climbed(race: _Race, search: bool) -> Setting:
+def _climbed(race: _Race, search: bool) -> LayerSetting:
     tried = list(_even_settings(race, search))
     best = race.finalists(tried)[0]
     previous = None
@@ -202,12 +204,12 @@ def _climbed(race: _Race, search: bool) -> Setting:
     return best
 
 
-def _even_settings(race: _Race, search: bool) -> Iterator[Setting]:
+def _even_settings(race: _Race, search: bool) -> Iterator[LayerSetting]:
     """For each degree, raise one block count for all modes until that is clearly worse."""
     for degree in range(_HIGHEST_DEGREE + 1):
-        climbed: list[Setting] = []
+        climbed: list[LayerSetting] = []
         for count in ladder(max(race.shape)):
-            setting = Setting(tuple(min(count, size) for size in race.shape), degree, search)
+            setting = LayerSetting(tuple(min(count, size) for size in race.shape), degree, search)
             if not (_is_low(degree, len(race.shape)) and race.allows(setting)):
                 break
             climbed.append(setting)
@@ -216,7 +218,9 @@ def _even_settings(race: _Race, search: bool) -> Iterator[Setting]:
                 break
 
 
-def _neighbours(setting: Setting, shape: Sequence[int], symmetric: bool) -> Iterator[Setting]:
+def _neighbours(
+    setting: LayerSetting, shape: Sequence[int], symmetric: bool
+) -> Iterator[LayerSetting]:
     """Yield settings with one mode finer or coarser, at the same degree or a compensating one.
 
     The error is not unimodal in a count, as block edges meet or miss the function's jumps.
@@ -229,7 +233,7 @@ def _neighbours(setting: Setting, shape: Sequence[int], symmetric: bool) -> Iter
             counts = tuple(count if symmetric or a == mode else n for a, n in enumerate(blocks))
             for each in (degree, degree + change):
                 if _is_low(each, len(shape)):
-                    yield Setting(counts, each, search)
+                    yield LayerSetting(counts, each, search)
 
 
 def _is_low(degree: int, order: int) -> bool:

@@ -24,7 +24,7 @@ class Setting(NamedTuple):
     degree: int
 
 
-class Fold(NamedTuple):
+class SortedFold(NamedTuple):
     """Cells to fit, the orderings found from them, and cells to test on."""
 
     train: Source
@@ -37,7 +37,7 @@ class Scorer:
 
     def __init__(
         self,
-        folds: Sequence[Fold],
+        folds: Sequence[SortedFold],
         copies: int = 1,
         on_step: Callable[[], object] = lambda: None,
         spaces: Spaces | None = None,
@@ -115,7 +115,7 @@ class Scorer:
 class _Cells:
     """Every fold's training cells, and then every fold's held-out cells, along a leading axis."""
 
-    def __init__(self, folds: Sequence[Fold]) -> None:
+    def __init__(self, folds: Sequence[SortedFold]) -> None:
         sources = [fold.train for fold in folds] + [fold.test for fold in folds if fold.test]
         orders = zip(*(fold.orders for fold in folds), strict=True)
         copies = len(sources) // len(folds)
