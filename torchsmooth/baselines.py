@@ -22,6 +22,7 @@ from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._likelihoods.bernoulli import Bernoulli
 from torchsmooth._paper import regression
+from torchsmooth._paper.borda import borda_orders
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.grid import Grid
@@ -169,7 +170,7 @@ def isotonic(
     source = as_source(y, mask, device, symmetric=symmetric)
     symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
     data = source.grid("isotonic")
-    orders = source.totals.orders(symmetric, (), source.dtype)
+    orders = borda_orders(source.totals, symmetric, (), source.dtype)
     results.warn_of_empty_slices(data)
     cells = [along(order, mode, len(orders)) for mode, order in enumerate(orders)]
     fit, converged = isotonic_fit(data.values[*cells], data.cell_weights[*cells])

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.spectrum import spectrum
+from torchsmooth._paper.borda import slice_means
 from torchsmooth._sources.grid import Grid
 
 _RESTARTS = 100  # slices on a curve give k-means many local optima
@@ -27,7 +28,7 @@ def cluster(
         groups = [_kmeans(rows[mode], counts[mode], seeded_generator(seed, mode)) for mode in modes]
     if method != "kmeans":
         groups = _reassigned(data, groups, counts, symmetric, bernoulli=method == "bal")
-    scores = data.totals.scores(symmetric)
+    scores = slice_means(data.totals, symmetric)
     return [_renumbered(g, s.to(data.dtype)) for g, s in zip(groups, scores, strict=True)]
 
 

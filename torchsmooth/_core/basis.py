@@ -19,6 +19,9 @@ def balanced_sizes(size: int, blocks: int) -> tuple[int, ...]:
     return tuple(stop - start for start, stop in itertools.pairwise(edges))
 
 
+Sizes = tuple[tuple[int, ...], ...]  # of each mode's blocks
+
+
 @dataclass(frozen=True)
 class BlockFactor:
     """A (d, blocks * width) matrix whose row i is zero outside the columns of `groups[i]`."""

@@ -1,4 +1,4 @@
-"""Borda scores, which are the means of the slices, and the orderings that they give."""
+"""Sums over the slices of a tensor, and sorts that rounding does not decide."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -51,11 +51,11 @@ class Totals:
 
     @property
     def mean(self) -> Tensor:
-        return self.sums[0].sum(-1) / _or_one(self.count)
+        return self.sums[0].sum(-1) / or_one(self.count)
 
     @property
     def mean_square(self) -> Tensor:
-        return self.squares / _or_one(self.count)
+        return self.squares / or_one(self.count)
 
     @property
     def variance(self) -> Tensor:
@@ -73,27 +73,9 @@ class Totals:
         sums, counts = ([factor * x for x in part] for part in (self.sums, self.counts))
         return Totals(sums, counts, factor * self.squares, self.cells)
 
-    def scores(self, pooled: bool) -> list[Tensor]:
-        """Return the mean of each slice's observed cells, or the overall mean if it has none."""
-        pairs = list(zip(self.sums, self.counts, strict=True))
-        if pooled:
-            pairs = [(torch.stack([*self.sums]).sum(0), torch.stack([*self.counts]).sum(0))]
-        mean = self.mean[..., None]
-        scores = [torch.where(n > 0, total / _or_one(n), mean) for total, n in pairs]
-        return scores * len(self.sums) if pooled else scores
 
-    def orders(self, pooled: bool, ordered: Sequence[int], precision: torch.dtype) -> list[Tensor]:
-        """Sort each mode's indices by ascending score. The modes in `ordered` stay as they are."""
-        size = self.mean_square.detach().sqrt()[..., None]
-        return [
-            torch.arange(scores.shape[-1], device=scores.device).expand(scores.shape)
-            if mode in ordered
-            else stable_order(scores.detach(), size, precision)
-            for mode, scores in enumerate(self.scores(pooled))
-        ]
-
-
-def _or_one(count: Tensor) -> Tensor:
+def or_one(count: Tensor) -> Tensor:
+    """Return the counts with 1 in place of 0, as a divisor."""
     return count + (count <= 0)
 
 

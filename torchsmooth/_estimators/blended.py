@@ -16,6 +16,7 @@ from torchsmooth._denoise.holdout.gaps import Gaps
 from torchsmooth._denoise.holdout.held_out import HeldOut
 from torchsmooth._denoise.intervals.calibration import calibrate
 from torchsmooth._denoise.intervals.laws import error_law, held_out_deviations
+from torchsmooth._denoise.layout import smooth_layout
 from torchsmooth._denoise.noise.residuals import unevenness
 from torchsmooth._denoise.outcome import Outcome, assess, retransformation
 from torchsmooth._denoise.race import Race
@@ -27,7 +28,6 @@ from torchsmooth._paper.objective import tied_modes
 from torchsmooth._report import Candidate, Report
 from torchsmooth._result.communities import arranged
 from torchsmooth._result.estimate import Estimate
-from torchsmooth._seriation.sequence import straightened
 from torchsmooth._sources.resident import Resident
 from torchsmooth._warnings import ConvergenceWarning, warn
 
@@ -64,7 +64,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
         if law := error_law(race):
             held_out = held_out._replace(depths=held_out_deviations(law, race))
         spread = calibrate(view, gaps, held_out, surface, train_share, uncertainty, law)
-    orders, groups = straightened(layout, surface if data.is_grid else None, task)
+    orders, groups = smooth_layout(layout, surface if data.is_grid else None, task)
     observed = (data.count + len(outliers)) / math.prod(data.shape)
     repeats = _left_out_repeats(view.plain)
     is_scored = outcome.held_out is not None

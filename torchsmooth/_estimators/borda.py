@@ -16,6 +16,7 @@ from torchsmooth._inputs.settings import (
     check_symmetric,
 )
 from torchsmooth._inputs.tensors import Data
+from torchsmooth._paper.borda import borda_orders, slice_means
 from torchsmooth._paper.regression import block_space, regress
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
@@ -71,7 +72,7 @@ def borda(
         symmetric = check_symmetric(symmetric, source.shape, source.labels)
         fixed = check_ordered(ordered, source.labels, symmetric)
         space = block_space(source, *choose(source, blocks, degree, "borda", symmetric, fixed))
-        orders = source.totals.orders(symmetric, fixed, source.dtype)
+        orders = borda_orders(source.totals, symmetric, fixed, source.dtype)
         fit = regress(source, space, orders)
         is_tuned = blocks is None or degree is None
         return smooth_estimate("borda", source, orders, fit, is_tuned, fixed)
@@ -93,5 +94,5 @@ def borda_scores(
     """
     source = as_source(y, mask, device, symmetric=symmetric)
     with together(source.group):
-        scores = source.totals.scores(check_symmetric(symmetric, source.shape, source.labels))
+        scores = slice_means(source.totals, check_symmetric(symmetric, source.shape, source.labels))
     return tuple((s * source.unit.scale + source.unit.centre).to(source.dtype) for s in scores)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 
+from torchsmooth._core.basis import Sizes
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._core.scores import Totals
 from torchsmooth._denoise.holdout.folds import FOLDS
@@ -17,10 +18,10 @@ from torchsmooth._display import html_table, text_table
 from torchsmooth._extras import require
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.tensors import Data
+from torchsmooth._paper.borda import borda_orders
 from torchsmooth._paper.grids import batches, borda_start, search_space
 from torchsmooth._paper.lse import searched
 from torchsmooth._paper.objective import tied_modes
-from torchsmooth._paper.polynomials import Sizes
 from torchsmooth._paper.refinement import check_lengths
 from torchsmooth._paper.regression import check_solve
 from torchsmooth._paper.tuning.exploration import central_setting, explore
@@ -199,7 +200,7 @@ def _sorted(trains: Sequence[Source], symmetric: bool, fixed: Sequence[int]) -> 
         [torch.stack(mode) for mode in zip(*(each.counts for each in totals), strict=True)],
         torch.stack([each.squares for each in totals]),
     )
-    by_mode = stacked.orders(symmetric, fixed, trains[0].dtype)
+    by_mode = borda_orders(stacked, symmetric, fixed, trains[0].dtype)
     return [list(orders) for orders in zip(*by_mode, strict=True)]
 
 

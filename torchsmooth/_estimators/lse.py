@@ -6,9 +6,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from torchsmooth._core.chunks import sample_parts
 from torchsmooth._core.cores import in_parallel
 from torchsmooth._core.runtime import plain_arithmetic
@@ -27,30 +24,20 @@ from torchsmooth._inputs.settings import (
 )
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._paper.grids import batches, borda_start, search_space, softened
-from torchsmooth._paper.lse import descended, exchanged
+from torchsmooth._paper.lse import Descent
 from torchsmooth._paper.objective import Samples, State, tied_modes
 from torchsmooth._paper.polynomials import BlockSpace
 from torchsmooth._paper.refinement import (
-    annealed,
-    assigned,
     check_lengths,
-    rearranged,
-    settled,
     straightened,
 )
 from torchsmooth._paper.regression import regress
-from torchsmooth._paper.starts import joined, random_starts, spectral_starts
 from torchsmooth._paper.tuning.scoring import Setting
-from torchsmooth._progress import progress
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.grid import Grid
 
 STARTS = ("auto", "borda", "spectral")
-# The fewer cells a tensor has, the less its slices reveal of their ordering. So there are
-# _RANDOM_WORK / cells^1.5 random starts: some 250 at 6 cubed, where they find the optimum, and none
-# from 24 cubed.
-_RANDOM_WORK, _MOST_RANDOM_STARTS = 1 << 20, 256
 
 
 @plain_arithmetic()
@@ -108,21 +95,17 @@ def lse(
     check_lengths(source.shape, fixed)
     data = source.grid("lse")
     setting = choose(data, blocks, degree, "lse", symmetric, fixed, seed)
-    search = Search(symmetric, fixed, soft, start, restarts, relax, refine)
+    search = Search(start, restarts, relax, refine, symmetric, fixed, soft)
     return search.estimates([data], setting, [seed], blocks is None or degree is None)[0]
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class Search(Descent):
     """The arguments of `lse`, once they are checked."""
 
     symmetric: bool = False
     fixed: Sequence[int] = ()
     soft: bool = False
-    start: str | Sequence[Tensor] = "auto"
-    restarts: int | None = None
-    relax: bool = True
-    refine: bool = True
 
     def estimates(
         self, grids: Sequence[Grid], setting: Setting, seeds: Sequence[int], is_tuned: bool = False
@@ -133,7 +116,7 @@ class Search:
         """
         first = grids[0]
         space = search_space(first, setting)
-        cells = math.prod(first.shape) * max(1, self._random_count(first.shape))
+        cells = math.prod(first.shape) * max(1, self.random_count(first.shape))
 
         def of_part(rows: slice) -> list[Estimate]:
             return self._batch_estimates(grids[rows], space, seeds[rows], is_tuned)
@@ -149,48 +132,11 @@ class Search:
         for group, samples in batches(grids, space, tied):
             borda = samples.fit(borda_start(samples, group, self.symmetric))
             own_seeds = seeds[len(estimates) : len(estimates) + len(group)]
-            state, losses, has_settled = self._searched(samples, borda, own_seeds)
+            state, losses, has_settled = self.best_state(samples, borda, own_seeds)
             for n, data in enumerate(group):
                 found = self._estimate(data, samples.only(n), state.only(n), losses[n], is_tuned)
                 estimates.append(dataclasses.replace(found, converged=has_settled[n]))
         return estimates
-
-    def _searched(
-        self, samples: Samples, borda: State, seeds: Sequence[int]
-    ) -> tuple[State, list[list[float]], list[bool]]:
-        """Return the best state, each sample's loss history, and whether its search converged."""
-        losses = [borda.loss]
-        with progress("lse") as bar:
-
-            def record(state: State) -> None:
-                losses.append(state.loss)
-                bar.update()
-
-            restarts = self._random_count(samples.shape)
-            at_random = random_starts(samples, restarts, seeds)
-            starts = joined(self._starts(samples, borda.placements), at_random)
-            state = descended(samples, starts, self.relax, self.refine, record)
-            state = samples.better(borda, state)
-            # The relaxation takes all starts to a few optima, and can miss the best.
-            if restarts and self.refine:
-                direct = exchanged(samples, exchanged(samples, samples.fit(at_random)))
-                state = samples.better(state, samples.best(direct))
-            steps = [assigned, rearranged] if self.refine else [annealed] if self.relax else []
-            state, has_settled = settled(samples, state, steps, record)
-        return state, torch.cat(losses, 1).tolist(), has_settled[:, 0].tolist()
-
-    def _starts(self, samples: Samples, borda: list[Tensor]) -> list[Tensor]:
-        if not isinstance(self.start, str):
-            return samples.positions([order.to(samples.squares.device) for order in self.start])
-        if self.start == "borda":
-            return borda
-        spectral = spectral_starts(samples, borda)
-        return joined(borda, spectral) if self.start == "auto" else spectral
-
-    def _random_count(self, shape: Sequence[int]) -> int:
-        if self.restarts is not None or self.start != "auto":
-            return self.restarts or 0
-        return min(_MOST_RANDOM_STARTS, int(_RANDOM_WORK / math.prod(shape) ** 1.5))
 
     def _estimate(
         self, data: Grid, samples: Samples, state: State, losses: list[float], is_tuned: bool

@@ -12,6 +12,7 @@ from torchsmooth._core.runtime import has_values
 from torchsmooth._core.surface import Surface
 from torchsmooth._core.terms import Term
 from torchsmooth._inputs.series import series_labels
+from torchsmooth._paper.borda import borda_orders
 from torchsmooth._paper.polynomials import BlockSpace
 from torchsmooth._paper.regression import Regression, block_groups
 from torchsmooth._result.estimate import Estimate
@@ -65,7 +66,7 @@ def unordered_estimate(
     method: str, source: Source, terms: Sequence[Term], noise: float, converged: bool = True
 ) -> Estimate:
     """Package a standardised fit that has no blocks: Borda's orderings, and one group per mode."""
-    orders = source.totals.orders(False, (), source.dtype)
+    orders = borda_orders(source.totals, False, (), source.dtype)
     return Estimate(
         method=method,
         shape=source.shape,

@@ -24,6 +24,7 @@ from torchsmooth._experiments.simulation import Simulation
 from torchsmooth._experiments.specs import Table
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.memory import free_memory
+from torchsmooth._paper.borda import borda_orders
 from torchsmooth._paper.refinement import check_lengths
 from torchsmooth._paper.regression import check_solve
 from torchsmooth._paper.tuning.scoring import Scorer, Setting, SortedFold
@@ -124,7 +125,7 @@ def _borda_grid(job: Job, draws: Sequence[Simulation]) -> list[list[Table]]:
 
     @functools.cache
     def scorer_of(symmetric: bool) -> Scorer:
-        orders = [source.totals.orders(symmetric, (), source.dtype) for source in sources]
+        orders = [borda_orders(source.totals, symmetric, (), source.dtype) for source in sources]
         return Scorer(list(map(SortedFold, sources, orders, tests)))
 
     numbers = sorted(range(len(job.grid)), key=shared)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchsmooth._core.scores import invert, stable_order
 from torchsmooth._families.family import Entry, Layout, Model, Models, Recipe, Split, Task
+from torchsmooth._paper.borda import borda_orders
 from torchsmooth._paper.grids import batches
 from torchsmooth._paper.lse import searched
 from torchsmooth._paper.objective import Samples, placed, tied_modes
@@ -283,7 +284,7 @@ def _longest_searched(data: Resident) -> int:
 
 
 def _borda(data: Resident, task: Task) -> list[Tensor]:
-    return data.agreed(data.totals.orders(task.symmetric, list(task.positions), data.dtype))
+    return data.agreed(borda_orders(data.totals, task.symmetric, list(task.positions), data.dtype))
 
 
 def _soft_fit(data: Resident, space: BlockSpace, orders: Orders, plans: Plans) -> Regression:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchsmooth._core.basis import Sizes
 from torchsmooth._core.surface import Rule
 from torchsmooth._core.terms import Term
 from torchsmooth._core.tiles import at_cells
-from torchsmooth._paper.polynomials import Sizes
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import PerCell, Resident
 

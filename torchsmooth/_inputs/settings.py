@@ -9,10 +9,9 @@ from typing import Any
 
 import torch
 
-from torchsmooth._core.basis import balanced_sizes
+from torchsmooth._core.basis import Sizes, balanced_sizes
 from torchsmooth._core.runtime import CPU
 from torchsmooth._inputs.modes import Labels, natural_order
-from torchsmooth._paper.polynomials import Sizes
 from torchsmooth._warnings import warn
 
 Blocks = int | Sequence[int | Sequence[int]]

@@ -18,6 +18,7 @@ from torchsmooth._core.scores import Totals, invert, slice_sums
 from torchsmooth._core.solve import solve_blocks
 from torchsmooth._inputs.settings import block_sizes
 from torchsmooth._inputs.tensors import as_mask
+from torchsmooth._paper.borda import borda_orders
 from torchsmooth._paper.objective import placed
 from torchsmooth._paper.operator import searched_positions
 from torchsmooth._paper.polynomials import BlockSpace, cached_space
@@ -62,7 +63,7 @@ class SampleBatch:
 
     def searched(self, symmetric: bool, ordered: Sequence[int]) -> list[Tensor]:
         """Return each mode's (..., d) positions from the least-squares search."""
-        borda = self.totals.orders(symmetric, ordered, self.values.dtype)
+        borda = borda_orders(self.totals, symmetric, ordered, self.values.dtype)
         cells = self.values, self._weights
         return searched_positions(*cells, self._space, symmetric, ordered, borda)
 

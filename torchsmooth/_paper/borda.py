@@ -1,7 +1,9 @@
-"""Where each index of each sample stands: hard and soft sorts that can leave padding out.
+"""Borda count (Lee and Wang, section 5.2): sort each mode by its slices' means, then regress.
 
-Sorted with the rest, padding would take the middle positions and cut a gap into the function. So
-a sample's own n indices are ranked alone, and the ranks are spread over all d positions.
+    score(i) = the mean of the observed cells whose index in this mode is i
+
+The rest of this file serves the layers. It sorts softly, and leaves padding out: a sample's own n
+indices are ranked alone, and the ranks are spread over all d positions.
 """
 
 import math
@@ -10,7 +12,30 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsmooth._core.scores import Totals, invert
+from torchsmooth._core.scores import Totals, invert, or_one, stable_order
+
+
+def slice_means(totals: Totals, pooled: bool) -> list[Tensor]:
+    """Return the mean of each slice's observed cells, or the overall mean if it has none."""
+    pairs = list(zip(totals.sums, totals.counts, strict=True))
+    if pooled:
+        pairs = [(torch.stack([*totals.sums]).sum(0), torch.stack([*totals.counts]).sum(0))]
+    mean = totals.mean[..., None]
+    scores = [torch.where(n > 0, total / or_one(n), mean) for total, n in pairs]
+    return scores * len(totals.sums) if pooled else scores
+
+
+def borda_orders(
+    totals: Totals, pooled: bool, ordered: Sequence[int], precision: torch.dtype
+) -> list[Tensor]:
+    """Sort each mode's indices by ascending score. The modes in `ordered` stay as they are."""
+    size = totals.mean_square.detach().sqrt()[..., None]
+    return [
+        torch.arange(scores.shape[-1], device=scores.device).expand(scores.shape)
+        if mode in ordered
+        else stable_order(scores.detach(), size, precision)
+        for mode, scores in enumerate(slice_means(totals, pooled))
+    ]
 
 
 def own_indices(totals: Totals, symmetric: bool) -> list[Tensor]:
@@ -25,7 +50,7 @@ def sorted_positions(
     totals: Totals, symmetric: bool, ordered: Sequence[int], precision: torch.dtype, padded: bool
 ) -> list[Tensor]:
     """Per mode, the (..., d) positions by Borda count."""
-    orders = totals.orders(symmetric, ordered, precision)
+    orders = borda_orders(totals, symmetric, ordered, precision)
     if not padded:
         return [invert(order) for order in orders]
     return [

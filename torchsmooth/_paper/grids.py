@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsmooth._core.tiles import whole
 from torchsmooth._inputs.memory import check_memory
+from torchsmooth._paper.borda import borda_orders
 from torchsmooth._paper.objective import Samples, State, Tied
 from torchsmooth._paper.polynomials import BlockSpace, factor_bytes
 from torchsmooth._paper.regression import Regression, block_space, regress_on
@@ -49,7 +50,7 @@ def _tiled(grid: Grid, space: BlockSpace, tied: Sequence[Tied]) -> Samples:
 
 
 def borda_start(samples: Samples, grids: Sequence[Grid], symmetric: bool) -> list[Tensor]:
-    orders = [grid.totals.orders(symmetric, (), grid.dtype) for grid in grids]
+    orders = [borda_orders(grid.totals, symmetric, (), grid.dtype) for grid in grids]
     return samples.positions([torch.stack(each) for each in zip(*orders, strict=True)])
 
 

@@ -1,16 +1,76 @@
-"""The search over permutations. It has a fixed number of steps, so the host never synchronises."""
+"""The least-squares estimator (Lee and Wang, section 4).
 
+    minimise || y - theta o pi ||^2 over permutations pi and block-wise polynomials theta
+
+The paper does not say how. Here several starts are relaxed, and the best is refined. `searched`
+takes a fixed number of steps, so the host never waits. `Descent` goes on until no step helps.
+"""
+
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchsmooth._paper.moves import moved
 from torchsmooth._paper.objective import Samples, State
+from torchsmooth._paper.refinement import annealed, assigned, exchanged, rearranged, settled
 from torchsmooth._paper.relaxation import relaxed
-from torchsmooth._paper.starts import spectral_starts
+from torchsmooth._paper.starts import joined, random_starts, spectral_starts
+from torchsmooth._progress import progress
 
-_EXCHANGES = 3  # rounds of pairwise exchanges, which repair the rounding of soft permutations
+# The fewer cells a tensor has, the less its slices reveal of their ordering. So there are
+# _RANDOM_WORK / cells^1.5 random starts: some 250 at 6 cubed, where they find the optimum, and none
+# from 24 cubed.
+_RANDOM_WORK, _MOST_RANDOM_STARTS = 1 << 20, 256
+
+
+@dataclass(frozen=True)
+class Descent:
+    """Where the search of `lse` starts, and which stages it has."""
+
+    start: str | Sequence[Tensor] = "auto"
+    restarts: int | None = None
+    relax: bool = True
+    refine: bool = True
+
+    def best_state(
+        self, samples: Samples, borda: State, seeds: Sequence[int]
+    ) -> tuple[State, list[list[float]], list[bool]]:
+        """Return the best state, each sample's loss history, and whether its search converged."""
+        losses = [borda.loss]
+        with progress("lse") as bar:
+
+            def record(state: State) -> None:
+                losses.append(state.loss)
+                bar.update()
+
+            restarts = self.random_count(samples.shape)
+            at_random = random_starts(samples, restarts, seeds)
+            starts = joined(self._starts(samples, borda.placements), at_random)
+            state = descended(samples, starts, self.relax, self.refine, record)
+            state = samples.better(borda, state)
+            # The relaxation takes all starts to a few optima, and can miss the best.
+            if restarts and self.refine:
+                direct = exchanged(samples, exchanged(samples, samples.fit(at_random)))
+                state = samples.better(state, samples.best(direct))
+            steps = [assigned, rearranged] if self.refine else [annealed] if self.relax else []
+            state, has_settled = settled(samples, state, steps, record)
+        return state, torch.cat(losses, 1).tolist(), has_settled[:, 0].tolist()
+
+    def _starts(self, samples: Samples, borda: list[Tensor]) -> list[Tensor]:
+        if not isinstance(self.start, str):
+            return samples.positions([order.to(samples.squares.device) for order in self.start])
+        if self.start == "borda":
+            return borda
+        spectral = spectral_starts(samples, borda)
+        return joined(borda, spectral) if self.start == "auto" else spectral
+
+    def random_count(self, shape: Sequence[int]) -> int:
+        if self.restarts is not None or self.start != "auto":
+            return self.restarts or 0
+        return min(_MOST_RANDOM_STARTS, int(_RANDOM_WORK / math.prod(shape) ** 1.5))
 
 
 def searched(
@@ -42,25 +102,3 @@ def descended(
         state = exchanged(samples, moved(samples, state))
         on_step(state)
     return state
-
-
-def exchanged(samples: Samples, state: State) -> State:
-    """Assignment without a solver: indices change places if each is the other's best partner."""
-
-    def place(number: int, costs: Tensor) -> Tensor:
-        positions = state.placements[number]
-        indices = torch.arange(positions.shape[-1], device=positions.device)
-        for _ in range(_EXCHANGES):
-            taking = costs.gather(-1, positions[..., None, :].expand_as(costs))
-            changes = taking - taking.diagonal(dim1=-2, dim2=-1)[..., None]
-            changes = changes + changes.mT
-            change = changes.amin(-1)
-            # Identical slices are equally good partners, and the first is taken.
-            is_best = changes <= (change + samples.rounding[..., None])[..., None]
-            partners = is_best.view(torch.uint8).argmax(-1)
-            is_agreed = partners.gather(-1, partners) == indices
-            is_lower = change < -samples.rounding[..., None]
-            positions = positions.gather(-1, partners.where(is_agreed & is_lower, indices))
-        return positions
-
-    return samples.better(state, samples.sweep(state, place))

@@ -1,4 +1,9 @@
-"""The block-wise polynomials of a total degree: products of one mode polynomial per mode."""
+"""The block-wise polynomials B(k, l) (Lee and Wang, section 3).
+
+    theta(w) = a polynomial of total degree l in w, for w in each of the k^m blocks
+
+Its terms are products of one orthonormal polynomial per mode.
+"""
 
 import functools
 import math
@@ -8,12 +13,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsmooth._core.basis import BlockFactor, ModeBasis, mode_bases, widths
+from torchsmooth._core.basis import BlockFactor, ModeBasis, Sizes, mode_bases, widths
 from torchsmooth._core.caching import cached_property
 from torchsmooth._core.contraction import multiply
 from torchsmooth._core.runtime import CPU, widest_float
-
-Sizes = tuple[tuple[int, ...], ...]
 
 _KEPT_BYTES = 1 << 22  # a larger space takes far longer to use than to build again
 

@@ -1,4 +1,9 @@
-"""The last steps of a search, which synchronise with the host: exact assignment and smoothing."""
+"""The discrete refinement of `lse`: with theta fixed, each permutation is a linear assignment.
+
+    minimise the sum over i of || y_i - theta_pi(i) ||^2
+
+Exchanges approach it on the device. The exact assignment and the smoothing wait for the host.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,6 +20,7 @@ from torchsmooth._seriation.sequence import blocks_along, smoother_order
 
 LONGEST_MODE = 2048  # an assignment takes cubic time, which here reaches seconds
 ROUNDS = 60  # a cap on refinement, which ends as soon as no step helps
+_EXCHANGES = 3  # rounds of pairwise exchanges, which repair the rounding of soft permutations
 _FEW_CELLS = 4096  # With fewer cells, a smoother ordering never justifies a higher loss.
 
 
@@ -26,6 +32,28 @@ def check_lengths(shape: Sequence[int], fixed: Sequence[int]) -> None:
                 f"indices where {LONGEST_MODE:,} is the limit; use borda, or list the mode in "
                 "ordered if its order is known"
             )
+
+
+def exchanged(samples: Samples, state: State) -> State:
+    """Assignment without a solver: indices change places if each is the other's best partner."""
+
+    def place(number: int, costs: Tensor) -> Tensor:
+        positions = state.placements[number]
+        indices = torch.arange(positions.shape[-1], device=positions.device)
+        for _ in range(_EXCHANGES):
+            taking = costs.gather(-1, positions[..., None, :].expand_as(costs))
+            changes = taking - taking.diagonal(dim1=-2, dim2=-1)[..., None]
+            changes = changes + changes.mT
+            change = changes.amin(-1)
+            # Identical slices are equally good partners, and the first is taken.
+            is_best = changes <= (change + samples.rounding[..., None])[..., None]
+            partners = is_best.view(torch.uint8).argmax(-1)
+            is_agreed = partners.gather(-1, partners) == indices
+            is_lower = change < -samples.rounding[..., None]
+            positions = positions.gather(-1, partners.where(is_agreed & is_lower, indices))
+        return positions
+
+    return samples.better(state, samples.sweep(state, place))
 
 
 def assigned(samples: Samples, state: State) -> State:

@@ -1,4 +1,9 @@
-"""Block-wise polynomial regression for given orderings: the step that all smooth fits share."""
+"""Block-wise polynomial regression for given orderings (Lee and Wang, sections 3 and 5.2).
+
+    minimise || sorted(y) - theta ||^2 over theta in B(k, l)
+
+The blocks are independent, so this is one batch of small systems: gram @ coefficients = moments.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,12 +12,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmooth._core.basis import Factor
+from torchsmooth._core.basis import Factor, Sizes
 from torchsmooth._core.scores import invert
 from torchsmooth._core.solve import Solution, solve_blocks
 from torchsmooth._core.terms import Tucker
 from torchsmooth._inputs.memory import SURELY_FITS, check_memory
-from torchsmooth._paper.polynomials import BlockSpace, Sizes, solve_bytes
+from torchsmooth._paper.polynomials import BlockSpace, solve_bytes
 from torchsmooth._sources.source import Source
 
 

@@ -20,7 +20,7 @@ from torchsmooth._io.atomic import PathLike
 from torchsmooth._report import CANDIDATE_HEADER, candidate_rows
 from torchsmooth._result.comparison import mean_squared_error
 from torchsmooth._result.export import export
-from torchsmooth._result.extension.extend import extension
+from torchsmooth._result.extending import extension
 from torchsmooth._result.filling.gaps import Request
 from torchsmooth._result.filling.objects import drawn_fits, filled
 from torchsmooth._result.fit import Fit

@@ -10,25 +10,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsmooth._core.contraction import unfold
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.scores import invert
-from torchsmooth._core.surface import Surface
-from torchsmooth._core.tiles import spread_fibres
-from torchsmooth._families.family import Layout, Task
 from torchsmooth._seriation.guesses import guessed_orders, principal_points
 from torchsmooth._seriation.tours import Paths, rising
 
-_LONGEST_MODE = 600  # guessing at a path takes cubic time
+LONGEST_PATH = 600  # guessing at a path takes cubic time
 _LANDMARKS = 128  # slices through which an estimate's path is sought
-_COMPARED_CELLS = 1 << 19  # of an estimate, which has no noise to average out
 _SMOOTHER = 0.1  # in log likelihood per value; a smaller gain may only follow the noise
 _ROUNDING = 8  # units in the last place; slices that differ by less are equal, and have no order
 
 
 def smoother_order(rows: Tensor, order: Tensor) -> Tensor | None:
     """A path through a mode's slices, on the CPU, if one is clearly smoother than `order`."""
-    if not 3 < len(order) <= _LONGEST_MODE:
+    if not 3 < len(order) <= LONGEST_PATH:
         return None
     # Without this scale, the squares might overflow.
     largest = torch.linalg.vector_norm(rows, math.inf) + torch.finfo(rows.dtype).tiny
@@ -44,7 +39,7 @@ def smoother_order(rows: Tensor, order: Tensor) -> Tensor | None:
     return rising(paths.refined(guesses[roughness.argmin()]), order)
 
 
-def _by_landmarks(rows: Tensor, order: Tensor) -> Tensor | None:
+def by_landmarks(rows: Tensor, order: Tensor) -> Tensor | None:
     """As `smoother_order`. The path is sought through some slices, and the others placed on it."""
     if len(order) <= _LANDMARKS:
         return smoother_order(rows, order)
@@ -64,22 +59,3 @@ def blocks_along(path: Tensor, order: Tensor, sizes: Sequence[int], is_free: boo
     turned = [b[places[b].argsort()] if is_free else rising(b, path) for b in blocks]
     middles = torch.stack([places[block].double().mean() for block in blocks])
     return [turned[n].to(order.device) for n in middles.argsort(stable=True).tolist()]
-
-
-def straightened(
-    layout: Layout, estimate: Surface | None, task: Task
-) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
-    """Return smooth orderings and their groups, for an estimate whose values depend on neither."""
-    orders = []
-    groups = []
-    for mode in range(1 if task.symmetric else len(layout.orders)):
-        order = layout.orders[mode]
-        if estimate is not None and mode not in task.positions and len(order) <= _LONGEST_MODE:
-            fibres = spread_fibres([*map(len, layout.orders)], mode, _COMPARED_CELLS // len(order))
-            path = _by_landmarks(unfold(estimate.on(fibres, order.device), mode), order)
-            order = order if path is None else path.to(order.device)
-        orders.append(order)
-        sizes = order.new_tensor(layout.sizes[mode])
-        groups.append(torch.repeat_interleave(sizes, output_size=len(order))[invert(order)])
-    copies = len(layout.orders) // len(orders)
-    return tuple(orders * copies), tuple(groups * copies)

@@ -14,8 +14,10 @@ from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.tensors import as_mask
 from torchsmooth._paper.batched import SampleBatch, check_batch
 from torchsmooth._paper.borda import (
+    borda_orders,
     own_indices,
     placing_scores,
+    slice_means,
     sorted_positions,
     sorting_scores,
     spread_plan,
@@ -177,7 +179,7 @@ class SmoothDenoiser(_BlockLayer):
             batch = self._batch(y, mask)
             if self.search:
                 return tuple(map(invert, self._positions(batch)))
-            orders = batch.totals.orders(self.symmetric, self.ordered, batch.values.dtype)
+            orders = borda_orders(batch.totals, self.symmetric, self.ordered, batch.values.dtype)
             return tuple(order.contiguous() for order in orders)
 
     def _positions(self, batch: SampleBatch) -> list[Tensor]:
@@ -203,7 +205,7 @@ class SmoothDenoiser(_BlockLayer):
         )
         if self.temperature is not None:
             owns = own_indices(batch.totals, self.symmetric)
-            for mode, scores in enumerate(batch.totals.scores(self.symmetric)):
+            for mode, scores in enumerate(slice_means(batch.totals, self.symmetric)):
                 if self.symmetric and mode > 0:
                     placements[mode] = placements[0]
                 elif mode not in self.ordered:

@@ -6,9 +6,9 @@ import math
 from collections.abc import Sequence
 
 from torchsmooth import theory
-from torchsmooth._core.basis import balanced_sizes
+from torchsmooth._core.basis import Sizes, balanced_sizes
 from torchsmooth._inputs.entries import is_compact
-from torchsmooth._paper.polynomials import Sizes, factor_bytes, solve_bytes
+from torchsmooth._paper.polynomials import factor_bytes, solve_bytes
 from torchsmooth._paper.tuning.scoring import Scorer, Setting, parameters
 from torchsmooth._sources.source import Source
 

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmooth._core.basis import Sizes
 from torchsmooth._core.contraction import multiply
 from torchsmooth._core.scores import invert
 from torchsmooth._core.solve import solve_nested
 from torchsmooth._core.tiles import whole
-from torchsmooth._paper.polynomials import BlockSpace, Sizes, Spaces, factor_bytes
+from torchsmooth._paper.polynomials import BlockSpace, Spaces, factor_bytes
 from torchsmooth._paper.regression import normal_equations
 from torchsmooth._sources.source import Source
 
