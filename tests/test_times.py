@@ -21,7 +21,7 @@ EVEN = {
     "zoned": AUTUMN,
     "zoned days": pd.date_range("2022-03-09", periods=12, tz="America/New_York"),
     "month starts": pd.date_range("2021-11-01", periods=12, freq="MS"),
-    "month ends": pd.date_range("2021-10-31", periods=12, freq="ME"),
+    "month ends": pd.date_range("2021-10-31", periods=12, freq=pd.offsets.MonthEnd()),
     "years": pd.date_range("2000", periods=12, freq="YS"),
     "business days": pd.bdate_range("2022-01-03", periods=20),
     "quarters": pd.period_range("2020Q1", periods=12, freq="Q"),

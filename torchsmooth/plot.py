@@ -129,7 +129,8 @@ def fibre(
     ax.set_title(", ".join(held), **_AS_TEXT)
     _ticks(ax.xaxis, fit.modes[free[0]], fit.labels[free[0]], most=10)
     if max(len(text.get_text()) for text in ax.get_xticklabels()) > _SHORT_LABEL:
-        ax.figure.autofmt_xdate()
+        for text in ax.get_xticklabels():
+            text.set(rotation=30, horizontalalignment="right")
     ax.legend(fontsize="small")
     return ax
 

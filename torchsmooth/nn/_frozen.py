@@ -79,14 +79,14 @@ class FrozenDenoiser(FullPrecisionModule):
 
     @property
     def _prior(self) -> SlicePrior:
-        return SlicePrior._make(getattr(self, name) for name in SlicePrior._fields)
+        return SlicePrior(*[getattr(self, name) for name in SlicePrior._fields])
 
     def _denoised(self, y: Tensor, mask: Tensor | None) -> Tensor:
         prior = self._prior
         y = masked(y, mask)
         estimates = extended(prior, slices := y.reshape(-1, *prior.mean.shape))[0]
         if hasattr(self, _NEAR[0]):
-            rows = KnownRows._make(getattr(self, name) for name in _NEAR)
+            rows = KnownRows(*[getattr(self, name) for name in _NEAR])
             estimates = rows.mixed_into(estimates, slices).clamp(*prior.limits)
         estimates = estimates.reshape(y.shape).to(y.dtype)
         return estimates.where(y.isnan(), y) if self.fill else estimates

@@ -52,7 +52,7 @@ class KnownRows(NamedTuple):
         `context` is (2, n, added columns): what their text adds, and whether it is known.
         """
         dtype = result_dtype(y.dtype)
-        known = KnownRows._make(x.to(dtype) for x in self)
+        known = KnownRows(*[x.to(dtype) for x in self])
         share, *flags = known.settings.unbind()
         values = y.flatten(1).to(dtype)
         seen = (~y.isnan()).flatten(1)
