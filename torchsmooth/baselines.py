@@ -25,9 +25,9 @@ from torchsmooth._paper import regression
 from torchsmooth._paper.borda import borda_orders
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
+from torchsmooth._sources.given import Given
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
-from torchsmooth._sources.source import Source
 
 __all__ = ["block_model", "cluster_poly", "isotonic", "nearest_neighbours", "spectral"]
 
@@ -235,7 +235,7 @@ def _of_cells(method: str, data: Grid, fit: Tensor) -> Estimate:
 
 
 def _fit(
-    name: str, source: Source, blocks: Any, degree: int, method: str, symmetric: bool, seed: int
+    name: str, source: Given, blocks: Any, degree: int, method: str, symmetric: bool, seed: int
 ) -> Estimate:
     if settings.is_sequence(blocks) and any(map(settings.is_sequence, blocks)):
         raise ValueError("clustering finds the block sizes itself; give blocks as counts")

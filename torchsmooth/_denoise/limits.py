@@ -21,6 +21,7 @@ from torchsmooth._families.family import Task
 from torchsmooth._inputs.entries import cell_keys
 from torchsmooth._inputs.tensors import Data, as_tensor
 from torchsmooth._sources.batch import Batch
+from torchsmooth._sources.given import as_grid
 from torchsmooth._sources.resident import Resident
 
 # A row that is all beyond its limit mixes slowly, so a quick fit needs as many rounds as any: with
@@ -68,7 +69,7 @@ class Limits(NamedTuple):
             weights = batch.cell_weights.index_put(index, values.new_ones(()))
             return batch._replace(values=batch.values.index_put(index, values), weights=weights)
 
-        grid = data.grid("denoise")
+        grid = as_grid(data, "denoise")
         batch = change(grid.read(whole(data.shape)))
         twin = grid.mapped(
             lambda b: b._replace(values=batch.values[b.tile], weights=batch.cell_weights[b.tile])

@@ -21,11 +21,11 @@ from torchsmooth._inputs.tensors import Data, as_tensor
 from torchsmooth._inputs.times.positions import ordered_positions, warn_of_odd_times
 from torchsmooth._sources.boundary import as_source, in_leanest_form
 from torchsmooth._sources.domain import within_domain
-from torchsmooth._sources.grid import Grid
+from torchsmooth._sources.given import Given
 from torchsmooth._sources.mirror import mirrored
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.sketched import sketched_if_large
-from torchsmooth._sources.source import Source
+from torchsmooth._sources.tiled import Tiled
 
 # These give the peak memory beyond the input, as `benchmarks/scale.py` measures it.
 _FIXED_BYTES, _GRID_COPIES, _BYTES_PER_INDEX, _BYTES_PER_ENTRY = 200 << 20, 2, 4096, 200
@@ -36,7 +36,7 @@ _UNNAMED = ("mode_1", "column")  # what a frame's and a file's columns are calle
 class GivenCells(NamedTuple):
     """y with its mask and weights. A single series is a matrix of one column."""
 
-    source: Source
+    source: Given
     domain: Tensor | None
     is_series: bool
     limits: tuple[Data, Data]  # below and above
@@ -162,7 +162,7 @@ def _check_variables(data: Resident, symmetric: bool, is_single: bool) -> None:
 
 def _needed_bytes(data: Resident) -> int:
     cells = _BYTES_PER_ENTRY * data.stored
-    if isinstance(data, Grid):
+    if isinstance(data, Tiled):
         per_cell = _STREAMED_BYTES if data.is_streamed else _GRID_COPIES * data.dtype.itemsize
         cells = per_cell * data.room
     return round(_FIXED_BYTES + cells + _BYTES_PER_INDEX * sum(data.shape))

@@ -21,7 +21,7 @@ _ROUNDING_MARGIN = 3  # times the variance that rounding gives a rule's residual
 
 
 def linear_rules(data: Resident, mode: int) -> Rules | None:
-    if not isinstance(data, Grid) or data.is_streamed or not 1 < data.shape[mode] <= _MOST_COLUMNS:
+    if not isinstance(data, Grid) or not 1 < data.shape[mode] <= _MOST_COLUMNS:
         return None
     batch = data.read(whole(data.shape))
     weights = unfold(batch.cell_weights, mode).T

@@ -28,6 +28,7 @@ from torchsmooth._paper.tuning.exploration import central_setting, explore
 from torchsmooth._paper.tuning.scoring import Scorer, Setting, SortedFold
 from torchsmooth._progress import progress
 from torchsmooth._sources.boundary import as_source
+from torchsmooth._sources.given import as_grid
 from torchsmooth._sources.ranks import together
 from torchsmooth._sources.source import Source
 
@@ -209,7 +210,7 @@ def _searched(
 ) -> list[list[Tensor]]:
     """Return the least-squares orderings of each fold."""
     check_lengths(trains[0].shape, fixed)
-    grids = [train.grid("lse") for train in trains]
+    grids = [as_grid(train, "lse") for train in trains]
     found = list[list[Tensor]]()
     tied = tied_modes(grids[0].shape, symmetric, fixed)
     for group, samples in batches(grids, search_space(grids[0], setting), tied):

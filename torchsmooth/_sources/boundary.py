@@ -18,12 +18,12 @@ from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.settings import Device, Memory, check_bytes, check_choice, check_device
 from torchsmooth._inputs.tensors import Data, as_mask, as_tensor, as_weights, is_sliced
 from torchsmooth._sources.dense import Dense, distinct_mask
+from torchsmooth._sources.given import Given
 from torchsmooth._sources.graphs import listed_if_graph
 from torchsmooth._sources.ranks import own_region, together
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.shards import Shard, Shards, group_of
 from torchsmooth._sources.slabs import Slabs
-from torchsmooth._sources.source import Source
 from torchsmooth._sources.sparse import Listed, ZeroFilled
 
 # Below this share of its cells, a matrix is fitted as well from a list of them, and faster.
@@ -38,7 +38,7 @@ def as_source(
     group: Any = None,
     weights: Data = None,
     symmetric: bool = False,
-) -> Source:
+) -> Given:
     if symmetric is True:
         y, weights = both_ways(y, weights)
     with together(group_of(y) if _is_dtensor(y) else group):
@@ -63,7 +63,7 @@ def both_ways(y: Data, weights: Data = None) -> tuple[Data, Data]:
 
 def _source(
     y: Data, mask: Data, target: torch.device | None, memory: Memory, group: Any, weights: Data
-) -> Source:
+) -> Given:
     labels = None
     mask = aligned(mask, y, "mask")
     weights = aligned(weights, y, "weights")
@@ -195,7 +195,7 @@ def _relative(weights: Tensor) -> Tensor:
 
 def _sparse(
     y: Entries, mask: Data, weights: Data, labels: Labels | None, device: torch.device | None
-) -> Source:
+) -> Given:
     if mask is not None and not isinstance(mask, str):
         raise ValueError(
             "a sparse y takes no mask but 'distinct'; list only the observed cells in Entries, "

@@ -21,6 +21,7 @@ from torchsmooth._core.tiles import Tile, on_tile, tile_cells, tile_indices, til
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._sources.batch import Batch
+from torchsmooth._sources.given import Given
 from torchsmooth._sources.grid import Grid, fold_labels
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.unit import PROBE_CELLS, Unit
@@ -40,7 +41,7 @@ class _Scratch(threading.local):
         return [row[: x.numel()].view(x.shape) for row in self._rows]
 
 
-class Dense(Source):
+class Dense(Given):
     """Reads `values` a tile at a time and never copies, converts or changes it whole."""
 
     def __init__(
@@ -176,7 +177,7 @@ class Dense(Source):
         grid = self._as_grid().with_values(
             lambda batch: (batch.values - mean).div_(deviation), unit
         )
-        return grid.grid(method)
+        return grid.whole_copy()
 
     def resident(self, method: str) -> Grid:
         return self._as_grid()
@@ -201,7 +202,7 @@ class Dense(Source):
 
     def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
         if math.prod(self.shape) * folds <= _COPIED_CELLS:
-            yield from self._as_grid().grid("cross-validation").splits(folds, seed)
+            yield from self._as_grid().whole_copy().splits(folds, seed)
             return
         labels = fold_labels(self.shape, self.device, folds, seed)
         for fold in range(folds):

@@ -27,7 +27,7 @@ def cells_above_zero(data: Resident) -> tuple[Tensor, Tensor]:
 
 def listed_if_graph(data: Resident) -> Resident:
     """Convert a dense adjacency matrix to its edges, unless they would be made dense again."""
-    if len(data.shape) != 2 or not data.is_grid or data.is_streamed or data.is_weighted:
+    if len(data.shape) != 2 or not data.is_grid or data.is_weighted:
         return data
     missing = math.prod(data.shape) - data.count
     if missing and not missing == data.shape[0] == data.shape[1]:

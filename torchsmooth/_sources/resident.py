@@ -96,9 +96,6 @@ class Resident(Source):
     def is_symmetric(self) -> bool:
         """Whether every cell agrees with its mirror images, wherever both are observed."""
 
-    def resident(self, method: str) -> "Resident":
-        return self
-
     def cached(self) -> Self:
         """The same cells, for many passes: computed once if that takes little memory."""
         return self

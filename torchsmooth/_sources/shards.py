@@ -10,6 +10,7 @@ from torchsmooth._core.basis import Factor
 from torchsmooth._core.scores import Totals
 from torchsmooth._core.terms import Term
 from torchsmooth._core.tiles import Tile
+from torchsmooth._sources.given import Given
 from torchsmooth._sources.ranks import add_up, gather
 from torchsmooth._sources.slabs import Slabs
 from torchsmooth._sources.source import Source
@@ -17,7 +18,7 @@ from torchsmooth._sources.streamed import Streamed
 from torchsmooth._sources.unit import Unit
 
 
-class Shards(Source):
+class Shards(Given):
     """Each rank sums over its own region, and the sums are added up. No cell changes rank."""
 
     def __init__(self, local: Slabs, group: Any) -> None:

@@ -6,6 +6,7 @@ sample of the cells that undergoes the same changes as they do.
 
 import math
 import threading
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -22,6 +23,7 @@ from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import PerCell, Resident, Sample
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.sparse import as_list
+from torchsmooth._sources.tiled import Tiled
 from torchsmooth._sources.unit import Unit
 
 _SKETCH_CELLS = 1 << 17  # A fifth of them gives a held-out error to 1%.
@@ -31,15 +33,13 @@ _LEAST_SAVING = 8  # A listed cell costs about this many times as much as one in
 LARGEST_TABLE = 1 << 28
 
 
-class Sketched(Grid):
-    """A grid with a sample of its cells. `count` is an estimate until a pass finds the totals."""
+class Sketched(Tiled):
+    """Tiles with a sample of their cells. `count` is an estimate until a pass finds the totals."""
 
     is_large = True
 
-    def __init__(
-        self, read: Callable[[Tile], Batch], like: Source, unit: Unit, root: Self | None = None
-    ) -> None:
-        super().__init__(read, like, unit)
+    def __init__(self, like: Source, unit: Unit, root: Self | None = None) -> None:
+        Tiled.__init__(self, like, unit)
         self._root = root or self
         self.is_part = True
         self._sketch: Callable[[], Resident] = self._sampled
@@ -63,10 +63,9 @@ class Sketched(Grid):
         self._share_tables()
         return as_list(sample, self)
 
+    @abstractmethod
     def _changed(self, change: Callable[[Batch], Batch], unit: Unit) -> Self:
-        twin = type(self)(lambda tile: change(self.read(tile)), self, unit, self._root)
-        twin.is_symmetric = self.is_symmetric
-        return twin
+        """The same tiles after a change, without a sketch of their own yet."""
 
     def mapped(self, change: Callable[[Batch], Batch], unit: Unit | None = None) -> Self:
         twin = self._changed(change, unit or self.unit)
@@ -99,7 +98,7 @@ class Sketched(Grid):
                 count.add_(observed)
             return batch
 
-        totals = Grid.raw_totals(self._surveyed().mapped(counted))
+        totals = Tiled.raw_totals(self._surveyed().mapped(counted))
         self._share_tables()
         self.count = float(self.added([count])[0])
         return totals
@@ -154,16 +153,29 @@ class Sketched(Grid):
         return self.sketch.residual_products(fits) * (self.count / max(self.sketch.count, 1))
 
 
+class SketchedGrid(Sketched, Grid):
+    """A large grid in memory."""
+
+    def __init__(
+        self, read: Callable[[Tile], Batch], like: Source, unit: Unit, root: Self | None = None
+    ) -> None:
+        super().__init__(like, unit, root)
+        self._read = read
+
+    def _changed(self, change: Callable[[Batch], Batch], unit: Unit) -> Self:
+        twin = type(self)(lambda tile: change(self.read(tile)), self, unit, self._root)
+        twin.is_symmetric = self.is_symmetric
+        return twin
+
+
 def _sketch_size(shape: Sequence[int]) -> int:
     return max(_SKETCH_CELLS, _CELLS_PER_INDEX * sum(shape))
 
 
 def sketched_if_large(data: Resident) -> Resident:
-    if not (isinstance(data, Grid) and data.is_grid):
+    if not isinstance(data, Grid) or data.count <= _LEAST_SAVING * _sketch_size(data.shape):
         return data
-    if data.count <= _LEAST_SAVING * _sketch_size(data.shape):
-        return data
-    large = Sketched(data.read, data, data.unit)
+    large = SketchedGrid(data.read, data, data.unit)
     large.count = data.count
     large.is_symmetric = data.is_symmetric
     return large

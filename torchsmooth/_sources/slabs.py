@@ -24,8 +24,10 @@ from torchsmooth._inputs.tensors import as_mask, as_tensor, as_weights, check_ma
 from torchsmooth._progress import progress
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.dense import Dense
+from torchsmooth._sources.given import Given
 from torchsmooth._sources.grid import Grid, batch_cells
 from torchsmooth._sources.ranks import Item
+from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.source import Source
 from torchsmooth._sources.streamed import Streamed
 from torchsmooth._sources.unit import Unit
@@ -36,7 +38,7 @@ _WORKING_COPIES = 12  # of the whole tensor, in the methods that load it
 _STREAMING = "denoise and borda read it slab by slab"
 
 
-class Slabs(Source):
+class Slabs(Given):
     """Reads `array` one box at a time, in every pass.
 
     It covers `region` only, if that is set. `mask` is None, "distinct", or another array.
@@ -232,7 +234,7 @@ class Slabs(Source):
     def resident(self, method: str) -> Grid:
         return self._load(method).resident(method)
 
-    def for_passes(self) -> Grid:
+    def for_passes(self) -> Resident:
         return self.streamed(self) if self._refusal else self.resident("denoise")
 
     def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:

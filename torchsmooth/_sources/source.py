@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,10 +16,6 @@ from torchsmooth._core.terms import CP, Term
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._sources.ranks import Item, from_first_rank
 from torchsmooth._sources.unit import Unit
-
-if TYPE_CHECKING:
-    from torchsmooth._sources.grid import Grid
-    from torchsmooth._sources.resident import Resident
 
 # A mean this many variances away from zero would leave float32 few digits for the variation.
 _FAR_FROM_ZERO = 1000
@@ -37,7 +33,7 @@ class Source(ABC):
     unit: Unit
     labels: Labels
     is_weighted: bool  # whether any weight is other than 0 and 1
-    is_grid = False  # whether it is its own `grid`, a working copy in the tensor's shape
+    is_grid = False  # whether it is a `Grid`, a working copy in the tensor's shape
     group: Any = None  # the ranks that share its cells, if any do
     is_part = False  # made from checked cells, and allowed to be empty
 
@@ -50,18 +46,6 @@ class Source(ABC):
         self, factors: Sequence[Factor], weight_factors: Sequence[Factor] | None
     ) -> list[Tensor]:
         """`contract`, with the weights as they were given."""
-
-    @abstractmethod
-    def grid(self, method: str) -> "Grid":
-        """A dense working copy with mean 0, or an error that says why `method` gets none."""
-
-    @abstractmethod
-    def resident(self, method: str) -> "Resident":
-        """The form of these cells that is quickest to pass over many times, in this unit."""
-
-    def for_passes(self) -> "Resident":
-        """As `resident`, but cells that do not fit in memory stay where they are."""
-        return self.resident("denoise")
 
     @abstractmethod
     def splits(self, folds: int, seed: int) -> Iterator[tuple["Source", "Source"]]:

@@ -21,6 +21,7 @@ from torchsmooth._inputs.entries import Entries, cell_keys, is_compact
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.dense import Dense, distinct_mask
+from torchsmooth._sources.given import Given
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import PerCell, Resident, Sample
 from torchsmooth._sources.source import Source
@@ -41,7 +42,7 @@ _CACHED = (
 _ZEROS_PER_ENTRY = 16  # in a sample; zeros say little each, so more would add little
 
 
-class Listed(Resident):
+class Listed(Resident, Given):
     """Cells that are not listed are missing. `weights` has one number per entry, or is None."""
 
     holds_every_cell = True

@@ -1,8 +1,8 @@
-"""A grid whose cells stay on disk, or on their own ranks, and are read anew in every pass."""
+"""Tiles that stay on disk, or on their own ranks, and are read anew in every pass."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,15 +24,13 @@ Pass = Callable[[Callable[[Batch], Any]], Iterator[Any]]  # It works as `Residen
 
 
 class Streamed(Sketched):
-    is_grid = False
     is_streamed = True
-    is_one_tile = False
     _root: "Streamed"
 
     def __init__(
         self, each: Pass, like: Source, unit: Unit, root: "Streamed | None" = None
     ) -> None:
-        super().__init__(lambda _: self.grid("reading a box"), like, unit, root)
+        super().__init__(like, unit, root)
         self._each = each
         self.group = like.group
         self._is_idle = False
@@ -69,12 +67,6 @@ class Streamed(Sketched):
     @property
     def room(self) -> int:
         return min(math.prod(self.shape), self._root._memory)
-
-    def cached(self) -> "Streamed":
-        return self
-
-    def grid(self, method: str) -> NoReturn:
-        raise ValueError(f"{method} needs all of y in one memory; use denoise or borda")
 
     def _changed(self, change: Callable[[Batch], Batch], unit: Unit) -> "Streamed":
         def each(function: Callable[[Batch], Item]) -> Iterator[Item]:

@@ -42,7 +42,7 @@ class Ends:
 def find_ends(data: Grid, mode: int, domain: Tensor | None) -> Ends | None:
     size = data.shape[mode]
     ndim = len(data.shape)
-    if size < _FEWEST_STEPS or not data.is_grid or (domain is not None and domain.shape[mode] > 1):
+    if size < _FEWEST_STEPS or (domain is not None and domain.shape[mode] > 1):
         return None
     observed = data.observed(range(ndim)).view(torch.uint8)
     is_seen = observed.amax(mode, keepdim=True) > 0

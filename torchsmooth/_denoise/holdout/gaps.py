@@ -95,7 +95,7 @@ def find_gaps(
     if data.count == math.prod(data.shape) or not data.holds_every_cell:
         return Gaps()
     finder = _Finder(data, domain)
-    has_time = ordered and isinstance(data, Grid) and data.is_grid and not data.is_symmetric
+    has_time = ordered and data.is_grid and not data.is_symmetric
     if (time := max(ordered, key=data.shape.__getitem__) if has_time else None) is not None:
         finder.add_ends(time)
     for modes in _unit_modes(data.shape):

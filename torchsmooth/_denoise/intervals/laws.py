@@ -30,7 +30,7 @@ def error_law(race: Race) -> Law | None:
     columns = column_mode(race.view)
     is_series = race.baseline == STRUCTURE
     is_table = columns is not None and len(data.shape) == 2 and not race.task.positions
-    if not (isinstance(data, Grid) and data.is_grid and (is_series or is_table)):
+    if not (isinstance(data, Grid) and (is_series or is_table)):
         return None
     batch = data.read(whole(data.shape))
     dtype = race.view.plain.dtype

@@ -10,9 +10,9 @@ from torchsmooth._families.family import Entry, Model, Models, Recipe, Split, Ta
 from torchsmooth._families.low_rank.cp import Factorisation
 from torchsmooth._families.low_rank.growth import affordable_rank, grow
 from torchsmooth._families.low_rank.truncation import truncated
-from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.sparse import listed_if_thin
+from torchsmooth._sources.tiled import Tiled
 
 NAME = "CP"
 TUCKER = "Tucker"
@@ -127,7 +127,7 @@ def _models(fit: Factorisation, data: Resident, has_tucker: bool, converged: boo
     models = {
         NAME: Model(description, [fit.term()], fit.parameters, converged=converged, state=state)
     }
-    if has_tucker and isinstance(data, Grid):
+    if has_tucker and isinstance(data, Tiled):
         centred = data.mapped(lambda batch: batch._replace(values=batch.values - fit.level))
         factors = tuple(factor[:, : max(1, fit.rank)] for factor in fit.term().factors)
         term, count = truncated(centred, CP(factors).scaled(1.0 if fit.rank else 0.0))

@@ -11,13 +11,13 @@ from torchsmooth._core.contraction import mode_product, unfold
 from torchsmooth._core.spectrum import spectrum
 from torchsmooth._core.terms import CP, Term, Tucker
 from torchsmooth._sources.batch import Batch
-from torchsmooth._sources.grid import Grid
+from torchsmooth._sources.tiled import Tiled
 
 _ROUNDS = 14  # at most, of filling the missing cells and finding the directions again
 _SETTLED = 0.01  # of the fit's own error; a round that gains less is the last
 
 
-def truncated(data: Grid, pilot: CP) -> tuple[Tucker, int]:
+def truncated(data: Tiled, pilot: CP) -> tuple[Tucker, int]:
     """Return a Tucker fit by orthogonal iteration, and its number of parameters."""
     share = data.count / math.prod(data.shape)
     # Starting from the pilot's own directions keeps the iteration from fitting noise.
@@ -38,7 +38,7 @@ def truncated(data: Grid, pilot: CP) -> tuple[Tucker, int]:
     return fit, round(parameters)
 
 
-def _refreshed(data: Grid, fit: Term, bases: list[Tensor], noise: float) -> Tucker:
+def _refreshed(data: Tiled, fit: Term, bases: list[Tensor], noise: float) -> Tucker:
     completed = data.mapped(lambda b: b._replace(values=b.completed([fit]), weights=None))
     for mode in range(len(bases)):
         (x,) = completed.products(Batch.weighted, [[*bases[:mode], None, *bases[mode + 1 :]]])

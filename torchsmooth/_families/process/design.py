@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsmooth._core.tiles import at_cells
 from torchsmooth._sources.batch import Batch
-from torchsmooth._sources.grid import Grid
+from torchsmooth._sources.tiled import Tiled
 
 _LEAST_PRECISION = 1e-3  # of the average slice's; an empty slice gets it
 _PROPAGATIONS = 2  # Each round of a fit carries on from the last one's result.
@@ -16,7 +16,7 @@ _PROPAGATIONS = 2  # Each round of a fit carries on from the last one's result.
 class Design:
     """A grid's weights are taken as s^2, a product of one factor per slice, times a remainder."""
 
-    def __init__(self, data: Grid, is_symmetric: bool, fitted: Grid | None = None) -> None:
+    def __init__(self, data: Tiled, is_symmetric: bool, fitted: Tiled | None = None) -> None:
         """`fitted` has the values to fit, if they are not `data`'s, and the same weights."""
         self.data = fitted or data
         shares = [counts / counts.mean() for counts in data.totals.counts]

@@ -38,8 +38,8 @@ from torchsmooth._families.process.prior import (
 )
 from torchsmooth._families.process.subspaces import leading_projections
 from torchsmooth._sources.batch import Batch
-from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
+from torchsmooth._sources.tiled import Tiled
 from torchsmooth._sources.unit import Unit
 
 NAME = "coordinates, by kernels"
@@ -133,7 +133,7 @@ class _Process(Recipe):
 
 
 def start(split: Split, task: Task) -> Entry | None:
-    if not (isinstance(split.train, Grid) and split.train.totals.variance > 0):
+    if not (isinstance(split.train, Tiled) and split.train.totals.variance > 0):
         return None
     return _Process(task, split.whole.count / split.whole.copies).improved(split, {})
 
@@ -155,7 +155,7 @@ class _Fold:
     """One grid's posterior, as the rounds move it."""
 
     def __init__(self, given: Resident, task: Task, state: _State | None) -> None:
-        assert isinstance(given, Grid)
+        assert isinstance(given, Tiled)
         self.given = given
         self._task = task
         level = state.level if state else given.natural_level

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchsmooth._core.contraction import unfold
 from torchsmooth._core.hashing import normal_source
 from torchsmooth._core.spectrum import spectrum
-from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import PerCell
+from torchsmooth._sources.tiled import Tiled
 
 # A core may have the first number of cells, or this share of the tensor's. A solve holds about 15
 # cores, so beyond the second number it grows by a smaller share, which keeps it within a budget.
@@ -20,7 +20,7 @@ _LARGE_CORE_SHARE = 1 / 128
 _ITERATIONS = 2  # after the random start
 
 
-def core_cells(data: Grid) -> float:
+def core_cells(data: Tiled) -> float:
     """Return the largest number of cells that a Tucker core may have."""
     affordable = _LARGE_CORE_CELLS + _LARGE_CORE_SHARE * data.room
     return max(_CORE_CELLS, min(_CORE_SHARE * data.room, affordable))
@@ -35,13 +35,13 @@ def shrunk_to(widths: Sequence[int], cells: float, but_one: bool = False) -> lis
     return widths
 
 
-def projections(data: Grid, x: PerCell, bases: Sequence[Tensor]) -> list[Tensor]:
+def projections(data: Tiled, x: PerCell, bases: Sequence[Tensor]) -> list[Tensor]:
     """For each mode, the unfolding of x in the other modes' bases."""
     sets = [[*bases[:mode], None, *bases[mode + 1 :]] for mode in range(len(bases))]
     return [unfold(each, mode) for mode, each in enumerate(data.products(x, sets))]
 
 
-def leading_projections(data: Grid, x: PerCell, width: int, seed: int) -> list[Tensor]:
+def leading_projections(data: Tiled, x: PerCell, width: int, seed: int) -> list[Tensor]:
     """`projections` on up to `width` leading vectors, by higher-order orthogonal iteration."""
     widths = [min(size, width, math.prod(data.shape) // size) for size in data.shape]
     widths = shrunk_to(widths, core_cells(data) / max(data.shape), but_one=True)

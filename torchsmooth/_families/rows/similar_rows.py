@@ -19,6 +19,7 @@ from torchsmooth._families.rows.context import Encoding, KeyDesign, StandardColu
 from torchsmooth._families.rows.gaussian import learned_covariance, pairwise_covariance
 from torchsmooth._families.rows.known import KEPT, Kept, KnownRows
 from torchsmooth._families.rows.search import all_predicted, spread
+from torchsmooth._sources.given import as_grid
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
 
@@ -154,7 +155,7 @@ def start(split: Split, task: Task) -> Entry | None:
 
 def _standardised(data: Resident, mode: int) -> tuple[StandardColumns, Tensor, Tensor]:
     """The columns, their centres and their scales."""
-    batch = data.grid("denoise").read(whole(data.shape))
+    batch = as_grid(data, "denoise").read(whole(data.shape))
     values = unfold(batch.values, mode)
     weights = unfold(batch.cell_weights, mode)
     usual = weights.sum(0) / weights.sign().sum(0).clamp(min=1)

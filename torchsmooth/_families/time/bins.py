@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchsmooth._core.basis import BlockFactor
 from torchsmooth._core.terms import Tucker, table_term
-from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import NEGLIGIBLE_WEIGHT, Resident
+from torchsmooth._sources.tiled import Tiled
 
 _FIXED_BYTES = 100 << 20  # what a streamed fit may take beyond its budget
 _BYTES_PER_CELL = 100  # per cell of the table, at the peak of a structural fit
@@ -34,7 +34,7 @@ class Bins(NamedTuple):
     memory: float  # bytes that a fit may take
 
     @classmethod
-    def of(cls, data: Grid, mode: int, positions: Tensor) -> "Bins | None":
+    def of(cls, data: Tiled, mode: int, positions: Tensor) -> "Bins | None":
         """Return the narrowest bins that memory allows, or None if they would be too few."""
         size = data.shape[mode]
         memory = _FIXED_BYTES + data.room if data.is_streamed else math.inf

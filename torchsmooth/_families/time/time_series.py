@@ -18,8 +18,8 @@ from torchsmooth._families.time.periodogram import harmonics
 from torchsmooth._families.time.periods import find_cycles
 from torchsmooth._families.time.structure import Structure, fitted_structure, likeliest_walk
 from torchsmooth._families.time.walk import Smoother, Walk
-from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import PerCell, Resident
+from torchsmooth._sources.tiled import Tiled
 
 STRUCTURE = "trends and cycles"
 _TRIAL = 2  # rounds of learning the lags in a first trial
@@ -159,7 +159,7 @@ def start_roughly(split: Split, task: Task) -> Entry | None:
 def _recipe(split: Split, task: Task, is_rough: bool = False) -> _Time | None:
     data = split.whole
     mode = max(task.positions, key=data.shape.__getitem__, default=None)
-    if mode is None or data.shape[mode] == 1 or not isinstance(data, Grid) or task.symmetric:
+    if mode is None or data.shape[mode] == 1 or not isinstance(data, Tiled) or task.symmetric:
         return None
     if (bins := Bins.of(data, mode, task.positions[mode])) is None:
         return None

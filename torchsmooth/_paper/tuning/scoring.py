@@ -15,6 +15,7 @@ from torchsmooth._core.solve import solve_nested
 from torchsmooth._core.tiles import whole
 from torchsmooth._paper.polynomials import BlockSpace, Spaces, factor_bytes
 from torchsmooth._paper.regression import normal_equations
+from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.source import Source
 
 _STACKED_CELLS, _STACKED_FACTOR_BYTES = 1 << 23, 1 << 22  # up to which folds are copied into one
@@ -130,8 +131,8 @@ class _Cells:
         self.variance = (self.squares / self.count - self.mean.square()).clamp(min=0)
         self._stacked: list[Tensor] = []
         is_small = 1 < len(folds) <= _STACKED_CELLS / math.prod(sources[0].shape)
-        if is_small and all(source.is_grid for source in sources):
-            grids = [source.grid("cross-validation") for source in sources]
+        grids = [source for source in sources if isinstance(source, Grid)]
+        if is_small and len(grids) == len(sources):
             cells = [grid.read(whole(grid.shape)) for grid in grids]
             pairs = [(each.weighted(), each.cell_weights) for each in cells]
             self._stacked = [torch.stack(part) for part in zip(*pairs, strict=True)]
