@@ -15,13 +15,13 @@ from torchsmooth._core.runtime import (
     widest_float,
 )
 from torchsmooth._core.scores import Totals, invert, slice_sums
-from torchsmooth._core.solve import solve_blocks
 from torchsmooth._inputs.settings import block_sizes
 from torchsmooth._inputs.tensors import as_mask
 from torchsmooth._paper.borda import borda_orders
 from torchsmooth._paper.objective import placed
 from torchsmooth._paper.operator import searched_positions
 from torchsmooth._paper.polynomials import BlockSpace, cached_space
+from torchsmooth._paper.regression import Equations
 
 
 class SampleBatch:
@@ -87,22 +87,15 @@ class SampleBatch:
         fitted = [
             placed(m.fitted.to_dense(), at) for m, at in zip(space.modes, placements, strict=True)
         ]
-        coefficients = space.moments(multiply(self.values, fitted))
+        sums = [multiply(self.values, fitted)]
         if not self._complete:
             doubled = [
                 placed(m.doubled.to_dense(), at)
                 for m, at in zip(space.modes, placements, strict=True)
             ]
-            gram = space.gram(multiply(self._weights, doubled))
-            coefficients = solve_blocks(
-                coefficients,
-                gram,
-                space.active,
-                space.volumes,
-                totals.mean,
-                totals.variance,
-                self.values.dtype,
-            ).coefficients
+            sums.append(multiply(self._weights, doubled))
+        equations = Equations.of(space, *sums)
+        coefficients, _ = equations.solve(totals.mean, totals.variance, self.values.dtype)
         core = space.to_core(coefficients.to(self.values.dtype))
         return multiply(core, [factor.mT for factor in fitted]) * self._scale + self._centre
 

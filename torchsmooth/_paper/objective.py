@@ -15,8 +15,9 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.scores import invert, slice_sums
-from torchsmooth._core.solve import solve_blocks, solve_factored
+from torchsmooth._core.solve import solve_factored
 from torchsmooth._paper.polynomials import BlockSpace
+from torchsmooth._paper.regression import Equations
 from torchsmooth._paper.stacks import Factors, Stack, Summable
 
 Tied = tuple[int, ...]  # the modes that share one permutation
@@ -196,21 +197,18 @@ class Samples:
     def _solved(self, placements: Sequence[Tensor], sums: Sequence[Stack]) -> State:
         space = self.space
         weight = self.slice_weights[0].sum(-1)
-        coefficients = moments = fitted = space.moments(sums[0].x)
-        if not self.is_complete:
-            gram = space.gram(sums[1].x)
-            if placements and placements[0].is_floating_point():
-                ridge = _RIDGE * weight[..., None, None] / math.prod(self.shape) + 1e-30
-                gram.diagonal(dim1=-2, dim2=-1).add_(ridge)
-                root = torch.linalg.cholesky_ex(gram).L
-                coefficients = solve_factored(root, moments[..., None])[..., 0]
-            else:
-                variance = self.squares / weight.clamp(min=1e-30)
-                coefficients = solve_blocks(
-                    moments, gram, space.active, space.volumes, 0 * variance, variance, self.dtype
-                ).coefficients
-                fitted = (gram @ coefficients[..., None])[..., 0]
-        explained = ((2 * moments - fitted) * coefficients).sum(-1) @ space.volumes
+        equations = Equations.of(space, *(each.x for each in sums))
+        _, moments, gram = equations
+        if gram is not None and placements and placements[0].is_floating_point():
+            ridge = _RIDGE * weight[..., None, None] / math.prod(self.shape) + 1e-30
+            gram.diagonal(dim1=-2, dim2=-1).add_(ridge)
+            root = torch.linalg.cholesky_ex(gram).L
+            coefficients = solve_factored(root, moments[..., None])[..., 0]
+            explained = (moments * coefficients).sum(-1) @ space.volumes
+        else:
+            variance = self.squares / weight.clamp(min=1e-30)
+            coefficients, _ = equations.solve(0 * variance, variance, self.dtype)
+            explained = equations.explained(coefficients)
         core = space.to_core(coefficients.to(self.dtype))
         return State(list(placements), core, (self.squares - explained).clamp(min=0))
 

@@ -8,6 +8,7 @@ The blocks are independent, so this is one batch of small systems: gram @ coeffi
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -56,29 +57,36 @@ def check_solve(source: Source, sizes: Sizes, degree: int) -> None:
         check_memory(solve_bytes(sizes, degree, source.complete), source.device, what, remedy)
 
 
+class Equations(NamedTuple):
+    """The normal equations of every block, with any leading batch axes."""
+
+    space: BlockSpace
+    moments: Tensor  # (..., blocks, terms)
+    gram: Tensor | None  # None stands for the identity, which complete data has
+
+    @classmethod
+    def of(cls, space: BlockSpace, values: Tensor, weights: Tensor | None = None) -> "Equations":
+        """Take the contractions of weight times value, and of the weights unless all are 1."""
+        return cls(space, space.moments(values), None if weights is None else space.gram(weights))
+
+    def solve(self, mean: Tensor, variance: Tensor, precision: torch.dtype) -> Solution:
+        """Fit the blocks. Those with too few cells fall back on the cells' mean and variance."""
+        space, moments, gram = self
+        if gram is None:
+            return Solution(moments, torch.zeros_like(space.active[:, 0]))
+        return solve_blocks(moments, gram, space.active, space.volumes, mean, variance, precision)
+
+    def explained(self, coefficients: Tensor) -> Tensor:
+        """Return how far the coefficients lower the cells' sum of squares."""
+        space, moments, gram = self
+        fitted = coefficients if gram is None else (gram @ coefficients[..., None])[..., 0]
+        return ((2 * moments - fitted) * coefficients).sum(-1) @ space.volumes
+
+
 def normal_equations(
     source: Source, space: BlockSpace, factors: Sequence[Factor], doubled: Sequence[Factor]
-) -> tuple[Tensor, Tensor | None]:
-    """Each block's moments and Gram matrix; None stands for the identity of complete data."""
-    if source.complete:
-        return space.moments(source.contract(factors)[0]), None
-    values, mask = source.contract(factors, doubled)
-    return space.moments(values), space.gram(mask)
-
-
-def solve(source: Source, space: BlockSpace, moments: Tensor, gram: Tensor | None) -> Solution:
-    """Fit the terms of `space`."""
-    if gram is None:
-        return Solution(moments, torch.zeros_like(space.active[:, 0]))
-    return solve_blocks(moments, gram, space.active, space.volumes, *source.moments, source.dtype)
-
-
-def explained(
-    space: BlockSpace, coefficients: Tensor, moments: Tensor, gram: Tensor | None
-) -> Tensor:
-    """How far the coefficients lower the sum of squares of the cells behind the moments."""
-    fitted = coefficients if gram is None else (gram @ coefficients[..., None])[..., 0]
-    return ((2 * moments - fitted) * coefficients).sum(-1) @ space.volumes
+) -> Equations:
+    return Equations.of(space, *source.contract(factors, None if source.complete else doubled))
 
 
 def regress(source: Source, space: BlockSpace, orders: Sequence[Tensor]) -> Regression:
@@ -89,9 +97,9 @@ def regress(source: Source, space: BlockSpace, orders: Sequence[Tensor]) -> Regr
 def regress_on(
     source: Source, space: BlockSpace, factors: Sequence[Factor], doubled: Sequence[Factor]
 ) -> Regression:
-    moments, gram = normal_equations(source, space, factors, doubled)
-    coefficients, undetermined = solve(source, space, moments, gram)
-    residual = source.totals.squares - explained(space, coefficients, moments, gram)
+    equations = normal_equations(source, space, factors, doubled)
+    coefficients, undetermined = equations.solve(*source.moments, source.dtype)
+    residual = source.totals.squares - equations.explained(coefficients)
     return Regression(space, factors, coefficients, undetermined, residual.clamp(min=0))
 
 

@@ -14,7 +14,7 @@ from torchsmooth._core.scores import invert
 from torchsmooth._core.solve import solve_nested
 from torchsmooth._core.tiles import whole
 from torchsmooth._paper.polynomials import BlockSpace, Spaces, factor_bytes
-from torchsmooth._paper.regression import normal_equations
+from torchsmooth._paper.regression import Equations, normal_equations
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.source import Source
 
@@ -86,7 +86,7 @@ class Scorer:
         wanted = space.volumes.new_ones(len(terms), len(terms)).triu_()
         wanted = torch.stack([wanted[:, count - 1] for count in counts], 1)
         active = space.active[:, terms]
-        moments, gram = cells.equations(space)
+        _, moments, gram = cells.equations(space)
         moments = moments[..., terms]
         if gram is None:
             coefficients = fitted = moments[train, ..., None] * wanted
@@ -137,7 +137,7 @@ class _Cells:
             pairs = [(each.weighted(), each.cell_weights) for each in cells]
             self._stacked = [torch.stack(part) for part in zip(*pairs, strict=True)]
 
-    def equations(self, space: BlockSpace) -> tuple[Tensor, Tensor | None]:
+    def equations(self, space: BlockSpace) -> Equations:
         """Return `normal_equations` for all sources, stacked along the leading axis."""
         positions = self._positions
         if self._stacked and factor_bytes(space.sizes, space.degree) <= _STACKED_FACTOR_BYTES:
@@ -145,16 +145,17 @@ class _Cells:
                 multiply(x, [basis[rows] for basis, rows in zip(bases, positions, strict=True)])
                 for x, bases in zip(self._stacked, space.dense_bases, strict=True)
             )
-            return space.moments(values), space.gram(weights)
+            return Equations.of(space, values, weights)
         by_fold = []
         for source, *own in zip(self._sources, *positions, strict=True):
             doubled = [] if source.complete else space.doubled(own)
             by_fold.append(normal_equations(source, space, space.fitted(own), doubled))
-        moments, grams = zip(*by_fold, strict=True)
+        _, moments, grams = zip(*by_fold, strict=True)
         if all(gram is None for gram in grams):
-            return torch.stack(moments), None
+            return Equations(space, torch.stack(moments), None)
         identity = space.active.diag_embed()  # the Gram matrices of complete data
-        return torch.stack(moments), torch.stack([identity if g is None else g for g in grams])
+        gram = torch.stack([identity if each is None else each for each in grams])
+        return Equations(space, torch.stack(moments), gram)
 
 
 @functools.lru_cache(maxsize=1024)
