@@ -253,7 +253,7 @@ class Race:
         for entrant in self.entrants:
             for name in [name for name in entrant.models if name in names]:
                 model = entrant.models.pop(name)
-                model = dataclasses.replace(model, terms=(), rule=None, inflation=None, state=None)
+                model = model.emptied()
                 self.dropped[name] = Dropped(entrant.family, model, errors[name])
         self.entrants = [each for each in self.entrants if each.models]
 

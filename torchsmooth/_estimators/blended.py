@@ -180,11 +180,11 @@ def _known_rows(
     view: View, models: Mapping[str, Model], shares: Mapping[str, Sequence[float]]
 ) -> Kept | None:
     """The fitted rows, for new rows to be compared with. None if their weight is negligible."""
-    states = {name: m.state for name, m in models.items() if isinstance(m.state, Kept)}
-    share = sum(shares[name][0] for name in states)
+    known = {name: model.known_rows for name, model in models.items() if model.known_rows}
+    share = sum(shares[name][0] for name in known)
     if share < _SLIGHT_SHARE:
         return None
-    kept = [*states.values()][-1]
+    kept = [*known.values()][-1]
     if view.unit and view.unit.mode == kept.mode:  # A new slice's unit is not known.
         return None
     shape = [1 if a == kept.mode else size for a, size in enumerate(view.data.shape)]

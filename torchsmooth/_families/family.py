@@ -2,17 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, NamedTuple
 
 from torch import Tensor
+from typing_extensions import TypeVar
 
 from torchsmooth._core.basis import Sizes
 from torchsmooth._core.surface import Rule
 from torchsmooth._core.terms import Term
 from torchsmooth._core.tiles import at_cells
+from torchsmooth._families.rows.known import Kept
+from torchsmooth._families.time.walk import Walk
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import PerCell, Resident
+
+# What a family keeps between the stages of a fit. The race never looks inside.
+State = TypeVar("State", default=Any)
 
 _MOST_LEVERAGE = 0.9  # A product of factors can exceed 1, which a true leverage cannot.
 
@@ -103,7 +109,7 @@ class Uncertainty(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model:
+class Model(Generic[State]):
     """One fit: a sum of terms, in the standardised units of the source that it was fitted to.
 
     Under another link than the identity, the sum's inverse link is in the source's own unit.
@@ -124,24 +130,32 @@ class Model:
     # The share by which a fitted cell's residual would grow had the fit not seen it: h / (1 - h).
     inflation: PerCell | None = None
     rule: Rule | None = None  # added to the terms; it needs a link, and its own symmetry
-    state: object = None  # whatever lets its recipe carry on from here
+    known_rows: Kept | None = None  # what new rows can be compared with
+    walk: tuple[int, Walk] | None = None  # an ordered mode, and how the series wander along it
+    state: State | None = None  # what lets its recipe carry on from here
+
+    def emptied(self) -> "Model[State]":
+        """Keep what describes the model, and free what only a member of the blend needs."""
+        return replace(self, terms=(), rule=None, inflation=None, known_rows=None, state=None)
 
 
-Models = dict[str, Model]
+Models = dict[str, Model[State]]
 
 
-class Recipe(ABC):
+class Recipe(ABC, Generic[State]):
     """A family's settings. They never change, so they can be repeated on any cells."""
 
     @abstractmethod
-    def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
+    def fit(self, data: Resident, wanted: Collection[str], start: Models[State]) -> Models[State]:
         """Return at least the `wanted` models. Those in `start` have seen only these cells."""
 
-    def fit_folds(self, folds: Sequence[Resident], wanted: Collection[str]) -> Iterable[Models]:
+    def fit_folds(
+        self, folds: Sequence[Resident], wanted: Collection[str]
+    ) -> Iterable[Models[State]]:
         """A fresh fit to each fold's training cells. A family may make them as one batch."""
         return (self.fit(data, wanted, {}) for data in folds)
 
-    def improved(self, split: Split, models: Models) -> "Entry | None":
+    def improved(self, split: Split, models: Models[State]) -> "Entry[State] | None":
         """The next stage of the race after these models, or None if they were the last.
 
         The cells are the same as before, but their weights and working values may have changed.
@@ -149,7 +163,7 @@ class Recipe(ABC):
         return None
 
 
-Entry = tuple[Recipe, Models]  # the models are of the split's training cells
+Entry = tuple[Recipe[State], Models[State]]  # the models are of the split's training cells
 
 
 class Family(NamedTuple):

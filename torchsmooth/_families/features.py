@@ -46,25 +46,27 @@ Parameters = dict[str, Tensor]
 
 
 @dataclass(frozen=True)
-class _Features(Recipe):
+class _Features(Recipe[Parameters]):
     task: Task
     is_trial: bool
 
-    def improved(self, split: Split, models: Models) -> Entry | None:
+    def improved(self, split: Split, models: Models[Parameters]) -> Entry[Parameters] | None:
         """Fit in full from a fresh start, since the trial switches coordinates off for good."""
         recipe = _Features(self.task, is_trial=False)
         return (recipe, recipe.fit(split.train, (), {})) if self.is_trial else None
 
-    def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
+    def fit(
+        self, data: Resident, wanted: Collection[str], start: Models[Parameters]
+    ) -> Models[Parameters]:
         known = start[NAME].state if start else None
         with differentiable():
             fit = _FeatureFit(data, self.task)
-            if isinstance(known, dict):
+            if known:
                 return {NAME: fit.run(known, *_FURTHER)}
             return {NAME: fit.run(None, *(_TRIAL if self.is_trial else _FULL))}
 
 
-def start(split: Split, task: Task) -> Entry | None:
+def start(split: Split, task: Task) -> Entry[Parameters] | None:
     """Start if the Gaussian process cannot handle the cells or the link, or has too few cells."""
     data = split.train
     is_thin = not is_compact(data.shape, data.count, math.inf)

@@ -7,7 +7,6 @@ from torchsmooth._core.tiles import whole
 from torchsmooth._denoise.intervals.error_laws import Law, RowLaw, WalkLaw
 from torchsmooth._denoise.race import Race
 from torchsmooth._denoise.view import View
-from torchsmooth._families.time.time_series import STRUCTURE
 from torchsmooth._sources.grid import Grid
 
 _MOST_COLUMNS = 128  # each row costs the cube of this
@@ -28,18 +27,16 @@ def error_law(race: Race) -> Law | None:
     """Return a Gaussian model of the errors of a few long series or a table, or else None."""
     data = race.view.data
     columns = column_mode(race.view)
-    is_series = race.baseline == STRUCTURE
+    wandering = race.models[race.baseline].walk
     is_table = columns is not None and len(data.shape) == 2 and not race.task.positions
-    if not (isinstance(data, Grid) and (is_series or is_table)):
+    if not (isinstance(data, Grid) and (wandering or is_table)):
         return None
     batch = data.read(whole(data.shape))
     dtype = race.view.plain.dtype
     values = batch.values.to(dtype)
     seen = batch.cell_weights.sign().to(dtype)
-    if is_series:
-        state = race.models[STRUCTURE].state
-        assert isinstance(state, tuple)
-        mode, walk = state
+    if wandering:
+        mode, walk = wandering
         return WalkLaw.of(mode, values, seen, race.task.positions[mode], walk)
     assert columns is not None
     return RowLaw.of(1 - columns, values, seen) if data.shape[columns] <= _MOST_COLUMNS else None

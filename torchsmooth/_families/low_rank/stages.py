@@ -34,14 +34,14 @@ _TOLERANCE = 0.01  # of evidence per parameter; what is left to gain is a few pe
 
 
 @dataclass(frozen=True)
-class _CP(Recipe):
+class _CP(Recipe[Factorisation]):
     task: Task
     level: float
     limit: int | None  # of the rank in the next stage, if there is one
     rank: int = 0
     noise: float = math.inf
 
-    def improved(self, split: Split, models: Models) -> Entry | None:
+    def improved(self, split: Split, models: Models[Factorisation]) -> Entry[Factorisation] | None:
         if (limit := self.limit) is None:
             return None
         data = listed_if_thin(split.train)
@@ -63,7 +63,9 @@ class _CP(Recipe):
         recipe = replace(self, limit=limit, rank=best.rank, noise=best.noise)
         return recipe, _models(best, data, has_tucker=bool(models))
 
-    def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
+    def fit(
+        self, data: Resident, wanted: Collection[str], start: Models[Factorisation]
+    ) -> Models[Factorisation]:
         data = listed_if_thin(data)
         if not start:
             return _models(self._afresh(data), data, TUCKER in wanted)
@@ -98,7 +100,7 @@ class _CP(Recipe):
         return Factorisation(data, self.level, self.task.on_step)
 
 
-def start(split: Split, task: Task) -> Entry | None:
+def start(split: Split, task: Task) -> Entry[Factorisation] | None:
     data = split.train
     supported = max(_FIRST_RANKS[0], round(data.stored / sum(data.shape) / _CELLS_PER_PARAMETER))
     limit = min(supported, _FIRST_RANKS[1], affordable_rank(data.shape))
@@ -115,13 +117,15 @@ def _pruned(fit: Factorisation) -> Factorisation:
     return fit
 
 
-def _factorisation(models: Models) -> Factorisation:
+def _factorisation(models: Models[Factorisation]) -> Factorisation:
     state = next(iter(models.values())).state
-    assert isinstance(state, Factorisation)
+    assert state is not None
     return state
 
 
-def _models(fit: Factorisation, data: Resident, has_tucker: bool, converged: bool = True) -> Models:
+def _models(
+    fit: Factorisation, data: Resident, has_tucker: bool, converged: bool = True
+) -> Models[Factorisation]:
     description = f"CP, rank {fit.rank}"
     state = fit.detached()
     models = {

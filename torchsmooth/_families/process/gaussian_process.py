@@ -99,13 +99,13 @@ class _State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Process(Recipe):
+class _Process(Recipe[_State]):
     task: Task
     cells: float  # distinct observed ones, which set the numbers of coordinates
     shared: _State | None = None
     stages: int = 0  # that have been run
 
-    def improved(self, split: Split, models: Models) -> Entry | None:
+    def improved(self, split: Split, models: Models[_State]) -> Entry[_State] | None:
         schedules, _ = _LARGE if split.train.is_large else _RESIDENT
         if self.stages == len(schedules):
             return None
@@ -117,7 +117,7 @@ class _Process(Recipe):
             NAME: model
         }
 
-    def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
+    def fit(self, data: Resident, wanted: Collection[str], start: Models[_State]) -> Models[_State]:
         if not start:
             return next(self.fit_folds([data], wanted))
         _, schedule = _LARGE if data.is_large else _RESIDENT
@@ -125,21 +125,23 @@ class _Process(Recipe):
             NAME: _ProcessFit([data], self, _state_of(start[NAME])).run(schedule, is_last=True)[0]
         }
 
-    def fit_folds(self, folds: Sequence[Resident], wanted: Collection[str]) -> Iterator[Models]:
+    def fit_folds(
+        self, folds: Sequence[Resident], wanted: Collection[str]
+    ) -> Iterator[Models[_State]]:
         size = max(1, work_factor(folds[0].device) * _BATCHED_CELLS // math.prod(folds[0].shape))
         for first in range(0, len(folds), size):
             fit = _ProcessFit(folds[first : first + size], self, self.shared)
             yield from ({NAME: model} for model in fit.run(_FOLD, is_last=False))
 
 
-def start(split: Split, task: Task) -> Entry | None:
+def start(split: Split, task: Task) -> Entry[_State] | None:
     if not (isinstance(split.train, Tiled) and split.train.totals.variance > 0):
         return None
     return _Process(task, split.whole.count / split.whole.copies).improved(split, {})
 
 
-def _state_of(model: Model) -> _State:
-    assert isinstance(model.state, _State)
+def _state_of(model: Model[_State]) -> _State:
+    assert model.state is not None
     return model.state
 
 

@@ -73,7 +73,7 @@ class _Neighbours(Recipe):
         if start and self.design and self.design.is_series:  # A new row has no series around it.
             plain = replace(recipe, design=self.design._replace(is_series=False, step_column=None))
             kept = plain._kept(plain._table(data))
-            models = {name: replace(model, state=kept) for name, model in models.items()}
+            models = {name: replace(model, known_rows=kept) for name, model in models.items()}
         return models
 
     def _trained(
@@ -104,7 +104,9 @@ class _Neighbours(Recipe):
             )
             terms = _terms(estimates * table.scales + table.centres, data, self.mode)
             is_kept = name == NAME or self.design is not None
-            models[name] = Model(name, terms, round(data.count), state=kept if is_kept else None)
+            models[name] = Model(
+                name, terms, round(data.count), known_rows=kept if is_kept else None
+            )
         return models
 
     def _kept(self, table: _Table) -> Kept:

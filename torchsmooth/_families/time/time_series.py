@@ -30,7 +30,7 @@ _BATCH_CELLS = 1 << 19  # cells of the folds that are fitted together; more woul
 
 
 @dataclass(frozen=True)
-class _Time(Recipe):
+class _Time(Recipe[Lags]):
     task: Task
     bins: Bins
     periods: tuple[float, ...]  # in bins
@@ -48,7 +48,7 @@ class _Time(Recipe):
         has_room = self.bins.cells * _BYTES_PER_CELL <= self.bins.memory
         return [STRUCTURE, LAGS] if has_room and are_even(self.bins.centres) else [STRUCTURE]
 
-    def improved(self, split: Split, models: Models) -> Entry | None:
+    def improved(self, split: Split, models: Models[Lags]) -> Entry[Lags] | None:
         """Choose the walk again, now that the outliers are known."""
         if not self.is_trial:
             return None
@@ -63,12 +63,13 @@ class _Time(Recipe):
             values = values - self._structure(series).regular
         return likeliest_walk(values, series.weights, self.bins.centres)
 
-    def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
+    def fit(self, data: Resident, wanted: Collection[str], start: Models[Lags]) -> Models[Lags]:
         known = start[LAGS].state if LAGS in start else None
-        assert isinstance(known, Lags | None)
         return self.fitted([data], wanted, _FURTHER if start else _FULL, known)[0]
 
-    def fit_folds(self, folds: Sequence[Resident], wanted: Collection[str]) -> Iterator[Models]:
+    def fit_folds(
+        self, folds: Sequence[Resident], wanted: Collection[str]
+    ) -> Iterator[Models[Lags]]:
         cells = _BATCH_CELLS * work_factor(self.bins.centres.device)
         together = max(1, int(min(cells, self.bins.memory / _BYTES_PER_CELL)) // self.bins.cells)
         for first in range(0, len(folds), together):
@@ -80,7 +81,7 @@ class _Time(Recipe):
         wanted: Collection[str],
         rounds: int,
         known: Lags | None = None,
-    ) -> list[Models]:
+    ) -> list[Models[Lags]]:
         fits = [self._structure(self.bins.series(data)) for data in folds]
         self.task.on_step()
         pairs = zip(fits, folds, strict=True)
@@ -101,7 +102,7 @@ class _Time(Recipe):
     def _structure_model(self, fit: Structure, data: Resident) -> Model:
         return replace(
             self._model(STRUCTURE, fit.regular + fit.wandering, data, self.mean_leverage),
-            state=(self.bins.mode, self.walk),
+            walk=(self.bins.mode, self.walk),
             # True if the series are few and long.
             is_baseline=data.count >= self.bins.width * self.bins.series_count**2,
             inflation=self._inflation(fit.weights),
@@ -136,7 +137,7 @@ class _Time(Recipe):
         )
 
 
-def start(split: Split, task: Task) -> Entry | None:
+def start(split: Split, task: Task) -> Entry[Lags] | None:
     if (recipe := _recipe(split, task)) is None:
         return None
     # Lags between many short series are costly, so they are fitted only once the structural model
@@ -147,7 +148,7 @@ def start(split: Split, task: Task) -> Entry | None:
     return recipe, recipe.fitted([split.train], wanted, _TRIAL)[0]
 
 
-def start_roughly(split: Split, task: Task) -> Entry | None:
+def start_roughly(split: Split, task: Task) -> Entry[Lags] | None:
     """Start with a plain random walk, if the data consists of a few long series."""
     longest = max((split.train.shape[mode] for mode in task.positions), default=0)
     if split.train.count * longest**2 < math.prod(split.train.shape) ** 2:
