@@ -9,8 +9,6 @@ CANDIDATE_HEADER = ("candidate", "family", "held-out MSE", "weight")
 _SLIGHT = 0.95  # An error above this share of a simpler model's does not count as a gain.
 _NOTHING = "caution", "little or no structure was found beyond the mean of each index"
 _LISTED_VARIABLES = 40
-# Beyond this share of the gaps in whole slices and fibres, the summary suggests a domain.
-_MOSTLY = 1 / 3
 _LEAST_SHARE = 0.005  # A smaller one would be printed as 0%.
 
 
@@ -42,6 +40,7 @@ class Report(NamedTuple):
     variable_errors: Sequence[tuple[str, float]] | None = None  # by label, in their own units
     repeats: float = 0.0  # the share of cells with a repeated index, if those are all left out
     text_gaps: Sequence[str] = ()  # the columns of categories that have gaps
+    may_lack_cells: bool = False  # whether the gaps look like cells that do not exist
 
 
 def candidate_rows(candidates: Sequence[Candidate], report: Report) -> list[tuple[object, ...]]:
@@ -64,8 +63,7 @@ def report_rows(
     for number, (name, share, own) in enumerate(gaps):
         rmse = f" (RMSE {math.sqrt(own):.4g})" if own is not None and len(gaps) > 1 else ""
         rows.append(("" if number else "gaps", f"{share:.0%} in {name}{rmse}"))
-    unseen = {name: share for name, share, _ in gaps if name.startswith("whole")}
-    if sum(unseen.values()) > _MOSTLY and any("fibres" in n for n in unseen) and not has_domain:
+    if report.may_lack_cells and not has_domain:
         rows.append(
             ("", "many are never observed along a mode; if they do not exist, give a domain")
         )

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsmooth._core.censoring import Censored, Truncated, normal_chances
 from torchsmooth._core.hashing import derive_seed, normal_source
 from torchsmooth._core.spread import off_scale, on_scale
-from torchsmooth._core.tiles import at_cells, whole
+from torchsmooth._core.tiles import at_cells
 from torchsmooth._denoise.preparation import fitted_roughly
 from torchsmooth._denoise.view import View
 from torchsmooth._families.family import Task
@@ -42,10 +42,9 @@ class Limits(NamedTuple):
 
     @classmethod
     def of(cls, data: Resident, below: Data, above: Data, domain: Tensor | None) -> "Limits | None":
-        if not data.is_grid:
+        if (batch := data.all_cells()) is None:
             raise ValueError("below and above need a dense y that fits in memory; leave them out")
         lows, highs = _ends(above, "above", -math.inf, data), _ends(below, "below", math.inf, data)
-        batch = data.read(whole(data.shape))  # type: ignore[attr-defined]
         is_limited = (batch.cell_weights == 0) & (lows.isfinite() | highs.isfinite())
         is_limited = is_limited if domain is None else is_limited & domain
         if len(crossed := (is_limited & (lows >= highs)).nonzero()):
@@ -70,7 +69,7 @@ class Limits(NamedTuple):
             return batch._replace(values=batch.values.index_put(index, values), weights=weights)
 
         grid = as_grid(data, "denoise")
-        batch = change(grid.read(whole(data.shape)))
+        batch = change(grid.all_cells())
         twin = grid.mapped(
             lambda b: b._replace(values=batch.values[b.tile], weights=batch.cell_weights[b.tile])
         )

@@ -5,11 +5,9 @@ import torch
 
 from torchsmooth._core.contraction import unfold
 from torchsmooth._core.rules import Rules
-from torchsmooth._core.tiles import whole
 from torchsmooth._families.rows.gaussian import learned_covariance, pairwise_covariance
 from torchsmooth._families.rows.search import spread
 from torchsmooth._inputs.modes import Array
-from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
 
 _MOST_ROWS = 1024
@@ -21,9 +19,8 @@ _ROUNDING_MARGIN = 3  # times the variance that rounding gives a rule's residual
 
 
 def linear_rules(data: Resident, mode: int) -> Rules | None:
-    if not isinstance(data, Grid) or not 1 < data.shape[mode] <= _MOST_COLUMNS:
+    if not 1 < data.shape[mode] <= _MOST_COLUMNS or (batch := data.all_cells()) is None:
         return None
-    batch = data.read(whole(data.shape))
     weights = unfold(batch.cell_weights, mode).T
     some = spread(len(weights), _MOST_ROWS)
     is_seen = (weights[some] > 0).cpu()

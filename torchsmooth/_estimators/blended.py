@@ -67,6 +67,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
     orders, groups = smooth_layout(layout, surface if data.is_grid else None, task)
     observed = (data.count + len(outliers)) / math.prod(data.shape)
     repeats = _left_out_repeats(view.plain)
+    has_gaps = observed < (1 - repeats) * (1 - _ROUNDING)
     is_scored = outcome.held_out is not None
     unconverged = [models[name].description for name in used if not models[name].converged]
     for description in unconverged:
@@ -98,10 +99,11 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
         _spread=spread,
         _neighbours=_known_rows(view, models, shares),
         _labels=data.labels,
+        _variables=view.unit.mode if view.unit else None,
         _report=Report(
             families,
             [(*gap, error) for gap, error in zip(gaps.described, outcome.gap_errors, strict=True)]
-            if observed < (1 - repeats) * (1 - _ROUNDING)
+            if has_gaps
             else (),
             outcome.means_error if is_scored else None,
             outcome.constant_error if is_scored else None,
@@ -112,6 +114,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
             and _relative_errors(view, like_missing(outcome.held_out, data, gaps, None)),
             outcome.held_out and _variable_errors(view, outcome.held_out),
             repeats,
+            may_lack_cells=has_gaps and gaps.may_lack_cells,
         ),
     )
     in_blocks = sum(

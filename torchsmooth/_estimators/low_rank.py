@@ -1,6 +1,7 @@
 """The low-rank estimator, for indices with several latent coordinates."""
 
 import math
+from dataclasses import replace
 
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._denoise.holdout.folds import FOLDS
@@ -51,10 +52,11 @@ def low_rank(
     with progress("low_rank") as bar:
         train, test = next(splits(data, FOLDS, seed), (data, None))
         model = factorise(Split(data, train, test), limit, seed, bar.update).continued(data)
-    return unordered_estimate(
+    fit = unordered_estimate(
         f"low_rank, rank {model.rank}",
         data,
         [model.term()],
         math.sqrt(model.noise),
         model.converged,
     )
+    return replace(fit, _rank=model.rank)

@@ -160,7 +160,7 @@ def _chosen(job: Job, fit: Estimate, setting: Table) -> Table:
         "blocks": fit.blocks and " ".join(map(str, fit.blocks)),
         "degree": fit.degree,
         "likelihood": fit.likelihood,
-        "rank": int(rank) if (rank := fit.method.partition(", rank ")[2]) else None,
+        "rank": fit._rank,
     }
     given = {key for key, value in setting.items() if key != "rank" and value != "auto"}
     keys = {*METHODS[job.method].keys, *(["blocks", "degree"] if fit.candidates else [])}

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchsmooth._core.tiles import whole
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._paper.borda import borda_orders
 from torchsmooth._paper.objective import Samples, State, Tied
@@ -31,7 +30,7 @@ def batches(
     if not grids[0].is_one_tile:
         yield from (([grid], _tiled(grid, space, tied)) for grid in grids)
         return
-    cells = [grid.read(whole(grid.shape)) for grid in grids]
+    cells = [grid.all_cells() for grid in grids]
     values = torch.stack([each.values for each in cells])
     is_complete = all(grid.complete for grid in grids)
     weights = None if is_complete else torch.stack([each.cell_weights for each in cells])

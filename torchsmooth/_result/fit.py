@@ -30,6 +30,7 @@ from torchsmooth._inputs.tensors import as_indices
 from torchsmooth._report import Candidate, Report
 from torchsmooth._result.communities import Communities, arranged
 from torchsmooth._result.extension.known import KnownSlices, known_slices
+from torchsmooth._result.old_text import recovered
 
 _SAMPLE_COPIES = 16  # copies of the cells that the temporaries of one draw take
 
@@ -82,10 +83,17 @@ class Fit:
     # the levels of each text column in use
     _levels: Mapping[str, list[str]] = field(default_factory=dict)
     _ordered: tuple[int, ...] = ()  # the modes whose ordering was given
+    _variables: int | None = None  # the mode whose slices each have their own unit
+    _rank: int | None = None  # of `low_rank`
     _rules: Rules | None = None
     _is_log1p: bool = False  # whether the command fitted log(1 + value)
     _covariates: Mapping[int, Covariates] = field(default_factory=dict)  # by mode
     _known: dict[int, KnownSlices] = field(default_factory=dict, init=False)  # by mode
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_variables" not in state:
+            vars(self).update(recovered(self.method, self._report, self.modes))
 
     @property
     def smooth_share(self) -> float:
@@ -241,14 +249,6 @@ class Fit:
         is_amounts = self.likelihood in ("bernoulli", "count") and len(self.shape) > 1
         variables = self._variables
         return Communities.of(self._surface, shape, self.device, mode, variables, is_amounts, least)
-
-    @property
-    def _variables(self) -> int | None:
-        """The mode whose slices each have their own unit."""
-        scales = self._report.scales if self._report else ()
-        return next(
-            (a for a, name in enumerate(self.modes) if f"a unit per {name}" in scales), None
-        )
 
     def _known_slices(self, mode: int) -> KnownSlices:
         if mode not in self._known:

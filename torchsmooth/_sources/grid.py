@@ -63,6 +63,9 @@ class Grid(Tiled):
         weights = None if cells.weights is None else cells.weights[tile]
         return Batch(tile_indices(tile, self.device), cells.values[tile], weights, tile)
 
+    def all_cells(self) -> Batch:
+        return self.read(whole(self.shape))
+
     def each(self, function: Callable[[Batch], Item]) -> Iterator[Item]:
         return in_parallel(lambda tile: function(self.read(tile)), self.tiles, self.device)
 

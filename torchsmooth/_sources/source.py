@@ -14,6 +14,7 @@ from torchsmooth._core.runtime import has_values
 from torchsmooth._core.scores import Totals
 from torchsmooth._core.terms import CP, Term
 from torchsmooth._inputs.modes import Labels
+from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.ranks import Item, from_first_rank
 from torchsmooth._sources.unit import Unit
 
@@ -69,6 +70,10 @@ class Source(ABC):
         """
         cores = self.raw_contract(factors, weight_factors)
         return [core * self.weight_scale for core in cores] if self.is_weighted else cores
+
+    def all_cells(self) -> Batch | None:
+        """Every cell at once in the tensor's shape; None unless this is a dense working copy."""
+        return None
 
     def agreed(self, item: Item) -> Item:
         """The first rank's item, on all ranks.

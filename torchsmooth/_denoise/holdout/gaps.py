@@ -28,6 +28,8 @@ _THIN = 1 / 8  # a slice is thin if it has less than this share of the median sl
 _RUN_SHARE, _RUN_DEVIATIONS = 0.2, 2.5
 _SHORTEST_OUTAGE = 3  # steps; shorter gaps are many, and hardly deeper than a lone cell
 _ALL_SHAPES = 5  # with more modes than this, only slices and fibres are looked for
+# Beyond this share of the gaps in whole slices and fibres, the summary suggests a domain.
+_MOSTLY = 1 / 3
 _LARGEST_KEY = 1 << 62  # keys are 64-bit integers
 
 _CellTest = Callable[[Sequence[Tensor]], Tensor]
@@ -42,6 +44,7 @@ class Gap:
     lengths: tuple[int, ...]
     remaining: float = 0.0
     ends: Ends | None = None
+    is_whole: bool = False  # whether the boxes are slices or fibres with no cell
 
     @property
     def sliced_mode(self) -> int:
@@ -71,6 +74,13 @@ class Gaps:
     def described(self) -> list[tuple[str, float]]:
         names = ["scattered cells", *(gap.description for gap in self.shapes)]
         return list(zip(names, self.shares, strict=True))
+
+    @property
+    def may_lack_cells(self) -> bool:
+        """Whether so many fibres are empty that they may not exist, like land on a map of a sea."""
+        pairs = zip(self.shapes, self.shares[1:], strict=True)
+        whole = {gap: share for gap, share in pairs if gap.is_whole}
+        return sum(whole.values()) > _MOSTLY and any(gap.sliced_mode < 0 for gap in whole)
 
     def outages(self, data: Resident) -> Region | None:
         """The longer stretches of missing steps in each series, if there are any."""
@@ -186,7 +196,7 @@ class _Finder:
             else f"whole fibres along {along}"
         )
         runs = [f"often several in a row along {self._names[a]}" for a in modes if lengths[a] > 1]
-        self.gaps.append(Gap(", ".join([name, *runs]), region, lengths))
+        self.gaps.append(Gap(", ".join([name, *runs]), region, lengths, is_whole=True))
 
     def add_thin_slices(self, mode: int) -> None:
         counts = self._data.slice_cells[mode]

@@ -3,11 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsmooth._core.tiles import whole
 from torchsmooth._denoise.intervals.error_laws import Law, RowLaw, WalkLaw
 from torchsmooth._denoise.race import Race
 from torchsmooth._denoise.view import View
-from torchsmooth._sources.grid import Grid
 
 _MOST_COLUMNS = 128  # each row costs the cube of this
 _ROWS_PER_COLUMN = 4  # from which a matrix in one unit is taken for a table of samples
@@ -29,9 +27,8 @@ def error_law(race: Race) -> Law | None:
     columns = column_mode(race.view)
     wandering = race.models[race.baseline].walk
     is_table = columns is not None and len(data.shape) == 2 and not race.task.positions
-    if not (isinstance(data, Grid) and (wandering or is_table)):
+    if not (wandering or is_table) or (batch := data.all_cells()) is None:
         return None
-    batch = data.read(whole(data.shape))
     dtype = race.view.plain.dtype
     values = batch.values.to(dtype)
     seen = batch.cell_weights.sign().to(dtype)
@@ -44,10 +41,9 @@ def error_law(race: Race) -> Law | None:
 
 def held_out_deviations(law: Law, race: Race) -> Tensor:
     """Return the law's deviation of each cell of `race.held_out()`, given the gaps of its fold."""
-    data = race.view.data
+    batch = race.view.data.all_cells()
+    assert batch is not None
     parts = []
-    assert isinstance(data, Grid)
-    batch = data.read(whole(data.shape))
     for fold in race.folds:
         deviations = law._replace(seen=law.seen * ~fold.is_held(batch)).deviations()
         index = fold.cells.cells.unbind(1)

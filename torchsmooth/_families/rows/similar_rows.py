@@ -11,7 +11,6 @@ from torch import Tensor
 from torchsmooth._core.contraction import unfold
 from torchsmooth._core.runtime import work_factor
 from torchsmooth._core.terms import Term, table_term
-from torchsmooth._core.tiles import whole
 from torchsmooth._families.family import Entry, Model, Models, Recipe, Split, Task
 from torchsmooth._families.rows import training
 from torchsmooth._families.rows.attention import PAIR_CELLS, Rows
@@ -157,7 +156,7 @@ def start(split: Split, task: Task) -> Entry | None:
 
 def _standardised(data: Resident, mode: int) -> tuple[StandardColumns, Tensor, Tensor]:
     """The columns, their centres and their scales."""
-    batch = as_grid(data, "denoise").read(whole(data.shape))
+    batch = as_grid(data, "denoise").all_cells()
     values = unfold(batch.values, mode)
     weights = unfold(batch.cell_weights, mode)
     usual = weights.sum(0) / weights.sign().sum(0).clamp(min=1)

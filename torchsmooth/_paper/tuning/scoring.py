@@ -12,10 +12,8 @@ from torchsmooth._core.basis import Sizes
 from torchsmooth._core.contraction import multiply
 from torchsmooth._core.scores import invert
 from torchsmooth._core.solve import solve_nested
-from torchsmooth._core.tiles import whole
 from torchsmooth._paper.polynomials import BlockSpace, Spaces, factor_bytes
 from torchsmooth._paper.regression import Equations, normal_equations
-from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.source import Source
 
 _STACKED_CELLS, _STACKED_FACTOR_BYTES = 1 << 23, 1 << 22  # up to which folds are copied into one
@@ -131,9 +129,8 @@ class _Cells:
         self.variance = (self.squares / self.count - self.mean.square()).clamp(min=0)
         self._stacked: list[Tensor] = []
         is_small = 1 < len(folds) <= _STACKED_CELLS / math.prod(sources[0].shape)
-        grids = [source for source in sources if isinstance(source, Grid)]
-        if is_small and len(grids) == len(sources):
-            cells = [grid.read(whole(grid.shape)) for grid in grids]
+        cells = [each for source in sources if is_small and (each := source.all_cells())]
+        if len(cells) == len(sources):
             pairs = [(each.weighted(), each.cell_weights) for each in cells]
             self._stacked = [torch.stack(part) for part in zip(*pairs, strict=True)]
 

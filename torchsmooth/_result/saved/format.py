@@ -1,6 +1,6 @@
 """The names that the writer and the reader share."""
 
-VERSION = 4
+VERSION = 5
 PLAIN_FIELDS = (
     "method",
     "degree",

@@ -29,6 +29,7 @@ from torchsmooth._inputs.modes import Array
 from torchsmooth._io.limits import check_archive
 from torchsmooth._io.stored_labels import HEADER_KEY, Header, check_part, unpack_labels
 from torchsmooth._report import Candidate, Report
+from torchsmooth._result.old_text import recovered
 from torchsmooth._result.saved.format import PLAIN_FIELDS, SPREAD_TABLES, TUPLE_FIELDS, VERSION
 
 _RULES: dict[str, Callable[..., Rule]] = {
@@ -106,7 +107,7 @@ class _Reader:
             check_part(known.fits(math.prod(shape) // shape[mode]), "neighbours")
             lookup = self._floats("lookup", 2) if "lookup" in self._arrays else None
             fields["_neighbours"] = Kept(mode, known, lookup)
-        return fields | {
+        fields |= {
             "dtype": self._dtype,
             "soft_order": soft_order if header["soft"] else None,
             "candidates": tuple(Candidate(*candidate) for candidate in header["candidates"]),
@@ -123,6 +124,10 @@ class _Reader:
             "_is_log1p": bool(header.get("log1p")),
             "_report": header["report"] and Report(**header["report"]),
         }
+        if header["version"] < 5:
+            return fields | recovered(header["method"], fields["_report"], fields["_labels"].names)
+        check_part(header["variables"] in (None, *range(len(shape))), "variables")
+        return fields | {"_variables": header["variables"], "_rank": header["rank"]}
 
     def _surface(self) -> Surface:
         numbered = enumerate(self._header["regions"])

@@ -28,6 +28,7 @@ def write_saved(path: Path, fields: Mapping[str, Any]) -> None:
     header = {name: fields[name] for name in (*PLAIN_FIELDS, *TUPLE_FIELDS)}
     header |= {"version": VERSION, "soft": fields["soft_order"] is not None}
     header |= {"log1p": fields["_is_log1p"]}
+    header |= {"variables": fields["_variables"], "rank": fields["_rank"]}
     header |= {"report": fields["_report"] and fields["_report"]._asdict()}
     header |= {"covariates": [(a, each.encoding) for a, each in fields["_covariates"].items()]}
     tensors |= {f"covariates_{a}": each.matrix for a, each in fields["_covariates"].items()}
