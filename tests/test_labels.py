@@ -128,10 +128,10 @@ def test_version_3_files_open():
 
 def test_newer_and_damaged_files_are_refused(tmp_path):
     arrays, path = dict(np.load(DATA / "soft_v1.npz")), tmp_path / "fit.npz"
-    header = json.loads(arrays["torchsmooth_estimate"].tobytes()) | {"version": 5}
+    header = json.loads(arrays["torchsmooth_estimate"].tobytes()) | {"version": 6}
     newer = np.frombuffer(json.dumps(header).encode(), np.uint8)
     np.savez(path, **arrays | {"torchsmooth_estimate": newer})
-    with pytest.raises(ValueError, match=r"format version 5.*upgrade"):
+    with pytest.raises(ValueError, match=r"format version 6.*upgrade"):
         ts.load(path)
     for change in ({"order_0": arrays["order_0"] + 9}, {"term_0_core": np.ones((2, 2, 2))}):
         np.savez(path, **arrays | change)
