@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,24 @@ def panel(device: str) -> None:
     row("all", *np.exp(logs.mean()))
 
 
+def _estimates(chosen: Sequence[Problem]) -> list[np.ndarray]:
+    warnings.simplefilter("ignore")
+    return [_estimate(problem.y, **problem.options) for problem in chosen]
+
+
+def rounding(device: str) -> None:
+    """How far another arithmetic of the CPU moves each estimate, as a share of its RMSE."""
+    chosen = list(problems(SEEDS[0]))
+    usual = in_fresh_process(_estimates, chosen)
+    with mock.patch.dict(os.environ, ATEN_CPU_CAPABILITY="default", MKL_CBWR="COMPATIBLE"):
+        other = in_fresh_process(_estimates, chosen)
+    header("problem", "moved", "ratio of the errors")
+    for problem, first, second in zip(chosen, usual, other, strict=True):
+        error = problem.rmse(first)
+        moved = problem.rmse(problem.truth + second - first)
+        row(problem.name, moved / error, problem.rmse(second) / error)
+
+
 def launches(device: str) -> None:
     """The operations that a GPU would launch, and the times that the host would wait for one."""
     warnings.simplefilter("ignore")
@@ -68,6 +87,23 @@ def launches(device: str) -> None:
         counts.append(launches_and_waits(call))
         row(problem.name, *counts[-1])
     row("geometric mean", *(round(statistics.geometric_mean(x)) for x in zip(*counts, strict=True)))
+
+
+def _large_launches(factor: int) -> tuple[int, int]:
+    from torchsmooth._experiments.random_field import random_field  # a baseline may lack it
+
+    torch.set_num_threads(1)  # The count sees only this thread.
+    y = random_field((400,) * 3)[0]
+    for name, module in sys.modules.items():
+        if name.startswith("torchsmooth.") and hasattr(module, "work_factor"):
+            module.work_factor = lambda _: factor
+    return launches_and_waits(partial(ts.denoise, y))
+
+
+def large_launches(device: str) -> None:
+    """The same for 400^3, counted on the CPU in the tiles of an accelerator with 32 GB or more."""
+    header("launches", "waits")
+    row(*in_fresh_process(_large_launches, 32))
 
 
 def _borda(device: str) -> list[float]:
@@ -116,4 +152,4 @@ def frozen(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, panel, launches, borda, frozen)
+    run_parts(__doc__, panel, rounding, launches, large_launches, borda, frozen)

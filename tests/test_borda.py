@@ -57,6 +57,15 @@ def test_long_modes_and_small_tiles(shape, blocks, missing, device, monkeypatch)
         assert_allclose(actual, reference.borda(y, sizes, 2), atol=1e-8)
 
 
+@pytest.mark.parametrize("degree", [0, 1, 2])
+def test_twice_the_blocks_approximate_at_the_papers_rate(degree):
+    x = np.arange(1, 129) / 128
+    theta = np.sin(2 * x[:, None] + x)
+    fits = (ts.borda(theta, blocks, degree, ordered=(0, 1)) for blocks in (4, 8))
+    coarse, fine = (fit.error(theta) for fit in fits)
+    assert coarse / fine == pytest.approx(4 ** (degree + 1), rel=0.1)
+
+
 def test_a_high_degree_interpolates(device):
     y = reference.noisy((40, 2))
     with pytest.warns(ts.UnderdeterminedWarning, match="too thin"):
