@@ -61,21 +61,26 @@ def both_ways(y: Data, weights: Data = None) -> tuple[Data, Data]:
     return dataclasses.replace(y, values=entries) if isinstance(y, Labelled) else entries, weights
 
 
-def _source(
-    y: Data, mask: Data, target: torch.device | None, memory: Memory, group: Any, weights: Data
-) -> Given:
-    labels = None
+def _unlabelled(
+    y: Data, mask: Data, weights: Data = None
+) -> tuple[Data, Data, Data, Labels | None]:
+    """Return y's values, the mask and the weights in their arrangement, and any labels."""
     mask = aligned(mask, y, "mask")
     weights = aligned(weights, y, "weights")
     if isinstance(mask, str):
         check_choice(mask, "a mask given by name", ("distinct",))
-    if labelled := as_labelled(y):
-        labelled._refuse_limits("this method")
-        y = labelled.values
-        labels = labelled._labels
-        weights = labelled.weights if weights is None else weights
-        if isinstance(mask, str):
-            labels.check_shared("mask='distinct'")
+    if (labelled := as_labelled(y)) is None:
+        return y, mask, weights, None
+    labelled._refuse_limits("this method")
+    return labelled.values, mask, labelled.weights if weights is None else weights, labelled._labels
+
+
+def _source(
+    y: Data, mask: Data, target: torch.device | None, memory: Memory, group: Any, weights: Data
+) -> Given:
+    y, mask, weights, labels = _unlabelled(y, mask, weights)
+    if labels and isinstance(mask, str):
+        labels.check_shared("mask='distinct'")
     if is_sparse(y):
         if group is not None or memory is not None:
             raise ValueError(
@@ -164,14 +169,7 @@ def in_leanest_form(data: Resident, has_order: bool) -> Resident:
 
 def as_cells(y: Data, mask: Data, device: torch.device | None) -> tuple[Tensor, Labels]:
     """Any kind of data as one float tensor, in which NaN is missing."""
-    labels = None
-    mask = aligned(mask, y, "mask")
-    if isinstance(mask, str):
-        check_choice(mask, "a mask given by name", ("distinct",))
-    if labelled := as_labelled(y):
-        labelled._refuse_limits("this method")
-        y = labelled.values
-        labels = labelled._labels
+    y, mask, _, labels = _unlabelled(y, mask)
     if is_sparse(y) or is_sliced(y):
         what = f"a dense copy of a tensor of shape {tuple(y.shape)}"
         check_memory(32 * math.prod(y.shape), device or CPU, what, "give a part of it at a time")

@@ -111,10 +111,6 @@ class Dense(Given):
         parts = self._read(tile, masked, scratch)
         return [parts[0] * parts[1], parts[1]] if self.is_weighted else parts
 
-    @property
-    def stored(self) -> float:
-        return self.count
-
     def raw_totals(self) -> Totals:
         if self._looks_complete:
             totals = self._sum_tiles(masked=False)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchsmooth._core.basis import Factor
 from torchsmooth._core.scores import Totals
-from torchsmooth._core.terms import Term
 from torchsmooth._core.tiles import Tile
 from torchsmooth._sources.given import Given
 from torchsmooth._sources.ranks import add_up, gather
@@ -24,24 +23,13 @@ class Shards(Given):
     def __init__(self, local: Slabs, group: Any) -> None:
         self._local = local
         self.group = group
-        self.shape = local.shape
-        self.dtype = local.dtype
-        self.device = local.device
-        self.labels = local.labels
-        self.is_weighted = local.is_weighted
+        self._describe_as(local)
 
     @property
     def unit(self) -> Unit:  # type: ignore[override]
         """The unit, on which the ranks agree as they add up their totals."""
         _ = self.totals
         return self._local.found_unit
-
-    @property
-    def stored(self) -> float:
-        return self.count
-
-    def exact_residual(self, terms: Sequence[Term]) -> None:
-        return None
 
     def raw_totals(self) -> Totals:
         own = self._local.raw_totals()

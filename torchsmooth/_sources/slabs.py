@@ -16,7 +16,6 @@ from torchsmooth._core.caching import cached_property
 from torchsmooth._core.cores import in_parallel
 from torchsmooth._core.runtime import CPU, widest_float
 from torchsmooth._core.scores import Totals
-from torchsmooth._core.terms import Term
 from torchsmooth._core.tiles import Tile, shifted, tile_indices, tiles
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
@@ -162,13 +161,6 @@ class Slabs(Given):
                 yield from in_parallel(partial(of_part, function, box, slab), parts, self.device)
 
         return Streamed.of_source(whole, each, not self.boxes(), self._memory or DEFAULT_MEMORY)
-
-    @property
-    def stored(self) -> float:
-        return self.count
-
-    def exact_residual(self, terms: Sequence[Term]) -> None:
-        return None
 
     def raw_totals(self) -> Totals:
         zeros = partial(torch.zeros, dtype=widest_float(self.device), device=self.device)

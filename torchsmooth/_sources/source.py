@@ -52,14 +52,14 @@ class Source(ABC):
     def splits(self, folds: int, seed: int) -> Iterator[tuple["Source", "Source"]]:
         """Each fold's training and held-out cells, drawn at random, in this source's unit."""
 
-    @abstractmethod
     def exact_residual(self, terms: Sequence[Term]) -> float | None:
         """The weighted sum of squared residuals, cell by cell; None if a pass is too costly."""
+        return None
 
     @property
-    @abstractmethod
     def stored(self) -> float:
         """How many values a pass has to read."""
+        return self.count
 
     def contract(
         self, factors: Sequence[Factor], weight_factors: Sequence[Factor] | None = None
@@ -70,6 +70,13 @@ class Source(ABC):
         """
         cores = self.raw_contract(factors, weight_factors)
         return [core * self.weight_scale for core in cores] if self.is_weighted else cores
+
+    def _describe_as(self, like: "Source") -> None:
+        self.shape = like.shape
+        self.dtype = like.dtype
+        self.device = like.device
+        self.labels = like.labels
+        self.is_weighted = like.is_weighted
 
     def all_cells(self) -> Batch | None:
         """Every cell at once in the tensor's shape; None unless this is a dense working copy."""

@@ -38,11 +38,7 @@ class Tiled(Resident):
 
     def __init__(self, like: Source, unit: Unit) -> None:
         self.unit = unit
-        self.labels = like.labels
-        self.shape = like.shape
-        self.dtype = like.dtype
-        self.device = like.device
-        self.is_weighted = like.is_weighted
+        self._describe_as(like)
 
     @abstractmethod
     def each(self, function: Callable[[Batch], Item]) -> Iterator[Item]:
@@ -59,10 +55,6 @@ class Tiled(Resident):
 
     def batches(self) -> Iterator[Batch]:
         return self.each(lambda batch: batch)
-
-    @property
-    def stored(self) -> float:
-        return self.count
 
     @cached_property
     def count(self) -> float:

@@ -4,7 +4,6 @@ Held-out cells seldom lie as deep in a gap, or lack as much of their row, as the
 These models say how the error grows with that, and how the errors of a gap go together.
 """
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from torchsmooth._core.chunks import in_chunks
 from torchsmooth._core.contraction import unfold
+from torchsmooth._core.dependence import Draw
 from torchsmooth._core.spectrum import eigen
 from torchsmooth._families.rows.gaussian import (
     learned_covariance,
@@ -21,7 +21,6 @@ from torchsmooth._families.rows.gaussian import (
 from torchsmooth._families.rows.search import spread
 from torchsmooth._families.time.walk import Smoother, Walk
 
-Draw = Callable[[Sequence[int]], Tensor]
 _ROUNDS, _LEARNED_ROWS = 12, 2048  # of expectation maximisation
 
 
