@@ -16,6 +16,8 @@ from torchsmooth._families.rows.gaussian import left_out_means
 # noise.
 KEPT = 0.5
 
+_Transform = Callable[[Tensor, str], Tensor]  # to or from a scale
+
 
 class KnownRows(NamedTuple):
     """The fitted rows and their metric. All are tensors, so a file or a layer can store them."""
@@ -57,7 +59,7 @@ class KnownRows(NamedTuple):
         values = y.flatten(1).to(dtype)
         seen = (~y.isnan()).flatten(1)
 
-        def by_scale(change: Callable[[Tensor, str], Tensor], x: Tensor) -> Tensor:
+        def by_scale(change: _Transform, x: Tensor) -> Tensor:
             for flag, scale in zip(flags, SCALES, strict=True):
                 x = change(x.where(flag > 0, 1), scale).where(flag > 0, x)
             return x

@@ -108,7 +108,21 @@ def read_parquet(path: Path, options: Options) -> Labelled:
             wanted = [header[n] for n in (*modes, *values, weight) if n is not None]
         needed = 48 * file.metadata.num_rows * len(wanted or header)
         check_memory(needed, CPU, "reading it", "name fewer columns with modes= (--modes)")
-        return read_frame(file.read(wanted, use_pandas_metadata=True).to_pandas(), options)
+        table = with_plain_types(file.read(wanted, use_pandas_metadata=True))
+        return read_frame(table.to_pandas(), options)
+
+
+def with_plain_types(table: Any) -> Any:
+    """Cast the types that polars writes, and that pyarrow cannot always convert or take from."""
+    arrow = require("pyarrow", "tables")
+
+    def plain(kind: Any) -> Any:
+        if arrow.types.is_dictionary(kind):
+            return arrow.dictionary(arrow.int64(), plain(kind.value_type), kind.ordered)
+        return arrow.large_string() if str(kind) == "string_view" else kind
+
+    fields = [field.with_type(plain(field.type)) for field in table.schema]
+    return table.cast(arrow.schema(fields, table.schema.metadata))
 
 
 def with_missing_as_nan(frame: Any, options: Options) -> Any:

@@ -12,7 +12,7 @@ from torchsmooth._inputs.modes import VARIABLES, Array, Labels
 from torchsmooth._inputs.tables.categories import Categories
 from torchsmooth._inputs.tables.variables import frame_columns
 from torchsmooth._io.options import Options
-from torchsmooth._io.tables.tabular import with_missing_as_nan
+from torchsmooth._io.tables.tabular import with_missing_as_nan, with_plain_types
 from torchsmooth._result.filling.gaps import (
     Locate,
     Patch,
@@ -45,6 +45,8 @@ def filled_polars(fit: Fit, y: Any, request: Request) -> Any:
 def filled_arrow(fit: Fit, table: Any, request: Request, options: Options | None = None) -> Any:
     """Fill a pyarrow table. `options` has the file's own spellings of a missing value."""
     arrow = require("pyarrow", "tables")
+    schema = table.schema
+    table = with_plain_types(table)
     frame = table.to_pandas()
     frame = with_missing_as_nan(frame, options) if options else frame
     stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
@@ -64,7 +66,8 @@ def filled_arrow(fit: Fit, table: Any, request: Request, options: Options | None
         if request.mark:
             name = mark_name(field.name, table.column_names)
             table = table.append_column(name, arrow.array(patch.marks(len(table))))
-    return table
+    fields = [*schema, *list(table.schema)[len(schema) :]]
+    return table.cast(arrow.schema(fields, table.schema.metadata))
 
 
 def _rows_with(series: Any, wanted: Array) -> list[int]:
