@@ -196,7 +196,8 @@ def on_digits():
 
 @pytest.mark.parametrize("case", [on_digits, lambda: (with_rows(), Y)], ids=["digits", "table"])
 def test_export_with_a_dynamic_batch(case):
-    (layer, y), batch = case(), {0: torch.export.Dim("batch")}
+    limit = {"max": 1 << 20} if torch.__version__ < "2.7" else {}
+    (layer, y), batch = case(), {0: torch.export.Dim("batch", **limit)}
     exported = torch.export.export(layer, (y[:4].nan_to_num(),), dynamic_shapes=(batch,)).module()
     for samples in (y[:1], y, y.masked_fill(y == y.roll(1, 0), torch.nan)):
         assert_close(exported(samples), layer(samples))
