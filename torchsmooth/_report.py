@@ -41,6 +41,7 @@ class Report(NamedTuple):
     repeats: float = 0.0  # the share of cells with a repeated index, if those are all left out
     text_gaps: Sequence[str] = ()  # the columns of categories that have gaps
     may_lack_cells: bool = False  # whether the gaps look like cells that do not exist
+    failed: Sequence[str] = ()  # the families and candidates that were left out for that reason
 
 
 def candidate_rows(candidates: Sequence[Candidate], report: Report) -> list[tuple[object, ...]]:
@@ -76,6 +77,8 @@ def report_rows(
         (name for name in shares if shares[name] >= _LEAST_SHARE), key=lambda name: -shares[name]
     )
     rows.append(("blend", ", ".join(f"{shares[name]:.0%} {name}" for name in winners)))
+    if report.failed:
+        rows.append(("left out", f"{'; '.join(report.failed)} (a numerical failure)"))
     if report.is_streamed:
         rows.append(("streamed", "searches over orders, low-rank and local fits were left out"))
     if error is None or report.means_error is None or report.constant_error is None:

@@ -17,6 +17,11 @@ class ConvergenceWarning(UserWarning):
     """An iteration stopped before it met its tolerance."""
 
 
+def warn_unless_converged(converged: bool, method: str, remedy: str) -> None:
+    if not converged:
+        warn(f"{method} ran out of steps before it converged; {remedy}", ConvergenceWarning)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line of the caller's own code."""
     frame = inspect.currentframe()

@@ -28,6 +28,7 @@ from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.given import Given
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
+from torchsmooth._warnings import warn_unless_converged
 
 __all__ = ["block_model", "cluster_poly", "isotonic", "nearest_neighbours", "spectral"]
 
@@ -174,6 +175,7 @@ def isotonic(
     results.warn_of_empty_slices(data)
     cells = [along(order, mode, len(orders)) for mode, order in enumerate(orders)]
     fit, converged = isotonic_fit(data.values[*cells], data.cell_weights[*cells])
+    warn_unless_converged(converged, "isotonic", "its estimate is only nearly monotone")
     estimate = _of_cells("isotonic", data, torch.empty_like(fit).index_put_(tuple(cells), fit))
     return dataclasses.replace(estimate, order=tuple(orders), converged=converged)
 

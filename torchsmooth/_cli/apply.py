@@ -43,7 +43,7 @@ def run(options: argparse.Namespace) -> None:
         check_format(options.output, banded=options.interval is not None)
     check_paths(options)
     fit = load(options.fit, device=options.device)
-    data = read_input(options)
+    data = read_input(options, fit._labels)
     mode = mode_named(options.mode, "--mode", fit.modes) if options.mode else _new_mode(fit, data)
     takes_logs = options.log1p or fit._is_log1p
     if options.fill:

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import math
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -134,7 +135,7 @@ def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Esti
     if options.method == "auto":
         shared |= {"likelihood": options.likelihood or "auto", "bounds": options.bounds}
         shared |= {"below": options.below, "above": options.above}
-        shared["domain"] = options.domain and _domain(options.domain, data)
+        shared["domain"] = options.domain and _domain(options.domain, options.input, data)
         shared["covariates"] = given_covariates(options, data.modes)
         if options.variables is not None:
             shared["variables"] = mode_named(options.variables, "--variables", data.modes)
@@ -142,12 +143,28 @@ def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Esti
     return borda(data, options.blocks, options.degree, **shared)
 
 
-def _domain(path: Path, data: Labelled) -> Any:
+def _domain(path: Path, source: Path, data: Labelled) -> Any:
     """Read the domain. If both files name the modes, they are matched by name and label."""
-    domain = read(path)
+    name = None
+    if path.resolve() == source.resolve():
+        options = data._form.options
+        others = [name for name in options.members if name not in options.chosen]
+        name = _only_mask(path, others)
+    domain = read(path, name=name)
     if set(domain.modes) <= set(data.modes) and not domain.modes[0].startswith("mode_"):
         coords = dict(zip(data.modes, data.labels, strict=True))
         table = domain.to_xarray().reindex({mode: coords[mode] for mode in domain.modes})
         table = table.expand_dims([mode for mode in data.modes if mode not in domain.modes])
         return table.transpose(*data.modes).fillna(0).values
     return domain.values[...]
+
+
+def _only_mask(path: Path, names: Sequence[str]) -> str:
+    """Return the one array among `names` that holds nothing but 0, 1 and gaps."""
+    masks = [n for n in names if np.isin(np.nan_to_num(read(path, name=n).values), (0, 1)).all()]
+    if len(masks) != 1:
+        raise ValueError(
+            f"--domain names the input, which has {len(masks)} other arrays of 0 and 1; "
+            "save the domain in a file of its own"
+        )
+    return masks[0]

@@ -38,6 +38,8 @@ _BLEND_OPTIONS = (
     "imputations",
 )
 
+_MOST_IMPUTATIONS = 10_000  # A larger number is a slip, and even listing its files takes long.
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -185,6 +187,8 @@ def imputation_paths(options: argparse.Namespace) -> list[Path]:
     if not options.fill:
         raise ValueError("--imputations writes filled copies of the input; add --fill")
     count = check_integer(options.imputations, "--imputations", 1)
+    if count > _MOST_IMPUTATIONS:
+        raise ValueError(f"--imputations {count} would write that many files; 20 to 100 are usual")
     output = options.output
     ending = "".join(output.suffixes[-2:]) if output.suffix.lower() == ".gz" else output.suffix
     stem = output.name.removesuffix(ending)

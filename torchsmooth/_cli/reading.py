@@ -1,6 +1,7 @@
 """The input file and its flags, which several commands share."""
 
 import argparse
+import contextlib
 import dataclasses
 import os
 from collections.abc import Callable, Sequence
@@ -11,11 +12,14 @@ from torchsmooth._cli.paths import input_path
 from torchsmooth._display import field_list
 from torchsmooth._inputs.graphs import undirected
 from torchsmooth._inputs.labelled import Labelled, decisions_of, labels_of
+from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.settings import check_mode
+from torchsmooth._inputs.tables.categories import keyed_series
 from torchsmooth._inputs.times.regular import with_absent_steps, with_empty_rows
 from torchsmooth._io.options import Options, find_name
 from torchsmooth._io.read import read
 from torchsmooth._io.tables.covariates import read_covariates
+from torchsmooth._result.filling.files import TABLE_FILLERS, suffix
 
 _READ_OPTIONS = (
     *("name", "modes", "value", "count", "absent"),
@@ -76,10 +80,14 @@ def add_input(parser: argparse.ArgumentParser) -> None:
     add("--encoding", help="default: UTF-8, UTF-16 or Windows-1252, as detected")
 
 
-def read_input(options: argparse.Namespace) -> Labelled:
+def read_input(options: argparse.Namespace, fitted: Labels | None = None) -> Labelled:
     """Read the input and print how it was read, so that a mistake shows before the fit."""
-    data = _read(options)
+    data = _read(options) if fitted is None else _read_like(options, fitted)
     form = data._form
+    if (series := keyed_series(data._context)) and getattr(options, "ordered", None):
+        # `denoise` follows these dates within each key without being told.
+        is_followed = series.dates not in data.modes and options.method == "auto"
+        options.ordered = [x for x in options.ordered if not (is_followed and x == series.dates)]
     ordered = getattr(options, "ordered", ())
     modes = [mode_named(name, "--ordered", data.modes) for name in ordered]
     is_unlabelled = form.plan and form.plan.roles and form.plan.roles.label is None
@@ -114,6 +122,26 @@ def _read(options: argparse.Namespace) -> Labelled:
             raise
     settings["value"] = names(options.value)
     return read(options.input, **settings)
+
+
+def _read_like(options: argparse.Namespace, fitted: Labels) -> Labelled:
+    """Read a table as the fitted one was read. A few new rows do not show their own layout."""
+    flags = ("layout", "modes", "value", "count", "weights")
+    if suffix(options.input) not in TABLE_FILLERS or any(getattr(options, flag) for flag in flags):
+        return _read(options)
+    columns = None if (last := fitted.values[-1]) is None else {*map(str, last)}
+    as_list = {"modes": fitted.names, "value": fitted.value_column}
+    as_matrix = [{"layout": "wide"}, {"layout": "matrix"}]
+    tries: list[dict[str, Any]] = [{}, *([as_list] if fitted.value_column else as_matrix)]
+    for changes in tries:
+        with contextlib.suppress(ValueError):
+            data = _read(argparse.Namespace(**vars(options) | changes))
+            if fitted.value_column and set(data.modes) == set(fitted.names):
+                return data
+            is_matrix = len(data.shape) == len(fitted.names) == 2
+            if is_matrix and {*map(str, data.labels[1])} == columns:
+                return data
+    return _read(options)
 
 
 def add_covariates(add: Callable[..., object]) -> None:

@@ -15,7 +15,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchsmooth._core.atoms import Atoms, Hurdle
 from torchsmooth._core.caching import cached_property
+from torchsmooth._core.censoring import normal_chances
 from torchsmooth._core.dependence import Dependence, Draw
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.surface import Region
@@ -83,6 +85,8 @@ class Spread:
     law: tuple[ErrorLaw, tuple[float, ...]] | None = None
     # In slices that a fit was extended to, each cell's size has this further factor.
     factors: Tensor | None = None
+    # If many values lie at a floor or a ceiling, all of the above is of the other values.
+    atoms: Atoms | None = None
 
     @cached_property
     def _law_deviations(self) -> Tensor:
@@ -94,18 +98,19 @@ class Spread:
     ) -> tuple[Tensor, Tensor]:
         if of == "observation" and self.scale == "binary":
             return (means >= level).to(means.dtype), (means > 1 - level).to(means.dtype)
-        centres = on_scale(means, self.scale)
-        sizes = self._sizes(centres, indices, regions)
         if of == "signal":
+            sizes = self._inside(means, indices, regions)[2]
             pairs = zip(self.leverages, indices, strict=True)
             leverage = sum((each[index] for each, index in pairs), start=means.new_zeros(()))
             variance = self.deviations[regions, 1].square() * leverage.where(regions == 0, 1)
             high = sizes * variance.sqrt() * NormalDist().inv_cdf((1 + level) / 2)
-            low = -high
+            centres = on_scale(means, self.scale)
+            low, high = (off_scale(centres + end, self.scale) for end in (-high, high))
         else:
             level = min(level / (1 - self.outlier_share), (1 + level) / 2)
-            low, high = (sizes * self._quantile((1 + s * level) / 2)[regions] for s in (-1, 1))
-        low, high = (off_scale(centres + end, self.scale) for end in (low, high))
+            deviate = NormalDist().inv_cdf((1 + level) / 2)
+            quantile = self._quantile_function(means, indices, regions)
+            low, high = (quantile(means.new_full((1,), z)) for z in (-deviate, deviate))
         return low.minimum(means), high.maximum(means)
 
     def quantile_function(
@@ -114,28 +119,57 @@ class Spread:
         """Return the function that maps each cell's standard normal score to an observation."""
         if self.scale == "binary":
             return lambda z: ((z / math.sqrt(2)).erf() < 2 * means - 1).to(means.dtype)
-        centres = on_scale(means, self.scale)
-        sizes = self._sizes(centres, indices, regions)
-        deviates = torch.linspace(-WIDEST, WIDEST, STEPS, dtype=means.dtype, device=means.device)
+        quantile = self._quantile_function(means, indices, regions)
 
         def observe(z: Tensor) -> Tensor:
-            scores = on_curves(self.quantiles, deviates, z, regions)
-            values = off_scale(centres.addcmul(sizes, scores), self.scale)
+            values = quantile(z.clamp(-WIDEST, WIDEST))
             return values.round_() if self.scale == "root" else values
 
         return observe
+
+    def _quantile_function(
+        self, means: Tensor, indices: Sequence[Tensor], regions: Tensor
+    ) -> Callable[[Tensor], Tensor]:
+        hurdle, centres, sizes = self._inside(means, indices, regions)
+        deviates = torch.linspace(-WIDEST, WIDEST, STEPS, dtype=means.dtype, device=means.device)
+
+        def inside(z: Tensor) -> Tensor:
+            # Beyond the table, the scores grow as a normal tail would.
+            scores = on_curves(self.quantiles, deviates, z, regions) * (z.abs() / WIDEST).clamp(
+                min=1
+            )
+            return off_scale(centres.addcmul(sizes, scores), self.scale)
+
+        def with_ends(z: Tensor) -> Tensor:
+            assert hurdle is not None
+            chances = normal_chances(z)
+            inner = (2 * hurdle.inner_chances(chances) - 1).erfinv() * math.sqrt(2)
+            return hurdle.with_ends(inside(inner.clamp(-WIDEST, WIDEST)), chances)
+
+        return with_ends if hurdle else inside
+
+    def _inside(
+        self, means: Tensor, indices: Sequence[Tensor], regions: Tensor
+    ) -> tuple[Hurdle | None, Tensor, Tensor]:
+        """Return the cells' hurdle, and the centres and sizes of their values between the ends."""
+        hurdle = self.atoms.split(means, indices) if self.atoms else None
+        centres = on_scale(hurdle.inner if hurdle else means, self.scale)
+        return hurdle, centres, self._sizes(centres, indices, regions)
 
     def variances(self, means: Tensor, indices: Sequence[Tensor]) -> Tensor:
         """Return the variances of the noise, in the data's own unit."""
         if self.scale == "binary":
             return means * (1 - means)
-        sizes = self._sizes(on_scale(means, self.scale), indices, indices[0].new_zeros(()))
+        hurdle, _, sizes = self._inside(means, indices, indices[0].new_zeros(()))
+        inner = hurdle.inner if hurdle else means
         total, signal = self.deviations[0].square()
         sizes = sizes.to(widest_float(means.device))  # or the squares might overflow
         squares = sizes.square() * (total - signal).maximum(_LEAST_NOISE * total)
         if self.scale == "log":
-            return squares.expm1() * means.to(squares.dtype).square()
-        return squares * (4 * means + squares) if self.scale == "root" else squares
+            squares = squares.expm1() * inner.to(squares.dtype).square()
+        if self.scale == "root":
+            squares = squares * (4 * inner + squares)
+        return hurdle.variances(means, squares) if hurdle else squares
 
     def _sizes(self, centres: Tensor, indices: Sequence[Tensor], regions: Tensor) -> Tensor:
         curve = on_curves(self.curves, self.knots, centres, regions)
@@ -149,10 +183,3 @@ class Spread:
             return sizes
         outages, powers = self.horizon
         return sizes * outages.depths(indices).to(sizes.dtype) ** sizes.new_tensor(powers)[regions]
-
-    def _quantile(self, chance: float) -> Tensor:
-        deviate = NormalDist().inv_cdf(chance)
-        inside = max(-WIDEST, min(deviate, WIDEST))
-        place = (inside + WIDEST) / (2 * WIDEST) * (STEPS - 1)
-        below, above = (self.quantiles[:, side(place)] for side in (math.floor, math.ceil))
-        return below.lerp(above, place % 1) * (deviate / inside if inside else 1.0)

@@ -1,19 +1,22 @@
 """Infer bounds on the values from cells that pile up at an extreme."""
 
 import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsmooth._core.ranges import Ranges
+from torchsmooth._core.ranges import Ranges, variable_numbers
 from torchsmooth._core.surface import Bounds, bounded
-from torchsmooth._sources.resident import Resident
+from torchsmooth._sources.resident import PerCell, Resident
 from torchsmooth._warnings import warn
 
 # Noise never puts several cells on exactly the extreme value, so this many there mark a limit.
 _FEWEST_CELLS, _LEAST_SHARE = 3, 0.001
 _CROWDED_TOP = 0.01  # counts can tie at their largest value by chance, so the top needs more
-_CROWDED_FLOOR = 0.2  # of the cells
+_CROWDED = 0.2  # of the cells
+_FINEST_SCALE = 1 << 12  # steps, as in the pixels of a scientific camera
 _MOST_GRADES = 21  # a rating scale, such as 0 to 10 in halves
 _RANGE_CELLS = 1 << 20
 _LEAST_INSIDE = 0.1  # of the values, for bounds that were given
@@ -34,47 +37,88 @@ def warn_if_mostly_outside(data: Resident, bounds: Bounds) -> None:
         )
 
 
-def crowded_floor(data: Resident) -> float | None:
-    """Return a threshold just above the lowest value, if many cells have that value.
+class Extremes(NamedTuple):
+    """The lowest and the highest value of each variable, or of all cells if `mode` is None."""
 
-    Structural zeros are the usual case.
-    """
-    values = data.overview.values
-    is_lowest = values == (lowest := values.min())
-    if not _CROWDED_FLOOR < float(is_lowest.float().mean()) < 1:
+    mode: int | None
+    ends: Tensor  # (2, variables)
+    cells: Tensor  # (2, variables): how many have that value
+    counts: Tensor  # of each variable's cells
+
+    @classmethod
+    def of(
+        cls, cells: Tensor, values: Tensor, shape: Sequence[int], mode: int | None
+    ) -> "Extremes":
+        reduced = _by_variable(cells, values, shape, mode)
+        ends = torch.stack([reduced(values, "amin"), reduced(values, "amax")])
+        at_ends = values == ends[:, variable_numbers(cells.unbind(1), mode)]
+        counts = reduced(torch.ones_like(values), "sum")
+        return cls(mode, ends, torch.stack([reduced(each, "sum") for each in at_ends]), counts)
+
+    @property
+    def is_crowded(self) -> Tensor:
+        """Whether the cells at an end are so many as to be a kind apart, like structural zeros."""
+        is_many = (self.cells > _CROWDED * self.counts) & (self.cells >= _FEWEST_CELLS)
+        return is_many & (self.cells < self.counts)
+
+
+def _by_variable(
+    cells: Tensor, like: Tensor, shape: Sequence[int], mode: int | None
+) -> Callable[[Tensor, str], Tensor]:
+    """Return a function that reduces a number per cell to a number per variable."""
+    index = variable_numbers(cells.unbind(1), mode).expand(len(cells))
+    start = like.new_zeros(1 if mode is None else shape[mode])
+    return lambda x, how: start.scatter_reduce(0, index, x.to(like.dtype), how, include_self=False)
+
+
+def above_floor(data: Resident, mode: int | None) -> PerCell | None:
+    """Return a test for the cells above their variable's crowded floor; None if none has one."""
+    cells, values, _ = data.overview
+    extremes = Extremes.of(cells, values, data.shape, mode)
+    lows = extremes.ends[0]
+    is_lowest = values == lows[variable_numbers(cells.unbind(1), mode)]
+    reduced = _by_variable(cells, values, data.shape, mode)
+    seconds = reduced(values.masked_fill(is_lowest, math.inf), "amin")
+    if not (is_crowded := extremes.is_crowded[0]).any():
         return None
-    return float(lowest.lerp(values[~is_lowest].min(), 0.5))
+    thresholds = lows.lerp(seconds, 0.5).where(is_crowded, -math.inf)
+    return lambda batch: batch.values > thresholds[variable_numbers(batch.indices, mode)]
 
 
-def evident_ranges(data: Resident, mode: int, has_bounds: bool) -> Ranges | None:
-    """Return each variable's floor and ceiling, if cells pile up there, and whether it is integer.
+def has_one_step(data: Resident) -> bool:
+    """Whether the values could all be grades of one scale, as ratings and pixels are."""
+    grades = data.overview.values.unique()
+    return len(grades) < 2 or bool(grades.diff().min() * _FINEST_SCALE >= grades[-1] - grades[0])
 
-    Without `has_bounds`, only integer variables are detected. The result is None if nothing is.
+
+def evident_ranges(data: Resident, mode: int | None, has_bounds: bool) -> Ranges | None:
+    """Return each variable's floor and ceiling, and whether it is integer.
+
+    A variable ends where its cells pile up, and otherwise keeps its sign. Without `has_bounds`,
+    only integer variables are detected. The result is None if nothing is. Without a mode, all
+    cells are one variable, whose piles are left to `evident_bounds`.
     """
-    cells, values, _ = data.sample(_RANGE_CELLS, 0)
+    if not data.holds_every_cell:
+        return None
+    cells, values, _ = data.overview if mode is None else data.sample(_RANGE_CELLS, 0)
     values = data.unit.restore(values)
-    index = cells[:, mode]
-
-    def reduced(x: Tensor, how: str) -> Tensor:
-        start = values.new_zeros(data.shape[mode])
-        return start.scatter_reduce_(0, index, x.to(values.dtype), how, include_self=False)
-
-    counts = reduced(torch.ones_like(values), "sum")
-    lows = reduced(values, "amin")
-    highs = reduced(values, "amax")
+    _, ends, at_ends, counts = Extremes.of(cells, values, data.shape, mode)
     rounding = 8 * torch.finfo(values.dtype).eps * (values.abs() + abs(data.unit.centre))
-    is_whole = (reduced((values - values.round()).abs() > rounding, "amax") == 0) & (counts > 1)
-    lows, highs = (x.round().where(is_whole, x) for x in (lows, highs))
-    fewest = (_CROWDED_TOP * counts).clamp(min=_FEWEST_CELLS)
-    is_floor = reduced(values <= lows[index] + rounding, "sum") >= fewest
-    is_ceiling = reduced(values >= highs[index] - rounding, "sum") >= fewest
-    is_graded = is_whole & (highs - lows < _MOST_GRADES / 2) & (is_floor | is_ceiling)
-    is_floor, is_ceiling = ((is_end | is_graded) & has_bounds for is_end in (is_floor, is_ceiling))
-    if not (is_floor | is_ceiling | is_whole).any():
+    is_fraction = (values - values.round()).abs() > rounding
+    is_whole = (_by_variable(cells, values, data.shape, mode)(is_fraction, "sum") == 0) & (
+        counts > 1
+    )
+    ends = ends.round().where(is_whole, ends)
+    is_end = at_ends >= (_CROWDED_TOP * counts).clamp(min=_FEWEST_CELLS)
+    is_end |= is_whole & (ends[1] - ends[0] < _MOST_GRADES / 2) & is_end.any(0)
+    is_end &= mode is not None
+    outwards = ends.new_tensor([[-1], [1]])
+    has_sign = (ends * outwards <= 0) & (counts > 0)
+    limits = ends.where(is_end, (outwards * math.inf).where(~has_sign, 0))
+    limits = limits if has_bounds else (outwards * math.inf).expand_as(limits)
+    if not (limits.isfinite().any(0) | is_whole).any():
         return None
-    lows = lows.where(is_floor, -math.inf)
-    highs = highs.where(is_ceiling, math.inf)
-    return Ranges(mode, lows, highs, is_whole.to(values.dtype))
+    return Ranges(mode, limits[0], limits[1], is_whole.to(values.dtype))
 
 
 def evident_bounds(data: Resident, has_ceiling: bool) -> Bounds:

@@ -13,7 +13,9 @@ from torch import Tensor
 
 from torchsmooth._core.censoring import Censored, Truncated, normal_chances
 from torchsmooth._core.hashing import derive_seed, normal_source
+from torchsmooth._core.ranges import Ranges, variable_numbers
 from torchsmooth._core.spread import off_scale, on_scale
+from torchsmooth._core.surface import Bounds
 from torchsmooth._core.tiles import at_cells
 from torchsmooth._denoise.preparation import fitted_roughly
 from torchsmooth._denoise.view import View
@@ -55,10 +57,21 @@ class Limits(NamedTuple):
             )
         if not is_limited.any():
             return None
-        lows, highs = lows[is_limited], highs[is_limited]
-        if data.unit.restore(data.overview.values).min() >= 0:  # an amount cannot be negative
-            lows = lows.where(lows.isfinite() | (highs <= 0), 0)
-        return cls(is_limited.nonzero(), lows, highs)
+        return cls(is_limited.nonzero(), lows[is_limited], highs[is_limited])
+
+    def within(self, bounds: Bounds | None, ranges: Ranges | None) -> "Limits":
+        """Narrow the limits to the user's bounds, and to the sign of each cell's variable."""
+        low, high = bounds or (None, None)
+        floors = torch.full_like(self.lows, -math.inf if low is None else low)
+        ceilings = torch.full_like(self.highs, math.inf if high is None else high)
+        if ranges:
+            numbers = variable_numbers(self.cells.unbind(1), ranges.mode)
+            floors = floors.masked_fill(ranges.lows[numbers] >= 0, 0)
+            ceilings = ceilings.masked_fill(ranges.highs[numbers] <= 0, 0)
+        # A limit that the user gave wins where the two leave no room.
+        lows = self.lows.maximum(floors).where(floors < self.highs, self.lows)
+        highs = self.highs.minimum(ceilings).where(ceilings > lows, self.highs)
+        return Limits(self.cells, lows, highs)
 
     def filled(self, data: Resident, values: Tensor) -> Resident:
         """The data with these standardised values in the cells."""

@@ -8,14 +8,19 @@ from torch import Tensor
 from torchsmooth._core.caching import cached_property
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.tiles import at_cells
-from torchsmooth._denoise.bounds import crowded_floor, evident_bounds
+from torchsmooth._denoise.bounds import above_floor, evident_bounds, has_one_step
 from torchsmooth._denoise.holdout.folds import first_fold
 from torchsmooth._denoise.holdout.gaps import Gaps
 from torchsmooth._denoise.noise.learning import NoiseLearner
 from torchsmooth._denoise.noise.model import NoiseModel
 from torchsmooth._denoise.race import Race
 from torchsmooth._denoise.subtensor import subtensor
-from torchsmooth._denoise.variables import SliceUnit, guessed_variables, in_varying_slices
+from torchsmooth._denoise.variables import (
+    SliceUnit,
+    guessed_variables,
+    in_varying_slices,
+    mode_of_kinds,
+)
 from torchsmooth._denoise.view import View
 from torchsmooth._families.family import EFFORTS, Task
 from torchsmooth._families.registry import ROUGH_FAMILIES
@@ -37,6 +42,8 @@ _CLEARLY = 2.0  # standard errors; with 2.5, small Poisson counts were often tak
 def prepare(given: Resident, name: str, variables: int | None, task: Task) -> View:
     """The view under the named likelihood, or for "auto" under the likeliest."""
     allowed = _plausible(given) if name == "auto" else [_checked(given, LIKELIHOODS[name])]
+    if variables is None and given.holds_every_cell and not given.is_symmetric:
+        variables = given.agreed(mode_of_kinds(given, _placed_modes(given, task)))
     screens = name == "auto" or allowed[0].is_robust
     trials = [_Trial(given, each, screens, variables, task) for each in allowed]
     best = 0
@@ -47,6 +54,11 @@ def prepare(given: Resident, name: str, variables: int | None, task: Task) -> Vi
         scores = [trial.held_out_scores() for trial in (trials if part is given else small)]
         best = given.agreed(_likeliest(scores, given.copies))
     return trials[best].confirmed_view
+
+
+def _placed_modes(data: Resident, task: Task) -> list[int]:
+    """A slice that is predicted from its position or its covariates must share their unit."""
+    return [*task.positions, *(a for a in task.covariates if not data.slice_cells[a].all())]
 
 
 def _plausible(data: Resident) -> list[Likelihood]:
@@ -108,9 +120,25 @@ class _Trial:
         fitted = view.working(race.predictions[best], indices).cpu().double()
         deviations = at_cells(race.view.deviations(), indices).cpu().double().clamp(min=1e-300)
         densities = likelihood.log_density(values, fitted, deviations)
-        if torch.allclose(values, values.round()):  # the density then stands for a probability
+        if torch.allclose(
+            values, values.round(), atol=0
+        ):  # the density then stands for a probability
             densities = densities.clamp(max=0)
-        return torch.stack([densities, -(values - likelihood.mean(fitted, deviations)).square()])
+        squares = (values - likelihood.mean(fitted, deviations)).square()
+        if (mode := self.variables) is not None:  # Or the largest unit would decide.
+            squares /= SliceUnit.of(self.given, mode).scales[indices[mode]].cpu().double().square()
+        return torch.stack([densities, -squares])
+
+    @cached_property
+    def _working(self) -> Resident:
+        """The cells on the working scale. No shared centre has cost a variable its digits yet."""
+        given = self.given
+        likelihood = self.likelihood
+        if likelihood.scale not in ("root", "log"):
+            return given
+        return given.mapped(
+            lambda b: b._replace(values=likelihood.working(given.unit.restore(b.values))), Unit()
+        )
 
     @cached_property
     def _in_one_unit(self) -> View:
@@ -118,12 +146,7 @@ class _Trial:
         given = self.given
         likelihood = self.likelihood
         task = self.task
-        data = given
-        if likelihood.scale in ("root", "log"):
-            data = given.mapped(
-                lambda b: b._replace(values=likelihood.working(given.unit.restore(b.values))),
-                Unit(),
-            )
+        data = self._working
         has_noise = likelihood.least_noise is not None and given.holds_every_cell
         learner = NoiseLearner(likelihood, self.screens and has_noise, task.positions, task.seed)
         if not has_noise:
@@ -140,19 +163,15 @@ class _Trial:
         view = self._in_one_unit
         task = self.task
         mode = self.variables
-        data = view.plain
+        data = self._working
         has_noise = self.likelihood.least_noise is not None and data.holds_every_cell
         if not has_noise or data.is_symmetric:
             return view
-        if mode is None and not view.learner.is_graded:
-            # A slice that is predicted from its position or its covariates must share their unit.
-            placed = [
-                *task.positions,
-                *(a for a in task.covariates if not data.slice_cells[a].all()),
-            ]
+        if mode is None and not (view.learner.is_graded and has_one_step(self.given)):
+            placed = _placed_modes(data, task)
             kept = data.without(view.noise.outliers)
-            mode = data.agreed(guessed_variables(kept, placed, view.learner.is_measured))
-        return view if mode is None else _in_own_units(view, mode)
+            mode = data.agreed(guessed_variables(kept, placed, above_floor(data, None)))
+        return view if mode is None else _in_own_units(data, view, mode)
 
     @cached_property
     def _rough_fit(self) -> Race:
@@ -168,18 +187,16 @@ def fitted_roughly(view: View, task: Task) -> Race:
 
 
 def _above_floor(learner: NoiseLearner, data: Resident) -> NoiseLearner:
-    floor = crowded_floor(data)
-    return learner if floor is None else replace(learner, is_measured=lambda b: b.values > floor)
+    return replace(learner, is_measured=above_floor(data, learner.variables))
 
 
-def _in_own_units(shared: View, mode: int) -> View:
+def _in_own_units(data: Resident, shared: View, mode: int) -> View:
     """Standardise each variable, and screen again for outliers that a shared unit had hidden."""
-    data = shared.plain
     outliers = in_varying_slices(shared.noise.outliers, data, mode)
     for _ in range(2):
         unit = data.agreed(SliceUnit.of(data.without(outliers), mode))
         standard = data.mapped(unit.standardised, Unit())
-        learner = shared.learner.in_unit(unit)
+        learner = _above_floor(replace(shared.learner, variables=mode), standard)
         noise = learner.screened(standard)
         if torch.equal(noise.outliers, outliers):
             break

@@ -16,13 +16,13 @@ from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import VARIABLES, Labels
 from torchsmooth._inputs.series import as_column, is_series, series_labels
-from torchsmooth._inputs.tables.categories import Context
+from torchsmooth._inputs.tables.categories import Context, keyed_series
 from torchsmooth._inputs.tensors import Data, as_tensor
 from torchsmooth._inputs.times.positions import ordered_positions, warn_of_odd_times
 from torchsmooth._sources.boundary import as_source, in_leanest_form
 from torchsmooth._sources.domain import within_domain
 from torchsmooth._sources.given import Given
-from torchsmooth._sources.mirror import mirrored
+from torchsmooth._sources.mirror import check_not_opposed, mirrored
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.sketched import sketched_if_large
 from torchsmooth._sources.tiled import Tiled
@@ -102,6 +102,10 @@ class Problem:
         source = cells.source
         symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
         labels = series_labels(source.labels) if cells.is_series else source.labels
+        series = keyed_series(cells.context)
+        if series and series.dates not in labels.names:  # The rows of each key follow it anyway.
+            listed: Any = ordered if settings.is_sequence(ordered) else [ordered]
+            ordered = [mode for mode in listed if mode != series.dates]
         fixed = settings.check_ordered(ordered, labels, symmetric)
         if cells.is_series and not fixed:
             fixed = settings.check_ordered(0, labels, symmetric)
@@ -113,7 +117,9 @@ class Problem:
         check_memory(_needed_bytes(data), data.device, "denoise on this tensor", remedy)
         if mode is not None:
             _check_variables(data, symmetric, cells.is_series)
-        data = mirrored(data) if symmetric else data
+        if symmetric:
+            check_not_opposed(data)
+            data = mirrored(data)
         has_limits = any(each is not None for each in cells.limits)
         limits = Limits.of(data, *cells.limits, cells.domain) if has_limits else None
         data = data if limits else sketched_if_large(in_leanest_form(data, bool(fixed)))

@@ -6,7 +6,8 @@ families that cannot earn weight in the blend stop. The others get their next st
 
 import dataclasses
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -87,9 +88,10 @@ class Race:
         """Run the first stage of every family that applies, and then estimate the noise."""
         split = self._split()
         for family in families:
-            if entry := family.start(split, self.task):
-                self.entrants.append(entrant := Entrant(family, entry[0], {}))
-                self._record(entrant, entry[1], split.train)
+            with self.surviving(family):
+                if entry := family.start(split, self.task):
+                    self.entrants.append(entrant := Entrant(family, entry[0], {}))
+                    self._record(entrant, entry[1], split.train)
         self._learn_noise()
 
     def finish(self) -> None:
@@ -101,16 +103,35 @@ class Race:
             self._drop_hopeless()
             split = self._split()
             for entrant in (each for each in self.entrants if each.is_improving):
-                entry = entrant.recipe.improved(split, entrant.models)
-                entrant.is_improving = entry is not None
-                if entry:
-                    entrant.recipe = entry[0]
-                    self._record(entrant, entry[1], split.train)
+                with self.surviving(entrant.family):
+                    entry = entrant.recipe.improved(split, entrant.models)
+                    entrant.is_improving = entry is not None
+                    if entry:
+                        entrant.recipe = entry[0]
+                        self._record(entrant, entry[1], split.train)
             # A large tensor's first fit already leaves little but noise.
             if stage <= _NOISE_STEPS and not self.view.plain.is_large:
                 self._learn_noise()
         self._noise_source = self.residuals = None
         self.drop_minor()
+
+    @contextmanager
+    def surviving(self, family: Family) -> Iterator[None]:
+        """Leave the family out if it fails numerically, unless it is the first: plain means."""
+        try:
+            yield
+        except _survivable(self.view.plain) as error:
+            is_first = not self.entrants or family is self.entrants[0].family
+            if is_first or isinstance(error, torch.OutOfMemoryError):
+                raise
+            title = family.title or family.name
+            warn(
+                f"the family {title!r} failed ({error}), and was left out of the blend; "
+                "check y for extreme values or weights",
+                ConvergenceWarning,
+            )
+            self.entrants = [each for each in self.entrants if each.family is not family]
+            self.dropped[family.name] = Dropped(family, Model(title, (), 0), math.inf)
 
     def held_out(self) -> HeldOut | None:
         """Return the held-out cells except outliers, with the predictions of each of `models`."""
@@ -258,6 +279,15 @@ class Race:
         self.entrants = [each for each in self.entrants if each.models]
 
 
+def _survivable(data: Resident) -> tuple[type[Exception], ...]:
+    """Return the errors by which solvers fail. Ranks must fail together, and bad files loudly."""
+    if data.group is not None:
+        return ()
+    numerical = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
+    # SciPy's solvers raise these two, and so do the readers of files.
+    return numerical if data.is_streamed else (*numerical, RuntimeError, ValueError)
+
+
 def predictions_of(model: Model, data: Resident, cells: Tensor) -> Tensor:
     """The means at (n, modes) cells, in the source's standardised units."""
     sums = data.predict(model.terms, cells)
@@ -277,6 +307,7 @@ def finished(model: Model, data: Resident, task: Task) -> Model:
             if mode in task.positions or mode not in task.covariates:
                 counts[mode] = counts[mode] + 1
         terms = with_slices_filled(terms, counts, task.positions, task.covariates)
-    if data.is_symmetric and not (model.is_symmetric and task.symmetric):
+    is_symmetric = model.is_symmetric and task.symmetric and data.is_symmetric
+    if (data.is_symmetric or task.symmetric) and not is_symmetric:
         terms = [image for term in terms for image in symmetrised(term)]
     return dataclasses.replace(model, terms=terms)

@@ -6,9 +6,7 @@ from torch import Tensor
 
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._families.family import RowGroups
-from torchsmooth._inputs.modes import label_array
-from torchsmooth._inputs.tables.categories import Categories, Context
-from torchsmooth._inputs.times.timeline import timeline
+from torchsmooth._inputs.tables.categories import Context
 
 
 def row_groups(
@@ -16,7 +14,7 @@ def row_groups(
 ) -> tuple[RowGroups | None, dict[str, list[str]]]:
     """The groups, and the names of their columns and levels. Ordered rows have `positions`."""
     useful = {name: x for name, x in context.items() if len(x.levels) > 1 and x.repeats}
-    dated = {name: found for name, x in context.items() if (found := _times(x)) is not None}
+    dated = {name: found for name, x in context.items() if (found := x.times()) is not None}
     keys = {name: x for name, x in useful.items() if name not in dated}
     times = positions if keys else None
     if keys and dated:
@@ -26,10 +24,3 @@ def row_groups(
     codes = torch.from_numpy(np.stack([x.codes for x in useful.values()], 1)).to(device).long()
     sizes = tuple(len(x.levels) for x in useful.values())
     return RowGroups(codes, sizes, times), {name: x.names for name, x in useful.items()}
-
-
-def _times(column: Categories) -> np.ndarray | None:
-    if len(column.levels) < 2 or (line := timeline(label_array(column.levels))) is None:
-        return None
-    instants = line.instants().astype(np.float64)
-    return np.append(instants - instants.min(), np.nan)[column.codes]

@@ -26,13 +26,13 @@ def linear_rules(data: Resident, mode: int) -> Rules | None:
     is_seen = (weights[some] > 0).cpu()
     values = data.unit.restore(unfold(batch.values, mode).T[some].cpu().double())
     table = np.ma.masked_array(values.numpy(), ~is_seen.numpy())
-    precision = 64 * torch.finfo(data.dtype).eps * float(abs(table).max())
+    precisions = 64 * torch.finfo(data.dtype).eps * abs(table).max(0).filled(0)
     scales = table.std(0).filled(0)
-    varying = (scales > precision).nonzero()[0]
+    varying = (scales > precisions).nonzero()[0]
     if len(varying) < 2:
         return None
-    decimals = [_decimals(column.compressed(), precision) for column in table.T]
-    steps = np.array([precision + (0 if n is None else 10.0**-n) for n in decimals])
+    decimals = [*map(_decimals, (column.compressed() for column in table.T), precisions)]
+    steps = precisions + [0 if n is None else 10.0**-n for n in decimals]
     standard = torch.from_numpy(((table - table.mean(0)) / scales).filled(0))
     marks = is_seen.double()
     covariance = learned_covariance(pairwise_covariance(standard, marks), standard, marks, 2)
@@ -47,7 +47,7 @@ def linear_rules(data: Resident, mode: int) -> Rules | None:
     if not rules:
         return None
     coefficients, offsets, variances = map(list, zip(*rules, strict=True))
-    floors = [0.0 if low >= -precision else None for low in table.min(0).filled(-1)]
+    floors = [0.0 if is_amount else None for is_amount in table.min(0).filled(-1) >= -precisions]
     return Rules(mode, coefficients, offsets, variances, scales.tolist(), decimals, floors)
 
 

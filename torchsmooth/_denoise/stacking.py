@@ -81,7 +81,7 @@ def shrunk_stack(
     agreements = -np.einsum("gi,gij,j->g", moves, products, anchor)
     sizes = np.einsum("gi,gij,gj->g", moves, products, moves)
     step = 0.0
-    if agreements.sum() > 0:
+    if agreements.sum() > 0 < sizes.sum():  # Equal candidates agree only by rounding.
         slope = agreements.sum() / sizes.sum()
         error = np.linalg.norm(agreements - slope * sizes) / sizes.sum()
         step = min(longest_step, slope + error) * max(0.0, 1 - (_SIGNIFICANT * error / slope) ** 6)

@@ -47,8 +47,9 @@ def cross_validated(view: View, families: Sequence[Family], gaps: Gaps, task: Ta
     task.on_stage("fitting all cells", 0.97)
     data = race.view.data.cached()
     for entrant in race.entrants:
-        models = entrant.recipe.fit(data, entrant.models, entrant.models)
-        entrant.models = {name: finished(models[name], data, task) for name in entrant.models}
+        with race.surviving(entrant.family):
+            models = entrant.recipe.fit(data, entrant.models, entrant.models)
+            entrant.models = {name: finished(models[name], data, task) for name in entrant.models}
     race.dropped |= dropped
     return race
 
@@ -74,12 +75,13 @@ def _score(race: Race, folds: Sequence[Fold]) -> None:
     """Add the predictions of fits that start afresh, and so have seen no held-out cell."""
     trains = [fold.split(race.view.data).train for fold in folds]
     for entrant in race.entrants:
-        fits = _fold_fits(entrant, trains)
-        for fold, train, models in zip(folds, trains, fits, strict=True):
-            for name in entrant.models:
-                model = finished(models[name], train, race.task)
-                row = predictions_of(model, train, fold.cells.cells)
-                race.predictions[name] = torch.cat([race.predictions[name], row])
+        with race.surviving(entrant.family):
+            fits = _fold_fits(entrant, trains)
+            for fold, train, models in zip(folds, trains, fits, strict=True):
+                for name in entrant.models:
+                    model = finished(models[name], train, race.task)
+                    row = predictions_of(model, train, fold.cells.cells)
+                    race.predictions[name] = torch.cat([race.predictions[name], row])
     race.folds += folds
     race.drop_failures({name: race.predictions[name] for name in race.models})
 

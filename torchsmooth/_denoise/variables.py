@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.terms import Term, constant_like, scaled_rows
+from torchsmooth._denoise.bounds import Extremes
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import PerCell, Resident
 
@@ -15,7 +17,8 @@ _UNIT_SPREAD = 0.3  # of the slices' log deviations, from which they may be diff
 _STANDS_OUT = 2.5  # times any other mode's spread; a random low-rank factor seldom does
 _NORMAL_KURTOSIS = 3.0
 _MOST_KURTOSIS = 16.0
-
+_LARGEST_WHOLE = 1 << 20  # Beyond this, float32 has too few digits left for fractions.
+_DECISIVE = 12.0  # the log odds against chance, from which slices differ in kind
 
 _FAINTEST = 0.01  # the least share of a slice's variance that is taken to be signal
 _TOGETHER = 0.7  # the correlation of log noise and log signal that units give at least
@@ -32,16 +35,17 @@ class _Moments(NamedTuple):
 
 
 def _moments(data: Resident, mode: int) -> _Moments:
-    totals = data.totals.counts[mode].to(data.dtype)
-    cells = data.slice_cells[mode].to(data.dtype)
-    means = (data.totals.sums[mode] / totals).nan_to_num(0.0).to(data.dtype)
+    wide = widest_float(data.device)  # A small variable's fourth powers underflow in float32.
+    totals = data.totals.counts[mode].to(wide)
+    cells = data.slice_cells[mode].to(wide)
+    means = (data.totals.sums[mode] / totals).nan_to_num(0.0)
 
     def powers(batch: Batch) -> list[Tensor]:
         squares = (batch.values - means[batch.indices[mode]]).square_()
         weighted = batch.weigh(squares)
         return [weighted, weighted * squares]
 
-    variances, fourth_moments = data.slice_sums(powers)[mode].to(data.dtype) / totals
+    variances, fourth_moments = data.slice_sums(powers)[mode] / totals
     # A variable that is nearly always the same must not have its rare values blown up.
     variances = variances.maximum(fourth_moments / variances / _MOST_KURTOSIS)
     freedom = (cells - 1).clamp(min=0)
@@ -66,9 +70,11 @@ class SliceUnit(NamedTuple):
         """
         means, deviations, cells, varies = _moments(data, mode)
         scales = _shrunk(deviations.log(), 2 * (cells - 1) * varies).exp()
-        # A slice that has shown no variation may be in the smallest unit of all.
-        scales = scales.where(varies | (cells == 0), scales.min())
-        return cls(mode, _shrunk(means, cells / scales.square()), scales)
+        # A slice that has shown no variation may be in the smallest unit of all, or a smaller one.
+        least = means.abs().where(means != 0, math.inf).clamp(max=scales.min())
+        scales = scales.where(varies | (cells == 0), least)
+        offsets = _shrunk(means, cells / scales.square())
+        return cls(mode, offsets.to(data.dtype), scales.to(data.dtype))
 
     @property
     def spread(self) -> float:
@@ -119,6 +125,28 @@ def in_varying_slices(outliers: Tensor, data: Resident, mode: int) -> Tensor:
     if not len(outliers):
         return outliers
     return outliers[_moments(data.without(outliers), mode).varies[outliers[:, mode]]]
+
+
+def mode_of_kinds(data: Resident, excluded: Collection[int]) -> int | None:
+    """The mode in which some slices hold only whole numbers, beyond chance, and others do not."""
+    cells, values, _ = data.overview
+    values = data.unit.restore(values)
+    is_counted = values != 0  # Any variable can have structural zeros.
+    is_whole = is_counted & (values == values.round()) & (values.abs() < _LARGEST_WHOLE)
+    share = float(is_whole.sum() / is_counted.sum().clamp(min=1))
+    if not 0 < share < 1:
+        return None
+
+    def evidence(mode: int) -> float:
+        marks = torch.stack([is_whole, is_counted]).to(values.dtype)
+        whole, counted = marks.new_zeros(2, data.shape[mode]).index_add_(1, cells[:, mode], marks)
+        # A slice that is stuck at one value is no variable of whole numbers.
+        varies = Extremes.of(cells, values, data.shape, mode).ends.diff(dim=0)[0] > 0
+        longest = float((whole * (whole == counted) * varies).max())
+        return -longest * math.log(share) - math.log(data.shape[mode])
+
+    found = {mode: evidence(mode) for mode in range(len(data.shape)) if mode not in excluded}
+    return max((a for a in found if found[a] > _DECISIVE), key=found.__getitem__, default=None)
 
 
 def guessed_variables(

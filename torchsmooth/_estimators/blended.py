@@ -39,7 +39,7 @@ _SLICE_CELLS = 12  # With fewer held-out cells, a variable's error is too uncert
 _DOMINANT_VARIANCE = 25
 
 
-def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
+def blended_estimate(race: Race, mix: Blend, bounds: Bounds, given: Resident) -> Estimate:
     view = race.view
     gaps = race.gaps
     task = race.task
@@ -63,7 +63,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
     if held_out := outcome.held_out:
         if law := error_law(race):
             held_out = held_out._replace(depths=held_out_deviations(law, race))
-        spread = calibrate(view, gaps, held_out, surface, train_share, uncertainty, law)
+        spread = calibrate(view, gaps, held_out, surface, train_share, uncertainty, law, given)
     orders, groups = smooth_layout(layout, surface if data.is_grid else None, task)
     observed = (data.count + len(outliers)) / math.prod(data.shape)
     repeats = _left_out_repeats(view.plain)
@@ -78,7 +78,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
         )
     means = next(iter(models.values()))
     beat_the_means = itertools.takewhile(lambda model: model is not means, ranked)
-    has_failed = any(math.isinf(each.relative_error) for each in race.dropped.values())
+    failed = [x.model.description for x in race.dropped.values() if math.isinf(x.relative_error)]
     estimate = Estimate(
         method="denoise",
         shape=data.shape,
@@ -93,7 +93,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
         expected_error=outcome.expected_error if is_scored else None,
         likelihood=view.likelihood_name,
         outliers=outliers,
-        converged=not (unconverged or has_failed),
+        converged=not (unconverged or failed),
         coordinates=placed and tuple(points.to(view.plain.dtype) for points in placed),
         _surface=surface,
         _spread=spread,
@@ -115,6 +115,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds) -> Estimate:
             outcome.held_out and _variable_errors(view, outcome.held_out),
             repeats,
             may_lack_cells=has_gaps and gaps.may_lack_cells,
+            failed=failed,
         ),
     )
     in_blocks = sum(

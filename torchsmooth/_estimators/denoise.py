@@ -8,7 +8,11 @@ from typing import Any
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._core.surface import Bounds
 from torchsmooth._denoise.blend import blend
-from torchsmooth._denoise.bounds import evident_bounds, evident_ranges, warn_if_mostly_outside
+from torchsmooth._denoise.bounds import (
+    evident_bounds,
+    evident_ranges,
+    warn_if_mostly_outside,
+)
 from torchsmooth._denoise.holdout.gaps import find_gaps
 from torchsmooth._denoise.intervals.laws import column_mode
 from torchsmooth._denoise.limits import imputed
@@ -21,6 +25,7 @@ from torchsmooth._estimators.results import series_estimate, warn_of_empty_slice
 from torchsmooth._families.family import EFFORTS, Task
 from torchsmooth._families.registry import FAMILIES
 from torchsmooth._inputs import settings
+from torchsmooth._inputs.tables.categories import keyed_series
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
 from torchsmooth._progress import Stages, progress
@@ -76,7 +81,8 @@ def denoise(
         likelihood: "gaussian"; "robust", for Student's t; "bernoulli" for 0 and 1; "count"; or
             "lognormal". "auto" chooses, and also leaves out clear outliers. See `fit.outliers`.
         bounds: (low, high) for the estimate; either may be None. By default, any floor or ceiling
-            at which the values pile up, and the ends of a rating scale.
+            at which the values pile up, and the ends of a rating scale. Values that all have one
+            sign keep it, and so does each variable. (None, None) allows any value.
         below: Broadcasts to y. A missing cell is known to lie below this; NaN means no limit.
         above: The same for a missing cell that is known to lie above a limit. Both default to the
             limits that `read` found in a file, such as <0.5.
@@ -114,7 +120,9 @@ def denoise(
         )
         fit = problem.data.agreed(_fitted(problem, likelihood, given_bounds, task))
         gapped = [n for n, column in cells.context.items() if column.is_fillable]
-        fit = replace(fit, _report=fit._report and fit._report._replace(text_gaps=gapped))
+        report = fit._report and fit._report._replace(text_gaps=gapped)
+        series = None if problem.positions else keyed_series(cells.context)
+        fit = replace(fit, _report=report, _places=series.places if series else None)
         return series_estimate(fit) if cells.is_series else fit
 
 
@@ -128,7 +136,8 @@ def _fitted(problem: Problem, likelihood: str, bounds: Bounds | None, task: Task
     censored = None
     observed = data.count / math.prod(data.shape)
     if problem.limits:
-        data, censored = imputed(view, data, problem.limits, task)
+        signs = evident_ranges(data, column_mode(view), bounds is None)
+        data, censored = imputed(view, data, problem.limits.within(bounds, signs), task)
         view = prepare(data, likelihood, view.learner.variables, task)
     warn_of_empty_slices(data, (*task.positions, *task.covariates), domain)
     gaps = find_gaps(data, task.positions, domain, view.learner.variables)
@@ -136,9 +145,10 @@ def _fitted(problem: Problem, likelihood: str, bounds: Bounds | None, task: Task
     task.on_stage("blending", 1)
     kept = data.without(race.view.noise.outliers)
     columns = column_mode(view)
-    ranges = None if columns is None else evident_ranges(kept, columns, bounds is None)
+    ranges = evident_ranges(kept, columns, bounds is None)
+    measured = problem.data.without(race.view.noise.outliers)  # It has no drawn cells.
     bounds = bounds or evident_bounds(kept, view.likelihood.has_units)
-    fit = blended_estimate(race, blend(race, gaps), bounds)
+    fit = blended_estimate(race, blend(race, gaps), bounds, kept)
     if domain is not None:
         observed = min(1.0, observed / float(domain.float().mean()))
     surface = replace(fit._surface, domain=domain, ranges=ranges, censored=censored)
@@ -149,5 +159,5 @@ def _fitted(problem: Problem, likelihood: str, bounds: Bounds | None, task: Task
         _covariates=problem.covariates,
         _levels=problem.levels,
         _ordered=tuple(problem.positions),
-        _rules=None if columns is None else linear_rules(kept, columns),
+        _rules=None if columns is None else linear_rules(measured, columns),
     )

@@ -15,6 +15,7 @@ from torchsmooth._inputs.tensors import Data
 from torchsmooth._progress import progress
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
+from torchsmooth._warnings import warn_unless_converged
 
 
 @plain_arithmetic()
@@ -52,6 +53,7 @@ def low_rank(
     with progress("low_rank") as bar:
         train, test = next(splits(data, FOLDS, seed), (data, None))
         model = factorise(Split(data, train, test), limit, seed, bar.update).continued(data)
+    warn_unless_converged(model.converged, "low_rank", "try a lower rank, or another seed")
     fit = unordered_estimate(
         f"low_rank, rank {model.rank}",
         data,

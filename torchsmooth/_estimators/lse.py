@@ -36,6 +36,7 @@ from torchsmooth._paper.tuning.scoring import Setting
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.grid import Grid
+from torchsmooth._warnings import warn_unless_converged
 
 STARTS = ("auto", "borda", "spectral")
 
@@ -122,7 +123,10 @@ class Search(Descent):
             return self._batch_estimates(grids[rows], space, seeds[rows], is_tuned)
 
         parts = in_parallel(of_part, sample_parts(len(grids), cells, first.device), first.device)
-        return [*itertools.chain(*parts)]
+        estimates = [*itertools.chain(*parts)]
+        remedy = "to go on, call it again with start=fit.order"
+        warn_unless_converged(all(each.converged for each in estimates), "lse", remedy)
+        return estimates
 
     def _batch_estimates(
         self, grids: Sequence[Grid], space: BlockSpace, seeds: Sequence[int], is_tuned: bool

@@ -86,6 +86,28 @@ def as_labelled(data: Any) -> Labelled | None:
     return frame_matrix(data, roles, "y")
 
 
+def as_new_rows(data: Any, fitted: Labels) -> Labelled | None:
+    """Read a frame that has a fitted table's columns as that table was read, even a short one."""
+    frame = as_pandas(data)
+    if not is_instance(frame, "pandas", "DataFrame") or frame.index.nlevels > 1:
+        return None
+    if len(fitted.names) != 2 or (columns := fitted.values[1]) is None:
+        return None
+    names = [*map(str, frame.columns)]
+    known = {*map(str, columns)}
+    if not known <= {*names}:
+        return None
+    roles = frame_roles(frame)
+    values = [
+        n
+        for n, name in enumerate(names)
+        if name in known or (n in roles.values and name not in fitted.carried)
+    ]
+    # A column that told the fitted rows' groups or dates must do that for the new ones too.
+    is_label = roles.label not in (None, *values) and names[roles.label or 0] not in fitted.carried
+    return frame_matrix(frame, Roles(roles.label if is_label else None, values), "y_new")
+
+
 def _by_index(data: Any) -> Labelled:
     """Build a tensor with a mode per level of a MultiIndex, and a last one for any columns."""
     levels = [data.index.get_level_values(level) for level in range(data.index.nlevels)]

@@ -31,6 +31,8 @@ class SampleBatch:
         ndim = len(blocks)
         check_batch(y, mask, ndim)
         self.shape = tuple(int(size) for size in y.shape[-ndim:])
+        if torch.jit.is_tracing():  # type: ignore[attr-defined]
+            y = _of_fixed_shape(y, self.shape)
         y = y.to(result_dtype(y.dtype))
         setting = block_sizes(blocks, self.shape), degree, y.dtype, y.device
         is_real = not torch.compiler.is_compiling() and has_values(y)
@@ -98,6 +100,13 @@ class SampleBatch:
         coefficients, _ = equations.solve(totals.mean, totals.variance, self.values.dtype)
         core = space.to_core(coefficients.to(self.values.dtype))
         return multiply(core, [factor.mT for factor in fitted]) * self._scale + self._centre
+
+
+def _of_fixed_shape(y: Tensor, shape: Sequence[int]) -> Tensor:
+    """Make a trace fail on samples of another shape, for which its polynomials would be wrong."""
+    for axis, size in enumerate(shape, -len(shape)):
+        y = y.unflatten(axis, (size,))
+    return y
 
 
 def check_batch(y: Tensor, mask: Tensor | None, order: int) -> None:

@@ -10,9 +10,12 @@ from torch import Tensor
 from torchsmooth._core.chunks import sample_parts
 from torchsmooth._core.cores import in_parallel
 from torchsmooth._core.runtime import host_operator, is_eager, plain_arithmetic
+from torchsmooth._inputs.memory import check_memory
 from torchsmooth._paper.lse import searched
 from torchsmooth._paper.objective import Samples, tied_modes
 from torchsmooth._paper.polynomials import BlockSpace, cached_space
+
+_PAIR_COPIES = 10  # of the table of each index at each position, at the peak of a search
 
 
 def searched_positions(
@@ -52,6 +55,11 @@ def _search(
     _ = space.nodes  # A CUDA graph cannot upload them, and its warm-up may have had no gaps.
     tied = tied_modes(shape, symmetric, ordered)
     values, weights = (x.reshape(-1, *shape) for x in (values, weights))
+    pairs = len(values) * sum(shape[modes[0]] ** 2 for modes in tied)
+    if is_eager(values):
+        what = f"a search on {len(values):,} samples of shape {tuple(shape)}"
+        remedy = "give a smaller batch, list the long mode in ordered, or use search=False"
+        check_memory(_PAIR_COPIES * pairs * values.itemsize, values.device, what, remedy)
     starts = borda.reshape(-1, sum(shape))
 
     def of_part(rows: slice) -> Tensor:

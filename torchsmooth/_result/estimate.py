@@ -108,7 +108,8 @@ class Estimate(Fit):
         Args:
             mark: Give each column that had gaps a column of booleans, named like `age_filled`.
             max_gap: Do not fill runs of missing numbers longer than this. Runs are counted
-                along the longest ordered mode, or else along times or the first mode.
+                along the longest ordered mode, or else along times or the first mode. In a table
+                with keys and dates, they are counted within each key's rows, by date.
             categories: Also fill the gaps of a DataFrame's text columns, with the likeliest value.
                 Columns whose values seldom repeat, such as names, and dates stay as they are.
 
@@ -120,7 +121,7 @@ class Estimate(Fit):
                    [3., 2.]])
         """
         longest = None if max_gap is None else check_integer(max_gap, "max_gap", 0)
-        return filled(self, y, Request(mark, longest, categories))
+        return filled(self, y, Request(mark, longest, categories, checks_rows=True))
 
     def imputations(self, y: Data, n: int, seed: int = 0) -> list[Any]:
         """Return n multiple imputations: copies of y with random draws in the missing cells.
@@ -128,6 +129,7 @@ class Estimate(Fit):
         Each is filled as by `fill`, with one joint draw from `sample`. Analyse each copy, and pool
         the results by Rubin's rules.
         """
+        self.fill(y)  # Only the estimate itself can tell whether these are the fitted rows.
         return [filled(each, y, Request()) for each in drawn_fits(self, n, seed)]
 
     def predict_labels(self, cells: Any, unknown: str = "error") -> Tensor:

@@ -16,10 +16,11 @@ from torchsmooth._core.tiles import tile_indices, whole
 from torchsmooth._denoise.intervals.error_laws import RowLaw
 from torchsmooth._families.kriging import kriged
 from torchsmooth._inputs.covariates import by_mode, encoded_like
-from torchsmooth._inputs.frames import aligned, as_labelled
+from torchsmooth._inputs.frames import aligned, as_labelled, as_new_rows
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.slices import matched
+from torchsmooth._inputs.tables.categories import keyed_series
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._result.extension.posterior import error_factors, extended
 from torchsmooth._result.extension.prior import SlicePrior
@@ -34,7 +35,8 @@ def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any)
             "they are unknown, and call denoise again"
         )
     mask = aligned(mask, y_new, "mask")
-    y_new = as_labelled(y_new) or y_new
+    y_new = as_new_rows(y_new, fit._labels) or as_labelled(y_new) or y_new
+    series = keyed_series(y_new._context) if isinstance(y_new, Labelled) else None
     absent = y_new.absent if isinstance(y_new, Labelled) else "missing"
     values, labels = as_cells(y_new, mask, fit.device)
     values, labels = matched(values, labels, fit._labels, fit.shape, axis, absent)
@@ -83,6 +85,7 @@ def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any)
         _spread=fit._spread and _new_spread(fit._spread, known.prior, ~values.isnan(), axis),
         _labels=labels,
         _ordered=fit._ordered,
+        _places=series.places if series and not fit._ordered and axis == 0 else None,
         _rules=fit._rules if fit._rules and fit._rules.mode != axis else None,
     )
 
@@ -137,6 +140,7 @@ def _new_spread(spread: Spread, prior: SlicePrior, seen: Tensor, axis: int) -> S
         horizon=None,
         law=law,
         factors=factors,
+        atoms=spread.atoms if spread.atoms and spread.atoms.mode != axis else None,
     )
 
 

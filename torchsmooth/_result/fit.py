@@ -84,6 +84,7 @@ class Fit:
     _levels: Mapping[str, list[str]] = field(default_factory=dict)
     _ordered: tuple[int, ...] = ()  # the modes whose ordering was given
     _variables: int | None = None  # the mode whose slices each have their own unit
+    _places: Array | None = None  # of a table's rows, as in `KeyedSeries`
     _rank: int | None = None  # of `low_rank`
     _rules: Rules | None = None
     _is_log1p: bool = False  # whether the command fitted log(1 + value)

@@ -8,6 +8,21 @@ from torchsmooth._sources.dense import Dense
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.sparse import Listed
 
+_OPPOSED = 4.0  # standard errors, which pure noise reaches once in 30,000 times
+
+
+def check_not_opposed(data: Resident) -> None:
+    """Refuse cells that fall as their mirror images rise, which no noise explains."""
+    if data.is_symmetric or (cells := data.all_cells()) is None:
+        return
+    values = (cells.values - float(data.totals.mean)) * cells.cell_weights.sign()
+    products = (values * values.transpose(0, 1)).movedim((0, 1), (-2, -1)).triu(1)
+    if products.sum() < -_OPPOSED * products.square().sum().sqrt():
+        raise ValueError(
+            "symmetric=True says that a cell equals its mirror image, but in y one is high where "
+            "the other is low, as with wins and losses; leave out symmetric"
+        )
+
 
 def mirrored(data: Resident) -> Resident:
     """Copy each observed cell to its mirror images, if no two observed cells mirror each other."""

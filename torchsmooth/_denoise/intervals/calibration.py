@@ -14,6 +14,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from torchsmooth._core.atoms import Atoms
 from torchsmooth._core.dependence import Dependence
 from torchsmooth._core.hashing import normal_source
 from torchsmooth._core.scores import invert
@@ -21,10 +22,13 @@ from torchsmooth._core.spread import STEPS, WIDEST, Spread, on_curves, on_scale
 from torchsmooth._core.surface import Surface
 from torchsmooth._denoise.holdout.gaps import Gaps
 from torchsmooth._denoise.holdout.held_out import HeldOut
+from torchsmooth._denoise.intervals.atoms import learned_atoms
 from torchsmooth._denoise.intervals.error_laws import Law, RowLaw
+from torchsmooth._denoise.intervals.laws import column_mode
 from torchsmooth._denoise.intervals.parameter_errors import parameter_errors
 from torchsmooth._denoise.view import View
 from torchsmooth._families.family import Uncertainty
+from torchsmooth._sources.resident import Resident
 
 _MOST_CELLS = 1 << 17  # enough to place a 5% quantile to a tenth of a percent
 _COMPARED_CELLS = 1 << 13  # on which the final fit is compared with the folds' fits
@@ -57,17 +61,24 @@ def calibrate(
     train_share: float,
     uncertainty: Uncertainty | None,
     law: Law | None,
+    given: Resident,
 ) -> Spread:
     """Return the predictive spread of the estimate, calibrated on the held-out cells.
 
-    `held_out` is in the data's own unit, and its one row of predictions is the blend's. Given a
-    `law`, the held-out cells' depths are their deviations under it.
+    `held_out` is in the unit of the `given` cells, and its one row of predictions is the blend's.
+    Given a `law`, the held-out cells' depths are their deviations under it.
     """
     held_out = held_out.thinned(_MOST_CELLS)
     scale = view.likelihood.scale
+    columns = column_mode(view)
+    atoms = None
+    if scale != "binary" and (learned := learned_atoms(given, columns, held_out)):
+        atoms, is_inside = learned
+        held_out = held_out.where(is_inside)
     kinds = held_out.kinds
     indices = held_out.cells.unbind(1)
-    centres = on_scale(held_out.predictions[0], scale)
+    means = held_out.predictions[0]
+    centres = on_scale(atoms.split(means, indices).inner if atoms else means, scale)
     residuals = on_scale(held_out.values, scale) - centres
     slices = [(each.log() - each.log().mean()).exp().nan_to_num(1.0) for each in view.deviations()]
     # A slice that was held out whole stands for one about which nothing is known.
@@ -119,6 +130,10 @@ def calibrate(
         factors, own = fitter.fit(with_curves(), keys[indices[mode]], _OCTAVES, weights)
         slices[mode] = slices[mode] * factors[keys]
         sizes = sizes * own ** known[mode]
+    if columns is not None:  # The noise's scale is robust, and variables differ in their tails.
+        factors, own = fitter.fit(with_curves(), indices[columns], len(slices[columns]), counted)
+        slices[columns] = slices[columns] * factors
+        sizes = sizes * own
     by_region = fitter.fit(with_curves(), kinds * len(knots) + bins, curves.numel(), counted)[0]
     curves = curves + by_region.log().view(curves.shape)
 
@@ -128,7 +143,9 @@ def calibrate(
     pooled = scores[counted > 0] if counted.any() else scores
     parts = [part if len(part) >= _FEWEST_SCORES else pooled for part in parts]
     total = torch.stack([s.clamp(-_LARGEST_SCORE, _LARGEST_SCORE).square().mean() for s in parts])
-    compared = held_out._replace(values=centres, weights=sizes).thinned(_COMPARED_CELLS)
+    compared = held_out._replace(values=on_scale(means, scale), weights=sizes).thinned(
+        _COMPARED_CELLS
+    )
     signal = _signal_variances(compared, surface, scale, regions, train_share)
     signal = signal if scale == "binary" else signal.minimum(total)
     return Spread(
@@ -151,6 +168,7 @@ def calibrate(
         ),
         horizon,
         (law, powers) if law and powers else None,
+        atoms=atoms and Atoms(atoms.mode, *(x.to(view.plain.dtype) for x in atoms[1:])),
     )
 
 

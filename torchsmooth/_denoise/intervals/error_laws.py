@@ -83,6 +83,8 @@ class WalkLaw(NamedTuple):
     memory: Tensor
     stiffness: Tensor
     root: Tensor  # a square root of the correlation between the series' steps
+    # Each series' usual deviation of a lone missing cell. Older saved estimates have none.
+    lone: Tensor | None = None
 
     @classmethod
     def of(
@@ -92,11 +94,19 @@ class WalkLaw(NamedTuple):
         both = marks[1:] * marks[:-1]
         steps = _standardised(unfold(values, mode).diff(dim=0), both)
         root = _root(pairwise_covariance(steps, both))
-        return cls(mode, seen, positions, *walk, root / root.norm(dim=1, keepdim=True))
+        law = cls(mode, seen, positions, *walk, root / root.norm(dim=1, keepdim=True))
+        smoother = law._smoother()
+        unexplained = (1 - smoother.leverages()).clamp(min=torch.finfo(marks.dtype).eps)
+        logs = (unexplained.log() * marks).sum(0) / marks.sum(0).clamp(min=1)
+        return law._replace(lone=(-logs / 2).exp())
 
     def deviations(self) -> Tensor:
-        """Return the predictive deviation of each cell, in units of its series' noise."""
-        return self._folded((self._smoother().variances() + 1).sqrt())
+        """Return the predictive deviation of each cell, over that of a lone gap in its series.
+
+        The noise model's scales are those of lone gaps, however little of that is white noise.
+        """
+        deviations = (self._smoother().variances() + 1).sqrt()
+        return self._folded(deviations if self.lone is None else deviations / self.lone)
 
     def scores(self, draw: Draw) -> Tensor:
         """Draw standard normal errors that are correlated within a gap as the walk is."""

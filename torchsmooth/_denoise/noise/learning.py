@@ -16,7 +16,7 @@ from torchsmooth._denoise.noise.residuals import (
     unevenness,
     variance_floor,
 )
-from torchsmooth._denoise.variables import SliceUnit, in_varying_slices
+from torchsmooth._denoise.variables import in_varying_slices
 from torchsmooth._families.means import index_means
 from torchsmooth._likelihoods.likelihood import Likelihood
 from torchsmooth._sources.batch import Batch
@@ -58,17 +58,6 @@ class NoiseLearner:
     is_graded: bool = False  # on a rating scale, the noise follows the mean and not the slice
     is_measured: PerCell | None = None  # False for structural zeros, which have no noise
     variables: int | None = None  # the mode whose slices were standardised
-
-    def in_unit(self, unit: SliceUnit) -> "NoiseLearner":
-        """Return the learner for the same cells after `unit` has standardised them."""
-        test = self.is_measured
-        if test is None:
-            return replace(self, variables=unit.mode)
-
-        def is_measured(batch: Batch) -> Tensor:
-            return test(batch._replace(values=unit.restored(batch.values, batch.indices)))
-
-        return replace(self, variables=unit.mode, is_measured=is_measured)
 
     def screened(self, data: Resident) -> NoiseModel:
         """Return a first noise model, in which all cells far from the means are outliers.

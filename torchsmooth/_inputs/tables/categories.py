@@ -56,8 +56,41 @@ class Categories(NamedTuple):
         """Whether the column has gaps and categories to fill them with. Dates do not count."""
         return bool((self.codes < 0).any()) and self.repeats and not timeline(self.levels)
 
+    def times(self) -> Array | None:
+        """Return each row's ticks since the earliest, or NaN; None if the levels are no times."""
+        if len(self.levels) < 2 or (line := timeline(label_array(self.levels))) is None:
+            return None
+        instants = line.instants().astype(np.float64)
+        return np.append(instants - instants.min(), np.nan)[self.codes]
+
 
 Context = Mapping[str, Categories]  # by the column's name
+
+
+class KeyedSeries(NamedTuple):
+    """Rows that form a series for each key, as the visits of patients do."""
+
+    dates: str  # the name of the column of times
+    # Each row's place if the series are laid end to end, with an empty place between any two.
+    places: Array
+
+
+def keyed_series(context: Context) -> KeyedSeries | None:
+    """Return the series of the finest key, if it tells apart the rows of each time."""
+    dated = {name: found for name, x in context.items() if (found := x.times()) is not None}
+    keys = [
+        x for name, x in context.items() if name not in dated and x.repeats and len(x.levels) > 1
+    ]
+    if not (dated and keys):
+        return None
+    name, times = next(iter(dated.items()))
+    codes = max(keys, key=lambda x: len(x.levels)).codes
+    order = np.lexsort([times, codes])
+    is_new_series = np.diff(codes[order], prepend=codes.min()) != 0
+    if not (is_new_series[1:] | (np.diff(times[order]) != 0)).all():
+        return None
+    places = np.arange(len(order)) + is_new_series.cumsum()
+    return KeyedSeries(name, places[order.argsort()])
 
 
 def with_row_labels(context: Context, name: str, labels: Array | None) -> Context:

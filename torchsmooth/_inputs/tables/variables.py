@@ -37,6 +37,7 @@ CODE_NAME = re.compile(r"(?i)(.*[ _.-])?(zip|fips|(zip|post|postal)[ _.-]?code)"
 _INDEX_NAME = re.compile(r"(?i)[a-z]|.*(_id|idx|index)|(mode|dim)_?\d+|user|item|row|col|from|to")
 _REMARKS_NAME = re.compile(r"(?i).*(remark|note|comment|description)s?")
 _COLLISIONS = 5  # If chance would repeat this many cells, only 1 table in 150 has no repeat.
+_FULL_GRID = 0.5  # With this share of the cells listed once each, labels are no accident.
 _FEW_LEVELS = 12  # Doses and depths have up to this many levels; measurements have more.
 _REPEATS = 3  # A column could hold labels if it has this many rows per distinct field.
 _ENOUGH_ROWS = 8  # In fewer rows, labels may fail to repeat by chance.
@@ -249,6 +250,10 @@ def _list_or_samples(
         return samples
     if not measured and _is_list(texts) and not all(mode.is_index for mode in numeric):
         return samples
+    unnamed = [mode for mode in numeric if not _INDEX_NAME.fullmatch(mode.name)]
+    if not measured and unnamed and _is_list(texts) and _density(texts) > _FULL_GRID:
+        odd = f"its text already tells the rows apart, and {unnamed[0].name!r} may hold values"
+        return Verdict(None, f"{odd} (for a list, name its modes=, and one or more value= columns)")
     if _is_list(modes) or (
         _density(modes) * SPARSEST >= 1 and len(measured) < 2 and _nearly_lists_cells(modes)
     ):
@@ -267,7 +272,6 @@ def _list_or_samples(
         is_plain = not any(mode.repeats for mode in strays) or not _are_distinct(modes)
         if len(strays) > 1 and is_plain and not VALUE_NAME.fullmatch(value.name):
             return samples
-    unnamed = [mode for mode in numeric if not _INDEX_NAME.fullmatch(mode.name)]
     is_empty = (
         len(unnamed) > 3
         and _density(modes) < _LEAST_DENSITY
@@ -373,7 +377,7 @@ def _is_list(modes: Sequence[Column]) -> bool:
         return False
     pairs = math.comb(len(modes[0].fields), 2)
     chances = (sum(math.comb(n, 2) for n in mode.counts.values()) / pairs for mode in modes)
-    is_grid = _density(modes) > 0.5 and sum(len(mode.counts) > 1 for mode in modes) > 1
+    is_grid = _density(modes) > _FULL_GRID and sum(len(mode.counts) > 1 for mode in modes) > 1
     return is_grid or pairs * math.prod(chances) >= _COLLISIONS
 
 

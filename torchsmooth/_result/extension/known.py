@@ -77,6 +77,5 @@ def _limits(surface: Surface, spread: Spread | None, slices: Tensor, mode: int) 
         limits[1] = slices.max() if spread.scale == "binary" else limits[1]
     if (ranges := surface.ranges) is None or ranges.mode == mode:
         return limits
-    shape = [1] * (slices.ndim - 1)
-    shape[ranges.mode - (ranges.mode > mode)] = -1
+    shape = [-1 if a == ranges.mode else 1 for a in range(slices.ndim) if a != mode]
     return torch.stack([ranges.lows, ranges.highs]).to(limits).clamp(*limits).view(2, *shape)

@@ -105,11 +105,12 @@ def _packed(values: Array, variable: Any) -> Array:
     for end, is_low, is_unpacked in valid_range_ends(dtype, attributes):
         within = np.maximum if is_low else np.minimum
         values = within(values, scaled(end) if is_unpacked else end)
-    stored = as_kind(values, kind).view(dtype)
-    marks = [attributes.get(name, np.nan) for name in ("_FillValue", "missing_value")]
-    is_mark = np.isin(stored, np.hstack(marks))
-    stored[is_mark] += np.where(stored[is_mark] > 0, -1, 1).astype(dtype)
-    return stored
+    stored = as_kind(values, kind)
+    marks = np.hstack([attributes.get(name, np.nan) for name in ("_FillValue", "missing_value")])
+    inwards = np.where(stored > 0, -1, 1).astype(kind)
+    for _ in marks:  # One mark may lie next to another.
+        stored += inwards * (np.isin(stored, marks) | np.isin(stored.view(dtype), marks))
+    return stored.view(dtype)
 
 
 def _filled_array(fit: Fit, data: Labelled, request: Request) -> Output:

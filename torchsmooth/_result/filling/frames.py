@@ -24,6 +24,11 @@ from torchsmooth._result.filling.gaps import (
 from torchsmooth._result.fit import Fit
 from torchsmooth._result.lookup import indices_in
 
+_CHECKED_CELLS = 1 << 14  # enough to see a slope to a few percent
+# Rows are taken for others if the slope of their values on their estimates is this far below 1,
+# and by so many standard errors.
+_SHORTFALL, _DEVIATIONS = 0.3, 3.0
+
 
 def filled_frame(fit: Fit, y: Any, request: Request) -> Any:
     result = y.copy()
@@ -126,10 +131,37 @@ def _patches(
         locate = partial(indices_in, fit, labels, (len(frame), len(columns)))
     given = measurements(frame.iloc[:, columns], "y")[0]
     given = options.without_codes(given) if options else given
+    if not keys and request.checks_rows and _row_labels(fit, frame).dtype.kind in "iu":
+        _check_rows(fit, given, locate)
     others = [n for n, dtype in enumerate(frame.dtypes) if n not in columns and dtype.kind != "f"]
     others = [*others, *codes] if request.categories else []
     texts = {n: Categories.of_series(frame.iloc[:, n]) for n in others}
     return table_patches(fit, given, columns, codes, locate, texts, request)
+
+
+def _check_rows(fit: Fit, given: Array, locate: Locate) -> None:
+    """Refuse rows whose numbers are those of other rows, as after sorting and renumbering.
+
+    A fit shrinks, so its own values rise at least as fast as their estimates.
+    """
+    rows = np.unique(
+        np.linspace(0, len(given) - 1, _CHECKED_CELLS // given.shape[1] + 2, dtype=int)
+    )
+    indices = np.broadcast_arrays(rows[:, None], np.arange(given.shape[1]))
+    cells = locate([each.ravel() for each in indices])
+    estimates = fit.predict(cells.clip(0)).cpu().double().numpy().reshape(len(rows), -1)
+    is_gap = ~np.isfinite(estimates + given[rows])
+    values, estimates = (np.ma.masked_array(x, is_gap, float) for x in (given[rows], estimates))
+    scales = np.ma.masked_equal(values.std(0), 0)
+    values, estimates = (((x - x.mean(0)) / scales).filled(0) for x in (values, estimates))
+    explained = np.square(estimates).sum()
+    shortfalls = (estimates * (estimates - values)).sum(1)  # Errors within a row go together.
+    chance = np.linalg.norm(shortfalls - shortfalls.mean())
+    if shortfalls.sum() > max(_SHORTFALL * explained, _DEVIATIONS * chance, 1):
+        raise ValueError(
+            "y's rows do not match the fitted rows of the same numbers, as after sorting and "
+            "renumbering; fill the table as it was fitted, or use fit.extend(y).fill(y)"
+        )
 
 
 def row_locator(fit: Fit, names: Sequence[Any], keys: Sequence[Any], variables: Any) -> Locate:
@@ -168,7 +200,8 @@ def _row_labels(fit: Fit, frame: Any) -> Any:
         return named
     if (label := frame_roles(frame).label) is not None:
         column = frame.iloc[:, label]
-        if [*map(str, column)] == [*map(str, fit.labels[0])]:
+        own = Labels.of_modes([None], [column]).values[0]
+        if own is not None and [*map(str, own)] == [*map(str, fit.labels[0])]:
             return column
     return frame.index
 

@@ -8,6 +8,7 @@ import torch
 
 from torchsmooth._core.rules import Rules
 from torchsmooth._core.runtime import plain_arithmetic
+from torchsmooth._core.spread import off_scale
 from torchsmooth._inputs.modes import Array
 from torchsmooth._inputs.tables.categories import Categories
 from torchsmooth._inputs.times.timeline import timeline
@@ -23,6 +24,7 @@ class Request(NamedTuple):
     mark: bool = False
     max_gap: int | None = None
     categories: bool = False
+    checks_rows: bool = False  # whether y may be another table than the fitted one
 
 
 class Patch(NamedTuple):
@@ -54,7 +56,7 @@ def gap_values(fit: Fit, given: Array, locate: Locate, max_gap: int | None) -> A
         table[tuple(observed.T)] = given[is_observed]
         is_free = np.ones(fit.shape, bool)
         is_free[tuple(observed.T)] = False
-        _keep_rules(fit._rules, table, is_free)
+        _keep_rules(fit._rules, table, is_free, _limits(fit))
         estimates = np.where(np.isnan(estimates), np.nan, table[tuple(cells.T)])
     if max_gap is not None:
         estimates[_run_lengths(fit, cells.clip(0), observed) > max_gap] = np.nan
@@ -64,12 +66,21 @@ def gap_values(fit: Fit, given: Array, locate: Locate, max_gap: int | None) -> A
 def _run_lengths(fit: Fit, gaps: Array, observed: Array) -> Array:
     """Return the length of the run of gaps that each gap lies in.
 
-    Runs are counted along the longest ordered mode, or else along times or the first mode.
+    Runs are counted along the longest ordered mode, or else along times or the first mode. Where a
+    table's rows are a series for each key, they are counted within those.
     """
+    shape = fit.shape
+    if (places := fit._places) is not None:
+        shape = (places.max() + 1, shape[1])
+        gaps, observed = (np.c_[places[x[:, 0]], x[:, 1]] for x in (gaps, observed))
+        between = np.argwhere(
+            np.broadcast_to(~np.isin(np.arange(shape[0]), places)[:, None], shape)
+        )
+        observed = np.r_[observed, between]
     timed = [mode for mode, labels in enumerate(fit._labels.values) if timeline(labels)]
     mode = max(fit._ordered or timed or [0], key=fit.shape.__getitem__)
     order = [*(a for a in range(len(fit.shape)) if a != mode), mode]
-    sizes = [fit.shape[a] for a in order]
+    sizes = [shape[a] for a in order]
     keys, known = (np.ravel_multi_index(tuple(x.T[order]), sizes) for x in (gaps, observed))
     known = np.r_[-1, np.sort(known), np.iinfo(np.int64).max]
     following = known.searchsorted(keys)
@@ -78,7 +89,16 @@ def _run_lengths(fit: Fit, gaps: Array, observed: Array) -> Array:
     return np.asarray(ends - np.maximum(known[following - 1] + 1, start))
 
 
-def _keep_rules(rules: Rules, table: Array, is_free: Array) -> None:
+def _limits(fit: Fit) -> Array:
+    """Return the (2, *shape) lowest and highest value that each cell can have."""
+    limits = np.multiply.outer([-np.inf, np.inf], np.ones(fit.shape))
+    if censored := fit._surface.censored:
+        ends = off_scale(torch.stack([censored.law.lows, censored.law.highs]), censored.scale)
+        limits.reshape(2, -1)[:, censored.keys.cpu().numpy()] = ends.cpu().numpy()
+    return limits
+
+
+def _keep_rules(rules: Rules, table: Array, is_free: Array, limits: Array) -> None:
     """Change the free cells in place, as little as possible, to meet the linear constraints."""
     moved = np.moveaxis(table, rules.mode, -1)
     is_free = np.moveaxis(is_free, rules.mode, -1)
@@ -88,16 +108,17 @@ def _keep_rules(rules: Rules, table: Array, is_free: Array) -> None:
     coefficients = np.array(rules.coefficients)
     variances = np.square(rules.scales)
     slack = np.diag(np.add(rules.variances, 1e-12 * np.square(coefficients) @ variances))
-    floors = np.array([-np.inf if floor is None else floor for floor in rules.floors])
+    lows, highs = (np.moveaxis(end, rules.mode, -1)[chosen] for end in limits)
+    lows = np.maximum(lows, [-np.inf if floor is None else floor for floor in rules.floors])
 
     def project() -> None:
         gains = coefficients * (free * variances)[:, None]
         residuals = rules.offsets - rows @ coefficients.T
         duals = np.linalg.solve(gains @ coefficients.T + slack, residuals[..., None])
         rows[:] += (gains * duals).sum(1)
-        is_low = free & (rows < floors)
-        rows[:] = np.where(is_low, floors, rows)
-        free[is_low] = False
+        is_beyond = free & ((rows < lows) | (rows > highs))
+        rows[is_beyond] = rows.clip(lows, highs)[is_beyond]
+        free[is_beyond] = False
 
     project()
     # Each variable is rounded in turn, so that the later ones can make up for it.

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsmooth._core.runtime import result_dtype
-from torchsmooth._core.surface import Surface
+from torchsmooth._core.surface import Part, Surface
 from torchsmooth._core.terms import table_term
 from torchsmooth._inputs.entries import is_sparse
 from torchsmooth._inputs.frames import is_instance, is_polars, measurements, stacked_variables
@@ -27,10 +27,10 @@ def drawn_fits(fit: FitType, count: int, seed: int) -> Iterator[FitType]:
     for draw in fit.sample(count, seed=seed):
         table = draw[:, None] if draw.ndim == 1 else draw
         term = table_term(table.nan_to_num(), None, table.shape)
-        domain = fit._surface.domain
-        yield dataclasses.replace(
-            fit, _surface=dataclasses.replace(Surface.of([term]), domain=domain)
-        )
+        censored = fit._surface.censored
+        censored = censored and censored._replace(means=table.flatten()[censored.keys])
+        surface = Surface((Part((term,)),), domain=fit._surface.domain, censored=censored)
+        yield dataclasses.replace(fit, _surface=surface)
 
 
 def filled(fit: Fit, y: Data, request: Request) -> Any:

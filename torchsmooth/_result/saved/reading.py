@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmooth._core.atoms import Atoms
 from torchsmooth._core.basis import BlockFactor, Factor
 from torchsmooth._core.censoring import Censored, Truncated
 from torchsmooth._core.dependence import Dependence
@@ -91,8 +92,12 @@ class _Reader:
         shape = tuple(self._header["shape"])
         fields = {name: header[name] for name in PLAIN_FIELDS}
         fields |= {n: None if header[n] is None else tuple(header[n]) for n in TUPLE_FIELDS}
-        for name in ("order", "groups"):
-            fields[name] = tuple(self._indices(f"{name}_{a}", n, n) for a, n in enumerate(shape))
+        fields["order"] = tuple(self._indices(f"order_{a}", n, n) for a, n in enumerate(shape))
+        # New slices have the numbers of the fitted groups, which can be more than they are.
+        sizes = zip(shape, fields["blocks"] or shape, strict=True)
+        fields["groups"] = tuple(
+            self._indices(f"groups_{a}", n, max(n, count)) for a, (n, count) in enumerate(sizes)
+        )
         plans = (f"soft_order_{mode}" for mode in range(len(shape)))
         soft_order = tuple(self._floats(name) if name in self._arrays else None for name in plans)
         if "outliers_0" in self._arrays:
@@ -102,6 +107,8 @@ class _Reader:
             fields["coordinates"] = tuple(
                 self._floats(f"coordinates_{a}", n) for a, n in enumerate(shape)
             )
+        if "places" in self._arrays:
+            fields["_places"] = self._indices("places", shape[0], 2 * shape[0]).cpu().numpy()
         if (mode := header.get("neighbours")) is not None:
             known = KnownRows._make(self._floats(f"neighbours_{n}") for n in KnownRows._fields)
             check_part(known.fits(math.prod(shape) // shape[mode]), "neighbours")
@@ -178,6 +185,7 @@ class _Reader:
         dependence: Header | None = None,
         growth: Header | None = None,
         law: Header | None = None,
+        atoms: Header | None = None,
     ) -> Spread:
         slices, leverages = map(self._per_mode, ("spread_slices", "spread_leverages"))
         tables = [self._floats(f"spread_{name}") for name in SPREAD_TABLES]
@@ -218,12 +226,22 @@ class _Reader:
             horizon,
             None if law is None else (self._law(law, regions), tuple(law["powers"])),
             self._table("spread_factors") if "spread_factors" in self._arrays else None,
+            None if atoms is None else self._atoms(atoms["mode"]),
         )
+
+    def _atoms(self, mode: int | None) -> Atoms:
+        shape = (4, 2, self._variable_count(mode))
+        check_part(self._arrays["spread_atoms"].shape == shape, "intervals")
+        return Atoms(mode, *self._floats("spread_atoms"))
+
+    def _variable_count(self, mode: int | None) -> int:
+        return 1 if mode is None else self._shape[mode]
 
     def _law(self, header: Header, regions: int) -> RowLaw | WalkLaw:
         kind: Any = LAWS[header["kind"]]
         # Times need more digits than the estimate has.
-        rest = (torch.from_numpy(self._arrays[f"law_{name}"]) for name in kind._fields[2:])
+        names = (f"law_{name}" for name in kind._fields[2:])
+        rest = (torch.from_numpy(self._arrays[name]) for name in names if name in self._arrays)
         law = kind(header["mode"], self._table("law_seen"), *(moved(x, self._device) for x in rest))
         check_part(
             len(header["powers"]) == regions and law.deviations().isfinite().all(), "intervals"
@@ -235,9 +253,10 @@ class _Reader:
         return self._floats(name)
 
     def _ranges(self) -> Ranges | None:
-        if (mode := self._header.get("ranges")) is None:
+        if "ranges" not in self._arrays:
             return None
-        check_part(self._arrays["ranges"].shape == (3, self._shape[mode]), "ranges")
+        mode = self._header["ranges"]
+        check_part(self._arrays["ranges"].shape == (3, self._variable_count(mode)), "ranges")
         return Ranges(mode, *self._floats("ranges"))
 
     def _censored(self) -> Censored | None:

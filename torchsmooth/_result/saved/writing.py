@@ -41,6 +41,7 @@ def write_saved(path: Path, fields: Mapping[str, Any]) -> None:
     header |= _pack_surface(fields["_surface"], tensors)
     header |= {"spread": fields["_spread"] and _pack_spread(fields["_spread"], tensors)}
     arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+    arrays |= {} if fields["_places"] is None else {"places": fields["_places"]}
     header |= pack_labels(fields["_labels"], arrays)
     arrays[HEADER_KEY] = json_array(header)
     with replacing(path) as temporary, temporary.open("wb") as file:
@@ -100,5 +101,9 @@ def _pack_spread(spread: Spread, tensors: dict[str, Tensor]) -> Header:
         assert isinstance(model, RowLaw | WalkLaw)
         kind = next(name for name, each in LAWS.items() if isinstance(model, each))
         law = {"kind": kind, "mode": model.mode, "powers": powers}
-        tensors |= {f"law_{name}": getattr(model, name) for name in model._fields[1:]}
-    return numbers | {"dependence": joint, "law": law}
+        fields = model._asdict().items()
+        tensors |= {f"law_{name}": x for name, x in fields if isinstance(x, Tensor)}
+    if spread.atoms:
+        tensors["spread_atoms"] = torch.stack(spread.atoms[1:])
+    atoms = spread.atoms and {"mode": spread.atoms.mode}
+    return numbers | {"dependence": joint, "law": law, "atoms": atoms}
