@@ -43,7 +43,7 @@ def blend(race: Race, gaps: Gaps) -> Blend:
         chosen = held_out.kinds == kind
         part = weighted.where(chosen)
         # Errors within one box are correlated, so few boxes justify only part of the step.
-        longest_step = 1 - 1 / (1 + len(part.boxes.unique())) if kind else 1.0
+        longest_step = 1 - 1 / (1 + len(part.boxes.unique()) ** 2) if kind else 1.0
         is_mixed = np.ones_like(anchor, bool) if kind else anchor == 0
         shares, by_group = shrunk_stack(residual_products(part), anchor, is_mixed, longest_step)
         own = part.values.new_tensor(by_group)[part.groups(GROUPS)]

@@ -307,6 +307,8 @@ def finished(model: Model, data: Resident, task: Task) -> Model:
             if mode in task.positions or mode not in task.covariates:
                 counts[mode] = counts[mode] + 1
         terms = with_slices_filled(terms, counts, task.positions, task.covariates)
+    if task.islands and not (model.joins_islands or model.rule):
+        terms = task.islands.filled(terms, task.positions)
     is_symmetric = model.is_symmetric and task.symmetric and data.is_symmetric
     if (data.is_symmetric or task.symmetric) and not is_symmetric:
         terms = [image for term in terms for image in symmetrised(term)]

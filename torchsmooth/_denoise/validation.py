@@ -15,6 +15,7 @@ from torchsmooth._denoise.race import Dropped, Entrant, Race, finished, predicti
 from torchsmooth._denoise.subtensor import subtensor
 from torchsmooth._denoise.view import View
 from torchsmooth._families.family import Family, Model, Models, Task
+from torchsmooth._families.islands import find_islands
 from torchsmooth._sources.resident import Resident
 
 _PART_CELLS = 1 << 16  # This many observed cells tell apart errors that differ by 2%.
@@ -35,6 +36,7 @@ def cross_validated(view: View, families: Sequence[Family], gaps: Gaps, task: Ta
     """The finished race, with the remaining candidates fitted to all cells."""
     task = dataclasses.replace(task, link=view.link, variables=view.learner.variables)
     families, dropped = _qualified(view, families, task)
+    task = dataclasses.replace(task, islands=find_islands(view.plain, list(task.positions)))
     folds = draw_folds(view.plain, gaps, task.seed, task.effort.folds)
     race = Race(view, gaps, task, list(itertools.islice(folds, 1)))
     task.on_stage("stage 1", 0.3)

@@ -12,6 +12,7 @@ from torchsmooth._core.basis import Sizes
 from torchsmooth._core.surface import Rule
 from torchsmooth._core.terms import Term
 from torchsmooth._core.tiles import at_cells
+from torchsmooth._families.islands import Islands
 from torchsmooth._families.rows.known import Kept
 from torchsmooth._families.time.walk import Walk
 from torchsmooth._sources.batch import Batch
@@ -68,6 +69,7 @@ class Task:
     covariates: Mapping[int, Tensor] = field(default_factory=dict)  # (d, p), standardised
     variables: int | None = None  # the mode whose slices were each standardised
     groups: RowGroups | None = None
+    islands: Islands | None = None
 
 
 class Split(NamedTuple):
@@ -127,6 +129,7 @@ class Model(Generic[State]):
     is_symmetric: bool = False  # if the task is; otherwise it is averaged with its mirror images
     is_baseline: bool = False  # whether the blend is shrunk towards it, and not to plain means
     fills_slices: bool = False  # whether it has its own answer for a slice with no observation
+    joins_islands: bool = False  # whether it has its own answer between them, by the order alone
     # The share by which a fitted cell's residual would grow had the fit not seen it: h / (1 - h).
     inflation: PerCell | None = None
     rule: Rule | None = None  # added to the terms; it needs a link, and its own symmetry

@@ -227,11 +227,8 @@ class _Fold:
             solve = 0, 0.0
         term, converged = posterior.mean(self._mean, *solve)
         terms = [converted(posterior.without_noise(term).scaled(scale), given.dtype)]
-        if given.has_empty_slices:  # only a position can place such a slice; its coordinates cannot
-            counts = [
-                n + 1 if a in self._task.positions else n for a, n in enumerate(given.totals.counts)
-            ]
-            terms = with_slices_filled(terms, counts, {}, {})
+        if given.has_empty_slices:  # Nothing has placed the coordinates of such a slice.
+            terms = with_slices_filled(terms, given.totals.counts, self._task.positions, {})
         placed = coordinates[:1] if self._task.symmetric else coordinates
         uncertainty = posterior.uncertainty()
         return Model(

@@ -132,6 +132,7 @@ class _Time(Recipe[Lags]):
             round(data.count * mean_leverage / width),
             # A period found in wider bins may be the alias of a shorter one.
             periods=((mode, self.periods),) if self.periods and width == 1 else (),
+            joins_islands=True,
             fills_slices=not data.has_empty_slices
             or all(n.all() for a, n in enumerate(data.totals.counts) if a != mode),
         )
