@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from torchsmooth._core.background import all_differ
@@ -24,10 +25,12 @@ from torchsmooth._denoise.view import View
 from torchsmooth._families.blocks import borda_layout
 from torchsmooth._families.family import Model, Task
 from torchsmooth._families.rows.known import Kept
+from torchsmooth._inputs.modes import Array
 from torchsmooth._paper.objective import tied_modes
 from torchsmooth._report import Candidate, Report
 from torchsmooth._result.communities import arranged
 from torchsmooth._result.estimate import Estimate
+from torchsmooth._sources.graphs import cells_above_zero
 from torchsmooth._sources.resident import Resident
 from torchsmooth._warnings import ConvergenceWarning, warn
 
@@ -99,6 +102,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds, given: Resident) ->
         _spread=spread,
         _neighbours=_known_rows(view, models, shares),
         _labels=data.labels,
+        _edges=None if surface.rules else _sparse_edges(race),
         _variables=view.unit.mode if view.unit else None,
         _report=Report(
             families,
@@ -139,6 +143,16 @@ def _in_clusters(fit: Estimate, task: Task) -> Estimate:
             )
             blocks[mode] = int(labels.max()) + 1
     return replace(fit, order=tuple(orders), groups=tuple(groups), blocks=tuple(blocks))
+
+
+def _sparse_edges(race: Race) -> Array | None:
+    """Return a sparse graph's pairs of vertices, which show communities that predict little."""
+    families = [*race.families, *(each.family for each in race.dropped.values())]
+    if not (race.view.plain.is_symmetric and any(each.name == "paths" for each in families)):
+        return None
+    pairs = cells_above_zero(race.view.plain)[0][:, :2].cpu().numpy()
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    return np.r_[pairs, pairs[:, ::-1]] if len(pairs) else None
 
 
 def _left_out_repeats(data: Resident) -> float:

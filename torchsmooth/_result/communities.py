@@ -1,7 +1,7 @@
 """Clusters of a mode's indices, and an ordering that shows them, from a finished estimate.
 
-Where the estimate follows the paths of a graph, its vertices are placed by regularised spectral
-clustering (Qin and Rohe, 2013). Otherwise each index is a point by its slice of the estimate.
+The vertices of a sparse graph are placed by regularised spectral clustering (Qin and Rohe, 2013).
+Otherwise each index is a point by its slice of the estimate.
 """
 
 from collections.abc import Sequence
@@ -43,6 +43,7 @@ class Communities:
     def of(
         cls,
         surface: Surface,
+        edges: Array | None,
         shape: Sequence[int],
         device: torch.device,
         mode: int,
@@ -52,7 +53,10 @@ class Communities:
     ) -> "Communities":
         """Embed the indices for `least` or more clusters. Amounts are compared by profile."""
         graphs = (getattr(rule, "pair_counts", None) for rule in surface.rules)
-        if (graph := next((each for each in graphs if each is not None), None)) is not None:
+        graph = next((each for each in graphs if each is not None), None)
+        if edges is not None:
+            graph = csr_array((np.ones(len(edges)), tuple(edges.T)), tuple(shape[:2]))
+        if graph is not None:
             return cls(_eigenvectors(graph, max(least, _MOST_CHOSEN)), graph)
         fibres = spread_fibres(shape, mode, max(_LEAST_FIBRES, _COMPARED_CELLS // shape[mode]))
         values = surface.on(fibres, device).nan_to_num(0.0)
@@ -70,13 +74,15 @@ class Communities:
     def labels(self, count: int | None = None) -> Array:
         """Return each index's cluster.
 
-        The default count has the best modularity, or without a graph, the best silhouette.
+        The default count has the best modularity among those that a graph can show, or without a
+        graph, the best silhouette.
         """
         if count is not None:
             return _clustered(self._for(count), count)
         counts = range(2, min(_MOST_CHOSEN, len(self.points) - 1) + 1)
         if self.graph is not None:
-            found = [_clustered(self._for(each), each) for each in counts]
+            most = _detectable(self.graph)
+            found = [_clustered(self._for(each), each) for each in counts if each <= most]
             return max(found, key=self._modularity, default=np.zeros(len(self.points), int))
         landmarks = _landmarks(self.points)
         tree = hierarchy.linkage(pdist(landmarks), "ward") if counts else None
@@ -129,13 +135,31 @@ def _eigenvectors(graph: csr_array, count: int) -> Array:
     sizes = np.bincount(components)[components]
     is_large = sizes >= _SMALL_COMPONENT * sizes.max()
     scale = diags_array(is_large / np.sqrt(degrees + _REGULARISATION * degrees.mean()))
-    matrix = scale @ graph @ scale
-    if len(degrees) <= 2 * max(count, _LANDMARKS):
+    energies, vectors = _leading(scale @ graph @ scale, count)
+    return np.asarray(vectors * energies.clip(min=0))
+
+
+def _detectable(graph: csr_array) -> int:
+    """Count the Bethe Hessian's negative eigenvalues (Saade, Krzakala and Zdeborova, 2014).
+
+    Modularity alone finds many communities even in a random graph, if it is sparse.
+    """
+    edges = (graph > 0).astype(float)
+    degrees = edges.sum(1)
+    branching = max(degrees @ degrees / degrees.sum() - 1, 1)
+    scale = diags_array((branching - 1 + degrees).clip(min=1) ** -0.5)
+    # The Hessian has a negative eigenvalue for each one above 1 of this matrix.
+    energies, _ = _leading(scale @ edges @ scale * np.sqrt(branching), _MOST_CHOSEN)
+    return int((energies > 1 - 1e-9).sum())
+
+
+def _leading(matrix: csr_array, count: int) -> tuple[Array, Array]:
+    if matrix.shape[0] <= 2 * max(count, _LANDMARKS):
         energies, vectors = np.linalg.eigh(matrix.toarray())
     else:
-        start = np.random.default_rng(0).normal(size=len(degrees))
+        start = np.random.default_rng(0).normal(size=matrix.shape[0])
         energies, vectors = eigsh(matrix, count, which="LA", v0=start, tol=_PRECISION)
-    return np.asarray((vectors * energies.clip(min=0))[:, ::-1][:, :count])
+    return energies[::-1][:count], vectors[:, ::-1][:, :count]
 
 
 def _landmarks(points: Array, least: int = 0) -> Array:

@@ -85,6 +85,7 @@ class Fit:
     _ordered: tuple[int, ...] = ()  # the modes whose ordering was given
     _variables: int | None = None  # the mode whose slices each have their own unit
     _places: Array | None = None  # of a table's rows, as in `KeyedSeries`
+    _edges: Array | None = None  # both ways, of a sparse graph whose paths are not in the blend
     _rank: int | None = None  # of `low_rank`
     _rules: Rules | None = None
     _is_log1p: bool = False  # whether the command fitted log(1 + value)
@@ -248,8 +249,9 @@ class Fit:
     def _communities(self, mode: int, least: int = 0) -> Communities:
         shape = (*self.shape, 1) if len(self.shape) == 1 else self.shape
         is_amounts = self.likelihood in ("bernoulli", "count") and len(self.shape) > 1
-        variables = self._variables
-        return Communities.of(self._surface, shape, self.device, mode, variables, is_amounts, least)
+        return Communities.of(
+            self._surface, self._edges, shape, self.device, mode, self._variables, is_amounts, least
+        )
 
     def _known_slices(self, mode: int) -> KnownSlices:
         if mode not in self._known:

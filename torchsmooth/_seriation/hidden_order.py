@@ -26,6 +26,9 @@ _FILL_CELLS = 12.0  # observed cells over which a missing one is averaged, once 
 _BEYOND_CHANCE, _LEAST_PATTERN = 1.3, 0.1
 _ROUNDING = 1e-6  # of the range of a matrix that has no noise
 _MANY_ZEROS = 0.2  # of the cells; fractions with so many are amounts too
+# With this relative variance of their totals, a quarter of the columns do the work of all.
+_UNEVEN = 3.0
+_MOSTLY = 0.5  # With this share of zeros, logarithms show little but which cells are 0.
 
 
 def hidden_orders(values: Tensor, symmetric: bool, seed: int) -> list[Tensor]:
@@ -74,8 +77,33 @@ def _points(values: Tensor, mask: Tensor | None, is_amounts: bool) -> list[Tenso
     plain = plain - plain.mean()
     plain = plain / (plain.abs().max() + torch.finfo(plain.dtype).tiny)
     points = embed_slices(Grid.of(plain, mask), modes, _COORDINATES)
-    profiles = (_profiles(unfold(values, mode)) if is_amounts else None for mode in modes)
-    return [points[a] if own is None else own for a, own in enumerate(profiles)]
+    for mode in modes if is_amounts else ():
+        rows = unfold(values, mode)
+        own = _log_ratios(rows) if _is_skewed(rows) else _profiles(rows)
+        points[mode] = points[mode] if own is None else own
+    return [points[mode] for mode in modes]
+
+
+def _is_skewed(rows: Tensor) -> bool:
+    """Whether a few columns hold most of the counts, although the others are seldom 0."""
+    totals = rows.sum(0)
+    is_uneven = totals.var(correction=0) > _UNEVEN * totals.mean().square()
+    return bool(is_uneven & ((rows == 0).float().mean() < _MOSTLY))
+
+
+def _log_ratios(rows: Tensor) -> Tensor | None:
+    """The rows by their centred log ratios (Aitchison, 1982), in which all columns count alike."""
+    logs = rows.log1p()
+    logs = logs - logs.mean(1, keepdim=True)
+    energies, vectors = (x.cpu().double() for x in spectrum(logs - logs.mean(0)))
+    if energies[0] <= _BEYOND_CHANCE * _by_chance(energies, rows):
+        return None
+    return (vectors * energies.sqrt())[:, :_COORDINATES]
+
+
+def _by_chance(energies: Tensor, rows: Tensor) -> float:
+    """The largest eigenvalue that noise with the same total energy would give."""
+    return float(energies.sum()) / rows.numel() * sum(map(math.sqrt, rows.shape)) ** 2
 
 
 def _profiles(rows: Tensor) -> Tensor | None:
@@ -89,7 +117,7 @@ def _profiles(rows: Tensor) -> Tensor | None:
     expected = masses * rows.sum(0)
     departures = ((rows - expected) / expected.sqrt()).nan_to_num(0.0)
     energies, vectors = (x.cpu().double() for x in spectrum(departures))
-    chance = float(energies.sum()) / rows.numel() * sum(map(math.sqrt, rows.shape)) ** 2
+    chance = _by_chance(energies, rows)
     # No eigenvalue exceeds 1, which a very sparse table nears by chance alone.
     if energies[0] < max(min(_BEYOND_CHANCE * chance, (1 + chance) / 2), _LEAST_PATTERN):
         return None

@@ -109,6 +109,10 @@ class _Reader:
             )
         if "places" in self._arrays:
             fields["_places"] = self._indices("places", shape[0], 2 * shape[0]).cpu().numpy()
+        if (edges := self._arrays.get("edges")) is not None:
+            is_inside = ((edges >= 0) & (edges < min(shape))).all()
+            check_part(edges.dtype.kind == "i" and edges.shape[1:] == (2,) and is_inside, "edges")
+            fields["_edges"] = edges
         if (mode := header.get("neighbours")) is not None:
             known = KnownRows._make(self._floats(f"neighbours_{n}") for n in KnownRows._fields)
             check_part(known.fits(math.prod(shape) // shape[mode]), "neighbours")

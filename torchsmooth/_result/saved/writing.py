@@ -41,7 +41,7 @@ def write_saved(path: Path, fields: Mapping[str, Any]) -> None:
     header |= _pack_surface(fields["_surface"], tensors)
     header |= {"spread": fields["_spread"] and _pack_spread(fields["_spread"], tensors)}
     arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
-    arrays |= {} if fields["_places"] is None else {"places": fields["_places"]}
+    arrays |= {n: x for n in ("places", "edges") if (x := fields[f"_{n}"]) is not None}
     header |= pack_labels(fields["_labels"], arrays)
     arrays[HEADER_KEY] = json_array(header)
     with replacing(path) as temporary, temporary.open("wb") as file:
