@@ -48,6 +48,14 @@ class Hurdle(NamedTuple):
     chances: Tensor
     inner: Tensor
 
+    def tails(self, tail: float) -> Tensor:
+        """Return the chances below and above an interval that may miss `tail` on each side.
+
+        No value is lost beyond an end that is likelier than that, so the other side gets both.
+        """
+        reaches = (self.chances > tail).to(self.chances.dtype)
+        return tail * (1 + reaches.flip(0) * (1 - reaches))
+
     def inner_chances(self, chances: Tensor | float) -> Tensor:
         """Convert cumulative chances to those among the values between the ends."""
         return ((chances - self.chances[0]) / (1 - self.chances.sum(0))).clamp(0, 1)

@@ -18,6 +18,10 @@ def normal_chances(scores: Tensor) -> Tensor:
     return ((scores / math.sqrt(2)).erf() + 1) / 2
 
 
+def normal_deviates(chances: Tensor) -> Tensor:
+    return (2 * chances - 1).erfinv() * math.sqrt(2)
+
+
 class Truncated(NamedTuple):
     """Normal distributions that are cut off at `lows` and `highs`."""
 
@@ -32,7 +36,7 @@ class Truncated(NamedTuple):
         centres = centres.clamp(lows - _FARTHEST * deviations, highs + _FARTHEST * deviations)
         below = normal_chances((lows - centres) / deviations)
         above = normal_chances((highs - centres) / deviations)
-        scores = (2 * (below + chances * (above - below)) - 1).erfinv() * math.sqrt(2)
+        scores = normal_deviates(below + chances * (above - below))
         values = centres + deviations * scores.clamp(-2 * _FARTHEST, 2 * _FARTHEST)
         return values.clamp(lows, highs).to(self.centres.dtype)
 

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchsmooth._core.atoms import Atoms, Hurdle
 from torchsmooth._core.caching import cached_property
-from torchsmooth._core.censoring import normal_chances
+from torchsmooth._core.censoring import normal_chances, normal_deviates
 from torchsmooth._core.dependence import Dependence, Draw
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.surface import Region
@@ -108,9 +108,12 @@ class Spread:
             low, high = (off_scale(centres + end, self.scale) for end in (-high, high))
         else:
             level = min(level / (1 - self.outlier_share), (1 + level) / 2)
-            deviate = NormalDist().inv_cdf((1 + level) / 2)
-            quantile = self._quantile_function(means, indices, regions)
-            low, high = (quantile(means.new_full((1,), z)) for z in (-deviate, deviate))
+            hurdle, quantile = self._quantile_function(means, indices, regions)
+            tail = (1 - level) / 2
+            deviates = means.new_full((2, 1), NormalDist().inv_cdf(tail))
+            deviates = normal_deviates(hurdle.tails(tail)) if hurdle else deviates
+            low = quantile(deviates[0])
+            high = quantile(-deviates[1])
         return low.minimum(means), high.maximum(means)
 
     def quantile_function(
@@ -119,7 +122,7 @@ class Spread:
         """Return the function that maps each cell's standard normal score to an observation."""
         if self.scale == "binary":
             return lambda z: ((z / math.sqrt(2)).erf() < 2 * means - 1).to(means.dtype)
-        quantile = self._quantile_function(means, indices, regions)
+        _, quantile = self._quantile_function(means, indices, regions)
 
         def observe(z: Tensor) -> Tensor:
             values = quantile(z.clamp(-WIDEST, WIDEST))
@@ -129,7 +132,7 @@ class Spread:
 
     def _quantile_function(
         self, means: Tensor, indices: Sequence[Tensor], regions: Tensor
-    ) -> Callable[[Tensor], Tensor]:
+    ) -> tuple[Hurdle | None, Callable[[Tensor], Tensor]]:
         hurdle, centres, sizes = self._inside(means, indices, regions)
         deviates = torch.linspace(-WIDEST, WIDEST, STEPS, dtype=means.dtype, device=means.device)
 
@@ -143,10 +146,10 @@ class Spread:
         def with_ends(z: Tensor) -> Tensor:
             assert hurdle is not None
             chances = normal_chances(z)
-            inner = (2 * hurdle.inner_chances(chances) - 1).erfinv() * math.sqrt(2)
+            inner = normal_deviates(hurdle.inner_chances(chances))
             return hurdle.with_ends(inside(inner.clamp(-WIDEST, WIDEST)), chances)
 
-        return with_ends if hurdle else inside
+        return hurdle, with_ends if hurdle else inside
 
     def _inside(
         self, means: Tensor, indices: Sequence[Tensor], regions: Tensor

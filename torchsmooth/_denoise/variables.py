@@ -35,13 +35,24 @@ class _Moments(NamedTuple):
 
 
 def _moments(data: Resident, mode: int) -> _Moments:
-    wide = widest_float(data.device)  # A small variable's fourth powers underflow in float32.
+    wide = widest_float(data.device)
     totals = data.totals.counts[mode].to(wide)
     cells = data.slice_cells[mode].to(wide)
     means = (data.totals.sums[mode] / totals).nan_to_num(0.0)
 
+    centres = means.to(data.dtype)
+
+    def distances(batch: Batch) -> Tensor:
+        return (batch.values - centres[batch.indices[mode]]).abs_()
+
+    # Each slice has a size of its own, or a small variable's fourth powers underflow in float32.
+    sizes = data.slice_sums(lambda batch: [batch.weigh(distances(batch))])[mode][0] / totals
+    sizes = sizes.where(sizes > torch.finfo(data.dtype).tiny, 1).to(data.dtype)
+
     def powers(batch: Batch) -> list[Tensor]:
-        squares = (batch.values - means[batch.indices[mode]]).square_()
+        squares = (
+            distances(batch) * batch.cell_weights.sign() / sizes[batch.indices[mode]]
+        ).square_()
         weighted = batch.weigh(squares)
         return [weighted, weighted * squares]
 
@@ -49,7 +60,7 @@ def _moments(data: Resident, mode: int) -> _Moments:
     # A variable that is nearly always the same must not have its rare values blown up.
     variances = variances.maximum(fourth_moments / variances / _MOST_KURTOSIS)
     freedom = (cells - 1).clamp(min=0)
-    deviations = (variances * cells / freedom).sqrt()
+    deviations = sizes * (variances * cells / freedom).sqrt()
     varies = (deviations > 16 * torch.finfo(data.dtype).eps * means.abs()) & (freedom > 0)
     return _Moments(means, deviations, cells, varies)
 

@@ -17,6 +17,8 @@ from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._warnings import warn_unless_converged
 
+_MOST_ROUNDS = 10  # of 40 sweeps; collinear components need a few hundred
+
 
 @plain_arithmetic()
 def low_rank(
@@ -52,7 +54,10 @@ def low_rank(
     warn_of_empty_slices(data)
     with progress("low_rank") as bar:
         train, test = next(splits(data, FOLDS, seed), (data, None))
-        model = factorise(Split(data, train, test), limit, seed, bar.update).continued(data)
+        model = factorise(Split(data, train, test), limit, seed, bar.update)
+        for _ in range(_MOST_ROUNDS):
+            if (model := model.continued(data)).converged:
+                break
     warn_unless_converged(model.converged, "low_rank", "try a lower rank, or another seed")
     fit = unordered_estimate(
         f"low_rank, rank {model.rank}",

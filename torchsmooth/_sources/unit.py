@@ -30,7 +30,7 @@ class Unit:
         centre = float(sample.median())
         spread = float((sample / 2 - centre / 2).abs().max()) or abs(centre)
         # A centre that is not needed would round away a variable far smaller than the others.
-        centre = 0.0 if abs(centre) <= 4 * spread else centre
+        centre = 0.0 if abs(centre) <= 2.1 * spread else centre
         if not centre and 1e-4 < spread < 1e4:
             return cls()  # good as it is, which saves a copy in every pass
         return cls(centre, 2.0 ** max(-limit, min(limit, math.frexp(spread)[1])))

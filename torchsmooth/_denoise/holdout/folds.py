@@ -19,12 +19,12 @@ from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import PerCell, Resident
 
 FOLDS = 5  # the usual balance between the cells left to fit and the number of fits
-# One cell or box in this many is held out per fold. Beside other shapes, fewer scattered cells
-# suffice, since each is an independent test. A rare shape of gap also needs fewer boxes.
+# The shapes of gap divide a fold by the square roots of their shares. At least one in so many of
+# the scattered cells, and of each shape's boxes, is held out.
 _SCATTERED_BESIDE_OTHERS, _RAREST = 14, 25
 _FEWEST_SCATTERED = 60  # over all folds; with fewer, single cells choose the blend
 _END_SLOTS = 3  # one series in so many loses an end per fold, unless most end together
-RARE = 0.02  # of the missing cells; such a shape of gap does not decide how the folds are drawn
+RARE = 0.02  # of the missing cells; such a shape of gap does not decide how many folds are needed
 _MOST_SCORED = 1 << 17  # held-out cells per fold; more would cost memory and decide nothing
 
 
@@ -39,6 +39,11 @@ class Fold(NamedTuple):
         return Split(data, train.cached(), data.subset(self.is_held, self.share))
 
 
+def _slots(portion: float, most: int) -> int:
+    """Return of how many units one is held out, for a shape with this portion of the tests."""
+    return round(FOLDS / max(portion, FOLDS / most))
+
+
 def _complement(chosen: PerCell) -> PerCell:
     return lambda batch: ~chosen(batch)
 
@@ -49,7 +54,8 @@ def draw_folds(data: Resident, gaps: Gaps, seed: int, used: int = FOLDS) -> Iter
     shapes = () if too_many_images else gaps.shapes
     boxes = _Boxes(data, gaps, seed)
     own_seed = derive_seed(seed, "folds")
-    slots = _SCATTERED_BESIDE_OTHERS if shapes and sum(gaps.shares[1:]) >= RARE else FOLDS
+    roots = [share**0.5 for share in gaps.shares]
+    slots = _slots(roots[0] / sum(roots), _SCATTERED_BESIDE_OTHERS) if shapes else FOLDS
     slots = max(FOLDS, min(slots, int(used * data.count / _FEWEST_SCATTERED)))
     for fold in range(FOLDS):
 
@@ -106,9 +112,9 @@ class _Boxes:
         self._seed = seed
         pairs = zip(gaps.shapes, gaps.shares[1:], strict=True)
         roots = [0 if gap.ends else share**0.5 for gap, share in pairs]
+        total = max(sum(roots) + gaps.shares[0] ** 0.5, 2 * RARE**0.5)
         self._slots = {
-            gap: round(FOLDS / max(root / max(sum(roots), 2 * RARE**0.5), FOLDS / _RAREST))
-            for gap, root in zip(gaps.shapes, roots, strict=True)
+            gap: _slots(root / total, _RAREST) for gap, root in zip(gaps.shapes, roots, strict=True)
         }
         self.alike = [*map(data.shape.index, data.shape)]  # modes that might mirror each other
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.atoms import Atoms
+from torchsmooth._core.censoring import normal_deviates
 from torchsmooth._core.dependence import Dependence
 from torchsmooth._core.hashing import normal_source
 from torchsmooth._core.scores import invert
@@ -330,7 +331,7 @@ def _dependence(
             return x.new_zeros(count).index_add_(0, boxes, x).square().sum() - x.square().sum()
 
         probabilities = (invert(part.values.argsort(stable=True)) + 0.5) / len(boxes)
-        seen = cross_products((2 * probabilities - 1).erfinv() * math.sqrt(2))
+        seen = cross_products(normal_deviates(probabilities))
         fields = (found.field(region, every, draw).predict(part.cells) for _ in range(_FIELD_DRAWS))
         expected = torch.stack([*map(cross_products, fields)]).mean()
         shares.append(float((seen / expected).nan_to_num().clamp(0, 1)))

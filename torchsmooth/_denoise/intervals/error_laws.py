@@ -14,6 +14,7 @@ from torchsmooth._core.contraction import unfold
 from torchsmooth._core.dependence import Draw
 from torchsmooth._core.spectrum import eigen
 from torchsmooth._families.rows.gaussian import (
+    gap_roots,
     learned_covariance,
     left_out_variances,
     pairwise_covariance,
@@ -62,13 +63,12 @@ class RowLaw(NamedTuple):
     def scores(self, draw: Draw) -> Tensor:
         """Draw standard normal errors. A row's gaps have their conditional correlation."""
         precision = torch.linalg.inv_ex(self.covariance).inverse
-        identity = torch.eye(len(precision), dtype=precision.dtype, device=precision.device)
 
         def correlated(seen: Tensor) -> Tensor:
-            blocks = precision * ((1 - seen[:, None]) * (1 - seen[..., None])) + seen.diag_embed()
-            lower = torch.linalg.cholesky_ex(blocks).L
-            roots = torch.linalg.solve_triangular(lower.mT, identity, upper=True)
-            return (roots @ draw((*seen.shape, 1)).to(roots))[..., 0] / roots.norm(dim=2)
+            columns, roots = gap_roots(precision, seen)
+            shocks = draw((*seen.shape, 1)).to(roots)[..., 0]
+            joint = (roots @ shocks.gather(1, columns)[..., None])[..., 0] / roots.norm(dim=2)
+            return shocks.where(seen > 0, shocks.scatter(1, columns, joint))
 
         found = in_chunks(correlated, precision.numel(), unfold(self.seen, self.mode))
         return found.movedim(0, self.mode)

@@ -142,7 +142,7 @@ def _patches(
 def _check_rows(fit: Fit, given: Array, locate: Locate) -> None:
     """Refuse rows whose numbers are those of other rows, as after sorting and renumbering.
 
-    A fit shrinks, so its own values rise at least as fast as their estimates.
+    A fit's own rows lie within its noise, or rise at least as fast as their shrunken estimates.
     """
     rows = np.unique(
         np.linspace(0, len(given) - 1, _CHECKED_CELLS // given.shape[1] + 2, dtype=int)
@@ -152,7 +152,10 @@ def _check_rows(fit: Fit, given: Array, locate: Locate) -> None:
     estimates = fit.predict(cells.clip(0)).cpu().double().numpy().reshape(len(rows), -1)
     is_gap = ~np.isfinite(estimates + given[rows])
     values, estimates = (np.ma.masked_array(x, is_gap, float) for x in (given[rows], estimates))
-    scales = np.ma.masked_equal(values.std(0), 0)
+    if fit._variables is None and np.square(values - estimates).mean() <= fit.noise**2:
+        return
+    variances = values.var(0) if fit._variables == 1 else values.var(0).mean(keepdims=True)
+    scales = np.ma.masked_equal(variances, 0) ** 0.5
     values, estimates = (((x - x.mean(0)) / scales).filled(0) for x in (values, estimates))
     explained = np.square(estimates).sum()
     shortfalls = (estimates * (estimates - values)).sum(1)  # Errors within a row go together.
