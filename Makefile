@@ -10,13 +10,19 @@ BIN := $(VENV)/bin
 # The stamps are named after TORCH, so that another choice installs again.
 STAMP := $(VENV)/.installed-$(firstword $(shell echo '$(TORCH)' | cksum))
 
-.PHONY: demo test gpu test-slurm test-oldest lint docs notebooks bench
+.PHONY: demo test uses gpu test-slurm test-oldest lint docs notebooks bench
 
 demo: $(STAMP)
 	$(BIN)/torchsmooth demo --picture demo.png
 
 test: $(STAMP)-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# Whole uses drawn at random, of which the tests run the first few. A thousand take 12 minutes on two cores.
+USES ?= 3000
+FIRST ?= 0
+uses: $(STAMP)-dev
+	$(BIN)/python tests/promises.py $(USES) $(FIRST)
 
 # For a borrowed machine: it installs nothing. It uses PYTHON if that is given or there is no .venv.
 DEVICE ?= cuda

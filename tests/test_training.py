@@ -259,3 +259,15 @@ def test_whole_layers_pickled_at_version_1_open_and_can_be_averaged():
             average.update_parameters(layer)
         for network in (layer, average):
             assert_close(network(stored["y"]), stored["outputs"][name])
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("name", [*LAYERS, "search"])
+def test_a_trace_is_right_for_other_inputs_or_fails_on_them(name):
+    blocks = (2,) * len(SHAPE)
+    layer = ts.nn.SmoothDenoiser(blocks, 1, search=True) if name == "search" else LAYERS[name]()
+    traced = torch.jit.trace(layer, Y[:3].nan_to_num(), check_trace=False)
+    for other in (Y[3:8], 3 * Y[:1] + 1):
+        assert_close(traced(other), layer(other), atol=2e-3, rtol=1e-3)
+    with pytest.raises(RuntimeError):
+        traced(Y[:3, 1:])

@@ -178,7 +178,8 @@ def _weights(use, rng):
 
 
 def _bounds(use, rng):
-    return use if len(use.kinds) > 1 else _with(use, bounds=(use.truth.min(), use.truth.max()))
+    values = np.append(use.truth, [] if use.new is None else use.new)
+    return use if len(use.kinds) > 1 else _with(use, bounds=(np.nanmin(values), np.nanmax(values)))
 
 
 def _limit(use, rng):

@@ -60,9 +60,9 @@ class Communities:
             return cls(_eigenvectors(graph, max(least, _MOST_CHOSEN)), graph)
         fibres = spread_fibres(shape, mode, max(_LEAST_FIBRES, _COMPARED_CELLS // shape[mode]))
         values = surface.on(fibres, device).nan_to_num(0.0)
-        values = values / (values.abs().max() + torch.finfo(values.dtype).tiny)
+        others = [axis for axis in range(values.ndim) if axis != variables]
+        values = values / (values.abs().amax(others, True) + torch.finfo(values.dtype).tiny)
         if variables is not None:
-            others = [axis for axis in range(values.ndim) if axis != variables]
             if not is_amounts:  # A profile needs amounts, which centring would make sum to 0.
                 values = values - values.mean(others, keepdim=True)
             values = (values / values.square().mean(others, keepdim=True).sqrt()).nan_to_num(0.0)
@@ -150,7 +150,8 @@ def _detectable(graph: csr_array) -> int:
     scale = diags_array((branching - 1 + degrees).clip(min=1) ** -0.5)
     # The Hessian has a negative eigenvalue for each one above 1 of this matrix.
     energies, _ = _leading(scale @ edges @ scale * np.sqrt(branching), _MOST_CHOSEN)
-    return int((energies > 1 - 1e-9).sum())
+    margin = len(degrees) ** (-2 / 3)  # by which the largest of the noise's fluctuates
+    return int((energies > 1 + margin).sum())
 
 
 def _leading(matrix: csr_array, count: int) -> tuple[Array, Array]:

@@ -85,6 +85,7 @@ def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any)
         _spread=fit._spread and _new_spread(fit._spread, known.prior, ~values.isnan(), axis),
         _labels=labels,
         _ordered=fit._ordered,
+        _variables=None if fit._variables == axis else fit._variables,
         _places=series.places if series and not fit._ordered and axis == 0 else None,
         _rules=fit._rules if fit._rules and fit._rules.mode != axis else None,
     )

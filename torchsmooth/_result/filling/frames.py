@@ -28,6 +28,7 @@ _CHECKED_CELLS = 1 << 14  # enough to see a slope to a few percent
 # Rows are taken for others if the slope of their values on their estimates is this far below 1,
 # and by so many standard errors.
 _SHORTFALL, _DEVIATIONS = 0.3, 3.0
+_FEW_ROWS = 6  # With so few, the standard error is itself unsure, and is doubled.
 
 
 def filled_frame(fit: Fit, y: Any, request: Request) -> Any:
@@ -159,7 +160,7 @@ def _check_rows(fit: Fit, given: Array, locate: Locate) -> None:
     values, estimates = (((x - x.mean(0)) / scales).filled(0) for x in (values, estimates))
     explained = np.square(estimates).sum()
     shortfalls = (estimates * (estimates - values)).sum(1)  # Errors within a row go together.
-    chance = np.linalg.norm(shortfalls - shortfalls.mean())
+    chance = np.linalg.norm(shortfalls - shortfalls.mean()) * (1 + _FEW_ROWS / len(rows))
     if shortfalls.sum() > max(_SHORTFALL * explained, _DEVIATIONS * chance, 1):
         raise ValueError(
             "y's rows do not match the fitted rows of the same numbers, as after sorting and "
