@@ -32,6 +32,7 @@ _ROUNDS = 18
 # A Gibbs sampler that draws all cells at once has the right mean (Johnson, Saunderson and Willsky,
 # 2013), but only half the variance in a level that the cells share.
 _PARALLEL_LOSS = 2
+_FEWEST_ROUNDS = 3  # With fewer independent ones, the correction of their variance is unsteady.
 _QUANTILES = 64  # The mean of a distribution is taken as that of so many quantiles.
 
 
@@ -101,6 +102,13 @@ def _ends(given: Data, name: str, default: float, data: Resident) -> Tensor:
     return ends.where(~ends.isnan(), default).expand(data.shape)
 
 
+def _independent_rounds(chains: Tensor) -> Tensor:
+    """Return how many independent rounds these are worth, as each one follows from the last."""
+    chains = chains - chains.mean(0)
+    correlation = ((chains[1:] * chains[:-1]).mean() / chains.square().mean()).nan_to_num().relu()
+    return (len(chains) * (1 - correlation) / (1 + correlation)).clamp(min=_FEWEST_ROUNDS)
+
+
 def imputed(view: View, given: Resident, limits: Limits, task: Task) -> tuple[Resident, Censored]:
     """The given data with a draw in each limited cell, and those cells' distributions."""
     scale = view.likelihood.scale
@@ -128,7 +136,8 @@ def imputed(view: View, given: Resident, limits: Limits, task: Task) -> tuple[Re
     centres = torch.stack([each.centres for each in later])
     deviations = torch.stack([each.deviations for each in later])
     # Within and between the rounds, as in the rules of Rubin (1987).
-    between = _PARALLEL_LOSS * (1 + 1 / len(later)) * centres.var(0)
+    worth = _independent_rounds(centres / deviations.mean(0))
+    between = _PARALLEL_LOSS * (worth + 1) / (worth - 1) * centres.var(0, correction=0)
     variances = deviations.square().mean(0) + between
     mean_law = Truncated(centres.mean(0), variances.sqrt(), lows, highs)
     chances = (torch.arange(_QUANTILES, device=given.device)[:, None] + 0.5) / _QUANTILES
