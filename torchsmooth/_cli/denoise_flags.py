@@ -71,7 +71,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--domain",
         type=input_path,
         metavar="FILE",
-        help="an array that broadcasts to the input, with 0 where a cell does not exist",
+        help="an array that broadcasts to the input, with 0 where a cell does not exist; "
+        "the input itself, if it holds one other array of 0 and 1",
     )
     add("--below", type=float, metavar="LIMIT", help="every missing cell lies below this")
     add("--above", type=float, metavar="LIMIT", help="every missing cell lies above this")

@@ -75,7 +75,7 @@ def denoise(
         covariates: What is known of each index, by the mode's number or name: a (d,) or (d, p)
             array, or a Series or DataFrame by label. Columns hold numbers or categories.
         variables: The mode whose slices are different variables, each in its own unit. By default
-            the columns of a table; in a bare array, a mode whose slices differ much in size.
+            the columns of a table; in a bare array, a mode whose slices differ in size or kind.
         domain: Broadcasts to y, and is False where a cell does not exist, as on land in a grid of
             the sea. There y is ignored, the estimate is NaN, and no error is counted.
         likelihood: "gaussian"; "robust", for Student's t; "bernoulli" for 0 and 1; "count"; or
