@@ -2,6 +2,8 @@
 TORCH ?= torch
 # Compiling every module ahead is half of an install, and most are never imported.
 PIP_FLAGS ?= --no-compile
+# What installs everything but PyTorch.
+INSTALL ?= $(BIN)/pip install --quiet $(PIP_FLAGS)
 # The others must be cached on first use, or every process that a test starts compiles PyTorch.
 unexport PYTHONDONTWRITEBYTECODE
 PYTHON ?= python3
@@ -62,9 +64,9 @@ $(STAMP): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	rm -f $(VENV)/.installed-*
 	$(BIN)/pip install --quiet $(PIP_FLAGS) $(TORCH)
-	$(BIN)/pip install --quiet $(PIP_FLAGS) --editable '.[plot]'
+	$(INSTALL) --editable '.[plot]'
 	touch $@
 
 $(STAMP)-dev: $(STAMP)
-	$(BIN)/pip install --quiet $(PIP_FLAGS) --editable '.[dev]'
+	$(INSTALL) --editable '.[dev]'
 	touch $@

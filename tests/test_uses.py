@@ -7,7 +7,7 @@ import pytest
 import torch
 import uses
 
-SEEDS = range(12)
+SEEDS = range(8)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -214,12 +214,14 @@ class Race:
         absolute_errors = (rows - cells.given_values).abs_() @ (
             cells.weights * (cells.kinds == 0)
         ).to(rows)
-        model, row = sources[plain.agreed(int(absolute_errors.argmin()))]
-        self._noise_source = model, row
-        rows = torch.stack([each.to(plain.dtype) for each in (row, *self.predictions.values())])
-        held_out = cells._replace(predictions=rows)
-        self.residuals = left_out_residuals(model, self.view, self.folds[0], held_out)
-        self.view = self.view.updated(self.residuals)
+        for best in plain.agreed(absolute_errors.argsort(stable=True).tolist()):
+            model, row = self._noise_source = sources[best]
+            rows = torch.stack([each.to(plain.dtype) for each in (row, *self.predictions.values())])
+            held_out = cells._replace(predictions=rows)
+            if residuals := left_out_residuals(model, self.view, self.folds[0], held_out):
+                self.residuals = residuals
+                self.view = self.view.updated(residuals)
+                return
 
     def _weights(self) -> dict[str, float]:
         """Return each candidate's expected weight in the shape of gap where it matters most.

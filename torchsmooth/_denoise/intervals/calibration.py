@@ -147,7 +147,7 @@ def calibrate(
     compared = held_out._replace(values=on_scale(means, scale), weights=sizes).thinned(
         _COMPARED_CELLS
     )
-    signal = _signal_variances(compared, surface, scale, regions, train_share)
+    signal = _signal_variances(compared, surface, scale, total, train_share)
     signal = signal if scale == "binary" else signal.minimum(total)
     return Spread(
         scale,
@@ -278,19 +278,23 @@ def _quantiles(scores: Tensor) -> Tensor:
 
 
 def _signal_variances(
-    compared: HeldOut, surface: Surface, scale: str, regions: int, train_share: float
+    compared: HeldOut, surface: Surface, scale: str, totals: Tensor, train_share: float
 ) -> Tensor:
     """Estimate the signal's error variance from how far the final fit lies from the folds' fits.
 
-    `compared` has the folds' estimates as its values, and the sizes as its weights.
+    `compared` has the folds' estimates as its values, and the sizes as its weights. `totals` are
+    the variances of each region's scores.
     """
     moves = (on_scale(surface.at(compared.cells), scale) - compared.values) / compared.weights
     squares = moves.clamp_(-_LARGEST_SCORE, _LARGEST_SCORE).square_()
-    sums = squares.new_zeros(2, regions)
+    sums = squares.new_zeros(2, len(totals))
     sums.index_add_(1, compared.kinds, torch.stack([squares, torch.ones_like(squares)]))
     means = (sums[0] / sums[1]).where(sums[1] > 0, squares.mean())
-    # Leaving out the share s of the cells adds s / (1 - s) times the variance of the whole fit.
-    everywhere = means[:1] * (_WITH_BIAS * train_share / max(1 - train_share, 1e-9))
+    # Leaving out the share s of the cells adds s / (1 - s) times the variance v of the whole fit.
+    # A held-out cell also draws the last fit to itself, which adds v^2 over its whole variance.
+    half = max(1 - train_share, 1e-9) / train_share / 2
+    own_pull = (means[:1] / totals[:1]).nan_to_num(0.0, 0.0)
+    everywhere = _WITH_BIAS * means[:1] / (half + (half**2 + own_pull).sqrt())
     return torch.cat([everywhere, everywhere + means[1:]])
 
 

@@ -12,6 +12,7 @@ from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.resident import Resident
 
 _MOST_LEVERAGE = 0.2  # parameters per cell, up to which all cells can be taken to have the same
+_MOST_EXCESS = 4.0  # of left-out residuals over held-out ones; chance in a few cells gives less
 
 
 def shows_noise(model: Model, data: Resident) -> bool:
@@ -20,10 +21,11 @@ def shows_noise(model: Model, data: Resident) -> bool:
     return model.link == "identity" and (model.inflation is not None or has_few_parameters)
 
 
-def left_out_residuals(model: Model, view: View, fold: Fold, held_out: HeldOut) -> Residuals:
+def left_out_residuals(model: Model, view: View, fold: Fold, held_out: HeldOut) -> Residuals | None:
     """Return the leave-one-out residuals of a model of the fold's training cells.
 
-    The model's predictions must be the first row of `held_out`.
+    The model's predictions must be the first row of `held_out`. The result is None if the residuals
+    are far larger than the held-out ones, as they are where leverages near 1 are only approximate.
     """
     working = view.for_least_squares
     plain = view.plain
@@ -49,5 +51,11 @@ def left_out_residuals(model: Model, view: View, fold: Fold, held_out: HeldOut) 
         found = (batch.values - fitted).addcmul_(seen.values - fitted, inflation)
         return (found * damping).where(fold.is_in_box(batch), found) if fold.is_in_box else found
 
+    if model.inflation and scattered[0]:
+        some = plain.overview.batch
+        shares = working(some).reweighted(~fold.is_held(some)).cell_weights
+        usual = float(residuals(some).abs_() @ shares / shares.sum())
+        if plain.agreed(usual > _MOST_EXCESS * scattered[0]):
+            return None
     excess = scattered[0] / min(scattered) - 1 if min(scattered) else 0.0
     return Residuals(residuals, leverage, excess, fold.is_in_box)
