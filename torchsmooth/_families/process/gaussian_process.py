@@ -227,7 +227,8 @@ class _Fold:
             solve = 0, 0.0
         term, converged = posterior.mean(self._mean, *solve)
         terms = [converted(posterior.without_noise(term).scaled(scale), given.dtype)]
-        if given.has_empty_slices:  # Nothing has placed the coordinates of such a slice.
+        # Nothing has placed an empty slice's coordinates. A single series has only positions.
+        if given.has_empty_slices and math.prod(given.shape) > max(given.shape):
             terms = with_slices_filled(terms, given.totals.counts, self._task.positions, {})
         placed = coordinates[:1] if self._task.symmetric else coordinates
         uncertainty = posterior.uncertainty()
