@@ -181,6 +181,18 @@ def test_sparse_communities_are_counted(parts, tmp_path):
     assert abs((found == truth).mean() - 0.5) > 0.42
 
 
+def test_the_edges_of_a_signed_graph_are_no_heavy_tail():
+    rng = np.random.default_rng(3)
+    camps = rng.integers(3, size=130)
+    signs = np.where(camps[:, None] == camps, 1.0, -1.0) * rng.choice(
+        [-1, 1], (130, 130), p=[0.05, 0.95]
+    )
+    upper = np.triu(signs * (rng.random(signs.shape) < 0.3), 1)
+    fit = ts.denoise(upper + upper.T, mask="distinct", effort="quick")
+    assert fit.likelihood == "gaussian"
+    assert len({*zip(camps, fit.clusters(3).tolist(), strict=True)}) == 3
+
+
 def test_skewed_counts_are_seriated():
     rng = np.random.default_rng(0)
     for _ in range(4):

@@ -85,6 +85,12 @@ def above_floor(data: Resident, mode: int | None) -> PerCell | None:
     return lambda batch: batch.values > thresholds[variable_numbers(batch.indices, mode)]
 
 
+def has_crowded_median(data: Resident) -> bool:
+    """Whether many cells have the very same middle value, as the zeros of a signed graph do."""
+    values = data.overview.values
+    return float((values == values.median()).float().mean()) > _CROWDED
+
+
 def has_one_step(data: Resident) -> bool:
     """Whether the values could all be grades of one scale, as ratings and pixels are."""
     grades = data.overview.values.unique()

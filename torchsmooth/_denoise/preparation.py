@@ -8,7 +8,12 @@ from torch import Tensor
 from torchsmooth._core.caching import cached_property
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.tiles import at_cells
-from torchsmooth._denoise.bounds import above_floor, evident_bounds, has_one_step
+from torchsmooth._denoise.bounds import (
+    above_floor,
+    evident_bounds,
+    has_crowded_median,
+    has_one_step,
+)
 from torchsmooth._denoise.holdout.folds import first_fold
 from torchsmooth._denoise.holdout.gaps import Gaps
 from torchsmooth._denoise.noise.learning import NoiseLearner
@@ -156,6 +161,7 @@ class _Trial:
         data = data.standardised(data.without(noise.outliers))
         bounds = evident_bounds(given.without(noise.outliers), likelihood.has_units)
         learner = replace(_above_floor(learner, data), is_graded=None not in bounds)
+        learner = replace(learner, is_discrete=has_crowded_median(data))
         return View(data, learner, replace(noise, level=1.0), Unit())
 
     @cached_property

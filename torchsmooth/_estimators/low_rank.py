@@ -56,14 +56,16 @@ def low_rank(
         train, test = next(splits(data, FOLDS, seed), (data, None))
         model = factorise(Split(data, train, test), limit, seed, bar.update)
         for _ in range(_MOST_ROUNDS):
-            if (model := model.continued(data)).converged:
+            earlier = model
+            model = model.continued(data)
+            if converged := model.converged or model.has_stalled(earlier):
                 break
-    warn_unless_converged(model.converged, "low_rank", "try a lower rank, or another seed")
+    warn_unless_converged(converged, "low_rank", "try a lower rank, or another seed")
     fit = unordered_estimate(
         f"low_rank, rank {model.rank}",
         data,
         [model.term()],
         math.sqrt(model.noise),
-        model.converged,
+        converged,
     )
     return replace(fit, _rank=model.rank)

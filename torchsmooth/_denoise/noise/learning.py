@@ -57,6 +57,7 @@ class NoiseLearner:
     seed: int
     is_graded: bool = False  # on a rating scale, the noise follows the mean and not the slice
     is_measured: PerCell | None = None  # False for structural zeros, which have no noise
+    is_discrete: bool = False  # many equal values make all the others look like a heavy tail
     variables: int | None = None  # the mode whose slices were standardised
 
     def screened(self, data: Resident) -> NoiseModel:
@@ -128,7 +129,7 @@ class NoiseLearner:
         freedom, scale = student_fit(scores)
         credibility = 1.0
         if not self.likelihood.is_robust:
-            if self.variables is not None:  # each has a tail of its own
+            if self.is_discrete or self.variables is not None:  # Variables differ in their tails.
                 return None
             heaviness = len(scores) / (len(scores) + _TAIL_CELLS) / freedom
             credibility = _ramp(heaviness, 1 / _LIGHT_TAIL, 1 / _HEAVY_TAIL)

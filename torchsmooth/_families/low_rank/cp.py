@@ -21,6 +21,7 @@ from torchsmooth._sources.resident import Resident
 # square.
 _ROUNDING = {torch.float32: 1e-6, torch.float64: 1e-13}
 _TOLERANCE = 5e-4  # the evidence per parameter that a sweep may still gain
+STALLED = 0.9  # of the noise before a round of sweeps
 _OVERSHOOT = 1.5  # any factor below 2 still descends, and this one is quicker on collinear factors
 _WARM_UP = 4  # sweeps in which new components fit the residual before they can be pruned
 # These cap the sweeps for judging a rank, for finishing a fit, and while the error on nearly exact
@@ -77,6 +78,10 @@ class Factorisation:
     def is_quiet(self) -> bool:
         """Whether the noise is small beside the signal."""
         return self.noise < 0.01 * self._variance
+
+    def has_stalled(self, earlier: "Factorisation") -> bool:
+        """With almost no noise, the evidence keeps rising long after the fit is accurate enough."""
+        return self.is_quiet and self.noise > STALLED * earlier.noise
 
     @property
     def is_exact(self) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.terms import CP
 from torchsmooth._families.family import Entry, Model, Models, Recipe, Split, Task
-from torchsmooth._families.low_rank.cp import Factorisation
+from torchsmooth._families.low_rank.cp import STALLED, Factorisation
 from torchsmooth._families.low_rank.growth import affordable_rank, grow
 from torchsmooth._families.low_rank.truncation import truncated
 from torchsmooth._sources.resident import Resident
@@ -29,7 +29,6 @@ _USED = 0.7  # of the components allowed; if fewer are kept, more would not be e
 _STUCK = 1.5
 _RESTARTS = 4
 _EXTRA_COMPONENTS = 2
-_STALLED = 0.9  # of the noise before a round of sweeps
 _TOLERANCE = 0.01  # of evidence per parameter; what is left to gain is a few percent of the error
 
 
@@ -73,9 +72,7 @@ class _CP(Recipe[Factorisation]):
         for _ in range(_FINAL_ROUNDS):
             earlier = best
             best = best.continued(data, _FINAL_SWEEPS)
-            # With almost no noise, the evidence keeps rising long after the fit is accurate enough.
-            is_exact = best.is_quiet and best.noise > _STALLED * earlier.noise
-            if converged := best.gain < _TOLERANCE or is_exact:
+            if converged := best.gain < _TOLERANCE or best.has_stalled(earlier):
                 break
         return _models(best, data, TUCKER in wanted, converged)
 
@@ -90,7 +87,7 @@ class _CP(Recipe[Factorisation]):
             again = empty.extended(self.rank + _EXTRA_COMPONENTS, generator).continued(
                 data, _FOLD_SWEEPS
             )
-            is_confirmed = _STALLED < again.noise / best.noise < 1 / _STALLED
+            is_confirmed = STALLED < again.noise / best.noise < 1 / STALLED
             best = max(best, again, key=lambda each: each.evidence)
             if is_confirmed:  # Two starts seldom end in the same poor optimum.
                 break
