@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from extras import optional
 from numpy.testing import assert_allclose
 
 import torchsmooth as ts
@@ -114,6 +115,19 @@ def test_intervals_reach_an_end_that_most_cells_are_at(sign):
     lost = rng.random(x.shape) < 0.3
     fit = ts.denoise(np.where(lost, np.nan, x), effort="quick")
     assert 0.85 < covered(fit, x)[lost].mean() < 0.96
+
+
+def test_a_precise_variable_gets_no_lognormal_correction_meant_for_a_noisy_one():
+    pd = optional("pandas")
+    rng = np.random.default_rng(0)
+    firms = np.arange(120) % 4
+    price = np.exp(np.array([1, 3, 3.5, 5])[firms] + rng.normal(0, 0.05, 120))
+    x = pd.DataFrame({"firm": [f"F{n}" for n in firms], "price": price})
+    y = x.assign(price=x.price.mask(x.index % 7 == 0), volume=rng.lognormal(7, 0.3, 120))
+    y.loc[7, "volume"] = np.nan  # Only its firm is known.
+    filled = ts.denoise(y, likelihood="lognormal", effort="quick").fill(y)
+    assert filled.price[7] == pytest.approx(price[7], rel=0.2)
+    assert (filled.price / price)[y.price.isna()].mean() == pytest.approx(1, abs=0.05)
 
 
 def test_draws_of_ratings_are_whole():

@@ -14,7 +14,6 @@ from torchsmooth._denoise.blend import Blend
 from torchsmooth._denoise.holdout.expectation import like_missing
 from torchsmooth._denoise.holdout.held_out import HeldOut
 from torchsmooth._denoise.race import Race
-from torchsmooth._denoise.view import View
 
 
 class Outcome(NamedTuple):
@@ -30,12 +29,33 @@ class Outcome(NamedTuple):
     held_out: HeldOut | None = None  # in the data's own unit, with the blend as its one row
 
 
-def retransformation(view: View, regions: int) -> list[Part]:
+def blend_deviations(race: Race, mix: Blend) -> list[Tensor]:
+    """Return the factors of a cell's deviation, with each variable's matched to the blend's errors.
+
+    The noise may have been learned from a fit that is far worse than the blend in some variables.
+    """
+    view = race.view
+    deviations = view.deviations()
+    if view.unit is None or mix.predictions is None or (held_out := race.held_out()) is None:
+        return deviations
+    cells = held_out.cells.unbind(1)
+    residuals = view.working(held_out.given_values, cells) - view.working(mix.predictions, cells)
+    squares = (residuals / at_cells(deviations, cells)).nan_to_num(0.0, 0.0, 0.0).square()
+    rows = torch.stack([squares, torch.ones_like(squares)]) * (held_out.kinds == 0)
+    mode = view.unit.mode
+    sums = rows.new_ones(2, len(deviations[mode])).index_add_(1, cells[mode], rows)
+    deviations[mode] = deviations[mode] * (sums[0] / sums[1]).sqrt().clamp(max=1)
+    return deviations
+
+
+def retransformation(race: Race, mix: Blend) -> list[Part]:
     """Return the correction for retransformation bias, which is added before the response."""
+    view = race.view
     if not (gain := view.likelihood.variance_gain):
         return []
-    variances = CP(tuple(each.square()[:, None].to(view.plain.dtype) for each in view.deviations()))
-    return [Part((variances,), shares=(gain,) * regions)]
+    deviations = blend_deviations(race, mix)
+    variances = CP(tuple(each.square()[:, None].to(view.plain.dtype) for each in deviations))
+    return [Part((variances,), shares=(gain,) * len(race.gaps.shares))]
 
 
 def _post_stratified(held_out: HeldOut, rate: Tensor) -> HeldOut:
@@ -66,7 +86,7 @@ def assess(race: Race, mix: Blend, bounds: Bounds) -> Outcome:
     own = held_out._replace(values=values, weights=held_out.given_weights.to(values.dtype))
     added = (
         likelihood.variance_gain
-        and likelihood.variance_gain * at_cells(view.deviations(), cells).square()
+        and likelihood.variance_gain * at_cells(blend_deviations(race, mix), cells).square()
     )
     working = own._replace(predictions=view.working(mix.predictions, cells)[None] + added)
     if likelihood.scale == "binary":

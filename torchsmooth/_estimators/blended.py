@@ -53,7 +53,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds, given: Resident) ->
     shares = dict(zip(models, zip(*mix.weights, strict=True), strict=True))
     used = [name for name in shares if any(shares[name])]
     parts = [view.part(models[name], shares[name]) for name in used]
-    parts += retransformation(view, len(gaps.shares))
+    parts += retransformation(race, mix)
     surface = Surface(tuple(parts), gaps.regions, bounds, outcome.responses).simplified()
     ranked, candidates, families = _ranking(race, shares, gaps, outcome)
     layout = next((model.layout for model in ranked if model.layout), None) or borda_layout(

@@ -96,6 +96,10 @@ class _Neighbours(Recipe):
             found[NAME] = all_predicted(metric, rows)
         self.task.on_step()
         kept = self._kept(table._replace(rows=rows))
+        # A row with no number is still placed by its keys.
+        others = (n for mode, n in enumerate(data.totals.counts) if mode != self.mode)
+        has_keys = self.design is not None and self.mode not in self.task.positions
+        fills_slices = has_keys and all(n.all() for n in others)
         models = {}
         for name, estimates in found.items():
             estimates = estimates[:, :count].lerp(
@@ -104,7 +108,11 @@ class _Neighbours(Recipe):
             terms = _terms(estimates * table.scales + table.centres, data, self.mode)
             is_kept = name == NAME or self.design is not None
             models[name] = Model(
-                name, terms, round(data.count), known_rows=kept if is_kept else None
+                name,
+                terms,
+                round(data.count),
+                known_rows=kept if is_kept else None,
+                fills_slices=fills_slices,
             )
         return models
 
