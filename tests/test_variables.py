@@ -66,6 +66,12 @@ def test_draws_of_mostly_zeros_keep_the_zeros_and_the_mean(claims):
     assert covered(fit, x)[lost[:, 3], 3].mean() > 0.8
 
 
+def test_the_intervals_of_a_count_among_variables_have_whole_ends(claims):
+    ends = torch.stack(claims[2].interval(0.9))
+    assert not (ends[..., 2] % 1).any()
+    assert (ends[..., 0] % 1).all()
+
+
 def test_the_hurdle_is_saved(claims, tmp_path):
     fit = claims[2]
     fit.save(tmp_path / "fit.npz")

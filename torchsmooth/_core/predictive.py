@@ -31,6 +31,8 @@ class Predictive:
 
     def interval(self, level: float, of: str) -> tuple[Tensor, Tensor]:
         low, high = self._spread.interval(self._means, self._indices, self._regions, level, of)
+        if (ranges := self._surface.ranges) and self._spread.is_pooled and of != "signal":
+            low, high = (ranges.rounded(end, self._indices) for end in (low, high))
         low = self._within_limits(self._possible(low), (1 - level) / 2)
         high = self._within_limits(self._possible(high), (1 + level) / 2)
         if self._spread.scale == "binary" and of != "signal":  # the interval's ends are 0 or 1

@@ -23,11 +23,13 @@ class Ranges(NamedTuple):
         index = variable_numbers(indices, self.mode)
         return values.clamp(self.lows[index].to(values.dtype), self.highs[index].to(values.dtype))
 
+    def rounded(self, values: Tensor, indices: Sequence[Tensor]) -> Tensor:
+        return values.round().where(self.is_whole[variable_numbers(indices, self.mode)] > 0, values)
+
     def on_scale(
         self, draws: Tensor, means: Tensor, chances: Tensor, indices: Sequence[Tensor]
     ) -> Tensor:
         """Round the draws of integer variables. Draw a binary variable so that it has its mean."""
         lows, highs, is_whole = (x[variable_numbers(indices, self.mode)] for x in self[1:])
-        draws = draws.round().where(is_whole > 0, draws)
         either = lows + (chances > highs - means)
-        return either.where((is_whole > 0) & (highs - lows == 1), draws)
+        return either.where((is_whole > 0) & (highs - lows == 1), self.rounded(draws, indices))

@@ -87,6 +87,9 @@ class Spread:
     factors: Tensor | None = None
     # If many values lie at a floor or a ceiling, all of the above is of the other values.
     atoms: Atoms | None = None
+    # Scores that are pooled over variables ignore where one's whole numbers lie, so its intervals
+    # must be rounded as its draws are.
+    is_pooled: bool = False
 
     @cached_property
     def _law_deviations(self) -> Tensor:

@@ -170,6 +170,7 @@ def calibrate(
         horizon,
         (law, powers) if law and powers else None,
         atoms=atoms and Atoms(atoms.mode, *(x.to(view.plain.dtype) for x in atoms[1:])),
+        is_pooled=view.unit is not None,
     )
 
 

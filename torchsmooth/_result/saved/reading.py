@@ -190,6 +190,7 @@ class _Reader:
         growth: Header | None = None,
         law: Header | None = None,
         atoms: Header | None = None,
+        pooled: bool = False,
     ) -> Spread:
         slices, leverages = map(self._per_mode, ("spread_slices", "spread_leverages"))
         tables = [self._floats(f"spread_{name}") for name in SPREAD_TABLES]
@@ -231,6 +232,7 @@ class _Reader:
             None if law is None else (self._law(law, regions), tuple(law["powers"])),
             self._table("spread_factors") if "spread_factors" in self._arrays else None,
             None if atoms is None else self._atoms(atoms["mode"]),
+            pooled,
         )
 
     def _atoms(self, mode: int | None) -> Atoms:

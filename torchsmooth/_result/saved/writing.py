@@ -106,4 +106,4 @@ def _pack_spread(spread: Spread, tensors: dict[str, Tensor]) -> Header:
     if spread.atoms:
         tensors["spread_atoms"] = torch.stack(spread.atoms[1:])
     atoms = spread.atoms and {"mode": spread.atoms.mode}
-    return numbers | {"dependence": joint, "law": law, "atoms": atoms}
+    return numbers | {"dependence": joint, "law": law, "atoms": atoms, "pooled": spread.is_pooled}
