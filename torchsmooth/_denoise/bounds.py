@@ -38,9 +38,8 @@ def warn_if_mostly_outside(data: Resident, bounds: Bounds) -> None:
 
 
 class Extremes(NamedTuple):
-    """The lowest and the highest value of each variable, or of all cells if `mode` is None."""
+    """The lowest and the highest value of each variable, or of all cells if there are none."""
 
-    mode: int | None
     ends: Tensor  # (2, variables)
     cells: Tensor  # (2, variables): how many have that value
     counts: Tensor  # of each variable's cells
@@ -53,7 +52,7 @@ class Extremes(NamedTuple):
         ends = torch.stack([reduced(values, "amin"), reduced(values, "amax")])
         at_ends = values == ends[:, variable_numbers(cells.unbind(1), mode)]
         counts = reduced(torch.ones_like(values), "sum")
-        return cls(mode, ends, torch.stack([reduced(each, "sum") for each in at_ends]), counts)
+        return cls(ends, torch.stack([reduced(each, "sum") for each in at_ends]), counts)
 
     @property
     def is_crowded(self) -> Tensor:
@@ -75,12 +74,12 @@ def above_floor(data: Resident, mode: int | None) -> PerCell | None:
     """Return a test for the cells above their variable's crowded floor; None if none has one."""
     cells, values, _ = data.overview
     extremes = Extremes.of(cells, values, data.shape, mode)
+    if not (is_crowded := extremes.is_crowded[0]).any():
+        return None
     lows = extremes.ends[0]
     is_lowest = values == lows[variable_numbers(cells.unbind(1), mode)]
     reduced = _by_variable(cells, values, data.shape, mode)
     seconds = reduced(values.masked_fill(is_lowest, math.inf), "amin")
-    if not (is_crowded := extremes.is_crowded[0]).any():
-        return None
     thresholds = lows.lerp(seconds, 0.5).where(is_crowded, -math.inf)
     return lambda batch: batch.values > thresholds[variable_numbers(batch.indices, mode)]
 
@@ -108,12 +107,11 @@ def evident_ranges(data: Resident, mode: int | None, has_bounds: bool) -> Ranges
         return None
     cells, values, _ = data.overview if mode is None else data.sample(_RANGE_CELLS, 0)
     values = data.unit.restore(values)
-    _, ends, at_ends, counts = Extremes.of(cells, values, data.shape, mode)
+    ends, at_ends, counts = Extremes.of(cells, values, data.shape, mode)
     rounding = 8 * torch.finfo(values.dtype).eps * (values.abs() + abs(data.unit.centre))
     is_fraction = (values - values.round()).abs() > rounding
-    is_whole = (_by_variable(cells, values, data.shape, mode)(is_fraction, "sum") == 0) & (
-        counts > 1
-    )
+    fractions = _by_variable(cells, values, data.shape, mode)(is_fraction, "sum")
+    is_whole = (fractions == 0) & (counts > 1)
     ends = ends.round().where(is_whole, ends)
     is_end = at_ends >= (_CROWDED_TOP * counts).clamp(min=_FEWEST_CELLS)
     is_end |= is_whole & (ends[1] - ends[0] < _MOST_GRADES / 2) & is_end.any(0)

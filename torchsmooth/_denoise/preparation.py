@@ -125,9 +125,7 @@ class _Trial:
         fitted = view.working(race.predictions[best], indices).cpu().double()
         deviations = at_cells(race.view.deviations(), indices).cpu().double().clamp(min=1e-300)
         densities = likelihood.log_density(values, fitted, deviations)
-        if torch.allclose(
-            values, values.round(), atol=0
-        ):  # the density then stands for a probability
+        if torch.allclose(values, values.round(), atol=0):  # A density then stands for a chance.
             densities = densities.clamp(max=0)
         squares = (values - likelihood.mean(fitted, deviations)).square()
         if (mode := self.variables) is not None:  # Or the largest unit would decide.
