@@ -10,6 +10,8 @@ index with few cells from being fitted to its noise.
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -43,6 +45,12 @@ _NONLINEAR_SHARE = 0.05  # of the cells, from which a link is worth a fit of its
 _EXACT_CELLS = 1 << 12  # beyond this, float32 is twice as fast, and its rounding is far below noise
 
 Parameters = dict[str, Tensor]
+
+
+class _Batch(NamedTuple):
+    indices: Sequence[Tensor] | None  # of each mode, that its cells have; None stands for all
+    # The log likelihood's gradient in the factors of those indices.
+    gradients: Callable[[Sequence[Tensor]], list[Tensor]]
 
 
 @dataclass(frozen=True)
@@ -124,9 +132,13 @@ class _FeatureFit:
             (parameters,) = ascent.current()
             points = parameters["points"]
             spreads = parameters["log spreads"].exp()
-            factors = self._factors(parameters, points.addcmul(spreads, self._draw(points.shape)))
+            batch = batches[step % len(batches)]
+            means, widths = (self._by_mode(x, batch.indices) for x in (points, spreads))
+            shocks = self._draw((sum(map(len, means)), _COORDINATES)).split([*map(len, means)])
+            drawn = [*map(torch.addcmul, means, widths, shocks)]
+            factors = self._factors(parameters, drawn, batch.indices)
             with torch.no_grad():
-                gradients = batches(step, [factor.detach() for factor in factors])
+                gradients = batch.gradients([factor.detach() for factor in factors])
                 prior = 1.0 if known else min(1.0, (step + 1) / (_WARM_UP * steps))
                 gradients += [-prior * points, prior * (1 / spreads - spreads)]
             ascent.step([*factors, points, spreads], gradients)
@@ -137,7 +149,8 @@ class _FeatureFit:
         data = self._data
         is_linear = self._task.link == "identity"
         spreads = parameters["log spreads"].exp()
-        factors = self._factors(parameters, parameters["points"], spreads)
+        means, widths = (self._by_mode(x, None) for x in (parameters["points"], spreads))
+        factors = self._factors(parameters, means, None, widths)
         term = CP(tuple(factor.to(data.dtype) for factor in factors))
         terms = (
             [term.scaled(1 / self._scale), data.constant(-self._shift / self._scale)]
@@ -174,8 +187,18 @@ class _FeatureFit:
             "signs": self._like.new_ones(_COMPONENTS),  # which a shared factor cannot supply
         }
 
+    def _by_mode(self, rows: Tensor, indices: Sequence[Tensor] | None) -> Sequence[Tensor]:
+        parts: Sequence[Tensor] = rows.split(self._sizes)
+        if indices is None:
+            return parts
+        return [part.index_select(0, index) for part, index in zip(parts, indices, strict=True)]
+
     def _factors(
-        self, parameters: Parameters, points: Tensor, spreads: Tensor | None = None
+        self,
+        parameters: Parameters,
+        points: Sequence[Tensor],
+        indices: Sequence[Tensor] | None,
+        spreads: Sequence[Tensor] | None = None,
     ) -> list[Tensor]:
         """Return CP factors: the products' components, then one additive component per mode.
 
@@ -185,17 +208,17 @@ class _FeatureFit:
         outputs = []
         ndim = len(self._data.shape)
         per_mode = (parameters[name] for name in ("relevances", "weights", "offsets"))
-        for mode, (own, logs, weights, offsets) in enumerate(
-            zip(points.split(self._sizes), *per_mode, strict=True)
-        ):
+        for mode, (own, logs, weights, offsets) in enumerate(zip(points, *per_mode, strict=True)):
             own = own * logs.exp()
             waves = torch.addmm(self._phases, own, self._frequencies).cos() * math.sqrt(2 / _WAVES)
             if spreads is not None:
-                variances = (spreads.split(self._sizes)[mode] * logs.exp()).square()
+                variances = (spreads[mode] * logs.exp()).square()
                 waves = waves * (variances @ self._frequencies.square() / -2).exp()
             output = torch.addmm(offsets, torch.cat([own, waves], 1), weights)
             if mode in self._positions:
-                output = output.addmm(self._positions[mode], parameters["drift"][mode])
+                cosines = self._positions[mode]
+                cosines = cosines if indices is None else cosines[indices[mode]]
+                output = output.addmm(cosines, parameters["drift"][mode])
             outputs.append(output)
         factors = []
         for mode in range(ndim):
@@ -205,18 +228,17 @@ class _FeatureFit:
             factors.append(torch.cat([products, additive], 1))
         return factors
 
-    def _batches(self) -> Callable[[int, Sequence[Tensor]], list[Tensor]]:
-        """A function from a step and the factors to the log likelihood's gradient in them."""
+    def _batches(self) -> list[_Batch]:
         data = self._data
         if isinstance(data, Grid) and data.is_one_tile:
             values = self._own(data.values)
             weights = data.cell_weights.to(self._like)
 
-            def on_grid(step: int, factors: Sequence[Tensor]) -> list[Tensor]:
+            def on_grid(factors: Sequence[Tensor]) -> list[Tensor]:
                 slopes = self._slopes(CP(tuple(factors)).to_tensor(), values, weights, 1.0)
                 return list(khatri_rao.row_sums(slopes, factors))
 
-            return on_grid
+            return [_Batch(None, on_grid)]
         sample = data.sample(
             round(_MOST_ENTRIES * min(1, self._task.effort.steps)), self._task.seed
         )
@@ -224,16 +246,20 @@ class _FeatureFit:
         shuffle = torch.randperm(len(sample.cells), generator=generator, device=CPU).to(data.device)
         count = max(1, min(_BATCHES, len(shuffle) // _BATCH))
         columns = sample.cells, self._own(sample.values), sample.weights.to(self._like)
-        batches = list(zip(*(x[shuffle].tensor_split(count) for x in columns), strict=True))
+        parts = zip(*(x[shuffle].tensor_split(count) for x in columns), strict=True)
         stretch = count * float(data.totals.count / sample.weights.sum())
 
-        def on_list(step: int, factors: Sequence[Tensor]) -> list[Tensor]:
-            cells, values, weights = batches[step % count]
-            return scattered.cp_gradients(
-                cells, factors, lambda sums: self._slopes(sums, values, weights, stretch)
-            )
+        def on_list(cells: Tensor, values: Tensor, weights: Tensor) -> _Batch:
+            indices = None
+            if len(cells) < max(self._sizes):  # Most of the work would go to absent indices.
+                groups = [cells] if self._task.symmetric else cells.split(1, 1)
+                pairs = [group.unique(return_inverse=True) for group in groups]
+                indices = [distinct for distinct, _ in pairs]
+                cells = torch.cat([renumbered for _, renumbered in pairs], 1)
+            slopes = partial(self._slopes, values=values, weights=weights, stretch=stretch)
+            return _Batch(indices, partial(scattered.cp_gradients, cells, slopes_of=slopes))
 
-        return on_list
+        return [on_list(*part) for part in parts]
 
     def _own(self, values: Tensor) -> Tensor:
         return (values * self._scale + self._shift).to(self._like)
