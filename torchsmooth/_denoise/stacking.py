@@ -20,11 +20,16 @@ _RESAMPLINGS = 24
 # by chance.
 _SIGNIFICANT = 3.5
 _NEGLIGIBLE = 0.005  # a weight that is not worth a fit
+_WILDEST = 4.0  # times the median group's error; even noise hardly ever comes near it
 _CHUNK = 1 << 14  # cells whose products are held at once
 
 
 def residual_products(held_out: HeldOut) -> Array:
-    """The (groups, candidates, candidates) weighted sums of the residuals' products."""
+    """The (groups, candidates, candidates) weighted sums of the residuals' products.
+
+    A group in which the first candidate errs far more than usual is scaled down. Otherwise one wild
+    cell would choose the weights, and make a candidate that wins in all other groups look unsure.
+    """
     wide = widest_float(held_out.values.device)
     count = len(held_out.predictions)
     total = held_out.values.new_zeros(GROUPS, count * count, dtype=wide)
@@ -35,7 +40,10 @@ def residual_products(held_out: HeldOut) -> Array:
         residuals = (predictions - values).to(wide)
         members = (groups == torch.arange(GROUPS, device=groups.device)[:, None]) * weights
         total.addmm_(members.to(wide), (residuals[:, None] * residuals).flatten(0, 1).T)
-    return total.to(CPU, torch.float64).view(GROUPS, count, count).numpy()
+    products = total.to(CPU, torch.float64).view(GROUPS, count, count)
+    errors = products[:, 0, 0]
+    most = _WILDEST * errors.where(errors > 0, torch.nan).nanmedian()
+    return (products * (most / errors).nan_to_num(1.0).clamp(max=1)[:, None, None]).numpy()
 
 
 def stack(products: Array) -> Array:
