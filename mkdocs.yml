@@ -9,6 +9,7 @@ nav:
   - recipes.md
   - estimators.md
   - answers.md
+  - lists.md
   - graphs.md
   - graphons.md
   - files.md

@@ -1,4 +1,4 @@
-"""Forty small problems of five kinds, by which a change to `denoise` is judged.
+"""Forty-six small problems of six kinds, by which a change to `denoise` is judged.
 
 Real data has some cells hidden, and is scored on those. A simulation is scored against its signal.
 """
@@ -22,10 +22,15 @@ Generator = np.random.Generator
 class Problem(NamedTuple):
     kind: str
     name: str
-    y: np.ndarray
+    y: Any
     truth: np.ndarray  # NaN where it is not scored
     unit: Any  # of the errors
     options: dict[str, Any]
+    cells: np.ndarray | None = None  # of a list, to which `truth` belongs
+
+    def estimate(self, **options: Any) -> np.ndarray:
+        fit = ts.denoise(self.y, **self.options, **options)
+        return fit.to_numpy() if self.cells is None else fit.predict(self.cells).cpu().numpy()
 
     def rmse(self, estimate: np.ndarray) -> float:
         return float(np.nanmean(np.square((estimate - self.truth) / self.unit)) ** 0.5)
@@ -143,6 +148,31 @@ def _simulations(rng: Generator) -> Iterator[tuple[str, np.ndarray, np.ndarray]]
         yield f"field of order {len(shape)}", signal.numpy(), y.numpy()
 
 
+def _listed(name: str, shape: Any, ordered: Any, *split: np.ndarray) -> Problem:
+    """A cell that the training list repeats gets the mean of its values."""
+    cells, values, wanted, truth = split
+    means = pd.Series(values).groupby([*cells.T]).mean()
+    y = ts.Entries(means.index.to_frame().to_numpy(int), means.to_numpy(), [*map(int, shape)])
+    options = {"ordered": [*map(int, ordered)]}
+    return Problem("list", name, y, truth, 1.0, options, wanted.astype(int))
+
+
+def lists() -> Iterator[Problem]:
+    """Ratings with contexts, and scattered measurements. Their splits are fixed."""
+    for name in ("depaul", "incar", "server", "pm25", "alog"):
+        file = np.load(data_file(f"lists/{name}.npz"))
+        split = (file[f"{part}_{x}"] for part in ("train", "test") for x in ("cells", "values"))
+        yield _listed(name, file["shape"], file["ordered"], *split)
+    file = np.load(data_file("lists/infants.npz"))
+    logs = np.log(file["counts"] + 0.5)
+    ratios = logs - logs.mean(1, keepdims=True)
+    samples, taxa = np.indices(ratios.shape)
+    cells = np.stack([file["infant"][samples], taxa, file["day"][samples]], -1)
+    is_hidden = (np.random.default_rng(0).random(len(ratios)) < 0.2)[samples]
+    split = cells[~is_hidden], ratios[~is_hidden], cells[is_hidden], ratios[is_hidden]
+    yield _listed("infants", cells.max((0, 1)) + 1, [2], *split)
+
+
 def problems(seed: int) -> list[Problem]:
     """The seed changes the hidden cells and the simulations."""
     real = {"tensor": _tensors(), "table": _tables(), "series": _series(), "relation": _relations()}
@@ -158,4 +188,4 @@ def problems(seed: int) -> list[Problem]:
             found.append(Problem(kind, name, y, truth, unit, options))
     for name, signal, y in _simulations(np.random.default_rng(seed)):
         found.append(Problem("simulated", name, y, signal, 1.0, {}))
-    return found
+    return [*found, *lists()]

@@ -35,15 +35,10 @@ def scores(chosen: Sequence[Problem], device: str, effort: str = "normal") -> pd
     ts.denoise(np.random.default_rng(0).random((12, 10)), device=device)  # pays for the imports
     rows = []
     for problem in chosen:
-        options = problem.options | {"device": device, "effort": effort}
-        seconds, estimate = cpu_timed(partial(_estimate, problem.y, **options))
+        seconds, estimate = cpu_timed(partial(problem.estimate, device=device, effort=effort))
         rows.append((problem.kind, problem.name, np.log(problem.rmse(estimate)), np.log(seconds)))
     table = pd.DataFrame(rows, columns=["kind", "name", "error", "time"])
     return table.groupby(["kind", "name"], sort=False).mean()
-
-
-def _estimate(y: np.ndarray, **options: object) -> np.ndarray:
-    return ts.denoise(y, **options).to_numpy()
 
 
 def panel(device: str) -> None:
@@ -61,7 +56,7 @@ def panel(device: str) -> None:
 
 def _estimates(chosen: Sequence[Problem]) -> list[np.ndarray]:
     warnings.simplefilter("ignore")
-    return [_estimate(problem.y, **problem.options) for problem in chosen]
+    return [problem.estimate() for problem in chosen]
 
 
 def rounding(device: str) -> None:

@@ -42,6 +42,12 @@ def _process(rng):
     return Need(y.double(), signal.numpy(), {"effort": "quick"})
 
 
+def _listed_process(rng):
+    """Each sensor is read at a few times of its own, and all wander together."""
+    signal = rng.normal(size=(1, 400)).cumsum(1) / 6 + rng.normal(size=(12, 1))
+    return _hidden(signal, 0.1, 0.94, rng, ordered=1)
+
+
 def _blocks(rng):
     """The function jumps where the blocks meet."""
     y, signal, _ = ts.simulate(
@@ -94,6 +100,7 @@ _MAKERS = {  # with their bounds
     "means": (_means, 0.2),
     "time": (_time, 0.01),
     "process": (_process, 0.036),
+    "listed process": (_listed_process, 0.03),
     "blocks": (_blocks, 0.006),
     "rows": (_rows, 0.01),
     "features": (_features, 0.07),

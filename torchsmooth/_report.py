@@ -42,6 +42,7 @@ class Report(NamedTuple):
     text_gaps: Sequence[str] = ()  # the columns of categories that have gaps
     may_lack_cells: bool = False  # whether the gaps look like cells that do not exist
     failed: Sequence[str] = ()  # the families and candidates that were left out for that reason
+    listed: str = ""  # "cells" or "samples", if the errors are those of more of them
 
 
 def candidate_rows(candidates: Sequence[Candidate], report: Report) -> list[tuple[object, ...]]:
@@ -84,6 +85,7 @@ def report_rows(
     if error is None or report.means_error is None or report.constant_error is None:
         return rows
     cell = "a missing cell" if report.gaps else "an unseen cell"
+    cell = f"{report.listed} like the listed ones" if report.listed else cell
     ours = math.sqrt(error)
     plain = math.sqrt(report.means_error)
     if report.relative:

@@ -47,7 +47,7 @@ def link_rows(
     """
     cells = cells_of(data)
     present = torch.from_numpy(cells.indices[np.nan_to_num(cells.values) != 0]).to(fit.device)
-    is_large = fit._surface.rules and math.prod(fit.shape) > _SCANNED_CELLS
+    is_large = fit._surface.graph_rules and math.prod(fit.shape) > _SCANNED_CELLS
     search = _best_shortlisted if is_large else _best_of_all
     best, best_cells = search(fit, present, count, symmetric, distinct)
     chosen = best_cells[best.isfinite()].cpu().numpy()
@@ -71,7 +71,7 @@ def _best_shortlisted(
     fit: Estimate, present: Tensor, count: int, symmetric: bool, distinct: bool
 ) -> tuple[Tensor, Tensor]:
     length = max(_SHORTLIST_RATIO * count, _LEAST_SHORTLIST)
-    cells = torch.cat([rule.shortlist(length) for rule in fit._surface.rules]).to(fit.device)
+    cells = torch.cat([rule.shortlist(length) for rule in fit._surface.graph_rules]).to(fit.device)
     if symmetric:
         cells = cells.sort(1).values
     cells = cells.unique(dim=0)

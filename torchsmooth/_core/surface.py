@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol
+from typing import ClassVar, Protocol, Self, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -108,11 +108,27 @@ class Rule(Protocol):
     def on(self, indices: Sequence[Tensor]) -> Tensor:
         """Return the values at all combinations of one index tensor per mode."""
 
+    def tensors(self) -> dict[str, Tensor]:
+        """Return the tensors from which the rule can be rebuilt."""
+
+
+@runtime_checkable
+class GraphRule(Rule, Protocol):
+    """A rule for the chance of an edge, under a link."""
+
     def shortlist(self, count: int) -> Tensor:
         """Return a few times `count` cells that are not in the data and likely to score highest."""
 
-    def tensors(self) -> dict[str, Tensor]:
-        """Return the tensors from which the rule can be rebuilt."""
+
+@runtime_checkable
+class LinearRule(Rule, Protocol):
+    """A rule in the unit of the values, which it must follow as terms do."""
+
+    def scaled(self, mode: int, scales: Tensor | float) -> Self:
+        """Multiply each slice of a mode by its own number."""
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        """Return the rule on that device, and in that precision."""
 
 
 @dataclass(frozen=True)
@@ -142,6 +158,10 @@ class Surface:
     @property
     def rules(self) -> list[Rule]:
         return [part.rule for part in self.parts if part.rule]
+
+    @property
+    def graph_rules(self) -> list[GraphRule]:
+        return [rule for rule in self.rules if isinstance(rule, GraphRule)]
 
     def simplified(self) -> "Surface":
         """Return an equal surface in which all plainly additive parts are merged into one."""

@@ -19,7 +19,7 @@ from torchsmooth._inputs.series import as_column, is_series, series_labels
 from torchsmooth._inputs.tables.categories import Context, keyed_series
 from torchsmooth._inputs.tensors import Data, as_tensor
 from torchsmooth._inputs.times.positions import ordered_positions, warn_of_odd_times
-from torchsmooth._sources.boundary import as_source, in_leanest_form
+from torchsmooth._sources.boundary import as_source, in_leanest_form, in_one_form
 from torchsmooth._sources.domain import within_domain
 from torchsmooth._sources.given import Given
 from torchsmooth._sources.mirror import check_not_opposed, mirrored
@@ -112,7 +112,8 @@ class Problem:
         mode = (
             None if variables is None else settings.check_mode(variables, "variables", labels.names)
         )
-        data = source.for_passes()
+        has_limits = any(each is not None for each in cells.limits)
+        data = (source if has_limits else in_one_form(source)).for_passes()
         remedy = "give a budget as memory=, or use borda"
         check_memory(_needed_bytes(data), data.device, "denoise on this tensor", remedy)
         if mode is not None:
@@ -120,7 +121,6 @@ class Problem:
         if symmetric:
             check_not_opposed(data)
             data = mirrored(data)
-        has_limits = any(each is not None for each in cells.limits)
         limits = Limits.of(data, *cells.limits, cells.domain) if has_limits else None
         data = data if limits else sketched_if_large(in_leanest_form(data, bool(fixed)))
         is_mirrored = data.is_symmetric and len(fixed) in (0, len(data.shape))

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 import torch
 
 from torchsmooth._core.cores import can_share, in_parallel
-from torchsmooth._denoise.holdout.folds import RARE, Fold, draw_folds, first_fold
-from torchsmooth._denoise.holdout.gaps import Gaps, find_gaps
+from torchsmooth._denoise.holdout.folds import Fold, draw_folds, first_fold
+from torchsmooth._denoise.holdout.gaps import RARE, Gaps, find_gaps
 from torchsmooth._denoise.noise.model import NoiseModel
 from torchsmooth._denoise.race import Dropped, Entrant, Race, finished, predictions_of
 from torchsmooth._denoise.subtensor import subtensor
@@ -67,7 +67,7 @@ def _needed_folds(race: Race) -> int:
         _ENOUGH_CELLS / max(int((held_out.kinds == 0).sum()), 1),
     ]
     for kind, gap in enumerate(race.gaps.shapes, 1):
-        if race.gaps.shares[kind] >= RARE:
+        if race.gaps.shares[kind] >= RARE and gap.is_imitated:
             boxes = len(held_out.boxes[held_out.kinds == kind].unique())
             needs.append(2 if gap.ends else _ENOUGH_BOXES * race.gaps.shares[kind] / max(boxes, 1))
     return min(effort.folds, math.ceil(min(max(needs), LARGE / race.view.plain.stored)))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsmooth._core.caching import cached_property
 from torchsmooth._core.runtime import widest_float
-from torchsmooth._core.surface import Part
+from torchsmooth._core.surface import LinearRule, Part
 from torchsmooth._core.terms import converted
 from torchsmooth._denoise.noise.learning import NoiseLearner, Residuals
 from torchsmooth._denoise.noise.model import NoiseModel
@@ -91,4 +91,9 @@ class View:
             return Part(tuple(terms), model.link, tuple(shares), model.rule)
         terms = self.plain.unit.restore_terms(terms)
         terms = self.unit.restored_terms(terms) if self.unit else terms
-        return Part(tuple(self.outer.restore_terms(terms)), shares=tuple(shares))
+        terms = self.outer.restore_terms(terms)
+        if isinstance(rule := model.rule, LinearRule):
+            rule = rule.to(self.plain.device, self.plain.dtype)
+            rule = rule.scaled(0, self.plain.unit.scale * self.outer.scale)
+            rule = rule.scaled(self.unit.mode, self.unit.scales) if self.unit else rule
+        return Part(tuple(terms), shares=tuple(shares), rule=rule)

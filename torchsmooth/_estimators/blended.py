@@ -67,7 +67,8 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds, given: Resident) ->
         if law := error_law(race):
             held_out = held_out._replace(depths=held_out_deviations(law, race))
         spread = calibrate(view, gaps, held_out, surface, train_share, uncertainty, law, given)
-    orders, groups = smooth_layout(layout, surface if data.is_grid else None, task)
+    is_dense = data.is_grid and not gaps.listed
+    orders, groups = smooth_layout(layout, surface if is_dense else None, task)
     observed = (data.count + len(outliers)) / math.prod(data.shape)
     repeats = _left_out_repeats(view.plain)
     has_gaps = observed < (1 - repeats) * (1 - _ROUNDING)
@@ -102,7 +103,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds, given: Resident) ->
         _spread=spread,
         _neighbours=_known_rows(view, models, shares),
         _labels=data.labels,
-        _edges=None if surface.rules else _sparse_edges(race),
+        _edges=None if surface.graph_rules else _sparse_edges(race),
         _variables=view.unit.mode if view.unit else None,
         _report=Report(
             families,
@@ -120,6 +121,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds, given: Resident) ->
             repeats,
             may_lack_cells=has_gaps and gaps.may_lack_cells,
             failed=failed,
+            listed=gaps.listed,
         ),
     )
     in_blocks = sum(

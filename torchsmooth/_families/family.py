@@ -78,6 +78,7 @@ class Split(NamedTuple):
     whole: Resident
     train: Resident
     test: Resident | None
+    asked: Tensor | None = None  # (n, modes) test cells in the commonest shape of gap
 
     def error(self, terms: Sequence[Term]) -> float:
         """The mean square on the test cells; 0 if there are none."""
@@ -132,7 +133,7 @@ class Model(Generic[State]):
     joins_islands: bool = False  # whether it has its own answer between them, by the order alone
     # The share by which a fitted cell's residual would grow had the fit not seen it: h / (1 - h).
     inflation: PerCell | None = None
-    rule: Rule | None = None  # added to the terms; it needs a link, and its own symmetry
+    rule: Rule | None = None  # added to the terms; it needs its own symmetry
     known_rows: Kept | None = None  # what new rows can be compared with
     walk: tuple[int, Walk] | None = None  # an ordered mode, and how the series wander along it
     state: State | None = None  # what lets its recipe carry on from here

@@ -5,6 +5,7 @@ from torchsmooth._families.family import Family
 from torchsmooth._families.low_rank import stages
 from torchsmooth._families.paths import graph_paths
 from torchsmooth._families.process import gaussian_process
+from torchsmooth._families.process.listed import list_process
 from torchsmooth._families.rows import similar_rows
 from torchsmooth._families.time import time_series
 
@@ -20,6 +21,7 @@ FAMILIES = [
         always_starts=True,
         title="Gaussian process",
     ),
+    Family("listed process", "smooth", list_process.start, title="Gaussian process"),
     Family("blocks", "smooth", blocks.start, streams=True, title="block-wise polynomials"),
     Family("rows", "smooth", similar_rows.start, title="similar rows"),
     Family("features", "smooth", features.start, title="random features"),

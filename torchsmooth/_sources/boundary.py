@@ -26,9 +26,6 @@ from torchsmooth._sources.shards import Shard, Shards, group_of
 from torchsmooth._sources.slabs import Slabs
 from torchsmooth._sources.sparse import Listed, ZeroFilled
 
-# Below this share of its cells, a matrix is fitted as well from a list of them, and faster.
-_THIN_MATRIX = 1 / 8
-
 
 def as_source(
     y: Data,
@@ -152,15 +149,22 @@ def as_dense(
     return Dense(values, observed, weights, labels or Labels.plain(values.ndim))
 
 
+def in_one_form(source: Given) -> Given:
+    """List a nearly empty tensor's cells in row-major order, in whatever form they came.
+
+    Their unit and their sums then agree to the last digit, which gradient methods would amplify.
+    """
+    listed = source.few_entries()
+    return source if listed is None else Listed(*listed, False, source.labels, source.device)
+
+
 def in_leanest_form(data: Resident, has_order: bool) -> Resident:
-    """Convert a large, nearly empty grid to a list, since dense fits gain nothing on it."""
-    data = data if has_order else listed_if_graph(data)
-    is_thin = len(data.shape) == 2 and data.count < _THIN_MATRIX * math.prod(data.shape)
-    if (
-        has_order
-        or not data.is_grid
-        or is_compact(data.shape, 0 if is_thin else data.count, math.inf)
-    ):
+    """Convert a large graph or nearly empty matrix to a list, which is as good and faster."""
+    if has_order:
+        return data
+    data = listed_if_graph(data)
+    is_thin = len(data.shape) == 2 and data.is_nearly_empty and not is_compact(data.shape, 0)
+    if not (is_thin and data.is_grid):
         return data
     cells, values, weights = data.sample(math.ceil(data.count), 0)
     entries = Entries(cells, data.unit.restore(values), data.shape)

@@ -18,6 +18,7 @@ from torchsmooth._core.runtime import CPU, has_values, result_dtype, widest_floa
 from torchsmooth._core.scores import Totals, slice_sums, sum_of_squares
 from torchsmooth._core.terms import Term
 from torchsmooth._core.tiles import Tile, on_tile, tile_cells, tile_indices, tiles, whole
+from torchsmooth._inputs.entries import Entries, cell_keys
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._sources.batch import Batch
@@ -174,6 +175,21 @@ class Dense(Given):
             lambda batch: (batch.values - mean).div_(deviation), unit
         )
         return grid.whole_copy()
+
+    def few_entries(self) -> tuple[Entries, Tensor | None] | None:
+        if not self.is_nearly_empty:
+            return None
+        found = []
+        for tile in tiles(self.shape, tile_cells(self.device)):
+            is_observed = ~self.values[tile].isnan()
+            for marks in (self.mask, self._weights):
+                is_observed &= True if marks is None else marks[tile] > 0
+            corner = torch.tensor([rows.start for rows in tile], device=self.device)
+            found.append(is_observed.nonzero() + corner)
+        cells = torch.cat(found)
+        cells = cells[cell_keys(cells, self.shape).argsort()]
+        weights = None if self._weights is None else self._weights[cells.unbind(1)]
+        return Entries(cells, self.at(cells), self.shape), weights
 
     def resident(self, method: str) -> Grid:
         return self._as_grid()

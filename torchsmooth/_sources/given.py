@@ -2,6 +2,9 @@
 
 from abc import abstractmethod
 
+from torch import Tensor
+
+from torchsmooth._inputs.entries import Entries
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
 from torchsmooth._sources.source import Source
@@ -17,6 +20,13 @@ class Given(Source):
     @abstractmethod
     def resident(self, method: str) -> Resident:
         """The form of these cells that is quickest to pass over many times, in this unit."""
+
+    def few_entries(self) -> tuple[Entries, Tensor | None] | None:
+        """The observed cells in row-major order, with their values and weights as they were given.
+
+        The result is None unless the tensor is nearly empty, and all in this process's memory.
+        """
+        return None
 
     def for_passes(self) -> Resident:
         """As `resident`, but cells that do not fit in memory stay where they are."""

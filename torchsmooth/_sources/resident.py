@@ -40,6 +40,7 @@ class Resident(Source):
     """A source whose cells can be transformed, chosen among and added up in any way."""
 
     holds_every_cell: bool  # False if there are observed zeros besides the batches' cells
+    is_listed = False  # whether it holds a list of cells, and nothing in the tensor's shape
     is_large = False  # whether passes are so costly that they must be few
     is_streamed = False  # whether the cells stay on disk or on their ranks, too
 

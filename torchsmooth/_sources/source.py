@@ -20,6 +20,7 @@ from torchsmooth._sources.unit import Unit
 
 # A mean this many variances away from zero would leave float32 few digits for the variation.
 _FAR_FROM_ZERO = 1000
+NEARLY_EMPTY = 1 / 8  # With a smaller share of its cells observed, a tensor is treated as a list.
 
 
 class Source(ABC):
@@ -143,6 +144,10 @@ class Source(ABC):
         """The number of observed cells; NaN for fake tensors."""
         count = self.totals.count if self.totals.cells is None else self.totals.cells
         return float(count) if has_values(count) else math.nan
+
+    @property
+    def is_nearly_empty(self) -> bool:
+        return self.count < NEARLY_EMPTY * math.prod(self.shape)
 
     @property
     def complete(self) -> bool:

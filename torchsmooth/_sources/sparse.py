@@ -46,6 +46,7 @@ class Listed(Resident, Given):
     """Cells that are not listed are missing. `weights` has one number per entry, or is None."""
 
     holds_every_cell = True
+    is_listed = True
     _absent = math.nan
 
     def __init__(
@@ -78,6 +79,7 @@ class Listed(Resident, Given):
         self._all_cells = cells  # known not to be absent, even in a subset
         self.cells = cells
         self._given = values
+        self._given_weights = weights
         self.is_weighted = weights is not None
         self.weights = None if weights is None else self._normalised(weights)
         self.unit = self._unit_of(values[:: 1 + len(values) // PROBE_CELLS])
@@ -214,6 +216,13 @@ class Listed(Resident, Given):
             f"{method} needs a dense tensor, and y is sparse; use borda, denoise or low_rank, "
             "or make y dense yourself if it fits in memory"
         )
+
+    def few_entries(self) -> tuple[Entries, Tensor | None] | None:
+        if not (self.holds_every_cell and self.is_nearly_empty):
+            return None
+        order = cell_keys(self.cells, self.shape).argsort()
+        weights = None if self._given_weights is None else self._given_weights[order]
+        return Entries(self.cells[order], self._given[order], self.shape), weights
 
     def resident(self, method: str) -> Resident:
         """Use the much faster dense form, if it is within a fixed multiple of the entries."""

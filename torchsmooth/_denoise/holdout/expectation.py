@@ -20,13 +20,15 @@ def like_missing(held_out: HeldOut, data: Resident, gaps: Gaps, columns: int | N
     Each shape of gap gets its share of the missing cells, and within it, so does each slice. The
     slices of the mode of `columns` get theirs exactly, as their errors may be in any unit.
     """
-    emphasis = _odds_of_missing(held_out.cells, data) * held_out.weights
+    emphasis = held_out.weights
+    if not gaps.listed:  # In a list, the cells that will be asked for are like the listed ones.
+        emphasis = _odds_of_missing(held_out.cells, data) * emphasis
     weights = torch.zeros_like(emphasis)
     for kind, share in enumerate(gaps.shares):
         is_slice = kind and gaps.shapes[kind - 1].sliced_mode >= 0
         own = (held_out.weights if is_slice else emphasis) * (held_out.kinds == kind)
         weights += share * own / own.sum().clamp(min=torch.finfo(own.dtype).tiny)
-    if columns is not None and data.count < math.prod(data.shape):
+    if columns is not None and not gaps.listed and data.count < math.prod(data.shape):
         index = held_out.cells[:, columns]
         observed = data.slice_cells[columns]
         missing = (math.prod(data.shape) / len(observed) - observed).to(weights.dtype)

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torchsmooth._core.hashing import cell_uniform, derive_seed, is_drawn
 from torchsmooth._core.scores import invert
 from torchsmooth._core.terms import MIRRORED_ORDER
-from torchsmooth._denoise.holdout.gaps import Gap, Gaps
+from torchsmooth._denoise.holdout.gaps import RARE, Gap, Gaps
 from torchsmooth._denoise.holdout.held_out import HeldOut
 from torchsmooth._families.family import Split
 from torchsmooth._sources.batch import Batch
@@ -23,8 +23,10 @@ FOLDS = 5  # the usual balance between the cells left to fit and the number of f
 # the scattered cells, and of each shape's boxes, is held out.
 _SCATTERED_BESIDE_OTHERS, _RAREST = 14, 25
 _FEWEST_SCATTERED = 60  # over all folds; with fewer, single cells choose the blend
+# Each cell of a list counts, so a fit to four fifths of them errs far more than the last fit does.
+# One in up to so many is held out, as long as the folds together have the second number of cells.
+_LIST_SLOTS, _LIST_CELLS = 10, 1000
 _END_SLOTS = 3  # one series in so many loses an end per fold, unless most end together
-RARE = 0.02  # of the missing cells; such a shape of gap does not decide how many folds are needed
 _MOST_SCORED = 1 << 17  # held-out cells per fold; more would cost memory and decide nothing
 
 
@@ -33,10 +35,11 @@ class Fold(NamedTuple):
     is_in_box: PerCell | None  # held out in the shape of a gap; None if there are no shapes
     share: float  # of the cells that are held out one by one
     cells: HeldOut  # a sample of the held-out cells, with no prediction yet
+    asked: Tensor  # those of them in the shape that most missing cells have
 
     def split(self, data: Resident) -> Split:
         train = data.subset(_complement(self.is_held), 1 - self.share)
-        return Split(data, train.cached(), data.subset(self.is_held, self.share))
+        return Split(data, train.cached(), data.subset(self.is_held, self.share), self.asked)
 
 
 def _slots(portion: float, most: int) -> int:
@@ -52,18 +55,21 @@ def draw_folds(data: Resident, gaps: Gaps, seed: int, used: int = FOLDS) -> Iter
     """Yield each fold that has both training and held-out cells. The caller takes `used` folds."""
     too_many_images = data.is_symmetric and len(data.shape) > MIRRORED_ORDER
     shapes = () if too_many_images else gaps.shapes
+    imitated = [gap for gap in shapes if gap.is_imitated]
     boxes = _Boxes(data, gaps, seed)
     own_seed = derive_seed(seed, "folds")
-    roots = [share**0.5 for share in gaps.shares]
-    slots = _slots(roots[0] / sum(roots), _SCATTERED_BESIDE_OTHERS) if shapes else FOLDS
+    roots = [share**0.5 for share in gaps.held_shares]
+    slots = _slots(roots[0] / sum(roots), _SCATTERED_BESIDE_OTHERS) if imitated else FOLDS
+    if gaps.listed == "cells":
+        slots = max(slots, min(_LIST_SLOTS, int(used * data.count / _LIST_CELLS)))
     slots = max(FOLDS, min(slots, int(used * data.count / _FEWEST_SCATTERED)))
     for fold in range(FOLDS):
 
         def in_box(batch: Batch, fold: int = fold) -> Tensor:
-            parts = (boxes.held(gap, batch.indices, fold)[0] for gap in shapes)
+            parts = (boxes.held(gap, batch.indices, fold)[0] for gap in imitated)
             return functools.reduce(torch.logical_or, parts)
 
-        is_in_box = data.remembered(in_box) if shapes else None
+        is_in_box = data.remembered(in_box) if imitated else None
 
         def held(batch: Batch, fold: int = fold, in_box: PerCell | None = is_in_box) -> Tensor:
             is_scattered = is_drawn(batch.indices, own_seed, boxes.alike, 1 / slots, fold)
@@ -79,15 +85,22 @@ def draw_folds(data: Resident, gaps: Gaps, seed: int, used: int = FOLDS) -> Iter
         kinds = torch.zeros_like(indices[0])
         numbers = boxes.of_cells(indices)
         for kind in range(len(shapes), 0, -1):
-            inside, box = boxes.held(shapes[kind - 1], indices, fold)
-            kinds = torch.where(inside, kind, kinds)
-            numbers = torch.where(inside, box, numbers)
+            gap = shapes[kind - 1]
+            if gaps.listed == "cells":  # A cell may be the last of its slice or fibre.
+                kinds = torch.where(
+                    train.unobserved(gap.region.modes).contains(indices), kind, kinds
+                )
+            if gap.is_imitated:
+                inside, box = boxes.held(gap, indices, fold)
+                kinds = torch.where(inside, kind, kinds)
+                numbers = torch.where(inside, box, numbers)
         outages = gaps.outages(train)
         depths = outages.depths(indices) if outages else torch.ones_like(numbers)
         supports = _supports(data, indices, test.count / max(len(kinds), 1))
         no_predictions = sample.values[None][:0]
         cells = HeldOut(*sample, *sample[1:], kinds, numbers, depths, supports, no_predictions)
-        yield Fold(is_held, is_in_box, 1 / slots, cells)
+        is_usual = kinds == gaps.shares.index(max(gaps.shares))
+        yield Fold(is_held, is_in_box, 1 / slots, cells, sample.cells[is_usual])
 
 
 def _supports(data: Resident, indices: Sequence[Tensor], cells_per_sample: float) -> Tensor:
@@ -110,9 +123,9 @@ class _Boxes:
     def __init__(self, data: Resident, gaps: Gaps, seed: int) -> None:
         self._data = data
         self._seed = seed
-        pairs = zip(gaps.shapes, gaps.shares[1:], strict=True)
+        pairs = zip(gaps.shapes, gaps.held_shares[1:], strict=True)
         roots = [0 if gap.ends else share**0.5 for gap, share in pairs]
-        total = max(sum(roots) + gaps.shares[0] ** 0.5, 2 * RARE**0.5)
+        total = max(sum(roots) + gaps.held_shares[0] ** 0.5, 2 * RARE**0.5)
         self._slots = {
             gap: _slots(root / total, _RAREST) for gap, root in zip(gaps.shapes, roots, strict=True)
         }

@@ -19,11 +19,12 @@ from torchsmooth._core.ranges import Ranges
 from torchsmooth._core.rules import Rules
 from torchsmooth._core.runtime import moved, widest_float
 from torchsmooth._core.spread import SCALES, STEPS, Spread
-from torchsmooth._core.surface import Part, Region, Rule, Surface
+from torchsmooth._core.surface import LinearRule, Part, Region, Rule, Surface
 from torchsmooth._core.terms import CP, Term, Tucker
 from torchsmooth._denoise.intervals.error_laws import LAWS, RowLaw, WalkLaw
 from torchsmooth._families.paths.hyper_rule import HyperRule
 from torchsmooth._families.paths.rule import PathRule
+from torchsmooth._families.process.listed.windows import Windows
 from torchsmooth._families.rows.known import Kept, KnownRows
 from torchsmooth._inputs.covariates import Covariates
 from torchsmooth._inputs.modes import Array
@@ -36,6 +37,7 @@ from torchsmooth._result.saved.format import PLAIN_FIELDS, SPREAD_TABLES, TUPLE_
 _RULES: dict[str, Callable[..., Rule]] = {
     PathRule.kind: PathRule.from_arrays,
     HyperRule.kind: HyperRule.from_arrays,
+    Windows.kind: Windows.from_arrays,
 }
 
 
@@ -180,7 +182,8 @@ class _Reader:
 
     def _rule(self, kind: str, prefix: str) -> Rule:
         own = {n.removeprefix(prefix): x for n, x in self._arrays.items() if n.startswith(prefix)}
-        return _RULES[kind](own, self._shape)
+        rule = _RULES[kind](own, self._shape)
+        return rule.to(self._device, self._dtype) if isinstance(rule, LinearRule) else rule
 
     def _spread(
         self,
