@@ -15,11 +15,13 @@ from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU, plain_arithmetic
 from torchsmooth._core.spectrum import spectrum
 from torchsmooth._core.terms import Term, Tucker, identity_factor, table_term
+from torchsmooth._core.ties import Ties
 from torchsmooth._core.tiles import along
 from torchsmooth._estimators import results
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.tensors import Data
+from torchsmooth._inputs.ties import Symmetric
 from torchsmooth._likelihoods.bernoulli import Bernoulli
 from torchsmooth._paper import regression
 from torchsmooth._paper.borda import borda_orders
@@ -28,6 +30,7 @@ from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.given import Given
 from torchsmooth._sources.grid import Grid
 from torchsmooth._sources.resident import Resident
+from torchsmooth._sources.tied import tied_source
 from torchsmooth._warnings import warn_unless_converged
 
 __all__ = ["block_model", "cluster_poly", "isotonic", "nearest_neighbours", "spectral"]
@@ -102,7 +105,7 @@ def block_model(
     method: str = "hsc",
     *,
     mask: Data = None,
-    symmetric: bool = False,
+    symmetric: Symmetric = False,
     seed: int = 0,
     device: settings.Device = None,
 ) -> Estimate:
@@ -122,10 +125,10 @@ def block_model(
         tensor([1, 0, 1])
     """
     settings.check_choice(method, "method", ("hsc", "kmeans", "bal"))
-    source = as_source(y, mask, device, symmetric=symmetric)
+    source, ties = tied_source(y, mask, device, symmetric=symmetric)
     if method == "bal" and not _is_binary(source.resident("block_model")):
         raise ValueError("method='bal' is for data of 0 and 1 only; use 'hsc'")
-    return _fit(f"block_model, {method}", source, blocks, 0, method, symmetric, seed)
+    return _fit(f"block_model, {method}", source, blocks, 0, method, ties, seed)
 
 
 @plain_arithmetic()
@@ -135,7 +138,7 @@ def cluster_poly(
     degree: int,
     *,
     mask: Data = None,
-    symmetric: bool = False,
+    symmetric: Symmetric = False,
     seed: int = 0,
     device: settings.Device = None,
 ) -> Estimate:
@@ -148,14 +151,14 @@ def cluster_poly(
         >>> ts.baselines.cluster_poly(ts.simulate(1, (20, 20, 20)).y, 2, degree=1).blocks
         (2, 2, 2)
     """
-    source = as_source(y, mask, device, symmetric=symmetric)
+    source, ties = tied_source(y, mask, device, symmetric=symmetric)
     degree = settings.check_integer(degree, "degree")
-    return _fit("cluster_poly", source, blocks, degree, "hsc", symmetric, seed)
+    return _fit("cluster_poly", source, blocks, degree, "hsc", ties, seed)
 
 
 @plain_arithmetic()
 def isotonic(
-    y: Data, *, mask: Data = None, symmetric: bool = False, device: settings.Device = None
+    y: Data, *, mask: Data = None, symmetric: Symmetric = False, device: settings.Device = None
 ) -> Estimate:
     """Sort each mode by its Borda scores, then fit a tensor that increases along every mode.
 
@@ -168,10 +171,9 @@ def isotonic(
         >>> ts.baselines.isotonic([[1, 3], [5, 4]]).to_numpy().round(2).tolist()
         [[1.0, 3.0], [4.5, 4.5]]
     """
-    source = as_source(y, mask, device, symmetric=symmetric)
-    symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
+    source, ties = tied_source(y, mask, device, symmetric=symmetric)
     data = source.grid("isotonic")
-    orders = borda_orders(source.totals, symmetric, (), source.dtype)
+    orders = borda_orders(source.totals, ties, (), source.dtype)
     results.warn_of_empty_slices(data)
     cells = [along(order, mode, len(orders)) for mode, order in enumerate(orders)]
     fit, converged = isotonic_fit(data.values[*cells], data.cell_weights[*cells])
@@ -237,21 +239,21 @@ def _of_cells(method: str, data: Grid, fit: Tensor) -> Estimate:
 
 
 def _fit(
-    name: str, source: Given, blocks: Any, degree: int, method: str, symmetric: bool, seed: int
+    name: str, source: Given, blocks: Any, degree: int, method: str, ties: Ties, seed: int
 ) -> Estimate:
     if settings.is_sequence(blocks) and any(map(settings.is_sequence, blocks)):
         raise ValueError("clustering finds the block sizes itself; give blocks as counts")
     balanced = settings.block_sizes(blocks, source.shape)
     counts = [len(sizes) for sizes in balanced]
     seed = settings.check_integer(seed, "seed", None)
-    if settings.check_symmetric(symmetric, source.shape, source.labels) and len(set(counts)) > 1:
-        raise ValueError("symmetric=True gives all modes the same clusters; give one block count")
+    if ties.shared(counts) != counts:
+        raise ValueError("tied modes have the same clusters; give one block count for them")
     regression.check_solve(source, balanced, degree)
     data = source.grid(name)
     orders = []
     sizes = []
-    for mode, groups in enumerate(cluster(data, counts, method, symmetric, seed)):
-        generator = seeded_generator(seed, "within clusters", 0 if symmetric else mode)
+    for mode, groups in enumerate(cluster(data, counts, method, ties, seed)):
+        generator = seeded_generator(seed, "within clusters", ties.of(mode)[0])
         shuffle = torch.randperm(len(groups), generator=generator, device=CPU).to(data.device)
         orders.append(shuffle[groups[shuffle].argsort(stable=True)])
         sizes.append(tuple(groups.bincount().tolist()))

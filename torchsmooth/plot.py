@@ -11,6 +11,7 @@ import numpy as np
 
 from torchsmooth import theory
 from torchsmooth._core.runtime import CPU
+from torchsmooth._core.ties import Ties
 from torchsmooth._estimators.borda import borda_scores
 from torchsmooth._estimators.cross_validation import CrossValidation
 from torchsmooth._extras import require
@@ -141,7 +142,7 @@ def orders(y: Data, order: Sequence[Any], *, axes: Any = None) -> Any:
     Any other modes are averaged.
     """
     image, labels, shape = _averaged_beyond_two_modes(y)
-    rows, columns = (each.numpy() for each in check_orders(order, "order", shape, False, ())[:2])
+    rows, columns = (each.numpy() for each in check_orders(order, "order", shape, Ties(), ())[:2])
     axes = _axes(axes, 2, (4.2, 4.2))
     names = labels.of_all(shape)
     # Among many zeros, a few high values would leave all others dark.

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsmooth._core.contraction import multiply, unfold
 from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.spectrum import spectrum
+from torchsmooth._core.ties import Ties
 from torchsmooth._paper.borda import slice_means
 from torchsmooth._sources.grid import Grid
 
@@ -16,19 +17,18 @@ _RESTART_VALUES = 1 << 24  # bounds the memory of the batch of restarts
 _LLOYD_ROUNDS = 20  # a cap; the rounds end as soon as no index moves
 
 
-def cluster(
-    data: Grid, counts: Sequence[int], method: str, symmetric: bool, seed: int
-) -> list[Tensor]:
+def cluster(data: Grid, counts: Sequence[int], method: str, ties: Ties, seed: int) -> list[Tensor]:
     """The cluster of each index of each mode, numbered by rising mean."""
-    modes = range(len(data.shape))
     rows = _points(data, counts, project=method == "hsc")
-    if symmetric:
-        groups = [_kmeans(torch.cat(rows, 1), counts[0], seeded_generator(seed))] * len(rows)
-    else:
-        groups = [_kmeans(rows[mode], counts[mode], seeded_generator(seed, mode)) for mode in modes]
+    found = {}
+    for tied in ties.classes(len(rows)):
+        generator = seeded_generator(seed) if len(tied) > 1 else seeded_generator(seed, tied[0])
+        points = torch.cat([rows[mode] for mode in tied], 1)
+        found[tied[0]] = _kmeans(points, counts[tied[0]], generator)
+    groups = [found[owner] for owner in ties.owners(len(rows))]
     if method != "kmeans":
-        groups = _reassigned(data, groups, counts, symmetric, bernoulli=method == "bal")
-    scores = slice_means(data.totals, symmetric)
+        groups = _reassigned(data, groups, counts, ties, bernoulli=method == "bal")
+    scores = slice_means(data.totals, ties)
     return [_renumbered(g, s.to(data.dtype)) for g, s in zip(groups, scores, strict=True)]
 
 
@@ -74,13 +74,12 @@ def _kmeans(given: Tensor, count: int, generator: torch.Generator) -> Tensor:
 
 
 def _reassigned(
-    data: Grid, groups: list[Tensor], counts: Sequence[int], symmetric: bool, bernoulli: bool
+    data: Grid, groups: list[Tensor], counts: Sequence[int], ties: Ties, bernoulli: bool
 ) -> list[Tensor]:
     """Move each index to the cluster whose block means fit its slice best, until none moves."""
-    modes = range(len(groups))
     for _ in range(_LLOYD_ROUNDS):
         before = groups
-        for tied in [modes] if symmetric else [[mode] for mode in modes]:
+        for tied in ties.classes(len(groups)):
             costs = torch.stack([_costs(data, groups, counts, mode, bernoulli) for mode in tied])
             best = costs.sum(0).argmin(1)
             groups = [best if mode in tied else old for mode, old in enumerate(groups)]

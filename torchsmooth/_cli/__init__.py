@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from torchsmooth._cli import apply, check, demo, denoise, inspect, order, run
+from torchsmooth._cli.reading import with_ties_attached
 from torchsmooth._version import __version__
 
 
@@ -32,7 +33,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             # A label may have characters that the terminal cannot encode.
             stream.reconfigure(errors="backslashreplace")
-    options = parser.parse_args(arguments)
+    options = parser.parse_args(
+        with_ties_attached(sys.argv[1:] if arguments is None else arguments)
+    )
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)

@@ -34,6 +34,7 @@ from torchsmooth._result.estimate import Estimate
 from torchsmooth._result.filling.objects import drawn_fits
 from torchsmooth._result.views import order_rows
 from torchsmooth._sources.ranks import together
+from torchsmooth._sources.tied import ties_of
 
 __all__ = ["add_arguments", "run"]
 
@@ -66,6 +67,8 @@ def _load(options: argparse.Namespace) -> tuple[Labelled, Array | None]:
     """Return the data to fit, and the cells to write (None for all of them)."""
     check_flags(options)
     data = read_input(options)
+    if options.per is not None:
+        mode_named(options.per, "--per", data.modes)
     if options.fill:
         check_fillable(data, options.input)
         return data, None
@@ -99,10 +102,10 @@ def _write_extras(fit: Estimate, data: Labelled, options: argparse.Namespace) ->
     if options.outliers:
         write_rows(options.outliers, outlier_rows(fit, data))
     if options.links:
-        write_rows(
-            options.links,
-            link_rows(fit, data, options.top, options.symmetric, options.distinct, options.missed),
-        )
+        per = options.per and mode_named(options.per, "--per", data.modes)
+        ties = ties_of(data, options.symmetric, options.skew)
+        rows = link_rows(fit, data, options.top, per, ties, options.distinct, options.missed)
+        write_rows(options.links, rows)
     if options.clusters:
         write_rows(options.clusters, cluster_rows(fit, options.n_clusters))
     if options.coordinates:
@@ -128,6 +131,7 @@ def _ordered(data: Labelled, options: argparse.Namespace) -> list[int]:
 def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Estimate:
     ordered = _ordered(data, options)
     shared = {"symmetric": options.symmetric, "ordered": ordered, "device": options.device}
+    shared["skew"] = options.skew
     shared["mask"] = "distinct" if options.distinct else None
     if options.method == "lse":
         return lse(data, options.blocks, options.degree, seed=options.seed, **shared)
@@ -135,6 +139,8 @@ def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Esti
     if options.method == "auto":
         shared |= {"likelihood": options.likelihood or "auto", "bounds": options.bounds}
         shared |= {"below": options.below, "above": options.above}
+        if options.trials:
+            shared["trials"] = data.weights
         shared["domain"] = options.domain and _domain(options.domain, options.input, data)
         shared["covariates"] = given_covariates(options, data.modes)
         if options.variables is not None:

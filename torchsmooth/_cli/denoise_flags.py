@@ -9,6 +9,7 @@ from torchsmooth._cli.paths import check_paths, input_path, output_path
 from torchsmooth._cli.reading import (
     add_covariates,
     add_input,
+    add_symmetric,
     names,
 )
 from torchsmooth._families.family import EFFORTS
@@ -36,6 +37,7 @@ _BLEND_OPTIONS = (
     "below",
     "above",
     "imputations",
+    "trials",
 )
 
 _MOST_IMPUTATIONS = 10_000  # A larger number is a slip, and even listing its files takes long.
@@ -77,7 +79,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--below", type=float, metavar="LIMIT", help="every missing cell lies below this")
     add("--above", type=float, metavar="LIMIT", help="every missing cell lies above this")
     add("--effort", choices=EFFORTS, help="default: normal")
-    add("--symmetric", action="store_true", help="one order for all modes")
+    add_symmetric(add, "the same indices")
+    add("--skew", type=names, metavar="A,B", help="two modes whose exchange turns a value over")
+    add("--trials", metavar="COLUMN", help="the column of trials, of which the values succeeded")
     add("--ordered", type=names, default=[], help="modes whose order is known, by name or number")
     add(
         "--variables",
@@ -136,6 +140,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the likeliest cells that are absent, as .csv",
     )
     add("--top", type=int, default=100, metavar="N", help="how many of those (default: 100)")
+    add("--per", metavar="MODE", help="list that many for each index of this mode, such as a user")
     add(
         "--missed",
         type=float,
@@ -168,6 +173,10 @@ def check_flags(options: argparse.Namespace) -> None:
     check_integer(options.top, "--top", 1)
     if options.missed is not None and not (options.links and 0 < options.missed < 1):
         raise ValueError("--missed is a share between 0 and 1, like 0.1, and goes with --links")
+    if options.per is not None and not options.links:
+        raise ValueError("--per needs a file for its cells; add --links FILE")
+    if (options.trials or options.layout == "contests") and (options.fill or options.log1p):
+        raise ValueError("trials give chances, not counts; leave out --fill and --log1p")
     if options.n_clusters is not None and not options.clusters:
         raise ValueError("--n-clusters needs a file for them; add --clusters FILE")
     check_integer(1 if options.n_clusters is None else options.n_clusters, "--n-clusters", 1)

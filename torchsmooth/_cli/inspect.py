@@ -3,7 +3,7 @@
 import argparse
 import math
 
-from torchsmooth._cli.reading import add_input, read_input
+from torchsmooth._cli.reading import add_input, add_symmetric, read_input
 from torchsmooth._denoise.holdout.gaps import find_gaps
 from torchsmooth._display import field_list
 from torchsmooth._inputs.series import as_column, is_series
@@ -12,7 +12,7 @@ from torchsmooth._sources.boundary import as_source
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input(parser)
-    parser.add_argument("--symmetric", action="store_true", help="mirror the listed cells")
+    add_symmetric(parser.add_argument, "mirror the listed cells")
 
 
 def run(options: argparse.Namespace) -> None:

@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmooth._core.background import all_differ
-from torchsmooth._core.tiles import tile_cells, tile_indices, tiles
-from torchsmooth._inputs.entries import cell_keys
+from torchsmooth._core.ties import NO_TIES, Ties
+from torchsmooth._inputs.entries import Entries, rows_of
 from torchsmooth._inputs.labelled import Labelled, cells_of, values_at
-from torchsmooth._progress import progress
 from torchsmooth._result.estimate import Estimate
+from torchsmooth._result.top import held_cells, top_cells
 from torchsmooth._result.views import learned_coordinates
 
 # A link prediction rule is costly to evaluate per cell. In a tensor of more than _SCANNED_CELLS,
@@ -36,23 +35,32 @@ def link_rows(
     fit: Estimate,
     data: Labelled,
     count: int,
-    symmetric: bool,
+    per: int | None,
+    ties: Ties,
     distinct: bool,
     missed: float | None = None,
 ) -> Iterator[tuple[object, ...]]:
     """Yield the cells with the highest estimates among those that are zero or missing.
 
+    With `per`, each index of that mode gets so many, among the cells that `Estimate.top` allows.
     `missed` is the share of all edges that went unrecorded. If it is given, a column is added with
     the probability that each zero is such an edge.
     """
-    cells = cells_of(data)
-    present = torch.from_numpy(cells.indices[np.nan_to_num(cells.values) != 0]).to(fit.device)
-    is_large = fit._surface.graph_rules and math.prod(fit.shape) > _SCANNED_CELLS
-    search = _best_shortlisted if is_large else _best_of_all
-    best, best_cells = search(fit, present, count, symmetric, distinct)
-    chosen = best_cells[best.isfinite()].cpu().numpy()
+    every = Ties.of_owners([0] * len(fit.shape))
+    differing = (ties or every) if distinct else ties.keeping(lambda group: group == ties.skew)
+    if per is not None:
+        found = top_cells(fit, count, per, held_cells(fit, data), differing, NO_TIES)
+    else:
+        cells = cells_of(data)
+        present = torch.from_numpy(cells.indices[np.nan_to_num(cells.values) != 0]).to(fit.device)
+        # One cell of each symmetric set is enough.
+        if fit._surface.graph_rules and math.prod(fit.shape) > _SCANNED_CELLS:
+            found = _best_shortlisted(fit, count, present, differing, ties.symmetric)
+        else:
+            found = top_cells(fit, count, None, present, differing, ties.symmetric)
+    chosen = found.indices.cpu().numpy()
     labels = (names[index] for names, index in zip(fit.labels, chosen.T, strict=True))
-    columns = {"estimate": best[: len(chosen)]}
+    columns = {"estimate": found.values}
     if missed is not None:
         columns["chance"] = _chance_of_missed(columns["estimate"], missed)
     yield *fit.modes, *columns
@@ -68,49 +76,24 @@ def _chance_of_missed(recorded: Tensor, missed: float) -> Tensor:
 
 
 def _best_shortlisted(
-    fit: Estimate, present: Tensor, count: int, symmetric: bool, distinct: bool
-) -> tuple[Tensor, Tensor]:
+    fit: Estimate, count: int, present: Tensor, distinct: Ties, rising: Ties
+) -> Entries:
     length = max(_SHORTLIST_RATIO * count, _LEAST_SHORTLIST)
     cells = torch.cat([rule.shortlist(length) for rule in fit._surface.graph_rules]).to(fit.device)
-    if symmetric:
-        cells = cells.sort(1).values
-    cells = cells.unique(dim=0)
-    keys = cell_keys(torch.cat([cells, present]), fit.shape)
-    cells = cells[~torch.isin(keys[: len(cells)], keys[len(cells) :])]
-    if distinct:
-        cells = cells[all_differ(cells.unbind(1))]
+    cells = rising.rising(cells).unique(dim=0)
+    cells = cells[rows_of(cells, present, fit.shape) < 0]
+    for first, second in distinct.pairs:
+        cells = cells[cells[:, first] != cells[:, second]]
     best, places = fit.predict(cells).topk(min(count, len(cells)))
-    return best, cells[places]
-
-
-def _best_of_all(
-    fit: Estimate, present: Tensor, count: int, symmetric: bool, distinct: bool
-) -> tuple[Tensor, Tensor]:
-    best = fit.predict(present[:0])
-    best_cells = present[:0]
-    for tile in progress("links", "slab", tiles(fit.shape, tile_cells(fit.device))):
-        values = fit.to_tensor(tile)
-        indices = tile_indices(tile, fit.device)
-        own = present - (corner := present.new_tensor([rows.start for rows in tile]))
-        own = own[((own >= 0) & (own < own.new_tensor(values.shape))).all(1)]
-        values[own.unbind(1)] = -math.inf
-        if distinct:
-            values.masked_fill_(~all_differ(indices), -math.inf)
-        for first, second in itertools.pairwise(indices if symmetric else ()):
-            # One cell of each symmetric set is enough.
-            values.masked_fill_(first > second, -math.inf)
-        top, keys = values.flatten().topk(min(count, values.numel()))
-        found = torch.stack(torch.unravel_index(keys, values.shape), 1) + corner
-        best, places = torch.cat([best, top]).topk(min(count, len(best) + len(top)))
-        best_cells = torch.cat([best_cells, found])[places]
-    return best, best_cells
+    return Entries(cells[places], best, fit.shape)
 
 
 def cluster_rows(fit: Estimate, count: int | None) -> Iterator[tuple[object, ...]]:
     """Yield each index's cluster. Modes with the same labels and ordering are listed once."""
     yield "mode", "label", "cluster"
     for mode, (labels, order) in enumerate(zip(fit.labels, fit.order, strict=True)):
-        if mode and np.array_equal(labels, fit.labels[0]) and torch.equal(order, fit.order[0]):
+        earlier = zip(fit.labels[:mode], fit.order, strict=False)
+        if any(np.array_equal(labels, own) and torch.equal(order, its) for own, its in earlier):
             continue
         clusters = fit.clusters(count and min(count, len(labels)), mode)
         yield from zip(itertools.repeat(fit.modes[mode]), labels, clusters.tolist())

@@ -4,7 +4,7 @@ import argparse
 
 from torchsmooth import plot
 from torchsmooth._cli.paths import check_paths, output_path
-from torchsmooth._cli.reading import add_input, read_input
+from torchsmooth._cli.reading import add_input, add_symmetric, read_input
 from torchsmooth._display import field_list
 from torchsmooth._estimators.seriate import seriate
 from torchsmooth._experiments.figures import new_figure, save_figure
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="before and after, as .png, .pdf or .svg",
     )
-    add("--symmetric", action="store_true", help="one order for all modes")
+    add_symmetric(add, "one order")
     add("--distinct", action="store_true", help="leave out the cells with a repeated index")
     add("--seed", type=int, default=0)
     add("--device", help="cpu (default) or cuda")

@@ -15,6 +15,7 @@ from torchsmooth._inputs.labelled import Labelled, decisions_of, labels_of
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.settings import check_mode
 from torchsmooth._inputs.tables.categories import keyed_series
+from torchsmooth._inputs.ties import named_ties
 from torchsmooth._inputs.times.regular import with_absent_steps, with_empty_rows
 from torchsmooth._io.options import Options, find_name
 from torchsmooth._io.read import read
@@ -72,12 +73,33 @@ def add_input(parser: argparse.ArgumentParser) -> None:
     add("--regular", action="store_true", help="add the absent steps of evenly spaced times")
     add(
         "--layout",
-        choices=("long", "wide", "matrix", "hyperedges"),
+        choices=("long", "wide", "matrix", "hyperedges", "contests"),
         help="the table's form (default: detected)",
     )
     add("--size", type=int, help="for hyperedges, the vertices in a group (default: 3)")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detected)")
     add("--encoding", help="default: UTF-8, UTF-16 or Windows-1252, as detected")
+
+
+def add_symmetric(add: Callable[..., object], purpose: str) -> None:
+    add(
+        "--symmetric",
+        nargs="?",
+        type=lambda text: names(text) if text else True,
+        default=False,
+        metavar="A,B",
+        help=f"{purpose}: these modes, by name or number from 0, or alone all modes",
+    )
+
+
+def with_ties_attached(arguments: Sequence[str]) -> list[str]:
+    """Attach an empty value to a bare --symmetric, so that it does not take the input file."""
+    attached = []
+    for word, following in zip(arguments, [*arguments[1:], ""], strict=False):
+        is_flag = len(word) > len("--s") and "--symmetric".startswith(word)
+        has_modes = "," in following and following[0] != "-" and not os.path.exists(following)
+        attached.append(f"{word}=" if is_flag and not has_modes else word)
+    return attached
 
 
 def read_input(options: argparse.Namespace, fitted: Labels | None = None) -> Labelled:
@@ -97,9 +119,15 @@ def read_input(options: argparse.Namespace, fitted: Labels | None = None) -> Lab
         options.symmetric = options.distinct = True
     if options.regular:
         data = with_absent_steps(data, modes)
+    for flag in ("symmetric", "skew"):
+        if isinstance(tied := getattr(options, flag, None), list):
+            setattr(options, flag, [mode_named(name, f"--{flag}", data.modes) for name in tied])
     if getattr(options, "symmetric", False):
-        data = undirected(data)
-    elif getattr(options, "distinct", False) and labels_of(data).misaligned:
+        data = undirected(data, named_ties(options.symmetric, None, data.modes))
+    if skew := getattr(options, "skew", None):
+        data = data.share_labels(skew) if labels_of(data).misaligned(skew) else data
+    is_tied = getattr(options, "symmetric", False) or skew or data._skew
+    if getattr(options, "distinct", False) and not is_tied and labels_of(data).misaligned():
         data = data.share_labels()
     rows = [(topic, f"{choice} ({reason})") for topic, choice, reason in decisions_of(data)]
     rows += [("note", note) for note in data.notes]
@@ -115,6 +143,12 @@ def is_hypergraph(data: Labelled) -> bool:
 def _read(options: argparse.Namespace) -> Labelled:
     """Read the input. Commas in --value separate columns, unless a column has that whole name."""
     settings = {name: getattr(options, name) for name in _READ_OPTIONS}
+    if trials := getattr(options, "trials", None):
+        if options.weights or options.repeated or options.absent == "zero":
+            raise ValueError(
+                "--trials weighs the cells; leave out --weights, --repeated and --absent"
+            )
+        return read(options.input, **settings | {"weights": trials})
     try:
         return read(options.input, **settings)
     except ValueError as error:

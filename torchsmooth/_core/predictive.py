@@ -20,9 +20,11 @@ class Predictive:
     def __init__(self, surface: Surface, spread: Spread, cells: Tensor | None) -> None:
         self._surface = surface
         self._spread = spread
-        self._cells = cells
-        box = whole([len(each) for each in spread.slices])
+        self._ties = surface.ties.enumerable
+        self._box = box = whole([len(each) for each in spread.slices])
         device = spread.knots.device
+        self._given = tile_indices(box, device) if cells is None else cells.unbind(1)
+        self._cells = cells = None if cells is None else self._ties.rising(cells)
         self._indices: Sequence[Tensor] = (
             tile_indices(box, device) if cells is None else cells.unbind(1)
         )
@@ -30,6 +32,19 @@ class Predictive:
         self._regions = region_numbers(surface.regions, self._indices)
 
     def interval(self, level: float, of: str) -> tuple[Tensor, Tensor]:
+        low, high = self._interval(level, "signal" if self._spread.is_chance else of)
+        return self._mirrored(low, high), self._mirrored(high, low)
+
+    def _mirrored(self, values: Tensor, opposite: Tensor) -> Tensor:
+        """Give each cell its rising image's value, or under skew its `opposite` turned over."""
+        ties = self._ties
+        if self._cells is None:
+            if ties.skew:
+                values = ties.turned(values, opposite.transpose(*ties.skew), self._given)
+            return ties.symmetric.on_box(lambda _: values, self._box, values.device)
+        return ties.turned(values, opposite, self._given)
+
+    def _interval(self, level: float, of: str) -> tuple[Tensor, Tensor]:
         low, high = self._spread.interval(self._means, self._indices, self._regions, level, of)
         if (ranges := self._surface.ranges) and self._spread.is_pooled and of != "signal":
             low, high = (ranges.rounded(end, self._indices) for end in (low, high))
@@ -56,6 +71,7 @@ class Predictive:
         draws = self._means.new_empty(count, *self._means.shape)
         law = self._spread.law
         ranges = self._surface.ranges
+        sources = self._sources()
         for each in draws:
             own = law[0].scores(draw)[*self._indices].to(each.dtype) if law else None
             scores = self._spread.dependence.scores(self._regions, chosen, evaluate, draw, own)
@@ -63,8 +79,17 @@ class Predictive:
             chances = normal_chances(scores)
             if ranges:
                 values = ranges.on_scale(values, self._means, chances, self._indices)
-            each.copy_(self._within_limits(self._possible(values), chances))
+            values = self._within_limits(self._possible(values), chances)[sources]
+            each.copy_(self._mirrored(values, values))
         return draws
+
+    def _sources(self) -> Tensor | slice:
+        """Return for each listed cell the first that has the same rising image."""
+        if self._cells is None or not self._ties:
+            return slice(None)
+        copies, order = self._cells.unique(dim=0, return_inverse=True)[1].sort(stable=True)
+        firsts = order[torch.searchsorted(copies, copies)]
+        return torch.empty_like(order).index_put_((order,), firsts)
 
     def _possible(self, values: Tensor) -> Tensor:
         if self._surface.ranges:

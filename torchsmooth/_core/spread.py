@@ -90,6 +90,9 @@ class Spread:
     # Scores that are pooled over variables ignore where one's whole numbers lie, so its intervals
     # must be rounded as its draws are.
     is_pooled: bool = False
+    # What a share of trials will be depends on their number, so intervals and draws are of the
+    # chance. The signal's deviations are then those of its log odds.
+    is_chance: bool = False
 
     @cached_property
     def _law_deviations(self) -> Tensor:
@@ -102,13 +105,9 @@ class Spread:
         if of == "observation" and self.scale == "binary":
             return (means >= level).to(means.dtype), (means > 1 - level).to(means.dtype)
         if of == "signal":
-            sizes = self._inside(means, indices, regions)[2]
-            pairs = zip(self.leverages, indices, strict=True)
-            leverage = sum((each[index] for each, index in pairs), start=means.new_zeros(()))
-            variance = self.deviations[regions, 1].square() * leverage.where(regions == 0, 1)
-            high = sizes * variance.sqrt() * NormalDist().inv_cdf((1 + level) / 2)
-            centres = on_scale(means, self.scale)
-            low, high = (off_scale(centres + end, self.scale) for end in (-high, high))
+            deviations = self._signal_deviations(means, indices, regions)
+            high = deviations * NormalDist().inv_cdf((1 + level) / 2)
+            low, high = (self._moved(means, end) for end in (-high, high))
         else:
             level = min(level / (1 - self.outlier_share), (1 + level) / 2)
             hurdle, quantile = self._quantile_function(means, indices, regions)
@@ -119,10 +118,28 @@ class Spread:
             high = quantile(-deviates[1])
         return low.minimum(means), high.maximum(means)
 
+    def _moved(self, means: Tensor, steps: Tensor) -> Tensor:
+        """Add steps of the signal's error, on their own scale."""
+        if self.is_chance:
+            return (means.logit() + steps).sigmoid()
+        return off_scale(on_scale(means, self.scale) + steps, self.scale)
+
+    def _signal_deviations(
+        self, means: Tensor, indices: Sequence[Tensor], regions: Tensor
+    ) -> Tensor:
+        sizes = 1.0 if self.is_chance else self._inside(means, indices, regions)[2]
+        pairs = zip(self.leverages, indices, strict=True)
+        leverage = sum((each[index] for each, index in pairs), start=means.new_zeros(()))
+        variance = self.deviations[regions, 1].square() * leverage.where(regions == 0, 1)
+        return sizes * variance.sqrt()
+
     def quantile_function(
         self, means: Tensor, indices: Sequence[Tensor], regions: Tensor
     ) -> Callable[[Tensor], Tensor]:
         """Return the function that maps each cell's standard normal score to an observation."""
+        if self.is_chance:
+            deviations = self._signal_deviations(means, indices, regions)
+            return lambda z: self._moved(means, deviations * z)
         if self.scale == "binary":
             return lambda z: ((z / math.sqrt(2)).erf() < 2 * means - 1).to(means.dtype)
         _, quantile = self._quantile_function(means, indices, regions)

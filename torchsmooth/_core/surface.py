@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol, Self, runtime_checkable
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchsmooth._core.censoring import Censored
 from torchsmooth._core.links import LINKS, Response
 from torchsmooth._core.ranges import Ranges
 from torchsmooth._core.terms import Term, merged, predict, slices_of, total
+from torchsmooth._core.ties import NO_TIES, Ties
 from torchsmooth._core.tiles import Tile, tile_cells, tile_indices
 
 Bounds = tuple[float | None, float | None]
@@ -116,6 +117,9 @@ class Rule(Protocol):
 class GraphRule(Rule, Protocol):
     """A rule for the chance of an edge, under a link."""
 
+    def pair_counts(self, mode: int) -> Any:
+        """Return a sparse matrix of the edges between a mode's indices; None if it has no such."""
+
     def shortlist(self, count: int) -> Tensor:
         """Return a few times `count` cells that are not in the data and likely to score highest."""
 
@@ -150,6 +154,7 @@ class Surface:
     domain: Tensor | None = None  # False where a cell does not exist, and so is NaN
     ranges: Ranges | None = None
     censored: Censored | None = None
+    ties: Ties = NO_TIES  # which the values keep to the last digit
 
     @classmethod
     def of(cls, terms: Sequence[Term]) -> "Surface":
@@ -176,13 +181,21 @@ class Surface:
 
     def on(self, tile: Tile, device: torch.device) -> Tensor:
         """Return the values of a box of cells."""
+        ties = self.ties.enumerable
+        if not (self.regions or ties.skew):  # The images differ only by rounding.
+            ties = ties.keeping(lambda group: all(tile[a] == tile[group[0]] for a in group))
+        return ties.on_box(lambda box: self._on(box, device), tile, device)
+
+    def _on(self, tile: Tile, device: torch.device) -> Tensor:
         by_cell = self.regions or self.rules or self.ranges or self.censored
         indices = tile_indices(tile, device) if by_cell or self.domain is not None else ()
         return self.combine(lambda terms: total(terms, tile), indices)
 
     def at(self, cells: Tensor) -> Tensor:
         """Return the values at (n, modes) indices."""
-        return self.combine(lambda terms: predict(terms, cells), cells.unbind(1))
+        rising = self.ties.enumerable.rising(cells)
+        values = self.combine(lambda terms: predict(terms, rising), rising.unbind(1))
+        return self.ties.turned(values, values, cells.unbind(1))
 
     def of_slices(self, mode: int, chosen: Tensor, indices: Sequence[Tensor]) -> Tensor:
         """Return the values of some slices of a mode, given their cells' broadcasting indices."""

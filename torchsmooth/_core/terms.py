@@ -1,7 +1,6 @@
 """The compact forms that an estimate is a sum of."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -17,10 +16,9 @@ from torchsmooth._core.khatri_rao import balanced_cut, column_chunks, khatri_rao
 from torchsmooth._core.pages import allocate
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.scattered import runs
+from torchsmooth._core.ties import Ties
 from torchsmooth._core.tiles import Tile, slices, tile_cells
 
-# With more modes than this, a cell's indices have too many permutations to enumerate.
-MIRRORED_ORDER = 4
 _GATHER_COST = 8  # gathering a number takes about as long as this many multiplications
 
 
@@ -225,13 +223,13 @@ def merged(terms: Sequence[Term]) -> list[Term]:
     return [*(term for term in terms if isinstance(term, Tucker)), *(joined if factors else ())]
 
 
-def symmetrised(term: Term) -> list[Term]:
-    """Return terms that sum to the mean over all permutations of the modes.
+def symmetrised(terms: Sequence[Term], ties: Ties, centre: float = 0.0) -> list[Term]:
+    """Return terms that sum to the mean over a cell's images.
 
-    With more than `MIRRORED_ORDER` modes, the term is returned as it is.
+    A skew image counts as mirrored about the `centre`. Ties with too many images are left alone.
     """
-    order = len(term.factors)
-    if order > MIRRORED_ORDER:
-        return [term]
-    share = term.scaled(1 / math.factorial(order))
-    return [share.permuted(modes) for modes in itertools.permutations(range(order))]
+    ties = ties.enumerable
+    images = ties.images(len(terms[0].factors))
+    shares = [(modes, ties.sign(modes) / len(images)) for modes in images]
+    found = [term.scaled(share).permuted(modes) for term in terms for modes, share in shares]
+    return [*found, constant_like(centre, terms[0])] if ties.skew else found

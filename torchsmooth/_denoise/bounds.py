@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsmooth._core.ranges import Ranges, variable_numbers
 from torchsmooth._core.surface import Bounds, bounded
+from torchsmooth._core.ties import Ties
 from torchsmooth._sources.resident import PerCell, Resident
 from torchsmooth._warnings import warn
 
@@ -123,6 +124,22 @@ def evident_ranges(data: Resident, mode: int | None, has_bounds: bool) -> Ranges
     if not (limits.isfinite().any(0) | is_whole).any():
         return None
     return Ranges(mode, limits[0], limits[1], is_whole.to(values.dtype))
+
+
+def tied_bounds(bounds: Bounds, ties: Ties) -> Bounds:
+    """Narrow the bounds so that they hold for a value's skew image too."""
+    if not ties.skew:
+        return bounds
+    floors = [bounds[0], None if bounds[1] is None else ties.total - bounds[1]]
+    floors += [0.0] if ties.total else []
+    if (low := max((x for x in floors if x is not None), default=None)) is None:
+        return None, None
+    if low > ties.total / 2:
+        raise ValueError(
+            f"with skew, values lie on both sides of {ties.total / 2:g}, and bounds={bounds} "
+            "allows only one; widen them"
+        )
+    return low, ties.total - low
 
 
 def evident_bounds(data: Resident, has_ceiling: bool) -> Bounds:

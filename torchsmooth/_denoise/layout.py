@@ -17,16 +17,16 @@ def smooth_layout(
     layout: Layout, estimate: Surface | None, task: Task
 ) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
     """Return smooth orderings and their groups, for an estimate whose values depend on neither."""
-    orders = []
-    groups = []
-    for mode in range(1 if task.symmetric else len(layout.orders)):
+    orders = {}
+    groups = {}
+    for mode, *_ in task.ties.classes(len(layout.orders)):
         order = layout.orders[mode]
         if estimate is not None and mode not in task.positions and len(order) <= LONGEST_PATH:
             fibres = spread_fibres([*map(len, layout.orders)], mode, _COMPARED_CELLS // len(order))
             path = by_landmarks(unfold(estimate.on(fibres, order.device), mode), order)
             order = order if path is None else path.to(order.device)
-        orders.append(order)
+        orders[mode] = order
         sizes = order.new_tensor(layout.sizes[mode])
-        groups.append(torch.repeat_interleave(sizes, output_size=len(order))[invert(order)])
-    copies = len(layout.orders) // len(orders)
-    return tuple(orders * copies), tuple(groups * copies)
+        groups[mode] = torch.repeat_interleave(sizes, output_size=len(order))[invert(order)]
+    owners = task.ties.owners(len(layout.orders))
+    return tuple(orders[mode] for mode in owners), tuple(groups[mode] for mode in owners)

@@ -16,6 +16,7 @@ from torchsmooth._core.hashing import derive_seed, normal_source
 from torchsmooth._core.ranges import Ranges, variable_numbers
 from torchsmooth._core.spread import off_scale, on_scale
 from torchsmooth._core.surface import Bounds
+from torchsmooth._core.ties import Ties
 from torchsmooth._core.tiles import at_cells
 from torchsmooth._denoise.preparation import fitted_roughly
 from torchsmooth._denoise.view import View
@@ -87,7 +88,7 @@ class Limits(NamedTuple):
         twin = grid.mapped(
             lambda b: b._replace(values=batch.values[b.tile], weights=batch.cell_weights[b.tile])
         )
-        twin.is_symmetric = False
+        twin.ties = Ties()
         return twin
 
 

@@ -64,10 +64,11 @@ def _post_stratified(held_out: HeldOut, rate: Tensor) -> HeldOut:
     Otherwise the calibration would take a chance excess of ones among them for a bias of the fit.
     """
     is_scattered = held_out.kinds == 0
-    is_one = held_out.values > 0.5
+    shares = held_out.values
     weights = held_out.weights * is_scattered
-    own_rate = (weights * is_one).sum() / weights.sum()
-    factors = torch.where(is_one, rate / own_rate, (1 - rate) / (1 - own_rate))
+    own_rate = (weights * shares).sum() / weights.sum()
+    factors = (shares * rate / own_rate).nan_to_num(0.0)
+    factors += ((1 - shares) * (1 - rate) / (1 - own_rate)).nan_to_num(0.0)
     return held_out._replace(weights=held_out.weights * factors.where(is_scattered, 1).to(weights))
 
 
@@ -89,7 +90,7 @@ def assess(race: Race, mix: Blend, bounds: Bounds) -> Outcome:
         and likelihood.variance_gain * at_cells(blend_deviations(race, mix), cells).square()
     )
     working = own._replace(predictions=view.working(mix.predictions, cells)[None] + added)
-    if likelihood.scale == "binary":
+    if likelihood.scale == "binary" and not race.task.ties.skew:
         working = _post_stratified(working, view.plain.unit.restore(view.plain.totals.mean))
     parts = (working.where(own.kinds == kind) for kind in range(len(gaps.shares)))
     responses = tuple(

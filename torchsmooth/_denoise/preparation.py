@@ -47,7 +47,11 @@ _CLEARLY = 2.0  # standard errors; with 2.5, small Poisson counts were often tak
 def prepare(given: Resident, name: str, variables: int | None, task: Task) -> View:
     """The view under the named likelihood, or for "auto" under the likeliest."""
     allowed = _plausible(given) if name == "auto" else [_checked(given, LIKELIHOODS[name])]
-    if variables is None and given.holds_every_cell and not given.is_symmetric:
+    if task.ties.skew:  # Its scale must treat a value and its image alike.
+        allowed = [each for each in allowed if each.scale in ("plain", "binary")]
+        if not allowed:
+            raise ValueError(f"likelihood={name!r} has no skew values; leave it out")
+    if variables is None and given.holds_every_cell and not (given.ties or task.ties.skew):
         variables = given.agreed(mode_of_kinds(given, _placed_modes(given, task)))
     screens = name == "auto" or allowed[0].is_robust
     trials = [_Trial(given, each, screens, variables, task) for each in allowed]
@@ -169,7 +173,7 @@ class _Trial:
         mode = self.variables
         data = self._working
         has_noise = self.likelihood.least_noise is not None and data.holds_every_cell
-        if not has_noise or data.is_symmetric:
+        if not has_noise or (mode is None and (data.ties or task.ties.skew)):
             return view
         if mode is None and not (view.learner.is_graded and has_one_step(self.given)):
             placed = _placed_modes(data, task)

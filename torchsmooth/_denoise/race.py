@@ -311,7 +311,9 @@ def finished(model: Model, data: Resident, task: Task) -> Model:
         terms = with_slices_filled(terms, counts, task.positions, task.covariates)
     if task.islands and not (model.joins_islands or model.rule):
         terms = task.islands.filled(terms, task.positions)
-    is_symmetric = model.is_symmetric and task.symmetric and data.is_symmetric
-    if (data.is_symmetric or task.symmetric) and not is_symmetric:
-        terms = [image for term in terms for image in symmetrised(term)]
+    ties = task.ties or data.ties
+    if ties and not (model.is_symmetric and task.ties == data.ties and not ties.skew):
+        # Under a link, a skew image has the opposite log odds.
+        is_centred = ties.skew and model.link == "identity"
+        terms = symmetrised(terms, ties, float(data.totals.mean) if is_centred else 0.0)
     return dataclasses.replace(model, terms=terms)

@@ -70,6 +70,6 @@ def _within(data: Tiled, ranges: Sequence[range]) -> Grid:
     part = Grid.of(cells[0], None if data.complete else cells[1])
     part.unit = data.unit
     part.is_weighted = data.is_weighted
-    part.is_symmetric = data.is_symmetric
+    part.ties = data.ties
     part.labels = Labels.of_modes(data.labels.names, [None] * len(shape))
     return part

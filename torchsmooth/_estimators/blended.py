@@ -23,10 +23,10 @@ from torchsmooth._denoise.outcome import Outcome, assess, retransformation
 from torchsmooth._denoise.race import Race
 from torchsmooth._denoise.view import View
 from torchsmooth._families.blocks import borda_layout
-from torchsmooth._families.family import Model, Task
+from torchsmooth._families.family import Model
 from torchsmooth._families.rows.known import Kept
 from torchsmooth._inputs.modes import Array
-from torchsmooth._paper.objective import tied_modes
+from torchsmooth._paper.objective import Tied, tied_modes
 from torchsmooth._report import Candidate, Report
 from torchsmooth._result.communities import arranged
 from torchsmooth._result.estimate import Estimate
@@ -54,7 +54,8 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds, given: Resident) ->
     used = [name for name in shares if any(shares[name])]
     parts = [view.part(models[name], shares[name]) for name in used]
     parts += retransformation(race, mix)
-    surface = Surface(tuple(parts), gaps.regions, bounds, outcome.responses).simplified()
+    surface = Surface(tuple(parts), gaps.regions, bounds, outcome.responses, ties=task.ties)
+    surface = surface.simplified()
     ranked, candidates, families = _ranking(race, shares, gaps, outcome)
     layout = next((model.layout for model in ranked if model.layout), None) or borda_layout(
         data, task
@@ -127,17 +128,19 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds, given: Resident) ->
     in_blocks = sum(
         each.weight for each, model in zip(candidates, ranked, strict=True) if model.layout
     )
-    return estimate if in_blocks > 1 / 2 else _in_clusters(estimate, task)
+    searched = tied_modes(data.shape, task.ties, list(task.positions))
+    regrouped = [modes for modes in searched if in_blocks <= 1 / 2 or modes == task.ties.skew]
+    return _in_clusters(estimate, regrouped)
 
 
-def _in_clusters(fit: Estimate, task: Task) -> Estimate:
-    """Regroup each unordered mode by the estimate's clusters, and make each cluster contiguous."""
+def _in_clusters(fit: Estimate, regrouped: Sequence[Tied]) -> Estimate:
+    """Regroup these modes by the estimate's clusters, and make each cluster contiguous."""
     orders = list(fit.order)
     groups = list(fit.groups)
     blocks = list(fit.blocks or ())
-    for modes in tied_modes(fit.shape, task.symmetric, list(task.positions)):
+    for modes in regrouped:
         found = fit._communities(modes[0])
-        order = orders[modes[0]].cpu().numpy() if found.graph is None else found.order()
+        order = found.order(orders[modes[0]].cpu().numpy())
         order, labels = arranged(found.labels(), order)
         for mode in modes:
             orders[mode], groups[mode] = (
@@ -150,7 +153,10 @@ def _in_clusters(fit: Estimate, task: Task) -> Estimate:
 def _sparse_edges(race: Race) -> Array | None:
     """Return a sparse graph's pairs of vertices, which show communities that predict little."""
     families = [*race.families, *(each.family for each in race.dropped.values())]
-    if not (race.view.plain.is_symmetric and any(each.name == "paths" for each in families)):
+    if not (
+        race.task.ties.is_whole(len(race.view.plain.shape))
+        and any(each.name == "paths" for each in families)
+    ):
         return None
     pairs = cells_above_zero(race.view.plain)[0][:, :2].cpu().numpy()
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]

@@ -13,14 +13,14 @@ from torchsmooth._inputs.settings import (
     Memory,
     Modes,
     check_ordered,
-    check_symmetric,
 )
 from torchsmooth._inputs.tensors import Data
+from torchsmooth._inputs.ties import Pair, Symmetric
 from torchsmooth._paper.borda import borda_orders, slice_means
 from torchsmooth._paper.regression import block_space, regress
 from torchsmooth._result.estimate import Estimate
-from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.ranks import together
+from torchsmooth._sources.tied import tied_source
 
 
 @plain_arithmetic()
@@ -31,7 +31,8 @@ def borda(
     *,
     mask: Data = None,
     weights: Data = None,
-    symmetric: bool = False,
+    symmetric: Symmetric = False,
+    skew: Pair = None,
     ordered: Modes = (),
     device: Device = None,
     memory: Memory = None,
@@ -52,7 +53,11 @@ def borda(
         mask: True where a cell is observed; or "distinct", for the cells with no repeated index.
         weights: Numbers that broadcast to y, or one per entry of `Entries`. A cell's noise
             variance is proportional to 1 / weight, so scores and fits are weighted; 0 is missing.
-        symmetric: Give all modes one ordering, from scores pooled over the modes.
+        symmetric: The modes that have the same indices, like (0, 1), or several such ties. True
+            ties all modes. They get one ordering, from pooled scores, and one triangle of y is
+            enough. If some mode is left free, the estimate is also made symmetric.
+        skew: A pair of modes whose exchange turns a value into its negative, or a chance into
+            1 minus it. Their ordering is the ranking, weakest first.
         ordered: Modes whose indices are already in the right sequence.
         device: Where to work and leave the result. By default, where y is.
         memory: The budget for one slab and its working copies, in bytes or like "500MB". Given
@@ -67,32 +72,31 @@ def borda(
         >>> bool((fit.to_tensor() - signal).square().mean() < 0.002)
         True
     """
-    source = as_source(y, mask, device, memory, group, weights, symmetric)
+    source, ties = tied_source(y, mask, device, memory, group, weights, symmetric, skew)
     with together(source.group):
-        symmetric = check_symmetric(symmetric, source.shape, source.labels)
-        fixed = check_ordered(ordered, source.labels, symmetric)
-        space = block_space(source, *choose(source, blocks, degree, "borda", symmetric, fixed))
-        orders = borda_orders(source.totals, symmetric, fixed, source.dtype)
+        fixed = check_ordered(ordered, source.labels, ties)
+        space = block_space(source, *choose(source, blocks, degree, "borda", ties, fixed))
+        orders = borda_orders(source.totals, ties, fixed, source.dtype)
         fit = regress(source, space, orders)
         is_tuned = blocks is None or degree is None
-        return smooth_estimate("borda", source, orders, fit, is_tuned, fixed)
+        return smooth_estimate("borda", source, orders, fit, is_tuned, fixed, ties)
 
 
 @plain_arithmetic()
 def borda_scores(
-    y: Data, *, mask: Data = None, symmetric: bool = False, device: Device = None
+    y: Data, *, mask: Data = None, symmetric: Symmetric = False, device: Device = None
 ) -> tuple[Tensor, ...]:
     """The mean of each slice's observed cells: one (d,) tensor per mode.
 
-    A slice with no observed cell scores the overall mean. With `symmetric`, every mode gets
-    the scores pooled over the modes.
+    A slice with no observed cell scores the overall mean. The modes that `symmetric` ties get
+    their pooled scores.
 
     Examples:
         >>> import torchsmooth as ts
         >>> ts.borda_scores([[1, 3], [5, 7]])
         (tensor([2., 6.]), tensor([3., 5.]))
     """
-    source = as_source(y, mask, device, symmetric=symmetric)
+    source, ties = tied_source(y, mask, device, symmetric=symmetric)
     with together(source.group):
-        scores = slice_means(source.totals, check_symmetric(symmetric, source.shape, source.labels))
+        scores = slice_means(source.totals, ties)
     return tuple((s * source.unit.scale + source.unit.centre).to(source.dtype) for s in scores)

@@ -12,12 +12,14 @@ from torch import Tensor
 from torchsmooth._core.basis import Sizes
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._core.scores import Totals
+from torchsmooth._core.ties import Ties
 from torchsmooth._denoise.holdout.folds import FOLDS
 from torchsmooth._denoise.validation import LARGE
 from torchsmooth._display import html_table, text_table
 from torchsmooth._extras import require
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.tensors import Data
+from torchsmooth._inputs.ties import Symmetric
 from torchsmooth._paper.borda import borda_orders
 from torchsmooth._paper.grids import batches, borda_start, search_space
 from torchsmooth._paper.lse import searched
@@ -27,10 +29,10 @@ from torchsmooth._paper.regression import check_solve
 from torchsmooth._paper.tuning.exploration import central_setting, explore
 from torchsmooth._paper.tuning.scoring import Scorer, Setting, SortedFold
 from torchsmooth._progress import progress
-from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.given import as_grid
 from torchsmooth._sources.ranks import together
 from torchsmooth._sources.source import Source
+from torchsmooth._sources.tied import tied_source
 
 _SHOWN = 12  # rows of a printed table
 # `lse` chooses its settings on only this many folds, since each costs a search over permutations.
@@ -80,7 +82,7 @@ def cross_validate(
     method: str = "borda",
     folds: int = FOLDS,
     mask: Data = None,
-    symmetric: bool = False,
+    symmetric: Symmetric = False,
     ordered: settings.Modes = (),
     seed: int = 0,
     device: settings.Device = None,
@@ -107,10 +109,9 @@ def cross_validate(
         >>> ts.cross_validate(y, candidates=[(1, 0), (1, 1), ((4, 2), 0)]).best[:2]
         ((1, 1), 1)
     """
-    source = as_source(y, mask, device, memory, group, symmetric=symmetric)
+    source, ties = tied_source(y, mask, device, memory, group, symmetric=symmetric)
     with together(source.group):
-        symmetric = settings.check_symmetric(symmetric, source.shape, source.labels)
-        fixed = settings.check_ordered(ordered, source.labels, symmetric)
+        fixed = settings.check_ordered(ordered, source.labels, ties)
         settings.check_choice(method, "method", ("borda", "lse"))
         folds = settings.check_integer(folds, "folds", 2)
         seed = settings.check_integer(seed, "seed", None)
@@ -121,7 +122,7 @@ def cross_validate(
         parts = list(splits(source, folds, seed))
         if len(parts) < 2:
             raise ValueError("y has too few observed cells to hold some out; give more cells")
-        scorer = _scored(parts, wanted, method, symmetric, fixed)
+        scorer = _scored(parts, wanted, method, ties, fixed)
     square = parts[0][0].unit.scale ** 2
     return CrossValidation(
         tuple(
@@ -141,7 +142,7 @@ def choose(
     blocks: settings.Blocks | None,
     degree: int | None,
     method: str,
-    symmetric: bool,
+    ties: Ties,
     fixed: Sequence[int],
     seed: int = 0,
 ) -> Setting:
@@ -158,7 +159,7 @@ def choose(
             break
     if not parts:
         return Setting(sizes or settings.block_sizes(1, source.shape), degree or 0)
-    return _scored(parts, [(sizes, degree)], method, symmetric, fixed).ranked()[0]
+    return _scored(parts, [(sizes, degree)], method, ties, fixed).ranked()[0]
 
 
 def splits(source: _AnySource, folds: int, seed: int) -> Iterator[tuple[_AnySource, _AnySource]]:
@@ -172,7 +173,7 @@ def _scored(
     parts: Sequence[tuple[Source, Source]],
     wanted: Sequence[tuple[Sizes | None, int | None]],
     method: str,
-    symmetric: bool,
+    ties: Ties,
     fixed: Sequence[int],
 ) -> Scorer:
     source = parts[0][0]
@@ -182,18 +183,18 @@ def _scored(
         trains = [train for train, _ in parts]
         if method == "lse":
             setting = central_setting(source, *(wanted[0] if len(wanted) == 1 else ()))
-            orders = _searched(trains, setting, symmetric, fixed)
+            orders = _searched(trains, setting, ties, fixed)
         else:
-            orders = _sorted(trains, symmetric, fixed)
+            orders = _sorted(trains, ties, fixed)
         pairs = zip(parts, orders, strict=True)
         folds = [SortedFold(train, own, test) for (train, test), own in pairs]
         scorer = Scorer(folds, on_step=bar.update)
         for sizes, degree in wanted:
-            explore(scorer, sizes, degree, symmetric, runner_up=False)
+            explore(scorer, sizes, degree, ties, runner_up=False)
     return scorer
 
 
-def _sorted(trains: Sequence[Source], symmetric: bool, fixed: Sequence[int]) -> list[list[Tensor]]:
+def _sorted(trains: Sequence[Source], ties: Ties, fixed: Sequence[int]) -> list[list[Tensor]]:
     """Return the Borda orderings of each fold, found in one batch."""
     totals = [train.totals for train in trains]
     stacked = Totals(
@@ -201,20 +202,20 @@ def _sorted(trains: Sequence[Source], symmetric: bool, fixed: Sequence[int]) -> 
         [torch.stack(mode) for mode in zip(*(each.counts for each in totals), strict=True)],
         torch.stack([each.squares for each in totals]),
     )
-    by_mode = borda_orders(stacked, symmetric, fixed, trains[0].dtype)
+    by_mode = borda_orders(stacked, ties, fixed, trains[0].dtype)
     return [list(orders) for orders in zip(*by_mode, strict=True)]
 
 
 def _searched(
-    trains: Sequence[Source], setting: Setting, symmetric: bool, fixed: Sequence[int]
+    trains: Sequence[Source], setting: Setting, ties: Ties, fixed: Sequence[int]
 ) -> list[list[Tensor]]:
     """Return the least-squares orderings of each fold."""
     check_lengths(trains[0].shape, fixed)
     grids = [as_grid(train, "lse") for train in trains]
     found = list[list[Tensor]]()
-    tied = tied_modes(grids[0].shape, symmetric, fixed)
+    tied = tied_modes(grids[0].shape, ties, fixed)
     for group, samples in batches(grids, search_space(grids[0], setting), tied):
-        state = searched(samples, borda_start(samples, group, symmetric))
+        state = searched(samples, borda_start(samples, group, ties))
         found += map(list, zip(*samples.orders(state), strict=True))
     return found
 

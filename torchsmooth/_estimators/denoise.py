@@ -11,6 +11,7 @@ from torchsmooth._denoise.blend import blend
 from torchsmooth._denoise.bounds import (
     evident_bounds,
     evident_ranges,
+    tied_bounds,
     warn_if_mostly_outside,
 )
 from torchsmooth._denoise.holdout.gaps import find_gaps
@@ -27,6 +28,7 @@ from torchsmooth._families.registry import FAMILIES
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.tables.categories import keyed_series
 from torchsmooth._inputs.tensors import Data
+from torchsmooth._inputs.ties import Pair, Symmetric
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
 from torchsmooth._progress import Stages, progress
 from torchsmooth._result.estimate import Estimate
@@ -39,7 +41,9 @@ def denoise(
     *,
     mask: Data = None,
     weights: Data = None,
-    symmetric: bool = False,
+    symmetric: Symmetric = False,
+    skew: Pair = None,
+    trials: Data = None,
     ordered: settings.Modes = (),
     covariates: Mapping[Any, Any] | None = None,
     variables: int | str | None = None,
@@ -72,14 +76,20 @@ def denoise(
     y may be a single series. Its mode is then ordered, and the estimate has one mode too.
 
     Args:
+        symmetric: The modes that have the same indices, like (0, 1), or several such ties. True
+            ties all modes. Estimates, intervals and draws are then exactly symmetric.
+        trials: How many trials each cell of y counts the successes of. It broadcasts to y, or is
+            sparse, or has one number per entry; 0 is a gap. The estimate is then the chance of a
+            success, and so are its intervals and draws.
         covariates: What is known of each index, by the mode's number or name: a (d,) or (d, p)
             array, or a Series or DataFrame by label. Columns hold numbers or categories.
         variables: The mode whose slices are different variables, each in its own unit. By default
             the columns of a table; in a bare array, a mode whose slices differ in size or kind.
         domain: Broadcasts to y, and is False where a cell does not exist, as on land in a grid of
             the sea. There y is ignored, the estimate is NaN, and no error is counted.
-        likelihood: "gaussian"; "robust", for Student's t; "bernoulli" for 0 and 1; "count"; or
-            "lognormal". "auto" chooses, and also leaves out clear outliers. See `fit.outliers`.
+        likelihood: "gaussian"; "robust", for Student's t; "bernoulli" for 0 and 1; "count";
+            "lognormal"; or "binomial", which `trials` implies. "auto" chooses, and also leaves
+            out clear outliers. See `fit.outliers`.
         bounds: (low, high) for the estimate; either may be None. By default, any floor or ceiling
             at which the values pile up, and the ends of a rating scale. Values that all have one
             sign keep it, and so does each variable. (None, None) allows any value.
@@ -103,13 +113,17 @@ def denoise(
     settings.check_choice(likelihood, "likelihood", LIKELIHOOD_NAMES)
     settings.check_choice(effort, "effort", EFFORTS)
     given_bounds = None if bounds is None else settings.check_bounds(bounds)
-    options = {"device": device, "memory": memory, "group": group, "symmetric": symmetric}
-    cells = GivenCells.of(y, mask, weights, domain, (below, above), **options)
+    options = {"device": device, "memory": memory, "group": group}
+    options |= {"symmetric": symmetric, "skew": skew}
+    cells = GivenCells.of(y, mask, weights, domain, (below, above), trials, **options)
+    if cells.trials is not None:
+        settings.check_choice(likelihood, "with trials, likelihood", ("auto", "binomial"))
+        likelihood = "binomial"
     with together(cells.source.group), progress("denoise") as bar:
-        problem = Problem.of(cells, symmetric, ordered, covariates, variables)
+        problem = Problem.of(cells, ordered, covariates, variables)
         stages = Stages(bar)
         task = Task(
-            problem.symmetric,
+            problem.ties,
             problem.positions,
             seed,
             on_step=stages.step,
@@ -117,6 +131,7 @@ def denoise(
             effort=EFFORTS[effort],
             covariates=problem.features,
             groups=problem.groups,
+            trials=cells.trials or (1.0 if likelihood == "binomial" else None),
         )
         fit = problem.data.agreed(_fitted(problem, likelihood, given_bounds, task))
         gapped = [n for n, column in cells.context.items() if column.is_fillable]
@@ -130,6 +145,7 @@ def _fitted(problem: Problem, likelihood: str, bounds: Bounds | None, task: Task
     data = problem.data
     domain = problem.domain
     if bounds:
+        bounds = tied_bounds(bounds, task.ties)
         warn_if_mostly_outside(data, bounds)
     task.on_stage("learning the noise", 0.1)
     view = prepare(data, likelihood, problem.variables, task)
@@ -147,7 +163,7 @@ def _fitted(problem: Problem, likelihood: str, bounds: Bounds | None, task: Task
     columns = column_mode(view)
     ranges = evident_ranges(kept, columns, bounds is None)
     measured = problem.data.without(race.view.noise.outliers)  # It has no drawn cells.
-    bounds = bounds or evident_bounds(kept, view.likelihood.has_units)
+    bounds = tied_bounds(bounds or evident_bounds(kept, view.likelihood.has_units), task.ties)
     fit = blended_estimate(race, blend(race, gaps), bounds, kept)
     if domain is not None:
         observed = min(1.0, observed / float(domain.float().mean()))

@@ -3,15 +3,18 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import torch
+from torch import Tensor
 
 from torchsmooth._core.chunks import sample_parts
 from torchsmooth._core.cores import in_parallel
 from torchsmooth._core.runtime import plain_arithmetic
-from torchsmooth._core.surface import Surface
+from torchsmooth._core.ties import NO_TIES, Ties
 from torchsmooth._estimators.cross_validation import choose
-from torchsmooth._estimators.results import smooth_estimate
+from torchsmooth._estimators.results import smooth_estimate, tied_surface
 from torchsmooth._inputs.settings import (
     Blocks,
     Device,
@@ -20,9 +23,10 @@ from torchsmooth._inputs.settings import (
     check_integer,
     check_ordered,
     check_orders,
-    check_symmetric,
 )
 from torchsmooth._inputs.tensors import Data
+from torchsmooth._inputs.ties import Pair, Symmetric
+from torchsmooth._paper.borda import slice_means
 from torchsmooth._paper.grids import batches, borda_start, search_space, softened
 from torchsmooth._paper.lse import Descent
 from torchsmooth._paper.objective import Samples, State, tied_modes
@@ -34,8 +38,8 @@ from torchsmooth._paper.refinement import (
 from torchsmooth._paper.regression import regress
 from torchsmooth._paper.tuning.scoring import Setting
 from torchsmooth._result.estimate import Estimate
-from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.grid import Grid
+from torchsmooth._sources.tied import tied_source
 from torchsmooth._warnings import warn_unless_converged
 
 STARTS = ("auto", "borda", "spectral")
@@ -49,7 +53,8 @@ def lse(
     *,
     mask: Data = None,
     weights: Data = None,
-    symmetric: bool = False,
+    symmetric: Symmetric = False,
+    skew: Pair = None,
     ordered: Modes = (),
     soft: bool = False,
     seed: int = 0,
@@ -82,9 +87,8 @@ def lse(
         >>> bool((fit.to_tensor() - signal).square().mean() < 0.005)
         True
     """
-    source = as_source(y, mask, device, weights=weights, symmetric=symmetric)
-    symmetric = check_symmetric(symmetric, source.shape, source.labels)
-    fixed = check_ordered(ordered, source.labels, symmetric)
+    source, ties = tied_source(y, mask, device, weights=weights, symmetric=symmetric, skew=skew)
+    fixed = check_ordered(ordered, source.labels, ties)
     for name, flag in (("soft", soft), ("relax", relax), ("refine", refine)):
         check_choice(flag, name, (False, True))
     seed = check_integer(seed, "seed", None)
@@ -92,11 +96,11 @@ def lse(
     if isinstance(start, str):
         check_choice(start, "start", STARTS)
     else:
-        start = check_orders(start, "start", source.shape, symmetric, fixed)
+        start = check_orders(start, "start", source.shape, ties, fixed)
     check_lengths(source.shape, fixed)
     data = source.grid("lse")
-    setting = choose(data, blocks, degree, "lse", symmetric, fixed, seed)
-    search = Search(start, restarts, relax, refine, symmetric, fixed, soft)
+    setting = choose(data, blocks, degree, "lse", ties, fixed, seed)
+    search = Search(start, restarts, relax, refine, ties, fixed, soft)
     return search.estimates([data], setting, [seed], blocks is None or degree is None)[0]
 
 
@@ -104,7 +108,7 @@ def lse(
 class Search(Descent):
     """The arguments of `lse`, once they are checked."""
 
-    symmetric: bool = False
+    ties: Ties = NO_TIES
     fixed: Sequence[int] = ()
     soft: bool = False
 
@@ -131,10 +135,10 @@ class Search(Descent):
     def _batch_estimates(
         self, grids: Sequence[Grid], space: BlockSpace, seeds: Sequence[int], is_tuned: bool
     ) -> list[Estimate]:
-        tied = tied_modes(grids[0].shape, self.symmetric, self.fixed)
+        tied = tied_modes(grids[0].shape, self.ties, self.fixed)
         estimates: list[Estimate] = []
         for group, samples in batches(grids, space, tied):
-            borda = samples.fit(borda_start(samples, group, self.symmetric))
+            borda = samples.fit(borda_start(samples, group, self.ties))
             own_seeds = seeds[len(estimates) : len(estimates) + len(group)]
             state, losses, has_settled = self.best_state(samples, borda, own_seeds)
             for n, data in enumerate(group):
@@ -151,11 +155,30 @@ class Search(Descent):
         hard = regress(data, samples.space, orders)
         history = [*(max(loss, last) for loss in itertools.accumulate(losses, min)), last]
         estimate = dataclasses.replace(
-            smooth_estimate("lse", data, orders, hard, is_tuned, self.fixed),
+            smooth_estimate("lse", data, orders, hard, is_tuned, self.fixed, self.ties),
             history=tuple(loss * data.unit.scale**2 / data.count for loss in history),
         )
-        if not self.soft:
-            return estimate
-        fit, plans = softened(data, samples, state, self.symmetric)
-        surface = Surface.of([fit.term(data)])
-        return dataclasses.replace(estimate, soft_order=tuple(plans), _surface=surface)
+        if self.soft:
+            fit, plans = softened(data, samples, state, self.ties)
+            surface = tied_surface(fit.term(data), self.ties)
+            estimate = dataclasses.replace(estimate, soft_order=tuple(plans), _surface=surface)
+        is_ranked = self.ties.skew and self.ties.skew[0] not in self.fixed
+        return _weakest_first(estimate, data, self.ties) if is_ranked else estimate
+
+
+def _weakest_first(fit: Estimate, data: Grid, ties: Ties) -> Estimate:
+    """Reverse a skew pair's ordering if the scores fall along it. Either way fits as well."""
+    mode = ties.skew[0]
+    scores = slice_means(data.totals, ties)[mode][fit.order[mode]]
+    if (scores - scores.mean()) @ torch.arange(len(scores), device=data.device).to(scores) >= 0:
+        return fit
+
+    def changed(per_mode: Sequence[Any], change: Callable[[Tensor], Tensor]) -> tuple[Any, ...]:
+        return tuple(change(x) if a in ties.skew else x for a, x in enumerate(per_mode))
+
+    return dataclasses.replace(
+        fit,
+        order=changed(fit.order, lambda order: order.flip(0)),
+        groups=changed(fit.groups, lambda groups: groups.max() - groups),
+        soft_order=fit.soft_order and changed(fit.soft_order, lambda plan: plan.flip(1)),
+    )

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchsmooth._core.contraction import unfold
 from torchsmooth._core.runtime import has_values
 from torchsmooth._core.surface import Surface
-from torchsmooth._core.terms import Term
+from torchsmooth._core.terms import Term, symmetrised
+from torchsmooth._core.ties import NO_TIES, Ties
 from torchsmooth._inputs.series import series_labels
 from torchsmooth._paper.borda import borda_orders
 from torchsmooth._paper.polynomials import BlockSpace
@@ -27,6 +28,7 @@ def smooth_estimate(
     fit: Regression,
     tuned: bool = False,
     ordered: Sequence[int] = (),
+    ties: Ties = NO_TIES,
 ) -> Estimate:
     """Package a regression, with one warning for everything that the data do not determine.
 
@@ -56,17 +58,24 @@ def smooth_estimate(
         noise=noise,
         observed=source.count / math.prod(source.shape),
         dtype=source.dtype,
-        _surface=Surface.of([fit.term(source)]),
+        _surface=tied_surface(fit.term(source), ties),
         _ordered=tuple(ordered),
         _labels=source.labels,
     )
+
+
+def tied_surface(term: Term, ties: Ties) -> Surface:
+    """Average the term over a cell's images. With all modes tied, it stays as the paper has it."""
+    if not ties or ties.is_whole(len(term.factors)):
+        return Surface.of([term])
+    return replace(Surface.of(symmetrised([term], ties, ties.total / 2)), ties=ties)
 
 
 def unordered_estimate(
     method: str, source: Source, terms: Sequence[Term], noise: float, converged: bool = True
 ) -> Estimate:
     """Package a standardised fit that has no blocks: Borda's orderings, and one group per mode."""
-    orders = borda_orders(source.totals, False, (), source.dtype)
+    orders = borda_orders(source.totals, NO_TIES, (), source.dtype)
     return Estimate(
         method=method,
         shape=source.shape,

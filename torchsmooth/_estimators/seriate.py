@@ -5,15 +5,18 @@ from torch import Tensor
 from torchsmooth._core.runtime import plain_arithmetic
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.tensors import Data
+from torchsmooth._inputs.ties import Symmetric, check_tied_modes
 from torchsmooth._seriation.hidden_order import hidden_orders
-from torchsmooth._sources.boundary import as_cells, as_dense, both_ways
+from torchsmooth._sources.boundary import as_cells, as_dense
+from torchsmooth._sources.mirror import checked_ties
+from torchsmooth._sources.tied import both_ways, distinct_within, ties_of
 
 
 @plain_arithmetic()
 def seriate(
     y: Data,
     mask: Data = None,
-    symmetric: bool = False,
+    symmetric: Symmetric = False,
     seed: int = 0,
     *,
     device: settings.Device = None,
@@ -26,7 +29,8 @@ def seriate(
     rise.
 
     Args:
-        symmetric: Give all modes one ordering. A symmetric tensor gets that anyway.
+        symmetric: The modes that get one ordering, like (0, 1), or True for all. Modes in which y
+            is symmetric get that anyway.
         seed: Fixes the moves that are tried. See `borda` for the other arguments.
 
     Examples:
@@ -36,9 +40,13 @@ def seriate(
         >>> order.tolist() in ([1, 3, 0, 5, 2, 4], [4, 2, 5, 0, 3, 1])
         True
     """
-    y = both_ways(y)[0] if symmetric is True else y
+    ties = ties_of(y, symmetric)
+    y, mask, _ = distinct_within(both_ways(y, ties)[0], mask, None, ties)
     values, labels = as_cells(y, mask, settings.check_device(device))
-    symmetric = settings.check_symmetric(symmetric, values.shape, labels)
+    check_tied_modes(ties, values.shape, labels)
     seed = settings.check_integer(seed, "seed", None)
     data = as_dense(values, None, None, labels, None).resident("seriate")
-    return tuple(hidden_orders(values, symmetric or data.is_symmetric, seed))
+    if ties and not ties.is_whole(values.ndim):
+        ties = checked_ties(data, ties)
+        values = ties.completed(values, values.ndim)
+    return tuple(hidden_orders(values, ties or data.ties, seed))

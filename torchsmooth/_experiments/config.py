@@ -93,7 +93,7 @@ def _cases(table: Table, folder: Path) -> Iterator[tuple[Case, str]]:
         source = ""
         if is_importable(case.model):
             function, source = import_function(case.model, folder)
-            find_model(function, len(case.shape), case.symmetric)
+            find_model(function, len(case.shape), bool(case.symmetric))
         else:  # A tiny trial run reveals errors, such as a signal that cannot be a probability.
             simulate(case.model, [2] * len(case.shape), **replace(case, clique=None).options)
         yield case, source
@@ -107,6 +107,10 @@ def _simulated(given: Table) -> Case:
     elif not settings.is_sequence(shape := given["shape"]) or "order" in given:
         raise ValueError("shape lists whole shapes, like [[30, 40, 50]], and needs no order")
     options = {key: given[key] for key in OPTIONS if key in given}
+    if isinstance(tied := options.get("symmetric"), list):
+        options["symmetric"] = tuple(tied)
+    elif not isinstance(tied, bool | None):
+        raise ValueError("symmetric must be one of false, true, or whole ties, like [[0, 1]]")
     case = Case(str(given["model"]), settings.check_sizes(shape), **options)
     settings.check_choice(case.normalize, "normalize", (False, True, "gaussian"))
     case = replace(case, normalize=options.get("normalize") in (True, case.noise))

@@ -12,6 +12,7 @@ from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.pages import allocate
 from torchsmooth._core.runtime import CPU, has_values, plain_arithmetic, widest_float
 from torchsmooth._core.scores import invert
+from torchsmooth._core.ties import Ties
 from torchsmooth._core.tiles import Tile, along, shifted, tile_cells, tiles
 from torchsmooth._experiments.models import Function
 from torchsmooth._experiments.noise import Noise, SlabNoise
@@ -26,7 +27,7 @@ class Signal:
         self,
         function: Function,
         shape: tuple[int, ...],
-        symmetric: bool,
+        ties: Ties,
         design: str,
         seed: int,
         dtype: torch.dtype,
@@ -40,7 +41,7 @@ class Signal:
         orders = []
         self.coordinates = []
         for mode, size in enumerate(shape):
-            generator = seeded_generator(seed, "design", 0 if symmetric else mode)
+            generator = seeded_generator(seed, "design", ties.of(mode)[0])
             order = torch.randperm(size, generator=generator, device=CPU)
             points = torch.arange(1, size + 1, dtype=torch.float64, device=CPU) / size
             if design == "random":

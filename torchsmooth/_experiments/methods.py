@@ -14,6 +14,7 @@ from torchsmooth._experiments.own_method import OwnMethod
 from torchsmooth._experiments.specs import Case, Table
 from torchsmooth._families.family import EFFORTS
 from torchsmooth._inputs import settings
+from torchsmooth._inputs.ties import Symmetric, check_symmetric
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
 from torchsmooth._result.estimate import Estimate
 
@@ -39,7 +40,7 @@ class Method(NamedTuple):
             "refine": lambda value: settings.check_choice(value, "refine", (False, True)),
             "start": lambda value: settings.check_choice(value, "start", STARTS),
             "restarts": lambda value: settings.check_integer(value, "restarts"),
-            "symmetric": lambda value: settings.check_symmetric(value, shape),
+            "symmetric": lambda value: check_symmetric(value, shape),
             "likelihood": lambda value: settings.check_choice(
                 value, "likelihood", LIKELIHOOD_NAMES
             ),
@@ -54,7 +55,7 @@ class Method(NamedTuple):
         if setting.get("variant") == "bal" and data.noise != "bernoulli":
             raise ValueError("variant 'bal' is for 0/1 data; add only = { noise = 'bernoulli' }")
 
-    def estimate(self, y: Any, setting: Table, symmetric: bool, seed: int) -> Estimate:
+    def estimate(self, y: Any, setting: Table, symmetric: Symmetric, seed: int) -> Estimate:
         assert self.function is not None
         options = {"method" if key == "variant" else key: value for key, value in setting.items()}
         if "symmetric" in self.keys:

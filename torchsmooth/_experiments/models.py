@@ -5,7 +5,6 @@ import functools
 import hashlib
 import importlib
 import inspect
-import itertools
 import operator
 import sys
 import threading
@@ -15,6 +14,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from torchsmooth._core.ties import Ties
 
 Function = Callable[..., Tensor]
 
@@ -55,12 +56,12 @@ NON_SYMMETRIC: dict[str, Function] = {
 }
 
 
-def on_sorted_coordinates(function: Function) -> Function:
-    """Make a function exactly symmetric by sorting its arguments, whose order affects rounding."""
+def on_sorted_coordinates(function: Function, ties: Ties) -> Function:
+    """Make a function exactly symmetric by sorting tied arguments, whose order affects rounding."""
 
     def exact(*coordinates: Tensor) -> Tensor:
         x = list(coordinates)
-        for i, j in itertools.combinations(range(len(x)), 2):
+        for i, j in ties.pairs:
             x[i], x[j] = torch.minimum(x[i], x[j]), torch.maximum(x[i], x[j])
         # The cells after the last full vector would take a scalar routine, which rounds otherwise.
         shape = torch.broadcast_tensors(*x)[0].shape

@@ -22,6 +22,7 @@ from torch import Tensor
 from torchsmooth._core.cores import can_share
 from torchsmooth._core.hashing import derive_seed, index_keys, uniform_of_keys
 from torchsmooth._core.runtime import has_values
+from torchsmooth._core.ties import Ties
 from torchsmooth._core.tiles import Tile, on_tile, tile_indices
 
 # One pass over this many cells repays the compiler. The whole shape decides and not the slab, so
@@ -35,8 +36,9 @@ class Noise(NamedTuple):
     kind: str
     sigma: float
     missing: float
-    symmetric: bool
+    symmetric: bool  # whether a cell shares its noise with its images
     seed: int
+    ties: Ties | None = None  # If it was pickled without them, all modes are tied.
 
 
 class SlabNoise:
@@ -48,7 +50,8 @@ class SlabNoise:
         self._noise = noise
         is_large = math.prod(shape) >= _COMPILED_CELLS
         self._loops = _compiled() if is_large and can_share(device) else None
-        kinds = [0 if noise.symmetric else mode for mode in range(len(shape))]
+        ties = noise.ties or Ties.of_owners([0] * len(shape))
+        kinds = (ties if noise.symmetric else Ties()).owners(len(shape))
         keys = functools.partial(index_keys, tile_indices(slab, device), kinds=kinds)
         self._noise_keys = keys(derive_seed(noise.seed, "noise"))
         self._gap_keys = keys(derive_seed(noise.seed, "missing")) if noise.missing else []

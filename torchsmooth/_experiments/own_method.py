@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsmooth._core.cores import callers_threads
 from torchsmooth._experiments.specs import Case, Table
 from torchsmooth._inputs.tensors import as_tensor
+from torchsmooth._inputs.ties import Symmetric
 from torchsmooth._result.estimate import Estimate
 
 
@@ -30,7 +31,7 @@ class OwnMethod(NamedTuple):
                 f"{[*setting]} ({error}); give it numbers, text or lists that it takes"
             ) from None
 
-    def estimate(self, y: Any, setting: Table, symmetric: bool, seed: int) -> Tensor:
+    def estimate(self, y: Any, setting: Table, symmetric: Symmetric, seed: int) -> Tensor:
         """Call the function on a copy of y, with autograd enabled so that it can train."""
         cells = y[:].clone()
         try:

@@ -34,6 +34,8 @@ def describe(job: Job, setting: Table) -> Table:
     row: Table = {"model": case.model}
     row |= {"folds": case.folds} if case.is_real else {"shape": shape, **case.options}
     row |= {"shape": "x".join(map(str, shape)), "order": len(shape)}
+    if isinstance(case.symmetric, tuple):
+        row["symmetric"] = " ".join(map(str, case.symmetric))
     row |= {"size": shape[0] if len(set(shape)) == 1 else None}
     row |= {"label": job.label, "method": job.method}
     for key, value in setting.items():

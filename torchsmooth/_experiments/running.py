@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchsmooth._core.contraction import unfold
 from torchsmooth._core.runtime import CPU, plain_arithmetic
+from torchsmooth._core.ties import Group, Ties
 from torchsmooth._estimators.cross_validation import choose
 from torchsmooth._estimators.lse import Search
 from torchsmooth._experiments.jobs import Job
@@ -24,6 +25,7 @@ from torchsmooth._experiments.simulation import Simulation
 from torchsmooth._experiments.specs import Table
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.memory import free_memory
+from torchsmooth._inputs.ties import check_symmetric
 from torchsmooth._paper.borda import borda_orders
 from torchsmooth._paper.refinement import check_lengths
 from torchsmooth._paper.regression import check_solve
@@ -32,6 +34,7 @@ from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.boundary import as_source
 from torchsmooth._sources.dense import Dense
 from torchsmooth._sources.grid import batch_cells
+from torchsmooth._sources.tied import tied_source
 from torchsmooth._warnings import UnderdeterminedWarning
 
 _LEAST_CELLS = 1 << 13  # a smaller tensor has more starts, so it takes as much memory
@@ -75,6 +78,9 @@ def values_of(fit: Estimate | Tensor) -> Tensor:
 
 def _is_borda_grid(job: Job) -> bool:
     is_explicit = all({"blocks", "degree"} <= set(setting) for setting in job.grid)
+    ties = [setting.get("symmetric", job.data.symmetric) for setting in job.grid]
+    # Under a partial tie, the estimate is a mean of images, which the sums do not give.
+    is_explicit = is_explicit and all(isinstance(each, bool) for each in ties)
     return job.method == "borda" and is_explicit and job.data.model != PLANTED_CLIQUE
 
 
@@ -93,12 +99,14 @@ def _lse(jobs: Sequence[Job], draws: Sequence[Simulation], setting: Table) -> li
     options: Table = {"symmetric": jobs[0].data.symmetric} | setting
     blocks = options.pop("blocks", None)
     degree = options.pop("degree", None)
-    search = Search(**options)
+    symmetric = options.pop("symmetric")
+    sources = [tied_source(draw.y, symmetric=symmetric) for draw in draws]
+    search = Search(**options, ties=sources[0][1])
     check_lengths(jobs[0].data.shape, ())
-    grids = [as_source(draw.y, symmetric=search.symmetric).grid("lse") for draw in draws]
+    grids = [source.grid("lse") for source, _ in sources]
     members: dict[Setting, list[int]] = {}
     for number, (job, grid) in enumerate(zip(jobs, grids, strict=True)):
-        chosen = choose(grid, blocks, degree, "lse", search.symmetric, (), job.seed)
+        chosen = choose(grid, blocks, degree, "lse", search.ties, (), job.seed)
         members.setdefault(chosen, []).append(number)
     fits: dict[int, Estimate] = {}
     for chosen, numbers in members.items():
@@ -121,19 +129,20 @@ def _borda_grid(job: Job, draws: Sequence[Simulation]) -> list[list[Table]]:
 
     def shared(number: int) -> tuple[Any, ...]:
         sizes = settings.block_sizes(job.grid[number]["blocks"], job.data.shape)
-        return sizes, job.grid[number].get("symmetric", job.data.symmetric)
+        symmetric = job.grid[number].get("symmetric", job.data.symmetric)
+        return sizes, check_symmetric(symmetric, job.data.shape).groups
 
     @functools.cache
-    def scorer_of(symmetric: bool) -> Scorer:
-        orders = [borda_orders(source.totals, symmetric, (), source.dtype) for source in sources]
+    def scorer_of(groups: tuple[Group, ...]) -> Scorer:
+        orders = [borda_orders(source.totals, Ties(groups), (), source.dtype) for source in sources]
         return Scorer(list(map(SortedFold, sources, orders, tests)))
 
     numbers = sorted(range(len(job.grid)), key=shared)
-    for (sizes, symmetric), group in itertools.groupby(numbers, shared):
+    for (sizes, tied), group in itertools.groupby(numbers, shared):
         start = time.perf_counter()
         degrees = {n: job.grid[n]["degree"] for n in group}
         check_solve(sources[0], sizes, max(degrees.values()))
-        scorer = scorer_of(symmetric)
+        scorer = scorer_of(tied)
         scorer.score(sizes, sorted(set(degrees.values())))
         seconds = (time.perf_counter() - start) / len(degrees) / len(draws)
         for number, degree in degrees.items():

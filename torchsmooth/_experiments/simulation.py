@@ -28,8 +28,8 @@ from torchsmooth._inputs.settings import (
     check_integer,
     check_number,
     check_sizes,
-    check_symmetric,
 )
+from torchsmooth._inputs.ties import Symmetric, check_symmetric
 
 OPTIONS = (
     "symmetric",
@@ -56,7 +56,7 @@ def simulate(
     model: int | str | Function,
     shape: Sequence[int],
     *,
-    symmetric: bool = False,
+    symmetric: Symmetric = False,
     noise: str = "gaussian",
     sigma: float = 0.5,
     symmetric_noise: bool = False,
@@ -75,11 +75,12 @@ def simulate(
         model: 1 to 5 for the paper's models (the symmetric ones if `symmetric`), "5-min",
             "example3", "planted_clique", or a function of one broadcasting coordinate per mode.
         shape: The size of each mode.
-        symmetric: Whether all modes share their coordinates and their permutation.
+        symmetric: The modes that share their coordinates and their permutation, like (0, 1). True
+            means all.
         noise: "gaussian", or "bernoulli" with the signal as the probability of a 1.
         sigma: The standard deviation of Gaussian noise.
-        symmetric_noise: Whether cells whose indices are permutations of each other share their
-            noise, and are missing together.
+        symmetric_noise: Whether cells that differ by a permutation of their tied indices share
+            their noise, and are missing together.
         design: "grid" for coordinates i / d, or "random" for uniform ones.
         missing: The probability that a cell of y is NaN.
         normalize: Scale the signal to root mean square 1.
@@ -140,7 +141,7 @@ def simulate_slabs(
     model: int | str | Function,
     shape: Sequence[int],
     *,
-    symmetric: bool = False,
+    symmetric: Symmetric = False,
     noise: str = "gaussian",
     sigma: float = 0.5,
     symmetric_noise: bool = False,
@@ -171,27 +172,28 @@ def simulate_slabs(
     )
     check_choice(dtype, "dtype", (torch.float32, torch.float64))
     seed = check_integer(seed, "seed", None)
+    ties = check_symmetric(symmetric, sizes)
     is_own = callable(model)
     if model == PLANTED_CLIQUE:
         model = planted_clique(sizes[0], clique)
         symmetric_noise = True
         design = "grid"
-    function = find_model(model, len(sizes), symmetric)
+    function = find_model(model, len(sizes), bool(ties))
     if symmetric_noise and not callable(model):
-        function = on_sorted_coordinates(function)
+        function = on_sorted_coordinates(function, ties)
     if is_own:
         function = functools.partial(in_turn, function)
-    truth = Signal(function, sizes, symmetric, design, seed, dtype, check_device(device) or CPU)
+    truth = Signal(function, sizes, ties, design, seed, dtype, check_device(device) or CPU)
     if normalize:
         truth.normalize()
-    draw = Noise(noise, sigma, missing, symmetric_noise, seed)
+    draw = Noise(noise, sigma, missing, symmetric_noise, seed, ties)
     return Simulation(Drawn(truth, draw), Drawn(truth, None), truth.order)
 
 
 def check_simulation(
     model: object,
     shape: Sequence[int],
-    symmetric: bool,
+    symmetric: Symmetric,
     noise: str,
     sigma: float,
     symmetric_noise: bool,
@@ -200,19 +202,19 @@ def check_simulation(
     normalize: bool,
     clique: int | None = None,
 ) -> None:
-    if model == PLANTED_CLIQUE and not symmetric:
+    ties = check_symmetric(symmetric, shape)
+    if model == PLANTED_CLIQUE and not ties.is_whole(len(shape)):
         raise ValueError("a planted clique is in a hypergraph; pass symmetric=True")
     if clique is not None and model != PLANTED_CLIQUE:
         raise ValueError("clique is for the model 'planted_clique'; leave it out")
     if clique is not None and check_integer(clique, "clique") > shape[0]:
         raise ValueError(f"clique is {clique}, and there are {shape[0]} vertices; lower it")
-    check_symmetric(symmetric, shape)
     check_choice(noise, "noise", ("gaussian", "bernoulli"))
     check_choice(design, "design", ("grid", "random"))
     check_number(sigma, "sigma", zero=True)
     for name, flag in (("symmetric_noise", symmetric_noise), ("normalize", normalize)):
         check_choice(flag, name, (False, True))
-    if symmetric_noise and not symmetric:
+    if symmetric_noise and not ties:
         raise ValueError("symmetric_noise=True needs a symmetric signal; pass symmetric=True too")
     if check_number(missing, "missing", zero=True) >= 1:
         raise ValueError(f"missing is a share of the cells and must be below 1, not {missing}")

@@ -12,7 +12,7 @@ class Case:
 
     model: str
     shape: tuple[int, ...]
-    symmetric: bool = False
+    symmetric: bool | tuple[int, ...] = False
     noise: str = "gaussian"
     sigma: float = 0.5
     symmetric_noise: bool = False

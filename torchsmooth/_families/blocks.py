@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.scores import invert, stable_order
+from torchsmooth._core.ties import Ties
 from torchsmooth._families.family import Entry, Layout, Model, Models, Recipe, Split, Task
 from torchsmooth._paper.borda import borda_orders
 from torchsmooth._paper.grids import batches
@@ -163,7 +164,7 @@ class _Blocks(Recipe):
         if not (variant.is_soft and factor_bytes(*best) <= _FACTOR_BYTES):
             yield from ({} for _ in folds)
             return
-        copies = folds[0].copies if self.task.symmetric else 1
+        copies = folds[0].copies if self.task.ties else 1
         for samples, placements in self._samples(folds, best, _LONGEST_SOFT_MODE, orders):
             plans = posteriors(samples, samples.fit(placements), copies, _MARGINS)
             pairs = list(zip(samples.tied, plans, strict=True))
@@ -200,7 +201,9 @@ class _Blocks(Recipe):
         """The best setting of each of the best degrees, and its share."""
         task = self.task
         scorer = Scorer([SortedFold(data, orders)], data.copies, task.on_step, self.spaces)
-        explore(scorer, None, None, task.symmetric or data.is_large)  # Each setting costs a pass.
+        # In a large tensor each setting costs a pass, so all modes get one count of blocks.
+        alike = Ties.of_owners([0] * len(data.shape)) if data.is_large else task.ties
+        explore(scorer, None, None, alike)
         by_degree: dict[int, Setting] = {}
         for setting in scorer.ranked():
             by_degree.setdefault(setting.degree, setting)
@@ -222,7 +225,7 @@ class _Blocks(Recipe):
         """
         grids = [data for data in folds if isinstance(data, Grid)]
         long = [mode for mode, size in enumerate(grids[0].shape) if size > longest]
-        tied = tied_modes(grids[0].shape, self.task.symmetric, [*self.task.positions, *long])
+        tied = tied_modes(grids[0].shape, self.task.ties, [*self.task.positions, *long])
         remaining = iter(orders)
         for group, samples in batches(grids, self.spaces(*setting), tied):
             own = [torch.stack(each) for each in zip(*islice(remaining, len(group)), strict=True)]
@@ -284,7 +287,7 @@ def _longest_searched(data: Resident) -> int:
 
 
 def _borda(data: Resident, task: Task) -> list[Tensor]:
-    return data.agreed(borda_orders(data.totals, task.symmetric, list(task.positions), data.dtype))
+    return data.agreed(borda_orders(data.totals, task.ties, list(task.positions), data.dtype))
 
 
 def _soft_fit(data: Resident, space: BlockSpace, orders: Orders, plans: Plans) -> Regression:

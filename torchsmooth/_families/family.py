@@ -11,6 +11,7 @@ from typing_extensions import TypeVar
 from torchsmooth._core.basis import Sizes
 from torchsmooth._core.surface import Rule
 from torchsmooth._core.terms import Term
+from torchsmooth._core.ties import Ties
 from torchsmooth._core.tiles import at_cells
 from torchsmooth._families.islands import Islands
 from torchsmooth._families.rows.known import Kept
@@ -57,7 +58,7 @@ class RowGroups(NamedTuple):
 class Task:
     """What is known about the tensor besides its cells."""
 
-    symmetric: bool
+    ties: Ties
     positions: Mapping[int, Tensor]  # of each ordered mode's indices, typically 1 apart
     seed: int
     # The link that suits the values in their own unit, for the families that can use one.
@@ -70,6 +71,7 @@ class Task:
     variables: int | None = None  # the mode whose slices were each standardised
     groups: RowGroups | None = None
     islands: Islands | None = None
+    trials: float | None = None  # what a weight of 1 stands for, if the values are shares of them
 
 
 class Split(NamedTuple):
@@ -127,7 +129,9 @@ class Model(Generic[State]):
     uncertainty: Uncertainty | None = None
     periods: tuple[tuple[int, tuple[float, ...]], ...] = ()  # a mode, and its cycles in steps
     converged: bool = True  # False if a solve missed its tolerance, or a gradient was not finite
-    is_symmetric: bool = False  # if the task is; otherwise it is averaged with its mirror images
+    is_symmetric: bool = (
+        False  # under symmetric ties; otherwise it is averaged with its mirror images
+    )
     is_baseline: bool = False  # whether the blend is shrunk towards it, and not to plain means
     fills_slices: bool = False  # whether it has its own answer for a slice with no observation
     joins_islands: bool = False  # whether it has its own answer between them, by the order alone

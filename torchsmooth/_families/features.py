@@ -99,7 +99,11 @@ class _FeatureFit:
         self._data = data
         self._task = task
         self._link = LINKS[task.link]
-        self._sizes = data.shape[:1] if task.symmetric else data.shape
+        self._classes = task.ties.symmetric.classes(len(data.shape))  # that share their functions
+        self._sizes = [data.shape[mode] for mode, *_ in self._classes]
+        self._numbers = [
+            self._classes.index(task.ties.symmetric.of(mode)) for mode in range(len(data.shape))
+        ]
         self._like = torch.empty(
             0,
             dtype=data.dtype if data.stored <= _EXACT_CELLS else torch.float32,
@@ -164,7 +168,7 @@ class _FeatureFit:
             terms,
             parameters["points"].numel(),
             self._task.link,
-            coordinates=tuple(coordinates * (len(data.shape) // len(coordinates))),
+            coordinates=tuple(self._task.ties.shared([coordinates[n] for n in self._numbers])),
             is_symmetric=True,
             state=parameters,
         )
@@ -208,21 +212,21 @@ class _FeatureFit:
         outputs = []
         ndim = len(self._data.shape)
         per_mode = (parameters[name] for name in ("relevances", "weights", "offsets"))
-        for mode, (own, logs, weights, offsets) in enumerate(zip(points, *per_mode, strict=True)):
+        for number, (own, logs, weights, offsets) in enumerate(zip(points, *per_mode, strict=True)):
             own = own * logs.exp()
             waves = torch.addmm(self._phases, own, self._frequencies).cos() * math.sqrt(2 / _WAVES)
             if spreads is not None:
-                variances = (spreads[mode] * logs.exp()).square()
+                variances = (spreads[number] * logs.exp()).square()
                 waves = waves * (variances @ self._frequencies.square() / -2).exp()
             output = torch.addmm(offsets, torch.cat([own, waves], 1), weights)
-            if mode in self._positions:
+            if (mode := self._classes[number][0]) in self._positions:
                 cosines = self._positions[mode]
-                cosines = cosines if indices is None else cosines[indices[mode]]
-                output = output.addmm(cosines, parameters["drift"][mode])
+                cosines = cosines if indices is None else cosines[indices[number]]
+                output = output.addmm(cosines, parameters["drift"][number])
             outputs.append(output)
         factors = []
         for mode in range(ndim):
-            products, additive = outputs[mode % len(outputs)].split([_COMPONENTS, 1], 1)
+            products, additive = outputs[self._numbers[mode]].split([_COMPONENTS, 1], 1)
             products = products if mode else products * parameters["signs"]
             additive = torch.nn.functional.pad(additive, (mode, ndim - 1 - mode), value=1.0)
             factors.append(torch.cat([products, additive], 1))
@@ -252,10 +256,11 @@ class _FeatureFit:
         def on_list(cells: Tensor, values: Tensor, weights: Tensor) -> _Batch:
             indices = None
             if len(cells) < max(self._sizes):  # Most of the work would go to absent indices.
-                groups = [cells] if self._task.symmetric else cells.split(1, 1)
-                pairs = [group.unique(return_inverse=True) for group in groups]
-                indices = [distinct for distinct, _ in pairs]
-                cells = torch.cat([renumbered for _, renumbered in pairs], 1)
+                indices = []
+                cells = cells.clone()
+                for modes in self._classes:
+                    distinct, cells[:, modes] = cells[:, modes].unique(return_inverse=True)
+                    indices.append(distinct)
             slopes = partial(self._slopes, values=values, weights=weights, stretch=stretch)
             return _Batch(indices, partial(scattered.cp_gradients, cells, slopes_of=slopes))
 
@@ -273,7 +278,7 @@ class _FeatureFit:
             spread = (slopes * residuals).sum() / (self._link.variance(means) * weights).sum()
             self._dispersion = self._dispersion.lerp(spread.nan_to_num(1.0).clamp(1e-6, 1e6), 0.1)
             slopes /= self._dispersion
-        return slopes.mul_(stretch / self._data.copies)
+        return slopes.mul_(stretch * (self._task.trials or 1) / self._data.copies)
 
 
 def _leading(covariates: Tensor) -> Tensor:

@@ -44,7 +44,7 @@ class Islands(NamedTuple):
 
 
 def find_islands(data: Resident, ordered: Sequence[int]) -> Islands | None:
-    if not ordered or data.count > _MOST_OBSERVED * math.prod(data.shape) or data.is_symmetric:
+    if not ordered or data.count > _MOST_OBSERVED * math.prod(data.shape) or data.ties:
         return None
     cells = data.sample(_CELLS_PER_INDEX * sum(data.shape), 0).cells.cpu().numpy()
     for mode, other in itertools.product(ordered, range(len(data.shape))):

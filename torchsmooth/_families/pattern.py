@@ -101,7 +101,7 @@ def _solved(data: Resident, points: Sequence[Tensor], priors: _Priors) -> Model:
     (p, q) = points
     means = index_means(data).terms
     width = p.shape[1]
-    shared = torch.full_like(p[:width], math.sqrt(priors.shared))
+    shared = p.new_full((width, width), math.sqrt(priors.shared))
     shared[0] = shared[:, 0] = 3 * shared[1, 1]
     scales = torch.cat([torch.full_like(torch.cat([p, q]), math.sqrt(priors.own)), shared])
 

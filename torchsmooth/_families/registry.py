@@ -1,6 +1,8 @@
 """The families that `denoise` blends. A new one is a file, and a line here."""
 
-from torchsmooth._families import blocks, features, means, pattern
+from functools import partial
+
+from torchsmooth._families import blocks, features, log_odds, means, pattern, pooled
 from torchsmooth._families.family import Family
 from torchsmooth._families.low_rank import stages
 from torchsmooth._families.paths import graph_paths
@@ -29,7 +31,18 @@ FAMILIES = [
     # It always starts, since a part of a graph has lost most of its paths.
     Family("paths", "smooth", graph_paths.start, always_starts=True, title="graph paths"),
     Family("low-rank", "low-rank", stages.start),
+    Family("log odds", "means", log_odds.start),
 ]
+# These have no links or rules, which a pooled model could not carry.
+_POOLED = ("time", "process", "blocks", "rows", "pattern", "low-rank")
+FAMILIES.append(
+    Family(
+        "pooled",
+        "smooth",
+        partial(pooled.start, [each for each in FAMILIES if each.name in _POOLED]),
+        title="pooled over contexts",
+    )
+)
 
 # Their first stages are cheap, and show the noise well enough to choose a likelihood.
 ROUGH_FAMILIES = [

@@ -10,6 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchsmooth._core.ties import Ties
 from torchsmooth._inputs.hyperedges import Groups, groups_within
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.settings import check_choice, check_sizes
@@ -119,44 +120,54 @@ def cell_keys(indices: Tensor, shape: Sequence[int]) -> Tensor:
     return keys
 
 
+def rows_of(wanted: Tensor, cells: Tensor, shape: Sequence[int]) -> Tensor:
+    """Return the row of `cells` that equals each wanted cell, or -1 if there is none."""
+    keys, asked = cell_keys(torch.cat([cells, wanted]), shape).split([len(cells), len(wanted)])
+    keys, order = keys.sort()
+    places = torch.searchsorted(keys, asked)
+    keys, order = (torch.nn.functional.pad(x, (0, 1), value=-1) for x in (keys, order))
+    return order[places].where(keys[places] == asked, -1)
+
+
 def is_compact(shape: Sequence[int], listed: float, most: float = 1 << 28) -> bool:
     """Return whether the dense array is small, or within a fixed multiple of the listed cells."""
     return math.prod(shape) <= max(1 << 20, min(32 * listed, most))
 
 
-def mirror_images(cells: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """Return all cells whose indices permute those of a given cell, and that given cell's row.
+def mirror_images(cells: Tensor, shape: Sequence[int], ties: Ties) -> tuple[Tensor, Tensor]:
+    """Return all images of the given cells, and for each the row of a cell that it comes from.
 
     The cells come in row-major order. A cell that was itself given points to its own row.
     """
-    turned = itertools.permutations(range(len(shape)))
-    images = torch.cat([cells[:, list(modes)] for modes in turned])
+    images = torch.cat([cells[:, list(modes)] for modes in ties.images(len(shape))])
     keys, places = cell_keys(images, shape).sort(stable=True)
     first = places[keys.diff(prepend=keys[:1] - 1) > 0]
     return images[first], first % len(cells)
 
 
-def in_all_orders(entries: Entries) -> tuple[Entries, Tensor | None]:
-    """Add the unlisted permutations of each cell's indices, to make the entries symmetric.
+def in_all_orders(entries: Entries, ties: Ties) -> tuple[Entries, Tensor | None]:
+    """Add the unlisted images of each cell, so that the entries keep their ties.
 
     The second result is the row that each entry came from, or None if nothing was added.
     """
     cells = entries.indices
     shape = entries.shape
-    if len(set(shape)) > 1 or not len(cells):
+    if ties.shared(shape) != [*shape] or not len(cells):
         return entries, None
-    rising = cells.sort(1).values
+    rising = ties.rising(cells)
     _, copies, listed = cell_keys(rising, shape).unique(return_inverse=True, return_counts=True)
-    # With m modes, a cell has m! distinct permutations, divided by the factorial of the number of
-    # times that each index occurs in it.
+    # A tie of m modes gives a cell m! images, divided by the factorial of the number of times
+    # that each index occurs in it.
     images = torch.ones_like(copies)
-    run = torch.ones_like(copies)
-    for mode in range(1, len(shape)):
-        run = torch.where(rising[:, mode] == rising[:, mode - 1], run + 1, 1)
-        images = images * (mode + 1) // run
+    for group in ties.groups:
+        run = torch.ones_like(copies)
+        for count, (last, mode) in enumerate(itertools.pairwise(group), 2):
+            run = torch.where(rising[:, mode] == rising[:, last], run + 1, 1)
+            images = images * count // run
     if (listed[copies] == images).all():
         return entries, None
-    needed = 32 * len(shape) * math.factorial(len(shape)) * len(cells)
+    needed = 32 * len(shape) * ties.copies * len(cells)
     check_memory(needed, cells.device, "mirroring the listed cells", "leave out symmetric")
-    cells, origins = mirror_images(cells, shape)
-    return Entries(cells, entries.values[origins], shape, absent=entries.absent), origins
+    images, origins = mirror_images(cells, shape, ties)
+    values = ties.copied(entries.values[origins], cells[origins], images)
+    return Entries(images, values, shape, absent=entries.absent), origins

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchsmooth._core.runtime import CPU
+from torchsmooth._core.ties import Ties
 from torchsmooth._inputs.entries import cell_keys, mirror_images
 from torchsmooth._inputs.labelled import Labelled, cells_of, from_cells, labels_of
 from torchsmooth._inputs.memory import check_memory
@@ -38,21 +39,24 @@ def from_networkx(graph: Any) -> Labelled:
     return from_cells(cells, "zero", "sum", "")
 
 
-def undirected(data: Labelled) -> Labelled:
+def undirected(data: Labelled, ties: Ties) -> Labelled:
     """Symmetrise a list of cells or a triangular matrix. Other data keeps its values.
 
-    Each given cell is copied to its mirror images: the cells with the same indices, permuted.
+    Each given cell is copied to its mirror images: the cells with its tied indices permuted.
     """
-    if labels_of(data).misaligned:
-        data = data.share_labels()
-    if len(set(data.shape)) > 1 or not (data._is_list or _is_triangle(data.values)):
+    for group in filter(labels_of(data).misaligned, ties.groups):
+        data = data.share_labels(group)
+    is_square = ties.shared(data.shape) == [*data.shape]
+    if not (ties and is_square and (data._is_list or _is_triangle(data.values))):
         return data
     cells = cells_of(data)
-    order = len(data.shape)
-    keys = cell_keys(torch.from_numpy(np.sort(cells.indices)), data.shape).numpy()
+    indices = torch.from_numpy(cells.indices)
+    rising = ties.rising(indices)
+    keys = cell_keys(rising, data.shape).numpy()
+    as_rising = ties.copied(torch.from_numpy(cells.values), indices, rising).numpy()
     _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
-    twins = cells.values[first[groups]]
-    differs = ~np.isclose(cells.values, twins, rtol=1e-6, atol=0, equal_nan=True)
+    twins = as_rising[first[groups]]
+    differs = ~np.isclose(as_rising, twins, rtol=1e-6, atol=0, equal_nan=True)
     repeats = len(keys) - len(first)
     is_table = data.absent == "missing" or (2 * differs.sum() > repeats > len(first) / 2)
     if differs.sum() >= _MANY_PAIRS and is_table:
@@ -67,15 +71,14 @@ def undirected(data: Labelled) -> Labelled:
             f"the cell {one}, but its mirror image {other}; make the two agree, list only one, or "
             "leave out symmetric (--symmetric) if direction matters"
         )
-    needed = 32 * order * math.factorial(order) * len(keys)
+    needed = 32 * len(data.shape) * ties.copies * len(keys)
     check_memory(needed, CPU, "mirroring the listed cells", "leave out symmetric (--symmetric)")
-    images, origins = (
-        x.numpy() for x in mirror_images(torch.from_numpy(cells.indices), data.shape)
-    )
+    images, origins = mirror_images(indices, data.shape, ties)
     if len(origins) == len(keys):
         return data
-    weights = None if cells.weights is None else cells.weights[origins]
-    mirrored = Cells(images, cells.values[origins], data.shape, cells.labels, weights=weights)
+    weights = None if cells.weights is None else cells.weights[origins.numpy()]
+    values = ties.copied(torch.from_numpy(cells.values)[origins], indices[origins], images)
+    mirrored = Cells(images.numpy(), values.numpy(), data.shape, cells.labels, weights=weights)
     full = from_cells(mirrored, data.absent, None, "")
     data = dataclasses.replace(data, values=full.values, weights=full.weights)
     return _noted(

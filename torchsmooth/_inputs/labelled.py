@@ -10,6 +10,7 @@ import torch
 
 from torchsmooth._inputs.entries import Entries, cell_keys
 from torchsmooth._inputs.modes import Array, Labels, natural_order, positions_in
+from torchsmooth._inputs.settings import check_mode
 from torchsmooth._inputs.tables.categories import Context
 from torchsmooth._inputs.tables.cells import Cells, assemble, combined
 
@@ -50,6 +51,8 @@ class Labelled:
     _form: Any = None  # where a table's file has its labels and values, to fill it
     _limits: tuple[Array, Array] | None = None  # below and above, where a file has <0.5 or >100
     _context: Context = field(default_factory=dict)  # a table's other columns, row by row
+    _skew: tuple[int, int] | None = None  # the modes of a contest's two sides
+    _has_trials: bool = False  # whether the values are shares, and the weights count their trials
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,23 +94,31 @@ class Labelled:
                 "is, or replace them"
             )
 
-    def share_labels(self) -> "Labelled":
-        """Return the tensor with the same labels in every mode: the union of all modes' labels.
+    def share_labels(self, modes: Sequence[int | str] | None = None) -> "Labelled":
+        """Return the tensor with the same labels in these modes, or in all: the union of theirs.
 
-        `symmetric=True` and `mask="distinct"` need this, for example for an edge list in which some
+        Tied modes and `mask="distinct"` need this, for example for an edge list in which some
         vertices appear on one side only.
         """
         self._refuse_limits("sharing labels")
-        known = {str(label): label for labels in self.labels for label in labels.tolist()}
+        every = range(len(self.shape))
+        chosen = every if modes is None else [check_mode(a, "modes", self.modes) for a in modes]
+        own = {mode: self.labels[mode].tolist() for mode in chosen}
+        known = {str(label): label for labels in own.values() for label in labels}
         texts = list(known)
         texts = [texts[n] for n in natural_order(texts)]
-        moves = [positions_in(texts, map(str, labels.tolist())) for labels in self.labels]
-        labels = Labels.of_modes(self.modes, [[known[text] for text in texts]] * len(moves))
+        moves = [
+            positions_in(texts, map(str, own[mode])) if mode in own else np.arange(size)
+            for mode, size in enumerate(self.shape)
+        ]
+        union = [known[text] for text in texts]
+        values = [union if a in own else self._labels.values[a] for a in every]
+        labels = Labels.of_modes(self.modes, values)
         cells = cells_of(self)
         cells = dataclasses.replace(
             cells,
             indices=_renumbered(cells.indices, moves),
-            shape=(len(texts),) * len(moves),
+            shape=tuple(len(texts) if a in own else self.shape[a] for a in every),
             labels=labels.with_doubts(),
         )
         absent = getattr(self.values, "absent", self.absent)

@@ -128,17 +128,18 @@ class Labels:
             )
         return [position for _, position in found]
 
-    @property
-    def misaligned(self) -> bool:
-        """Whether modes have labels in common, but not the same list of them."""
-        given = [[str(label) for label in values] for values in self.values if values is not None]
+    def misaligned(self, modes: Sequence[int] | None = None) -> bool:
+        """Return whether these modes, or all, have labels in common but not the same list."""
+        chosen = self.values if modes is None else [self.values[mode] for mode in modes]
+        given = [[str(label) for label in values] for values in chosen if values is not None]
         return any(labels != given[0] and set(labels) & set(given[0]) for labels in given[1:])
 
-    def check_shared(self, need: str) -> None:
-        if self.misaligned:
+    def check_shared(self, need: str, modes: Sequence[int] | None = None) -> None:
+        if self.misaligned(modes):
+            some = "" if modes is None or len(modes) == len(self.names) else tuple(modes)
             raise ValueError(
                 f"{need} pairs the modes' indices by position, but their labels differ in order "
-                "or in number; pass ts.read(y).share_labels()"
+                f"or in number; pass ts.read(y).share_labels({some})"
             )
 
     def to_xarray(self, values: Array, name: str | None = None) -> Any:

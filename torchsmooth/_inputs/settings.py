@@ -11,6 +11,7 @@ import torch
 
 from torchsmooth._core.basis import Sizes, balanced_sizes
 from torchsmooth._core.runtime import CPU
+from torchsmooth._core.ties import Ties
 from torchsmooth._inputs.modes import Labels, natural_order
 from torchsmooth._warnings import warn
 
@@ -153,18 +154,6 @@ def _mode_sizes(given: Any, mode: int, size: int) -> tuple[int, ...]:
     return balanced_sizes(size, count)
 
 
-def check_symmetric(symmetric: Any, shape: Sequence[int], labels: Labels | None = None) -> bool:
-    check_choice(symmetric, "symmetric", (False, True))
-    if symmetric and labels:
-        labels.check_shared("symmetric=True")
-    if symmetric and len(set(shape)) > 1:
-        raise ValueError(
-            f"symmetric=True needs modes of equal size, but the shape is {tuple(shape)}; "
-            "use symmetric=False to give each mode its own order"
-        )
-    return bool(symmetric)
-
-
 def check_mode(mode: Any, name: str, names: Sequence[str]) -> int:
     """Return a mode's number, from its name or its number (negative counts from the end)."""
     if isinstance(mode, str):
@@ -193,7 +182,7 @@ def _warn_if_alphabetical(labels: Labels, mode: int) -> None:
         )
 
 
-def check_ordered(ordered: Any, labels: Labels, symmetric: bool) -> tuple[int, ...]:
+def check_ordered(ordered: Any, labels: Labels, ties: Ties) -> tuple[int, ...]:
     names = labels.names
     listed = list(ordered) if is_sequence(ordered) else [ordered]
     modes = tuple(sorted({check_mode(mode, "ordered", names) for mode in listed}))
@@ -204,16 +193,17 @@ def check_ordered(ordered: Any, labels: Labels, symmetric: bool) -> tuple[int, .
         )
     for mode in modes:
         _warn_if_alphabetical(labels, mode)
-    if symmetric and 0 < len(modes) < len(names):
-        raise ValueError(
-            "symmetric=True gives all modes one order, so ordered cannot list only some of "
-            "them; list all modes or none"
-        )
+    for group in ties.groups:
+        if 0 < len(set(group) & set(modes)) < len(group):
+            raise ValueError(
+                f"the tied modes {group} have one order, so ordered cannot list only some of "
+                "them; list all modes of the tie or none"
+            )
     return modes
 
 
 def check_orders(
-    given: Any, name: str, shape: Sequence[int], symmetric: bool, fixed: Sequence[int]
+    given: Any, name: str, shape: Sequence[int], ties: Ties, fixed: Sequence[int]
 ) -> list[torch.Tensor]:
     """Return one permutation per mode, on the CPU."""
     if not is_sequence(given) or len(given) != len(shape) or not all(map(is_sequence, given)):
@@ -228,6 +218,6 @@ def check_orders(
             raise ValueError(f"{name}[{mode}] must list each of 0 to {size - 1} once")
         if mode in fixed and order != list(range(size)):
             raise ValueError(f"mode {mode} is in ordered, so {name}[{mode}] must be range({size})")
-        if symmetric and order != orders[0]:
-            raise ValueError(f"symmetric=True has one permutation; repeat one order in {name}")
+        if order != orders[ties.of(mode)[0]]:
+            raise ValueError(f"tied modes have one permutation; repeat one order in {name}")
     return [torch.tensor(order, dtype=torch.long, device=CPU) for order in orders]

@@ -7,10 +7,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from torchsmooth._inputs.contests import as_contests
 from torchsmooth._inputs.frames import as_labelled, as_pandas, is_instance, stacked_variables
 from torchsmooth._inputs.graphs import undirected
 from torchsmooth._inputs.labelled import Labelled
 from torchsmooth._inputs.settings import check_choice, check_integer, check_mode, is_sequence
+from torchsmooth._inputs.ties import Symmetric, named_ties
 from torchsmooth._inputs.times.regular import in_time_order, with_absent_steps
 from torchsmooth._io import arrays
 from torchsmooth._io.atomic import PathLike, file_kind
@@ -59,7 +61,7 @@ def read(
     weights: str | bool = False,
     header: bool | None = None,
     missing: Sequence[str | float] | str | float = (),
-    symmetric: bool = False,
+    symmetric: Symmetric = False,
     regular: bool | str | Sequence[str] = False,
     size: int | None = None,
 ) -> Labelled:
@@ -85,6 +87,9 @@ def read(
         layout: "long" (one cell a row), "wide" (a matrix with a header and row labels) or
             "matrix" (no row labels, as in samples by variables). By default it is detected.
             "hyperedges" reads a line of vertices per edge, as `Entries.from_hyperedges` would.
+            "contests" reads a row per game. Its `modes` are the winner, the loser, and any
+            contexts. A `value` column counts the games of a row. The result holds each side's
+            share, and carries its trials and its skew pair to the estimators.
         size: For hyperedges, the number of vertices in a group; 3 by default.
         decimal: The decimal mark, "." or ",", for a table in which the other groups thousands.
         encoding: The encoding of a text file that is not UTF-8, UTF-16 or Windows-1252.
@@ -92,8 +97,9 @@ def read(
             `repeated="mean"`, True weighs each cell by the number of its rows.
         header: Whether a table's first row names its columns. By default it is detected.
         missing: More spellings of a missing value, or numbers that stand for one: ["n.d.", -999].
-        symmetric: Give all modes the same labels, and copy each listed cell to every permutation
-            of its indices, as a list of undirected edges needs.
+        symmetric: The modes that have the same indices, like ("from", "to") or (0, 1); True means
+            all. They get the same labels, and each listed cell is copied to its mirror images, as
+            a list of undirected edges needs.
         regular: Add the absent steps of evenly spaced times, such as the hours with no row. If
             no mode has times, True takes the longest mode of whole numbers. The modes can also be
             given by name.
@@ -107,11 +113,21 @@ def read(
     """
     check_choice(absent, "absent", (None, "missing", "zero"))
     check_choice(repeated, "repeated", (None, "sum", "mean"))
-    check_choice(layout, "layout", (None, "long", "wide", "matrix", "hyperedges"))
+    check_choice(layout, "layout", (None, "long", "wide", "matrix", "hyperedges", "contests"))
     check_choice(decimal, "decimal", (None, ".", ","))
     check_choice(header, "header", (None, True, False))
     given: Any = missing if is_sequence(missing) else [missing]
     spellings = frozenset(str(each).strip().lower() for each in given)
+    if layout == "contests":
+        if absent or repeated or weights or symmetric or is_sequence(value):
+            raise ValueError(
+                "layout='contests' takes modes and one value that counts games; leave out absent, "
+                "repeated, weights and symmetric"
+            )
+        rows: dict[str, Any] = {"name": name, "modes": modes, "decimal": decimal, "header": header}
+        rows |= {"encoding": encoding, "missing": missing, "regular": regular, "size": size}
+        rows |= {"count": True} if value is None else {"value": value, "repeated": "sum"}
+        return as_contests(read(path, layout="long", absent="zero", **rows))
     if count and (value is not None or repeated is not None):
         raise ValueError("count takes the place of value and repeated; leave them out")
     if weights is True and repeated != "mean":
@@ -158,7 +174,7 @@ def read(
     if regular:
         asked: Any = [] if regular is True else regular if is_sequence(regular) else [regular]
         data = with_absent_steps(data, [check_mode(mode, "regular", data.modes) for mode in asked])
-    return undirected(data) if symmetric else data
+    return undirected(data, named_ties(symmetric, None, data.modes))
 
 
 def _is_interchange(path: Any) -> bool:

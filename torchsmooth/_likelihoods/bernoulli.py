@@ -1,6 +1,5 @@
 """Values of 0 and 1, whose mean is a probability."""
 
-import torch
 from torch import Tensor
 
 from torchsmooth._core.links import Response
@@ -53,4 +52,5 @@ class Bernoulli(Likelihood):
 
 
 def _deviance(probability: Tensor, values: Tensor) -> Tensor:
-    return -2 * torch.where(values > 0.5, probability, 1 - probability).clamp(min=1e-15).log()
+    success, failure = (each.clamp(min=1e-15).log() for each in (probability, 1 - probability))
+    return -2 * (values * success + (1 - values) * failure)

@@ -35,6 +35,7 @@ class Likelihood:
     # applied.
     variance_gain = 0.0
     has_units = True  # whether slices may each be in a unit of their own
+    has_trials = False  # whether the weights count trials, and so give the noise exactly
 
     def contradicted(self, values: Tensor) -> Tensor:
         """Return a mask of the values that are impossible under this likelihood."""

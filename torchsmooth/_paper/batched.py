@@ -15,6 +15,7 @@ from torchsmooth._core.runtime import (
     widest_float,
 )
 from torchsmooth._core.scores import Totals, invert, slice_sums
+from torchsmooth._core.ties import Ties
 from torchsmooth._inputs.settings import block_sizes
 from torchsmooth._inputs.tensors import as_mask
 from torchsmooth._paper.borda import borda_orders
@@ -63,11 +64,11 @@ class SampleBatch:
             self.values.square().sum(axes).to(wide),
         )
 
-    def searched(self, symmetric: bool, ordered: Sequence[int]) -> list[Tensor]:
+    def searched(self, ties: Ties, ordered: Sequence[int]) -> list[Tensor]:
         """Return each mode's (..., d) positions from the least-squares search."""
-        borda = borda_orders(self.totals, symmetric, ordered, self.values.dtype)
+        borda = borda_orders(self.totals, ties, ordered, self.values.dtype)
         cells = self.values, self._weights
-        return searched_positions(*cells, self._space, symmetric, ordered, borda)
+        return searched_positions(*cells, self._space, ties, ordered, borda)
 
     def costs(self, positions: Sequence[Tensor]) -> list[Tensor]:
         """Per mode, the (..., d, d) loss of index i at position p, up to a constant per index."""

@@ -13,20 +13,28 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.scores import Totals, invert, or_one, stable_order
+from torchsmooth._core.ties import Ties
 
 
-def slice_means(totals: Totals, pooled: bool) -> list[Tensor]:
-    """Return the mean of each slice's observed cells, or the overall mean if it has none."""
-    pairs = list(zip(totals.sums, totals.counts, strict=True))
-    if pooled:
-        pairs = [(torch.stack([*totals.sums]).sum(0), torch.stack([*totals.counts]).sum(0))]
+def slice_means(totals: Totals, ties: Ties) -> list[Tensor]:
+    """Return the mean of each slice's observed cells, or the overall mean if it has none.
+
+    Tied modes pool their slices. The second of a skew pair holds the opponents' values.
+    """
     mean = totals.mean[..., None]
-    scores = [torch.where(n > 0, total / or_one(n), mean) for total, n in pairs]
-    return scores * len(totals.sums) if pooled else scores
+    sums = list(totals.sums)
+    if ties.skew:
+        second = ties.skew[1]
+        sums[second] = 2 * mean * totals.counts[second] - sums[second]
+    sums, counts = ties.pooled(sums), ties.pooled(totals.counts)
+    scores = list(sums)
+    for mode, *_ in ties.classes(len(sums)):
+        scores[mode] = torch.where(counts[mode] > 0, sums[mode] / or_one(counts[mode]), mean)
+    return ties.shared(scores)
 
 
 def borda_orders(
-    totals: Totals, pooled: bool, ordered: Sequence[int], precision: torch.dtype
+    totals: Totals, ties: Ties, ordered: Sequence[int], precision: torch.dtype
 ) -> list[Tensor]:
     """Sort each mode's indices by ascending score. The modes in `ordered` stay as they are."""
     size = totals.mean_square.detach().sqrt()[..., None]
@@ -34,28 +42,26 @@ def borda_orders(
         torch.arange(scores.shape[-1], device=scores.device).expand(scores.shape)
         if mode in ordered
         else stable_order(scores.detach(), size, precision)
-        for mode, scores in enumerate(slice_means(totals, pooled))
+        for mode, scores in enumerate(slice_means(totals, ties))
     ]
 
 
-def own_indices(totals: Totals, symmetric: bool) -> list[Tensor]:
+def own_indices(totals: Totals, ties: Ties) -> list[Tensor]:
     """Return a (..., d) mask per mode that is False for padding, after the last observed slice."""
-    counts = totals.counts
-    if symmetric:
-        counts = [torch.stack([*counts]).sum(0)] * len(counts)
+    counts = ties.pooled(totals.counts)
     return [(count > 0).flip(-1).cumsum(-1).flip(-1) > 0 for count in counts]
 
 
 def sorted_positions(
-    totals: Totals, symmetric: bool, ordered: Sequence[int], precision: torch.dtype, padded: bool
+    totals: Totals, ties: Ties, ordered: Sequence[int], precision: torch.dtype, padded: bool
 ) -> list[Tensor]:
     """Per mode, the (..., d) positions by Borda count."""
-    orders = borda_orders(totals, symmetric, ordered, precision)
+    orders = borda_orders(totals, ties, ordered, precision)
     if not padded:
         return [invert(order) for order in orders]
     return [
         _spread((own.gather(-1, order).cumsum(-1) - 1).gather(-1, invert(order)), own)
-        for order, own in zip(orders, own_indices(totals, symmetric), strict=True)
+        for order, own in zip(orders, own_indices(totals, ties), strict=True)
     ]
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from torchsmooth._core.ties import Ties
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._paper.borda import borda_orders
 from torchsmooth._paper.objective import Samples, State, Tied
@@ -48,16 +49,16 @@ def _tiled(grid: Grid, space: BlockSpace, tied: Sequence[Tied]) -> Samples:
     return Samples(space, tied, cells, weights, squares, torch.full_like(squares, grid.count))
 
 
-def borda_start(samples: Samples, grids: Sequence[Grid], symmetric: bool) -> list[Tensor]:
-    orders = [borda_orders(grid.totals, symmetric, (), grid.dtype) for grid in grids]
+def borda_start(samples: Samples, grids: Sequence[Grid], ties: Ties) -> list[Tensor]:
+    orders = [borda_orders(grid.totals, ties, (), grid.dtype) for grid in grids]
     return samples.positions([torch.stack(each) for each in zip(*orders, strict=True)])
 
 
 def softened(
-    data: Grid, samples: Samples, state: State, symmetric: bool
+    data: Grid, samples: Samples, state: State, ties: Ties
 ) -> tuple[Regression, list[Tensor | None]]:
     """Return a grid's fit averaged over permutations, and each searched mode's soft permutation."""
-    found = posteriors(samples, state, data.copies if symmetric else 1)
+    found = posteriors(samples, state, (ties if ties.skew else data.ties).copies if ties else 1)
     by_mode = {
         mode: plan[0, 0] for tied, plan in zip(samples.tied, found, strict=True) for mode in tied
     }

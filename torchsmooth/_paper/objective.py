@@ -16,6 +16,7 @@ from torch import Tensor
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.scores import invert, slice_sums
 from torchsmooth._core.solve import solve_factored
+from torchsmooth._core.ties import Ties
 from torchsmooth._paper.polynomials import BlockSpace
 from torchsmooth._paper.regression import Equations
 from torchsmooth._paper.stacks import Factors, Stack, Summable
@@ -30,9 +31,11 @@ _RIDGE = 1e-4  # of the mean weight; under soft placements no block is nearly em
 _FAINT = 0.05  # of the median weight; a slice with this much is shrunk by half
 
 
-def tied_modes(shape: Sequence[int], symmetric: bool, fixed: Sequence[int]) -> list[Tied]:
-    free = tuple(mode for mode, size in enumerate(shape) if mode not in fixed and size > 1)
-    return [free] if symmetric and free else [(mode,) for mode in free]
+def tied_modes(shape: Sequence[int], ties: Ties, fixed: Sequence[int]) -> list[Tied]:
+    """Return the modes of each permutation that has to be found."""
+    return [
+        each for each in ties.classes(len(shape)) if each[0] not in fixed and shape[each[0]] > 1
+    ]
 
 
 def placed(basis: Tensor, placement: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsmooth._core.chunks import sample_parts
 from torchsmooth._core.cores import in_parallel
 from torchsmooth._core.runtime import host_operator, is_eager, plain_arithmetic
+from torchsmooth._core.ties import Ties
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._paper.lse import searched
 from torchsmooth._paper.objective import Samples, tied_modes
@@ -22,7 +23,7 @@ def searched_positions(
     values: Tensor,
     weights: Tensor,
     space: BlockSpace,
-    symmetric: bool,
+    ties: Ties,
     ordered: Sequence[int],
     borda: Sequence[Tensor],
 ) -> list[Tensor]:
@@ -30,7 +31,7 @@ def searched_positions(
     search = _search if is_eager(values) else _operator
     sizes = [*itertools.chain(*space.sizes)]
     counts = [*map(len, space.sizes)]
-    settings = sizes, counts, space.degree, symmetric, [*ordered]
+    settings = sizes, counts, space.degree, ties.owners(len(counts)), [*ordered]
     orders = search(values.detach(), weights.detach(), torch.cat([*borda], -1), *settings)
     return [order.argsort() for order in orders.split([*map(sum, space.sizes)], -1)]
 
@@ -42,7 +43,7 @@ def _search(
     sizes: list[int],
     counts: list[int],
     degree: int,
-    symmetric: bool,
+    owners: list[int],
     ordered: list[int],
 ) -> Tensor:
     """Run the search. An operator takes only flat lists, so orderings and sizes are joined."""
@@ -53,7 +54,7 @@ def _search(
         return borda.clone()
     space = cached_space(by_mode, degree, values.dtype, values.device)
     _ = space.nodes  # A CUDA graph cannot upload them, and its warm-up may have had no gaps.
-    tied = tied_modes(shape, symmetric, ordered)
+    tied = tied_modes(shape, Ties.of_owners(owners), ordered)
     values, weights = (x.reshape(-1, *shape) for x in (values, weights))
     pairs = len(values) * sum(shape[modes[0]] ** 2 for modes in tied)
     if is_eager(values):
@@ -78,7 +79,7 @@ _operator = host_operator(
     "search",
     _search,
     "(Tensor values, Tensor weights, Tensor borda, SymInt[] sizes, SymInt[] counts, SymInt degree, "
-    "bool symmetric, SymInt[] ordered) -> Tensor",
+    "SymInt[] owners, SymInt[] ordered) -> Tensor",
 )
 
 

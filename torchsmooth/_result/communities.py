@@ -38,6 +38,7 @@ class Communities:
 
     points: Array
     graph: csr_array | None = None
+    is_ranking: bool = False  # whether the points are the players' strengths
 
     @classmethod
     def of(
@@ -52,14 +53,19 @@ class Communities:
         least: int = 0,
     ) -> "Communities":
         """Embed the indices for `least` or more clusters. Amounts are compared by profile."""
-        graphs = (getattr(rule, "pair_counts", None) for rule in surface.rules)
+        mode = surface.ties.of(mode)[0]
+        graphs = (rule.pair_counts(mode) for rule in surface.graph_rules)
         graph = next((each for each in graphs if each is not None), None)
         if edges is not None:
             graph = csr_array((np.ones(len(edges)), tuple(edges.T)), tuple(shape[:2]))
         if graph is not None:
             return cls(_eigenvectors(graph, max(least, _MOST_CHOSEN)), graph)
         fibres = spread_fibres(shape, mode, max(_LEAST_FIBRES, _COMPARED_CELLS // shape[mode]))
-        values = surface.on(fibres, device).nan_to_num(0.0)
+        values = surface.on(fibres, device)
+        if mode in surface.ties.skew:  # This is the estimate's Borda count.
+            scores = unfold(values, mode).nanmean(1, keepdim=True).nan_to_num(0.0)
+            return cls(scores.cpu().double().numpy(), is_ranking=True)
+        values = values.nan_to_num(0.0)
         others = [axis for axis in range(values.ndim) if axis != variables]
         values = values / (values.abs().amax(others, True) + torch.finfo(values.dtype).tiny)
         if variables is not None:
@@ -91,8 +97,10 @@ class Communities:
         scores = [0.0, *(_silhouette(distances, cut) for cut in cuts)]
         return _clustered(self.points, 1 + int(np.argmax(scores)))
 
-    def order(self) -> Array:
-        """Sort the indices by the place of their nearest landmark in Ward's tree."""
+    def order(self, smooth: Array) -> Array:
+        """Return the ranking, or a graph's order along Ward's tree, or else the `smooth` one."""
+        if self.graph is None:
+            return self.points[:, 0].argsort(kind="stable") if self.is_ranking else smooth
         points = self._for(_MOST_CHOSEN)
         cells = _clustered(points, min(len(points), _LANDMARKS))
         centres = _centres(points, cells)

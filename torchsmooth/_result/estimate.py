@@ -7,8 +7,10 @@ from typing import Any
 from torch import Tensor
 
 from torchsmooth._core.runtime import CPU, plain_arithmetic
+from torchsmooth._core.ties import NO_TIES
 from torchsmooth._display import field_list, html_table, text_table
 from torchsmooth._extras import require
+from torchsmooth._inputs.entries import Entries
 from torchsmooth._inputs.settings import (
     Device,
     check_device,
@@ -27,6 +29,7 @@ from torchsmooth._result.fit import Fit
 from torchsmooth._result.lookup import averaged, is_strict
 from torchsmooth._result.saved.reading import read_saved
 from torchsmooth._result.saved.writing import write_saved
+from torchsmooth._result.top import held_cells, top_cells
 from torchsmooth._result.views import (
     coordinates_frame,
     labelled_cells,
@@ -140,6 +143,32 @@ class Estimate(Fit):
         estimate's mean over that mode: an unseen user gets the film's mean rating.
         """
         return averaged(self, labelled_cells(self, cells, is_strict(unknown)))
+
+    @plain_arithmetic()
+    def top(self, n: int, per: int | str | None = 0, without: Data = None) -> Entries:
+        """Return the highest cells: for each index of the mode `per` in turn its n, best first.
+
+        With `per=None` they are the n highest of all. The tensor is scanned a slab at a time, so
+        the memory follows the answer, and the time follows the number of cells.
+
+        Args:
+            without: Leave out the cells that this holds, and their symmetric images. They are its
+                observed cells. If its absent cells are zeros, or it has no gap, they are those that
+                are not zero. Labelled data is matched by label.
+
+        Examples:
+            >>> import numpy as np, torchsmooth as ts
+            >>> y = np.array([[1, np.nan, np.nan], [2, 3, 4], [3, 4, np.nan]])
+            >>> ts.borda(y, 1, 1).top(2, without=y).indices.tolist()
+            [[0, 2], [0, 1], [2, 2]]
+        """
+        if len(self.shape) == 1:
+            raise ValueError("top is for two or more modes; for a series, use to_tensor().topk(n)")
+        count = check_integer(n, "n", 1)
+        mode = None if per is None else check_mode(per, "per", self.modes)
+        held = self.order[0].new_zeros(0, len(self.shape))
+        held = held if without is None else held_cells(self, without)
+        return top_cells(self, count, mode, held, NO_TIES, NO_TIES)
 
     def to_xarray(self) -> Any:
         """Return the estimate as an xarray DataArray with the input's mode names and labels."""

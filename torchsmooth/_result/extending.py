@@ -40,6 +40,8 @@ def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any)
     absent = y_new.absent if isinstance(y_new, Labelled) else "missing"
     values, labels = as_cells(y_new, mask, fit.device)
     values, labels = matched(values, labels, fit._labels, fit.shape, axis, absent)
+    ties = fit._surface.ties.keeping(lambda group: axis not in group)
+    values = ties.completed(values, values.ndim)
     known = fit._known_slices(axis)
     slices = values.movedim(axis, 0)
     estimates, points = extended(known.prior, slices)
@@ -81,6 +83,7 @@ def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any)
             domain=domain if domain is not None and domain.shape[axis] == 1 else None,
             ranges=ranges if ranges and ranges.mode != axis else None,
             bounds=fit._surface.bounds,
+            ties=ties,
         ),
         _spread=fit._spread and _new_spread(fit._spread, known.prior, ~values.isnan(), axis),
         _labels=labels,

@@ -11,6 +11,7 @@ from torchsmooth._core.hashing import seeded_generator
 from torchsmooth._core.runtime import CPU
 from torchsmooth._core.scores import invert
 from torchsmooth._core.spectrum import spectrum
+from torchsmooth._core.ties import Ties
 from torchsmooth._seriation.embedding import embed_slices
 from torchsmooth._seriation.graph_order import shorter_order
 from torchsmooth._seriation.guesses import guessed_orders
@@ -31,9 +32,11 @@ _UNEVEN = 3.0
 _MOSTLY = 0.5  # With this share of zeros, logarithms show little but which cells are 0.
 
 
-def hidden_orders(values: Tensor, symmetric: bool, seed: int) -> list[Tensor]:
+def hidden_orders(values: Tensor, ties: Ties, seed: int) -> list[Tensor]:
     """Return each mode's ordering, for a tensor in which NaN is missing."""
-    if symmetric and values.ndim == 2:
+    is_matrix = bool(ties) and values.ndim == 2
+    classes = ties.classes(values.ndim)
+    if is_matrix:
         values = values.where(values == values, values.T)
         if (exact := _robinson_order(values.cpu().double())) is not None:
             return [rising(exact, _by_mean(values, 0)).to(values.device)] * 2
@@ -42,24 +45,24 @@ def hidden_orders(values: Tensor, symmetric: bool, seed: int) -> list[Tensor]:
     is_amounts = bool(known.min() >= 0) and bool(
         (known == known.round()).all() or (known == 0).float().mean() > _MANY_ZEROS
     )
-    if symmetric and values.ndim == 2 and len(values) > 3 and not is_amounts:
+    if is_matrix and len(values) > 3 and not is_amounts:
         seen.fill_diagonal_(False)  # an item's likeness to itself is often a placeholder
     mask = None if seen.all() or not seen.any() else seen.to(values.dtype)
     filled = values.where(seen, known.mean())
     orders = None
     for is_last in [True] if mask is None else [False, True]:
         points = _points(filled, None if is_last else mask, is_amounts)
-        if symmetric:
-            points = points[:1] if values.ndim == 2 else [torch.cat(points, 1)]
-        found = [
-            _smoothest(each, [_by_mean(filled, a), *(orders or ())[a : a + 1]], seed, a)
-            for a, each in enumerate(points)
-        ]
-        orders = [order.to(values.device) for order in found] * (values.ndim // len(found))
+        found = {}
+        for group in classes:
+            mode = group[0]
+            joined = points[0] if is_matrix else torch.cat([points[a] for a in group], 1)
+            starts = [_by_mean(filled, mode), *(orders or ())[mode : mode + 1]]
+            found[mode] = _smoothest(joined, starts, seed, mode).to(values.device)
+        orders = [found[owner] for owner in ties.owners(values.ndim)]
         if mask is not None and not is_last:
             filled = _filled(filled, mask, orders)
     assert orders is not None
-    if symmetric and values.ndim == 2 and is_amounts:
+    if is_matrix and is_amounts:
         shorter = shorter_order(values.nan_to_num(0.0), orders[0], seed)
         if shorter is not None:
             return [rising(shorter, _by_mean(filled, 0)).to(values.device)] * 2

@@ -1,6 +1,5 @@
 """Turn whatever the user holds into a source."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -9,10 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import CPU, moved, result_dtype
-from torchsmooth._inputs.entries import Entries, from_sparse, in_all_orders, is_compact, is_sparse
+from torchsmooth._inputs.entries import Entries, from_sparse, is_compact, is_sparse
 from torchsmooth._inputs.frames import aligned, as_labelled, is_instance
-from torchsmooth._inputs.graphs import undirected
-from torchsmooth._inputs.labelled import Labelled, labels_of
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.settings import Device, Memory, check_bytes, check_choice, check_device
@@ -34,28 +31,9 @@ def as_source(
     memory: Memory = None,
     group: Any = None,
     weights: Data = None,
-    symmetric: bool = False,
 ) -> Given:
-    if symmetric is True:
-        y, weights = both_ways(y, weights)
     with together(group_of(y) if _is_dtensor(y) else group):
         return _source(y, mask, check_device(device), memory, group, weights)
-
-
-def both_ways(y: Data, weights: Data = None) -> tuple[Data, Data]:
-    """If absent cells are zero, copy an edge that is listed once to all its mirror images."""
-    values = y.values if isinstance(y, Labelled) else y
-    if isinstance(y, Labelled) and (y.absent != "zero" or labels_of(y).misaligned):
-        return y, weights
-    if isinstance(y, Labelled) and (weights is None or not is_sparse(values)):
-        return undirected(y), weights
-    if not is_sparse(values) or getattr(values, "absent", "zero") != "zero":
-        return y, weights
-    listed = values if isinstance(values, Entries) else from_sparse(values)
-    entries, origins = in_all_orders(listed)
-    if origins is not None and weights is not None and np.shape(weights) == listed.values.shape:
-        weights = as_tensor(weights, "weights").to(origins.device)[origins]
-    return dataclasses.replace(y, values=entries) if isinstance(y, Labelled) else entries, weights
 
 
 def _unlabelled(

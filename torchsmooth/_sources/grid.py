@@ -11,6 +11,7 @@ from torchsmooth._core.hashing import cell_folds
 from torchsmooth._core.pages import allocate
 from torchsmooth._core.runtime import work_factor
 from torchsmooth._core.terms import Term, total
+from torchsmooth._core.ties import Ties, exchanged, found_ties
 from torchsmooth._core.tiles import Tile, in_tile, tile_cells, tile_indices, tiles, whole
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._sources.batch import Batch
@@ -120,7 +121,7 @@ class Grid(Tiled):
     def mapped(self, change: Callable[[Batch], Batch], unit: Unit | None = None) -> "Grid":
         twin = Grid(lambda tile: change(self.read(tile)), self, unit or self.unit)
         twin.is_part = True
-        twin.is_symmetric = self.is_symmetric
+        twin.ties = self.ties
         return twin
 
     def splits(self, folds: int, seed: int) -> Iterator[tuple[Source, Source]]:
@@ -148,28 +149,22 @@ class Grid(Tiled):
         for_each(fill, self.tiles, self.device)
         return values
 
-    @cached_property
-    def is_symmetric(self) -> bool:
-        if len(set(self.shape)) > 1 or self.shape[0] < 2:
-            return False
+    def _found_ties(self) -> Ties:
+        return found_ties(self.shape, self._is_symmetric_in)
+
+    def _is_symmetric_in(self, first: int, second: int) -> bool:
         tolerance = 8 * torch.finfo(self.dtype).eps * (8 + abs(self.unit.centre) / self.unit.scale)
-        # One exchange and one rotation generate every permutation of the modes.
-        ndim = len(self.shape)
-        for axes in ((1, 0, *range(2, ndim)), (*range(1, ndim), 0)):
-            pairs = 0.0
-            for tile in self.tiles:
-                own = self.read(tile)
-                image = self.read(tuple(tile[axes.index(a)] for a in range(ndim)))
-                both = own.cell_weights.minimum(image.cell_weights.permute(axes)).sign_()
-                gaps = (own.values - image.values.permute(axes)).abs_().mul_(both)
-                if float(gaps.max()) > tolerance:
-                    return False
-                pairs += float(both.sum())
-            if (
-                not self.complete and pairs <= self.count / self.shape[0] + 8
-            ):  # Hardly any cell off the diagonals has an observed mirror image.
+        pairs = 0.0
+        for tile in self.tiles:
+            own = self.read(tile)
+            image = self.read(exchanged(tile, first, second))
+            both = own.cell_weights.minimum(image.cell_weights.transpose(first, second)).sign_()
+            gaps = (own.values - image.values.transpose(first, second)).abs_().mul_(both)
+            if float(gaps.max()) > tolerance:
                 return False
-        return True
+            pairs += float(both.sum())
+        # It says nothing if hardly any cell off the diagonals has an observed mirror image.
+        return self.complete or pairs > self.count / self.shape[first] + 8
 
 
 def batch_cells(device: torch.device) -> int:

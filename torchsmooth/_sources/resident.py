@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsmooth._core.caching import cached_property
 from torchsmooth._core.surface import Region
 from torchsmooth._core.terms import Term
+from torchsmooth._core.ties import Ties
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.ranks import Item
 from torchsmooth._sources.source import Source
@@ -43,6 +44,7 @@ class Resident(Source):
     is_listed = False  # whether it holds a list of cells, and nothing in the tensor's shape
     is_large = False  # whether passes are so costly that they must be few
     is_streamed = False  # whether the cells stay on disk or on their ranks, too
+    _ties: Ties | None = None
 
     @abstractmethod
     def batches(self) -> Iterator[Batch]:
@@ -92,10 +94,20 @@ class Resident(Source):
     def residual_products(self, fits: Sequence[Sequence[Term]]) -> Tensor:
         """For each pair of fits, the weighted sum of their residuals' product."""
 
-    @property
     @abstractmethod
-    def is_symmetric(self) -> bool:
-        """Whether every cell agrees with its mirror images, wherever both are observed."""
+    def _found_ties(self) -> Ties:
+        """Work out `ties`."""
+
+    @property
+    def ties(self) -> Ties:
+        """The ties under which a cell's mirror images repeat it, wherever both are observed."""
+        if self._ties is None:
+            self._ties = self._found_ties()
+        return self._ties
+
+    @ties.setter
+    def ties(self, ties: Ties) -> None:
+        self._ties = ties
 
     def cached(self) -> Self:
         """The same cells, for many passes: computed once if that takes little memory."""
@@ -140,7 +152,7 @@ class Resident(Source):
     @property
     def copies(self) -> int:
         """How many cells repeat one observation."""
-        return math.factorial(len(self.shape)) if self.is_symmetric else 1
+        return self.ties.copies
 
     def with_values(self, x: PerCell, unit: Unit | None = None) -> Self:
         """Return the same cells and weights, with the values x."""

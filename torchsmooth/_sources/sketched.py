@@ -164,7 +164,7 @@ class SketchedGrid(Sketched, Grid):
 
     def _changed(self, change: Callable[[Batch], Batch], unit: Unit) -> Self:
         twin = type(self)(lambda tile: change(self.read(tile)), self, unit, self._root)
-        twin.is_symmetric = self.is_symmetric
+        twin.ties = self.ties
         return twin
 
 
@@ -177,5 +177,5 @@ def sketched_if_large(data: Resident) -> Resident:
         return data
     large = SketchedGrid(data.read, data, data.unit)
     large.count = data.count
-    large.is_symmetric = data.is_symmetric
+    large.ties = data.ties
     return large

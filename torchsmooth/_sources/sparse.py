@@ -17,7 +17,8 @@ from torchsmooth._core.runtime import CPU, moved, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, sum_of_squares
 from torchsmooth._core.surface import Region
 from torchsmooth._core.terms import Term, inner_product, predict
-from torchsmooth._inputs.entries import Entries, cell_keys, is_compact
+from torchsmooth._core.ties import Ties, exchanged, found_ties
+from torchsmooth._inputs.entries import Entries, cell_keys, is_compact, rows_of
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.dense import Dense, distinct_mask
@@ -185,12 +186,12 @@ class Listed(Resident, Given):
         return predict(terms, cells)
 
     def _twin(self) -> Self:
-        is_symmetric = self.is_symmetric
+        ties = self.ties
         twin = copy.copy(self)
         for name in _CACHED:
             vars(twin).pop(name, None)
         twin.is_part = True
-        twin.is_symmetric = is_symmetric
+        twin.ties = ties
         return twin
 
     def subset(self, chosen: PerCell, share: float) -> Self:
@@ -238,28 +239,22 @@ class Listed(Resident, Given):
         mask = distinct_mask(self.shape, self.device) if self._distinct else None
         return Dense(values, mask, weights, self.labels, self.unit)
 
-    @cached_property
-    def is_symmetric(self) -> bool:
+    def _found_ties(self) -> Ties:
+        return found_ties(self.shape, self._is_symmetric_in) if self.stored else Ties()
+
+    def _is_symmetric_in(self, first: int, second: int) -> bool:
         indices = torch.cat([self.cells, self._holes])
         values = torch.nn.functional.pad(self.values, (0, len(self._holes)), value=math.nan)
-        ndim = len(self.shape)
         count = len(indices)
-        if len(set(self.shape)) > 1 or self.shape[0] < 2 or not self.stored:
+        images = indices[:, exchanged(range(len(self.shape)), first, second)]
+        rows = rows_of(images, indices, self.shape)
+        paired = rows >= 0
+        gaps = values - values[rows].where(paired, self._absent)
+        if (gaps.abs() > 64 * torch.finfo(self.dtype).eps * self.values.abs().max()).any():
             return False
-        # One exchange and one rotation generate every permutation of the modes.
-        for modes in ([1, 0, *range(2, ndim)], [*range(1, ndim), 0]):
-            both = torch.cat([indices, indices[:, modes]])
-            keys, mirrored = cell_keys(both, self.shape).split(count)
-            keys, places = keys.sort()
-            found = torch.searchsorted(keys, mirrored).clamp(max=count - 1)
-            paired = keys[found] == mirrored
-            gaps = values - values[places[found]].where(paired, self._absent)
-            if (gaps.abs() > 64 * torch.finfo(self.dtype).eps * self.values.abs().max()).any():
-                return False
-            # Hardly any cell off the diagonals has a listed mirror image.
-            if int(paired.sum()) <= count / self.shape[0] + 8:
-                return False
-        return True
+        # It says nothing if hardly any cell off the diagonals has a listed mirror image.
+        loops = int((indices[:, first] == indices[:, second]).sum())
+        return int(paired.sum()) > max(loops, count / self.shape[first]) + 8
 
 
 class ZeroFilled(Listed):
@@ -391,7 +386,7 @@ def listed_if_thin(data: Resident) -> Resident:
     if not data.is_grid or is_compact(data.shape, data.count, math.inf):
         return data
     listed = as_list(data.sample(math.ceil(data.count), 0), data)
-    listed.is_symmetric = data.is_symmetric
+    listed.ties = data.ties
     return listed
 
 

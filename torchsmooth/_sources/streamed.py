@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsmooth._core.caching import cached_property
 from torchsmooth._core.hashing import cell_folds
 from torchsmooth._core.surface import Region
+from torchsmooth._core.ties import Ties
 from torchsmooth._core.tiles import in_tile, tile_indices, whole
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.ranks import Item, add_up, join
@@ -88,9 +88,8 @@ class Streamed(Sketched):
     def sketch_size(self) -> int:
         return min(super().sketch_size, _LARGEST_SKETCH)
 
-    @cached_property
-    def is_symmetric(self) -> bool:
-        return self._root.sketch.is_symmetric
+    def _found_ties(self) -> Ties:
+        return self._root.sketch.ties
 
     def sample(self, most: int, seed: int) -> Sample:
         return self.sketch.sample(most, seed)

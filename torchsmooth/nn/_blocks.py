@@ -12,6 +12,7 @@ from torchsmooth._core.scores import invert
 from torchsmooth._inputs import settings
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.tensors import as_mask
+from torchsmooth._inputs.ties import Symmetric, check_symmetric, check_tied_modes
 from torchsmooth._paper.batched import SampleBatch, check_batch
 from torchsmooth._paper.borda import (
     borda_orders,
@@ -37,7 +38,7 @@ class _BlockLayer(FullPrecisionModule):
     temperature: Any
 
     def __init__(
-        self, blocks: Sequence[Any], degree: int, symmetric: bool, ordered: settings.Modes
+        self, blocks: Sequence[Any], degree: int, symmetric: Symmetric, ordered: settings.Modes
     ) -> None:
         super().__init__()
         if not settings.is_sequence(blocks) or len(blocks) < 2:
@@ -52,8 +53,25 @@ class _BlockLayer(FullPrecisionModule):
             for entry in blocks
         )
         self.degree = settings.check_integer(degree, "degree")
-        self.symmetric = settings.check_symmetric(symmetric, ())
-        self.ordered = settings.check_ordered(ordered, Labels.plain(len(blocks)), symmetric)
+        self._ties = check_symmetric(symmetric, [1] * len(blocks))
+        self.ordered = settings.check_ordered(ordered, Labels.plain(len(blocks)), self._ties)
+
+    @property
+    def symmetric(self) -> Symmetric:
+        """True if all modes are tied and False if none is, or else the tied modes."""
+        groups = self._ties.groups
+        if not groups or self._ties.is_whole(len(self.blocks)):
+            return bool(groups)
+        return groups[0] if len(groups) == 1 else groups
+
+    @symmetric.setter
+    def symmetric(self, symmetric: Symmetric) -> None:
+        self._ties = check_symmetric(symmetric, [1] * len(self.blocks))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "symmetric" in vars(self):  # pickled when it was a flag
+            self.symmetric = vars(self).pop("symmetric")
 
     def _check_temperature(self) -> None:
         if self.temperature is not None and not self.temperature > 0:
@@ -61,9 +79,21 @@ class _BlockLayer(FullPrecisionModule):
 
     def _batch(self, y: Tensor, mask: Tensor | None) -> SampleBatch:
         self._check_temperature()
-        batch = SampleBatch(y, mask, self.blocks, self.degree)
-        settings.check_symmetric(self.symmetric, batch.shape)
-        return batch
+        ndim = len(self.blocks)
+        check_batch(y, mask, ndim)
+        check_tied_modes(self._ties, [int(size) for size in y.shape[-ndim:]])
+        if self._is_mirrored:
+            y, mask = self._ties.completed(masked(y, mask), ndim), None
+        return SampleBatch(y, mask, self.blocks, self.degree)
+
+    @property
+    def _is_mirrored(self) -> bool:
+        """With all modes tied, they only share an ordering, as in the paper."""
+        return bool(self._ties) and not self._ties.is_whole(len(self.blocks))
+
+    def _fitted(self, batch: SampleBatch, placements: Sequence[Tensor]) -> Tensor:
+        fitted = batch.fit(placements)
+        return self._ties.averaged(fitted, len(self.blocks)) if self._is_mirrored else fitted
 
     def extra_repr(self) -> str:
         return f"blocks={self.blocks}, degree={self.degree}, temperature={self.temperature}"
@@ -100,7 +130,7 @@ class SmoothDenoiser(_BlockLayer):
         degree: int,
         temperature: float | None = None,
         *,
-        symmetric: bool = False,
+        symmetric: Symmetric = False,
         ordered: settings.Modes = (),
         padded: bool = False,
         search: bool = False,
@@ -121,7 +151,7 @@ class SmoothDenoiser(_BlockLayer):
         examples: Tensor,
         mask: Tensor | None = None,
         *,
-        symmetric: bool = False,
+        symmetric: Symmetric = False,
         ordered: settings.Modes = (),
         seed: int = 0,
     ) -> Self:
@@ -151,17 +181,17 @@ class SmoothDenoiser(_BlockLayer):
                 f"{tuple(examples.shape)}; for a single tensor, pass y[None] or use ts.denoise"
             )
         check_batch(examples, mask, len(shape))
-        symmetric = settings.check_symmetric(symmetric, shape)
-        modes = settings.check_ordered(ordered, Labels.plain(len(shape)), symmetric)
+        ties = check_symmetric(symmetric, shape)
+        modes = settings.check_ordered(ordered, Labels.plain(len(shape)), ties)
         with plain_arithmetic():
             y = masked(examples, mask if mask is None else as_mask(mask, tuple(mask.shape)))
             if y.isinf().any():
                 raise ValueError("examples holds infinity; mark such cells as missing, with NaN")
             if y.isnan().all():
                 raise ValueError("examples has no observed cell; pass samples that hold data")
-            best = best_setting(y, symmetric, modes, settings.check_integer(seed, "seed"))
-        options = {"symmetric": symmetric, "padded": True, "search": best.search}
-        return cls(best.blocks, best.degree, ordered=modes, **options)
+            best = best_setting(y, ties, modes, settings.check_integer(seed, "seed"))
+        options = {"padded": True, "search": best.search}
+        return cls(best.blocks, best.degree, symmetric=symmetric, ordered=modes, **options)
 
     def forward(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
         """Denoise y. A cell is missing if it is NaN, or if the broadcast `mask` is False."""
@@ -171,7 +201,7 @@ class SmoothDenoiser(_BlockLayer):
 
     def _denoised(self, y: Tensor, mask: Tensor | None) -> Tensor:
         batch = self._batch(y, mask)
-        return batch.fit(self._searched(batch) if self.search else self._sorted(batch))
+        return self._fitted(batch, self._searched(batch) if self.search else self._sorted(batch))
 
     def orders(self, y: Tensor, mask: Tensor | None = None) -> tuple[Tensor, ...]:
         """Return the (*batch, d) hard orderings of each mode, in the form of `Estimate.order`."""
@@ -179,20 +209,20 @@ class SmoothDenoiser(_BlockLayer):
             batch = self._batch(y, mask)
             if self.search:
                 return tuple(map(invert, self._positions(batch)))
-            orders = borda_orders(batch.totals, self.symmetric, self.ordered, batch.values.dtype)
+            orders = borda_orders(batch.totals, self._ties, self.ordered, batch.values.dtype)
             return tuple(order.contiguous() for order in orders)
 
     def _positions(self, batch: SampleBatch) -> list[Tensor]:
         for mode, size in enumerate(batch.shape):
             if mode not in self.ordered:
                 _check_length(size)
-        return batch.searched(self.symmetric, self.ordered)
+        return batch.searched(self._ties, self.ordered)
 
     def _searched(self, batch: SampleBatch) -> list[Tensor]:
         placements = self._positions(batch)
         if self.temperature is not None:
             costs = batch.costs(placements)
-            for tied in tied_modes(batch.shape, self.symmetric, self.ordered):
+            for tied in tied_modes(batch.shape, self._ties, self.ordered):
                 total = torch.stack([costs[mode] for mode in tied]).sum(0)
                 plan = sinkhorn(placing_scores(total, self.temperature))
                 for mode in tied:
@@ -201,13 +231,13 @@ class SmoothDenoiser(_BlockLayer):
 
     def _sorted(self, batch: SampleBatch) -> list[Tensor]:
         placements = sorted_positions(
-            batch.totals, self.symmetric, self.ordered, batch.values.dtype, self.padded
+            batch.totals, self._ties, self.ordered, batch.values.dtype, self.padded
         )
         if self.temperature is not None:
-            owns = own_indices(batch.totals, self.symmetric)
-            for mode, scores in enumerate(slice_means(batch.totals, self.symmetric)):
-                if self.symmetric and mode > 0:
-                    placements[mode] = placements[0]
+            owns = own_indices(batch.totals, self._ties)
+            for mode, scores in enumerate(slice_means(batch.totals, self._ties)):
+                if (owner := self._ties.of(mode)[0]) != mode:
+                    placements[mode] = placements[owner]
                 elif mode not in self.ordered:
                     placements[mode] = self._soft_sort(scores, owns[mode])
         return placements
@@ -248,21 +278,22 @@ class LearnedOrderDenoiser(_BlockLayer):
         degree: int,
         temperature: float = 1.0,
         *,
-        symmetric: bool = False,
+        symmetric: Symmetric = False,
         ordered: settings.Modes = (),
         start: Sequence[Any] | None = None,
     ) -> None:
         sizes = settings.check_sizes(shape)
         settings.block_sizes(blocks, sizes)
         per_mode: Any = blocks if settings.is_sequence(blocks) else [blocks] * len(sizes)
-        super().__init__(per_mode, degree, settings.check_symmetric(symmetric, sizes), ordered)
+        super().__init__(per_mode, degree, symmetric, ordered)
+        check_tied_modes(self._ties, sizes)
         self.shape = sizes
         self.temperature = settings.check_number(temperature, "temperature")
         self.hardened = False
         given = [range(size) for size in sizes] if start is None else start
-        orders = settings.check_orders(given, "start", sizes, symmetric, self.ordered)
+        orders = settings.check_orders(given, "start", sizes, self._ties, self.ordered)
 
-        self._owners = tuple(0 if symmetric else mode for mode in range(len(sizes)))
+        self._owners = tuple(self._ties.owners(len(sizes)))
         self.logits = torch.nn.ParameterDict()
         for mode, order in enumerate(orders):
             positions = invert(order).to(torch.get_default_device())
@@ -298,7 +329,7 @@ class LearnedOrderDenoiser(_BlockLayer):
             return self._as_output(fitted)
 
     def _denoised(self, y: Tensor, mask: Tensor | None, *placements: Tensor) -> Tensor:
-        return self._batch(y, mask).fit(placements)
+        return self._fitted(self._batch(y, mask), placements)
 
     @property
     def soft_order(self) -> tuple[Tensor | None, ...]:

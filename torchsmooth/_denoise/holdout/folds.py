@@ -11,7 +11,6 @@ from torch.nn.functional import pad
 
 from torchsmooth._core.hashing import cell_uniform, derive_seed, is_drawn
 from torchsmooth._core.scores import invert
-from torchsmooth._core.terms import MIRRORED_ORDER
 from torchsmooth._denoise.holdout.gaps import RARE, Gap, Gaps
 from torchsmooth._denoise.holdout.held_out import HeldOut
 from torchsmooth._families.family import Split
@@ -53,8 +52,7 @@ def _complement(chosen: PerCell) -> PerCell:
 
 def draw_folds(data: Resident, gaps: Gaps, seed: int, used: int = FOLDS) -> Iterator[Fold]:
     """Yield each fold that has both training and held-out cells. The caller takes `used` folds."""
-    too_many_images = data.is_symmetric and len(data.shape) > MIRRORED_ORDER
-    shapes = () if too_many_images else gaps.shapes
+    shapes = gaps.shapes if data.ties == data.ties.enumerable else ()
     imitated = [gap for gap in shapes if gap.is_imitated]
     boxes = _Boxes(data, gaps, seed)
     own_seed = derive_seed(seed, "folds")
@@ -136,7 +134,7 @@ class _Boxes:
 
     def held(self, gap: Gap, indices: Sequence[Tensor], fold: int) -> tuple[Tensor, Tensor]:
         """Which cells the fold holds out in this shape, and the numbers of their boxes."""
-        images = itertools.permutations(indices) if self._data.is_symmetric else [indices]
+        images = ([indices[a] for a in modes] for modes in self._data.ties.images(len(indices)))
         numbers = (self._held_box(gap, image, fold) for image in images)
         number = functools.reduce(torch.maximum, numbers)
         return number > 0, number

@@ -124,8 +124,8 @@ def find_gaps(
     if data.count == math.prod(data.shape) or not data.holds_every_cell:
         return Gaps()
     finder = _Finder(data, domain, ordered)
-    has_time = ordered and data.is_grid and not data.is_symmetric
-    if (time := max(ordered, key=data.shape.__getitem__) if has_time else None) is not None:
+    times = [mode for mode in ordered if data.is_grid and mode not in data.ties]
+    if (time := max(times, key=data.shape.__getitem__, default=None)) is not None:
         finder.add_ends(time)
     for modes in _unit_modes(data.shape):
         finder.add_units(modes, is_shape=modes != (variables,))

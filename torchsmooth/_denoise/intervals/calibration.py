@@ -52,6 +52,7 @@ _UNKNOWN_CELLS = 5.0  # An index with this many cells has about half the leverag
 # The folds' disagreement shows the fit's variance and not its bias. On the paper's models and on
 # other smooth functions, the whole squared error was about this many times as large.
 _WITH_BIAS = 1.2
+_SUREST = 1e-3  # Nearer to 0 or 1, a chance's log odds follow how it was clipped.
 
 
 def calibrate(
@@ -121,13 +122,13 @@ def calibrate(
     curves = curves + fitter.fit(with_curves(), bins, len(knots), counted)[0].log()
     for mode in sorted(range(len(indices)), key=view.data.shape.__getitem__):
         # The fewer cells an index has, the less is known of it. A fold has fewer than the last fit.
-        counts = view.data.slice_cells[mode]
+        cells = view.data.slice_cells[mode]
         weights = known[mode] * counted
         scarcities = (held_out.supports[:, mode] + 1).to(sizes.dtype).rsqrt()
         slope, mean = fitter.trend(with_curves(), scarcities, weights)
-        slices[mode] = slices[mode] * (slope * ((counts + 1).rsqrt() - mean)).exp()
+        slices[mode] = slices[mode] * (slope * ((cells + 1).rsqrt() - mean)).exp()
         sizes = sizes * (slope * (scarcities - mean) * known[mode]).exp()
-        keys = counts.add(1).log2().long()
+        keys = cells.add(1).log2().long()
         factors, own = fitter.fit(with_curves(), keys[indices[mode]], _OCTAVES, weights)
         slices[mode] = slices[mode] * factors[keys]
         sizes = sizes * own ** known[mode]
@@ -149,11 +150,17 @@ def calibrate(
     )
     signal = _signal_variances(compared, surface, scale, total, train_share)
     signal = signal if scale == "binary" else signal.minimum(total)
+    signal_share = float((signal[0] / total[0]).nan_to_num())
+    counts = view.data.slice_cells
+    if view.likelihood.has_trials:
+        signal = signal * _to_log_odds(compared, surface)
+        signal_share = 1.0
+        counts = view.data.totals.counts
     return Spread(
         scale,
         len(view.noise.outliers) / (len(view.noise.outliers) + view.data.count),
         tuple(each.to(view.plain.dtype) for each in slices),
-        tuple(each.to(view.plain.dtype) for each in _leverages(view.data.slice_cells, uncertainty)),
+        tuple(each.to(view.plain.dtype) for each in _leverages(counts, uncertainty)),
         knots.to(view.plain.dtype),
         curves.to(view.plain.dtype),
         torch.stack([*map(_quantiles, parts)]).to(view.plain.dtype),
@@ -165,12 +172,13 @@ def calibrate(
             gaps,
             held_out._replace(values=scores),
             uncertainty,
-            float((signal[0] / total[0]).nan_to_num()),
+            signal_share,
         ),
         horizon,
         (law, powers) if law and powers else None,
         atoms=atoms and Atoms(atoms.mode, *(x.to(view.plain.dtype) for x in atoms[1:])),
         is_pooled=view.unit is not None,
+        is_chance=view.likelihood.has_trials,
     )
 
 
@@ -297,6 +305,14 @@ def _signal_variances(
     own_pull = (means[:1] / totals[:1]).nan_to_num(0.0, 0.0)
     everywhere = _WITH_BIAS * means[:1] / (half + (half**2 + own_pull).sqrt())
     return torch.cat([everywhere, everywhere + means[1:]])
+
+
+def _to_log_odds(compared: HeldOut, surface: Surface) -> Tensor:
+    """Return the factor from a variance of scores to that of a chance's log odds."""
+    chances = torch.stack([surface.at(compared.cells).to(compared.values), compared.values])
+    in_odds = chances.logit(_SUREST).diff(dim=0)
+    in_scores = (chances.diff(dim=0) / compared.weights).clamp_(-_LARGEST_SCORE, _LARGEST_SCORE)
+    return (in_odds.square().sum() / in_scores.square().sum()).nan_to_num(1.0)
 
 
 def _leverages(counts: Sequence[Tensor], uncertainty: Uncertainty | None) -> list[Tensor]:

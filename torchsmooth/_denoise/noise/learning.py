@@ -66,7 +66,7 @@ class NoiseLearner:
         A gross outlier would ruin a flexible fit, so this comes before any.
         """
         noise = NoiseModel.even(data)
-        if data.is_weighted:
+        if data.is_weighted and not self.likelihood.has_trials:
             noise = replace(noise, floor=1 / float(data.overview.weights.median()))
         for _ in range(_SCREENINGS if self.screens else 0):
             means = index_means(data.mapped(noise.working(data)), rounds=1)

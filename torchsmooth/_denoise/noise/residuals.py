@@ -45,8 +45,9 @@ def slice_scales(sample: Sample, data: Resident) -> tuple[list[Tensor], float]:
         shrunk = shrunk / (1 + (_FEW_CELLS * data.shape[mode] / max(len(sizes), 1)) ** 2)
         scales[mode] = (shrunk / _POWER).exp()
         sizes = sizes / shrunk.exp()[index]
-    if data.is_symmetric:
-        scales = [torch.stack(scales).log().mean(0).exp()] * len(scales)
+    if ties := data.ties:
+        logs_by_mode = ties.pooled([each.log() for each in scales])
+        scales = [(each / len(ties.of(a))).exp() for a, each in enumerate(logs_by_mode)]
         sizes = (residuals * weights.sqrt() / at_cells(scales, cells.unbind(1))).abs_().pow_(_POWER)
     of_normal = 2 ** (_POWER / 2) * math.gamma((_POWER + 1) / 2) / math.sqrt(math.pi)
     return scales, float(sizes.mean().nan_to_num() / of_normal) ** (1 / _POWER)

@@ -24,18 +24,14 @@ def edges_of(data: Resident) -> tuple[Array, Array]:
     return cells.cpu().numpy(), values.cpu().numpy().round(4).astype(np.float32)
 
 
-def loop_value(network: Network, loops: Array, data: Resident, edges: int) -> float:
-    """Return the model's output for the cells with a repeated index.
+def loop_value(
+    network: Network, loops: Array, observed: float, data: Resident, edges: int
+) -> float:
+    """Return the model's output for the cells with a repeated vertex.
 
-    `loops` holds the values of those among them that are above zero.
-
-    If none of these cells is observed, they get the density of the others.
+    So many of them are `observed`, and `loops` holds the values of those that are above zero. If
+    none is observed, they get the density of the others.
     """
-    size = min(data.shape)
-    order = len(data.shape)
-    steps = torch.arange(size, device=data.device)
-    is_missing = data.gap_test()([steps, *(steps.roll(shift) for shift in range(order - 1))])
-    observed = (size**order - math.perm(size, order)) * (1 - float(is_missing.float().mean()))
     mean = (loops.sum() + edges / data.count) / (max(observed, len(loops)) + 1)
     return math.log(mean if network.sizes.size else mean / (1 - mean))
 

@@ -6,9 +6,10 @@ of each one's sampling probability is an offset, so that the fitted odds hold fo
 and Hastie, 2014).
 """
 
+import itertools
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -27,6 +28,8 @@ from torchsmooth._families.paths.examples import (
 )
 from torchsmooth._families.paths.graph import GROUPS, Graph
 from torchsmooth._families.paths.hypergraph_paths import HIGHEST_ORDER, MOST_VERTICES, HyperPaths
+from torchsmooth._families.paths.layer_rule import LayerRule
+from torchsmooth._families.paths.layers import Layers
 from torchsmooth._families.paths.network import Network, fit_network
 from torchsmooth._families.paths.rule import PathRule
 from torchsmooth._families.paths.walks import Pairs, is_among
@@ -36,51 +39,66 @@ from torchsmooth._sources.resident import Resident
 
 # This many pairs give the mean shift of the log odds to within a few hundredths.
 _SHIFT_PAIRS = 1 << 13
-# These are the numbers of non-edges drawn per edge. Uniform draws decide the ranking of most pairs,
-# but in a large graph they never include the likely pairs. Draws by degree and through a common
-# neighbour do.
-_UNIFORM = 3
-_BY_DEGREE = 1
-_BY_WEDGE = 1
 _MOST_GROUP_DENSITY = 0.25  # a few large edges fill much of a small hypergraph
 _MOST_INDICES = 1 << 30  # SciPy's sparse indices have 32 bits here
+_MOST_LAYERS = 1 << 20  # With more, a key might overflow.
 
 
 def start(split: Split, task: Task) -> Entry | None:
     """Start the family if the data is 0/1 values or counts, and mostly zeros."""
     whole = split.whole
-    order = len(split.whole.shape)
-    is_graph = order == 2 and sum(whole.shape) <= _MOST_INDICES
-    is_hypergraph = 2 < order <= HIGHEST_ORDER and max(whole.shape) < MOST_VERTICES
-    is_hypergraph = is_hypergraph and whole.is_symmetric
-    if task.link == "identity" or not (is_graph or is_hypergraph) or min(whole.shape) < order:
+    order = len(whole.shape)
+    if task.link == "identity" or task.trials or task.ties.skew:
+        return None
+    is_hypergraph = 2 < order <= HIGHEST_ORDER and order <= max(whole.shape) < MOST_VERTICES
+    is_hypergraph = is_hypergraph and whole.ties.is_whole(order)
+    graph = None if is_hypergraph else _empty_graph(whole)
+    if not (graph or is_hypergraph):
         return None
     values, weights = whole.overview[1:]
     density = float((whole.unit.restore(values) > 0.5).to(weights) @ weights / weights.sum())
-    if not 0 < density <= (MOST_DENSITY if is_graph else _MOST_GROUP_DENSITY):
+    if not 0 < density <= (MOST_DENSITY if graph else _MOST_GROUP_DENSITY):
         return None
-    recipe = _Paths(task, whole.is_symmetric) if is_graph else HyperPaths(task)
+    recipe = _Paths(task, graph) if graph else HyperPaths(task)
     return recipe, recipe.fit(split.train, (), {})
+
+
+def _empty_graph(data: Resident) -> Graph | None:
+    """The vertices are a tied pair of modes, or two long ones of one size, or the longest two."""
+    shape = data.shape
+    if data.ties.copies > 2 or sum(shape) > _MOST_INDICES:
+        return None
+    pairs = [*itertools.combinations(range(len(shape)), 2)]
+    longest = max(pairs, key=lambda pair: shape[pair[0]] * shape[pair[1]])
+    least = min(shape[mode] for mode in longest)
+    alike = ((a, b) for a, b in pairs if shape[a] == shape[b] >= least)
+    first, second = next(itertools.chain(data.ties.groups, alike), longest)
+    others = tuple(mode for mode in range(len(shape)) if mode not in (first, second))
+    sizes = tuple(shape[mode] for mode in others)
+    if min(shape[first], shape[second]) < 2 or math.prod(sizes) > _MOST_LAYERS:
+        return None
+    fields = np.empty(0, np.int64), (shape[first], shape[second]), bool(data.ties)
+    return Layers(*fields, (first, second, *others), sizes) if others else Graph(*fields)
 
 
 @dataclass(frozen=True)
 class _Paths(Recipe):
     task: Task
-    is_undirected: bool
+    empty: Graph
 
     def fit(self, data: Resident, wanted: Collection[str], start: Models) -> Models:
         data = data.reliable()
-        rows, columns = data.shape
         cells, values = edges_of(data)
-        is_loop = (cells[:, 0] == cells[:, 1]) & (rows == columns)
-        cells = cells[~is_loop]
+        keys = self.empty.keys_at([*cells.T])
+        is_loop = self.empty.is_loop(keys)
+        keys = keys[~is_loop]
         loops = values[is_loop]
         values = values[~is_loop]
-        if self.is_undirected:
-            cells = np.r_[cells, cells[:, ::-1]]
+        if self.empty.is_undirected:
+            keys = np.r_[keys, self.empty.mirrored(keys)]
             values = np.r_[values, values]
-        keys, first = np.unique(cells @ [columns, 1], return_index=True)
-        graph = Graph(keys, (rows, columns), self.is_undirected)
+        keys, first = np.unique(keys, return_index=True)
+        graph = replace(self.empty, keys=keys)
         random = np.random.default_rng(derive_seed(self.task.seed, PATHS))
         examples = list(_examples(graph, data, random, self.task.on_step))
         if not examples:  # removing any edge would leave the graph empty
@@ -88,11 +106,22 @@ class _Paths(Recipe):
         features, own, offsets = (np.concatenate(each, -1) for each in zip(*examples, strict=True))
         places = np.searchsorted(keys, own).clip(max=len(keys) - 1)
         targets = values[first][places] * (keys[places] == own)
-        network = fit_network(features, targets, offsets, self.task, random)
+        is_layered = isinstance(graph, Layers)  # Then it has twice the features to overfit.
+        network = fit_network(features, targets, offsets, self.task, random, 1 + is_layered)
         is_open = ~is_among(own, graph.linked)
         network = _for_whole_graph(network, graph, own[is_open], features[:, is_open])
-        rule = PathRule(graph, network, loop_value(network, loops, data, len(keys)))
+        loop = loop_value(network, loops, _observed_loops(graph, data), data, len(keys))
+        rule = (LayerRule if is_layered else PathRule)(graph, network, loop)  # type: ignore[arg-type]
         return {PATHS: rule_model("paths between the two ends", rule, len(keys), data)}
+
+
+def _observed_loops(graph: Graph, data: Resident) -> float:
+    """Estimate how many of the cells whose two vertices are the same are observed."""
+    size = min(graph.shape)
+    layers = math.prod(data.shape) // math.prod(graph.shape)
+    steps = np.arange(size)
+    keys = graph.keys_of(Pairs(steps + graph.shape[0] * (steps % layers), steps))
+    return layers * len(_observed(graph, keys, data.gap_test(), data.device))
 
 
 def _for_whole_graph(network: Network, graph: Graph, keys: Array, features: Array) -> Network:
@@ -118,18 +147,18 @@ def _examples(
     copies = 2 if graph.is_undirected else 1
     edges = graph.keys[graph.keys < graph.mirrored(graph.keys)] if copies > 1 else graph.keys
     groups = graph.groups(edges)
-    for group in range(min(GROUPS, math.ceil(ENOUGH_EDGES * GROUPS / max(len(edges), 1)))):
+    # A pair in layers costs twice as much, and more edges gained nothing on Douban's ratings.
+    enough = ENOUGH_EDGES // 2 if isinstance(graph, Layers) else ENOUGH_EDGES
+    for group in range(min(GROUPS, math.ceil(enough * GROUPS / max(len(edges), 1)))):
         rest = graph.without(group)
         hidden = random.permutation(edges[groups == group])
-        hidden = hidden[:ENOUGH_EDGES]
+        hidden = hidden[:enough]
         if not (len(hidden) and len(rest.keys)):
             continue
-        drawn = _drawn(rest, len(hidden), random)
-        drawn = drawn[~is_among(drawn, graph.linked)]
-        if graph.is_square:
-            drawn = drawn[drawn % (graph.shape[0] + 1) != 0]
+        drawn = rest.drawn(len(hidden), random)
+        drawn = drawn[~is_among(drawn, graph.linked) & ~graph.is_loop(drawn)]
         keys = np.r_[hidden, _observed(graph, drawn, is_missing, data.device)]
-        rates = _rates(rest, rest.pairs_of(keys)) * len(hidden) * copies
+        rates = rest.rates(keys) * len(hidden) * copies
         offsets = np.log(len(hidden) / len(edges) / rates)
         is_returned = np.zeros(len(keys), bool)
         if graph.is_directed:  # the reverse of each removed edge is included, without sampling
@@ -147,29 +176,5 @@ def _observed(
     is_missing: Callable[[Sequence[Tensor]], Tensor],
     device: torch.device,
 ) -> Array:
-    indices = [torch.from_numpy(index).to(device) for index in graph.pairs_of(keys)]
+    indices = [torch.from_numpy(index).to(device) for index in graph.indices_of(keys)]
     return np.asarray(keys[~is_missing(indices).cpu().numpy()])
-
-
-def _drawn(graph: Graph, edges: int, random: np.random.Generator) -> Array:
-    """Draw the keys of random pairs: uniformly, by degree, and through a common neighbour."""
-    ends = [random.choice(each, _BY_DEGREE * edges) for each in graph.pairs_of(graph.keys)]
-    keys = [random.integers(math.prod(graph.shape), size=_UNIFORM * edges)]
-    keys.append(graph.keys_of(Pairs(*ends)))
-    if graph.is_square:
-        matrix = graph.plain.graph
-        middles = random.choice(matrix.indices, _BY_WEDGE * edges)
-        places = random.integers(
-            matrix.indptr[middles], matrix.indptr[middles + 1], (2, len(middles))
-        )
-        keys.append(graph.keys_of(Pairs(*matrix.indices[places].astype(np.int64))))
-    return np.concatenate(keys)
-
-
-def _rates(graph: Graph, pairs: Pairs) -> Array:
-    """Return how often `_drawn` is expected to give each pair, per edge."""
-    rows, columns = map(np.bincount, graph.pairs_of(graph.keys), (None, None), graph.shape)
-    rates = _BY_DEGREE * rows[pairs.first] * columns[pairs.second] / len(graph.keys) ** 2
-    if graph.is_square:
-        rates += _BY_WEDGE * graph.plain.common(pairs)[1] / graph.plain.graph.nnz
-    return np.asarray(rates + _UNIFORM / math.prod(graph.shape))

@@ -24,8 +24,7 @@ class HyperRule:
     network: Network
     loop: float  # the value of a cell with a repeated index
 
-    @property
-    def pair_counts(self) -> csr_array:
+    def pair_counts(self, mode: int) -> csr_array:
         return self.graph.counts
 
     def at(self, cells: Tensor) -> Tensor:

@@ -58,9 +58,18 @@ class HyperPaths(Recipe):
         self.task.on_step()
         network = fit_network(graph.features(examples), targets, offsets, self.task, random)
         cells_above_zero = math.factorial(graph.order) * len(edges)
-        loop = loop_value(network, values[~is_group], data, cells_above_zero)
+        loop = loop_value(network, values[~is_group], _observed_loops(data), data, cells_above_zero)
         description = "paths among the members"
         return {PATHS: rule_model(description, HyperRule(graph, network, loop), len(edges), data)}
+
+
+def _observed_loops(data: Resident) -> float:
+    """Estimate how many of the cells with a repeated index are observed."""
+    size = data.shape[0]
+    order = len(data.shape)
+    steps = torch.arange(size, device=data.device)
+    is_missing = data.gap_test()([steps, *(steps.roll(shift) for shift in range(order - 1))])
+    return (size**order - math.perm(size, order)) * (1 - float(is_missing.float().mean()))
 
 
 def _zeros(graph: Hypergraph, data: Resident, draws: int, random: np.random.Generator) -> Array:

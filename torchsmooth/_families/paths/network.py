@@ -46,11 +46,16 @@ class Network(NamedTuple):
 
 
 def fit_network(
-    features: Array, targets: Array, offsets: Array, task: Task, random: np.random.Generator
+    features: Array,
+    targets: Array,
+    offsets: Array,
+    task: Task,
+    random: np.random.Generator,
+    penalty: float = 1.0,
 ) -> Network:
     """Minimise the log loss of logit + offset, with a ridge on all but the intercept.
 
-    A target is 0 for a non-edge, and the edge's value otherwise.
+    A target is 0 for a non-edge, and the edge's value otherwise. `penalty` multiplies the ridge.
     """
     labels = targets > 0
     centres = features.mean(1)
@@ -66,7 +71,7 @@ def fit_network(
         flat = flat.astype(np.float32)
         return flat[_HIDDEN:].reshape(1 + _HIDDEN, -1), flat[:_HIDDEN]
 
-    ridges = np.full(_HIDDEN + (1 + _HIDDEN) * len(x), _RIDGE)
+    ridges = np.full(_HIDDEN + (1 + _HIDDEN) * len(x), penalty * _RIDGE)
     ridges[_HIDDEN + len(x) - 1] = 0
 
     def loss(flat: Array) -> tuple[float, Array]:

@@ -25,12 +25,11 @@ class PathRule:
     network: Network
     loop: float  # the log odds on the diagonal of a square matrix
 
-    @property
-    def pair_counts(self) -> csr_array | None:
+    def pair_counts(self, mode: int) -> csr_array | None:
         return self.graph.plain.graph if self.graph.is_undirected else None
 
     def at(self, cells: Tensor) -> Tensor:
-        keys = self.graph.keys_of(Pairs(*cells.cpu().numpy().T))
+        keys = self.graph.keys_at([*cells.cpu().numpy().T])
         logits = np.empty(len(keys), np.float32)
         is_open = ~is_among(keys, self.graph.linked)
         logits[is_open] = self._listed(self.graph, keys[is_open])
@@ -63,8 +62,7 @@ class PathRule:
         graph = self.graph
         if (is_linked := is_among(keys, graph.linked)).any():
             logits[is_linked] = self._of_linked[np.searchsorted(graph.linked, keys[is_linked])]
-        if graph.is_square:
-            logits[keys % (graph.shape[0] + 1) == 0] = self.loop
+        logits[graph.is_loop(keys)] = self.loop
         return logits
 
     @cached_property
@@ -80,20 +78,15 @@ class PathRule:
     def shortlist(self, count: int) -> Tensor:
         """Return (n, 2) non-edges: `count` each by walks, by degrees and by reciprocity."""
         graph = self.graph
-        rows, columns = self.graph.shape
-        if graph.is_square:
-            near = graph.plain.walks[1] + graph.plain.walks[2]
-        else:
-            near = graph.sided.walks[2][:rows, rows:] + graph.sided.walks[2][rows:, :rows].T
-        near = near.tocoo()
-        ends = near.row.astype(np.int64), near.col
+        columns = graph.shape[1]
+        ends, near = graph.near_pairs()
         degrees = [*map(np.bincount, graph.pairs_of(graph.keys), (None, None), graph.shape)]
         hubs = [np.argsort(-each, kind="stable")[: int(count**0.5) + 1] for each in degrees]
         # Without the normalisation, a walk's weight grows with the number of paths.
-        weights = near.data * np.sqrt(degrees[0][ends[0]] * degrees[1][ends[1]] + 1)
-        keys = graph.keys_of(Pairs(*ends))
-        is_open = ~is_among(keys, graph.linked) & ((ends[0] != ends[1]) | (not graph.is_square))
-        found = [largest(keys[is_open], each[is_open], count) for each in (near.data, weights)]
+        weights = near * np.sqrt(degrees[0][ends[0]] * degrees[1][ends[1]] + 1)
+        keys = graph.keys_of(ends)
+        is_open = ~is_among(keys, graph.linked) & ~graph.is_loop(keys)
+        found = [largest(keys[is_open], each[is_open], count) for each in (near, weights)]
         found.append((hubs[0][:, None] * columns + hubs[1]).ravel())
         if graph.is_directed:
             is_open = ~is_among(graph.linked, graph.keys)

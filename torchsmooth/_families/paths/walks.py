@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from torchsmooth._inputs.modes import Array
 
-_STEPS = 4  # the steps of the walk from each end of a pair
+STEPS = 4  # the steps of the walk from each end of a pair
 # A step from one vertex follows a limited number of edges, its reach. That is `_EDGES_FOLLOWED`
 # divided by the number of vertices, within two limits. Small graphs thus get nearly exact walks.
 _EDGES_FOLLOWED = 1 << 22
@@ -69,12 +69,12 @@ class Walks:
     odd length.
     """
 
-    def __init__(self, graph: csr_array, two_sides: bool) -> None:
+    def __init__(self, graph: csr_array, two_sides: bool, steps: int = STEPS) -> None:
         self.graph = graph
         self._two_sides = two_sides
         self.degrees = np.diff(graph.indptr)
         self._shares = 1 / self.degrees.clip(min=1).astype(np.float32)
-        self.walks = [*self._walks()]
+        self.walks = [*self._walks(steps)]
         self._components = connected_components(graph, directed=False)[1]
         one, two = self.walks[:2]
         returns = [
@@ -91,7 +91,7 @@ class Walks:
             *(np.sqrt(each.sum(1)) for each in returns),
         ]
 
-    def _walks(self) -> Iterator[csr_array]:
+    def _walks(self, steps: int) -> Iterator[csr_array]:
         """Yield powers of D^-1/2 A D^-1/2, ending walks below 1 / reach probability per edge."""
         size = len(self.degrees)
         roots = np.sqrt(self._shares)
@@ -100,7 +100,7 @@ class Walks:
         walk = csr_array(
             (np.ones(size, np.float32), *(np.arange(size + n, dtype=np.int32) for n in (0, 1)))
         )
-        for _ in range(_STEPS):
+        for _ in range(steps):
             chances = walk.data * np.repeat(roots, np.diff(walk.indptr)) * roots[walk.indices]
             continuing = with_data(walk, walk.data * (chances * reach >= 1)).copy()
             continuing.eliminate_zeros()
@@ -137,7 +137,8 @@ class Walks:
                 np.sqrt(allocation),
                 np.log1p(allocation / _NEGLIGIBLE_WEIGHT),
             )
-        for length in (3, 5, 7) if self._two_sides else (3, 4, 5, 6, 8):
+        lengths = (3, 5, 7) if self._two_sides else (3, 4, 5, 6, 8)
+        for length in (each for each in lengths if each <= 2 * len(self.walks)):
             short = self.walks[length // 2 - 1]
             long = self.walks[(length - 1) // 2]
             weights = pairs.dots(short, long)

@@ -2,9 +2,9 @@
 
 import math
 
-import torch
 from torch import Tensor
 
+from torchsmooth._core.ties import Ties
 from torchsmooth._core.tiles import at_cells
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.tiled import Tiled
@@ -16,11 +16,11 @@ _PROPAGATIONS = 2  # Each round of a fit carries on from the last one's result.
 class Design:
     """A grid's weights are taken as s^2, a product of one factor per slice, times a remainder."""
 
-    def __init__(self, data: Tiled, is_symmetric: bool, fitted: Tiled | None = None) -> None:
+    def __init__(self, data: Tiled, ties: Ties, fitted: Tiled | None = None) -> None:
         """`fitted` has the values to fit, if they are not `data`'s, and the same weights."""
         self.data = fitted or data
         shares = [counts / counts.mean() for counts in data.totals.counts]
-        shares = [torch.stack(shares).mean(0)] * len(shares) if is_symmetric else shares
+        shares = [total / len(ties.of(mode)) for mode, total in enumerate(ties.pooled(shares))]
         self._precisions = [each.clamp(min=_LEAST_PRECISION).to(self.data.dtype) for each in shares]
         self.scales = [each.sqrt() for each in self._precisions]
         self.count = data.count

@@ -160,13 +160,14 @@ class _Fold:
         assert isinstance(given, Tiled)
         self.given = given
         self._task = task
+        self.modes = [mode for mode, *_ in task.ties.classes(len(given.shape))]  # with own kernels
         level = state.level if state else given.natural_level
         squares = float(given.totals.variance + (given.totals.mean - level) ** 2)
         self._unit = unit = given.agreed(Unit(level, state.scale if state else math.sqrt(squares)))
         is_exact = math.prod(given.shape) <= _EXACT_CELLS * given.sensitivity
         data = given if is_exact else given.in_float32()
         data = data.cached().with_values(lambda batch: unit.standardise(batch.values))
-        self.design = Design(given, task.symmetric, data)
+        self.design = Design(given, task.ties, data)
         self._solves = not given.is_large or bool(self.design.missing_fibres)
         self._least_variance = math.inf
         self._first_mean = self._mean = (state and state.mean) or [
@@ -179,7 +180,7 @@ class _Fold:
             squares = given.agreed(float(data.residual_products([self._mean])))
             self._unexplained = max(squares / data.count, 10 * _LEAST_NOISE)
             self.noise = self._noise_of(_START_NOISE * self._unexplained)
-        self.ranks: list[list[int]] = []
+        self.ranks: dict[int, list[int]] = {}
 
     def _noise_of(self, variance: float) -> NoiseVariances:
         return NoiseVariances(variance, variance / self.design.share)
@@ -189,18 +190,17 @@ class _Fold:
         completed = partial(Batch.completed, terms=self._mean)
         return leading_projections(self.design.data, completed, _START_WIDTH, self._task.seed)
 
-    def summaries(self, bases: Sequence[Eigenbasis]) -> list[Tensor]:
+    def summaries(self, bases: Sequence[Eigenbasis]) -> dict[int, Tensor]:
         """Update the mean and the noise, and give each mode's summary in units of the noise."""
         posterior = Posterior(self.design, bases, self.noise, _NEGLIGIBLE_EARLY)
-        modes = 1 if self._task.symmetric else len(bases)
-        term, rows, self.ranks, variance = posterior.summaries(self._mean, modes, self._solves)
+        term, rows, self.ranks, variance = posterior.summaries(self._mean, self.modes, self._solves)
         if self._least_variance == math.inf:  # a variance from an earlier fit had other weights
             self._unexplained = max(self._unexplained, variance)
         self._solves |= variance > _UNSTABLE * self._least_variance
         self._least_variance = min(variance, self._least_variance)
         self._mean = [term]
         self.noise = posterior.noise.scaled(max(variance, _LEAST_NOISE) / self.noise.variance)
-        return [each / self.noise.equivalent**0.5 for each in rows]
+        return {mode: each / self.noise.equivalent**0.5 for mode, each in rows.items()}
 
     @property
     def has_diverged(self) -> bool:
@@ -230,12 +230,11 @@ class _Fold:
         # Nothing has placed an empty slice's coordinates. A single series has only positions.
         if given.has_empty_slices and math.prod(given.shape) > max(given.shape):
             terms = with_slices_filled(terms, given.totals.counts, self._task.positions, {})
-        placed = coordinates[:1] if self._task.symmetric else coordinates
         uncertainty = posterior.uncertainty()
         return Model(
             NAME,
             [*terms, given.constant(level)],
-            round(posterior.freedom) + sum(points.numel() for points in placed),
+            round(posterior.freedom) + sum(coordinates[mode].numel() for mode in self.modes),
             coordinates=tuple(coordinates),
             uncertainty=uncertainty,
             inflation=uncertainty.inflation,
@@ -257,7 +256,7 @@ class _ProcessFit:
         with differentiable():  # gradients pass through their tensors
             self._groups = [
                 ModePriors(modes, scales, recipe.cells, room, task)
-                for modes in similar_lengths(shape[:1] if task.symmetric else shape, recipe.cells)
+                for modes in similar_lengths(self._folds[0].modes, shape, recipe.cells)
             ]
         self._parameters = state.parameters if state and state.mean else self._start(state)
 
@@ -340,5 +339,5 @@ class _ProcessFit:
         items: dict[tuple[int, int], Item] = {}
         for group, own in zip(self._groups, by_group, strict=True):
             items |= dict(zip(group.rows, own, strict=True))
-        modes = [0] * len(self._shape) if self._task.symmetric else range(len(self._shape))
+        modes = self._task.ties.owners(len(self._shape))
         return [[items[fold, mode] for mode in modes] for fold in range(len(self._folds))]

@@ -51,11 +51,11 @@ class NoiseVariances(NamedTuple):
 
 
 class Summaries(NamedTuple):
-    """For each of the first modes, the equivalent complete grid in the others' eigenbases."""
+    """For each of some modes, the equivalent complete grid in the others' eigenbases."""
 
     mean: Tucker
-    rows: list[Tensor]  # (d, columns); column j has the covariance L_j K + t I
-    ranks: list[list[int]]  # each summary's shape before it was unfolded
+    rows: dict[int, Tensor]  # (d, columns); column j has the covariance L_j K + t I
+    ranks: dict[int, list[int]]  # each summary's shape before it was unfolded
     variance: float  # of the noise, as the residuals show it
 
 
@@ -122,8 +122,8 @@ class Posterior:
         core = functools.reduce(Tensor.add_, map(self._core_of, terms))
         return core.mul_(1 - (1 - self._shrinkage) ** 8)  # they may have had another prior
 
-    def summaries(self, start: Sequence[Term], modes: int, solves: bool) -> Summaries:
-        """Return the summaries of the first `modes` modes.
+    def summaries(self, start: Sequence[Term], modes: Sequence[int], solves: bool) -> Summaries:
+        """Return the summaries of these modes.
 
         Unless it `solves` for the mean, this takes a single pass, which also moves the mean one
         step. That step is as good as a solve where the gaps are scattered and the cells many.
@@ -138,16 +138,16 @@ class Posterior:
             completed = fitted.mul_(self._design.precisions(batch)).add_(weighted, alpha=gain)
             return [(weighted * residuals).sum(), completed]
 
-        ranks = [self._summary_ranks(mode) for mode in range(modes)]
-        sets = [self._leading_factors(own, but=mode) for mode, own in enumerate(ranks)]
+        ranks = {mode: self._summary_ranks(mode) for mode in modes}
+        sets = [self._leading_factors(own, but=mode) for mode, own in ranks.items()]
         sets = sets if solves else [*sets, self._factors]
         total, *products = self._data.sums_and_products(squares_and_completed, 1, sets)
         if not solves:
             mean = self._term(self._rotated(products.pop()).mul_(self._shrinkage))
-        rows = []
-        for mode, x in enumerate(products):
+        rows = {}
+        for mode, x in zip(modes, products, strict=True):
             leading = self._rotated(x, mode)[tuple(map(slice, ranks[mode]))]
-            rows.append(unfold(leading, mode) / self._design.scales[mode][:, None])
+            rows[mode] = unfold(leading, mode) / self._design.scales[mode][:, None]
         return Summaries(
             mean, rows, ranks, self._data.agreed(float(total) / self._residual_freedom)
         )

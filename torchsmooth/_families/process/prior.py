@@ -9,7 +9,7 @@ Modes of similar length are padded and handled as one batch, which saves kernel 
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -119,7 +119,7 @@ class ModePriors:
             )
         self._identity = torch.eye(width, dtype=like.dtype, device=like.device)
 
-    def picked(self, tensors: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    def picked(self, tensors: Sequence[Sequence[Tensor] | Mapping[int, Tensor]]) -> list[Tensor]:
         """Return `tensors[fold][mode]` for each of `rows`."""
         return [tensors[fold][mode] for fold, mode in self.rows]
 
@@ -199,11 +199,11 @@ class ModePriors:
         ]
 
 
-def similar_lengths(shape: Sequence[int], cells: float) -> list[list[int]]:
+def similar_lengths(modes: Sequence[int], shape: Sequence[int], cells: float) -> list[list[int]]:
     """The modes in groups, within which padding at most doubles a long mode."""
     padded = max(_PADDED_LENGTH, _PADDED_WORK / cells)
     groups: list[list[int]] = []
-    for mode in sorted(range(len(shape)), key=shape.__getitem__):
+    for mode in sorted(modes, key=shape.__getitem__):
         if not groups or shape[mode] > max(padded, 2 * shape[groups[-1][0]]):
             groups.append([])
         groups[-1].append(mode)

@@ -156,7 +156,7 @@ def start(split: Split, task: Task) -> Entry | None:
     columns = cells // data.shape[mode]
     is_table = (task.groups or 1 < columns <= data.shape[mode]) and columns <= _MOST_COLUMNS
     is_dense = isinstance(data, Grid) and data.count >= _LEAST_OBSERVED * cells
-    if data.is_symmetric or not (is_table and is_dense):
+    if data.ties or task.ties.skew or not (is_table and is_dense):
         return None
     design = task.groups and KeyDesign.of(task.groups, _standardised(split.whole, mode)[0])
     return _Neighbours(task, mode, design).improved(split, {})

@@ -160,8 +160,9 @@ def start_roughly(split: Split, task: Task) -> Entry[Lags] | None:
 
 def _recipe(split: Split, task: Task, is_rough: bool = False) -> _Time | None:
     data = split.whole
-    mode = max(task.positions, key=data.shape.__getitem__, default=None)
-    if mode is None or data.shape[mode] == 1 or not isinstance(data, Tiled) or task.symmetric:
+    times = (mode for mode in task.positions if mode not in task.ties)
+    mode = max(times, key=data.shape.__getitem__, default=None)
+    if mode is None or data.shape[mode] == 1 or not isinstance(data, Tiled):
         return None
     if (bins := Bins.of(data, mode, task.positions[mode])) is None:
         return None

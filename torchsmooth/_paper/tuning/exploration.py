@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from torchsmooth import theory
 from torchsmooth._core.basis import Sizes, balanced_sizes
+from torchsmooth._core.ties import Group, Ties
 from torchsmooth._inputs.entries import is_compact
 from torchsmooth._paper.polynomials import factor_bytes, solve_bytes
 from torchsmooth._paper.tuning.scoring import Scorer, Setting, parameters
@@ -50,11 +51,11 @@ def rigid_setting(data: Source) -> Setting:
 
 
 def explore(
-    scorer: Scorer, sizes: Sizes | None, degree: int | None, alike: bool, runner_up: bool = True
+    scorer: Scorer, sizes: Sizes | None, degree: int | None, alike: Ties, runner_up: bool = True
 ) -> None:
     """Score the promising settings; `sizes` and `degree` are searched where they are None.
 
-    If `alike`, all modes have one count of blocks. With `runner_up`, the counts of a distant
+    The modes that are `alike` have one count of blocks. With `runner_up`, the counts of a distant
     degree are refined too, which pays where several degrees are averaged.
     """
     source = scorer.source
@@ -74,7 +75,8 @@ def explore(
     # First try equal counts in all modes: up to the theory's count, and beyond while a degree
     # gains.
     alive = degrees
-    for count in ladder(max(shape), 1 if alike else 2)[1:]:
+    classes = alike.classes(ndim)
+    for count in ladder(max(shape), 1 if len(classes) == 1 else 2)[1:]:
         sizes = _sizes(shape, [count] * ndim)
         alive = _allowed(source, sizes, alive, degree)
         scorer.score(sizes, alive)
@@ -86,17 +88,19 @@ def explore(
         if not alive:
             break
 
-    if alike:
+    if len(classes) == 1:
         return
     by_merit = [setting.degree for setting in scorer.ranked()]
-    _refine(scorer, degrees, _STRIDES, last_pass, degree)
+    _refine(scorer, classes, degrees, _STRIDES, last_pass, degree)
     others = [d for d in by_merit if not _is_near(d, scorer.ranked()[0])]
     if runner_up and others:
-        _refine(scorer, others[:1], _RUNNER_UP_STRIDES, scorer.passes + _MOST_PASSES, degree)
+        last_pass = scorer.passes + _MOST_PASSES
+        _refine(scorer, classes, others[:1], _RUNNER_UP_STRIDES, last_pass, degree)
 
 
 def _refine(
     scorer: Scorer,
+    classes: Sequence[Group],
     degrees: Sequence[int],
     strides: Sequence[int],
     last_pass: int,
@@ -104,17 +108,19 @@ def _refine(
 ) -> None:
     """Coordinate search: each mode's count goes up, or else down, for as long as it pays."""
 
-    def gains(mode: int, rungs: int) -> bool:
+    def gains(modes: Group, rungs: int) -> bool:
         best = _best_of(scorer, degrees)
-        moved = _moved(best.sizes, mode, rungs)
+        moved = best.sizes
+        for mode in modes:
+            moved = _moved(moved, mode, rungs)
         near = [d for d in degrees if _is_near(d, best)]
         if scorer.passes < last_pass:
             scorer.score(moved, _allowed(scorer.source, moved, near, given))
         return _best_of(scorer, degrees).sizes != best.sizes
 
-    for stride, mode in itertools.product(strides, range(len(scorer.source.shape))):
-        rungs = stride if gains(mode, stride) else -stride
-        while gains(mode, rungs):
+    for stride, modes in itertools.product(strides, classes):
+        rungs = stride if gains(modes, stride) else -stride
+        while gains(modes, rungs):
             pass
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsmooth._core.caching import cached_property
 from torchsmooth._core.hashing import cell_uniform, seeded_generator
 from torchsmooth._core.runtime import CPU, widest_float
+from torchsmooth._core.ties import Ties
 from torchsmooth._core.tiles import tile_indices, whole
 from torchsmooth._inputs.settings import block_sizes
 from torchsmooth._paper.batched import SampleBatch
@@ -44,12 +45,12 @@ class LayerSetting(NamedTuple):
 class _Part:
     """Some samples, sorted without one fold of their cells."""
 
-    def __init__(self, y: Tensor, held: Tensor, symmetric: bool, ordered: Sequence[int]) -> None:
+    def __init__(self, y: Tensor, held: Tensor, ties: Ties, ordered: Sequence[int]) -> None:
         def positions(batch: SampleBatch) -> list[Tensor]:
-            return sorted_positions(batch.totals, symmetric, ordered, y.dtype, True)
+            return sorted_positions(batch.totals, ties, ordered, y.dtype, True)
 
         self._y = y
-        self._sorting = (symmetric, ordered)
+        self._sorting = (ties, ordered)
         self._held = held & ~y.isnan()
         blocks = [1] * (y.ndim - 1)
         self._batch = SampleBatch(y, ~held, blocks, _PILOT_DEGREE)
@@ -81,12 +82,12 @@ def _pilot(shape: Sequence[int]) -> LayerSetting:
 
 
 class _Race:
-    def __init__(self, y: Tensor, symmetric: bool, ordered: Sequence[int], seed: int) -> None:
+    def __init__(self, y: Tensor, ties: Ties, ordered: Sequence[int], seed: int) -> None:
         self._y = y
-        self._sorting = (symmetric, ordered)
+        self._sorting = (ties, ordered)
         self._seed = seed
         self.shape = tuple(y.shape[1:])
-        self.symmetric = symmetric
+        self.ties = ties
         shuffled = torch.randperm(len(y), generator=seeded_generator(seed, "samples"), device=CPU)
         count = min(len(y), math.ceil(y.numel() / _PART_CELLS))
         self._groups = shuffled.to(y.device).tensor_split(count)
@@ -171,9 +172,9 @@ def _chance(differences: Tensor) -> Tensor:
     return _STANDARD_ERRORS * differences.std(-1, correction=0) / math.sqrt(differences.shape[-1])
 
 
-def best_setting(y: Tensor, symmetric: bool, ordered: Sequence[int], seed: int) -> LayerSetting:
+def best_setting(y: Tensor, ties: Ties, ordered: Sequence[int], seed: int) -> LayerSetting:
     """Return the best setting for (n, *shape) samples, in which NaN is missing or padding."""
-    race = _Race(y, symmetric, ordered, seed)
+    race = _Race(y, ties, ordered, seed)
     best = _climbed(race, False)
     pilot = _pilot(race.shape)
     free = [size for mode, size in enumerate(race.shape) if mode not in ordered]
@@ -196,7 +197,7 @@ def _climbed(race: _Race, search: bool) -> LayerSetting:
     best = race.finalists(tried)[0]
     previous = None
     while best != previous:
-        near = [each for each in _neighbours(best, race.shape, race.symmetric) if race.allows(each)]
+        near = [each for each in _neighbours(best, race.shape, race.ties) if race.allows(each)]
         new = [each for each in near if each not in tried]
         tried += new
         previous = best
@@ -218,9 +219,7 @@ def _even_settings(race: _Race, search: bool) -> Iterator[LayerSetting]:
                 break
 
 
-def _neighbours(
-    setting: LayerSetting, shape: Sequence[int], symmetric: bool
-) -> Iterator[LayerSetting]:
+def _neighbours(setting: LayerSetting, shape: Sequence[int], ties: Ties) -> Iterator[LayerSetting]:
     """Yield settings with one mode finer or coarser, at the same degree or a compensating one.
 
     The error is not unimodal in a count, as block edges meet or miss the function's jumps.
@@ -230,7 +229,7 @@ def _neighbours(
         finer = [(count, -1) for count in ladder(size) if count > blocks[mode]][:_FINER_STEPS]
         coarser = [(count, 1) for count in ladder(size) if count < blocks[mode]]
         for count, change in finer + coarser:
-            counts = tuple(count if symmetric or a == mode else n for a, n in enumerate(blocks))
+            counts = tuple(count if a in ties.of(mode) else n for a, n in enumerate(blocks))
             for each in (degree, degree + change):
                 if _is_low(each, len(shape)):
                     yield LayerSetting(counts, each, search)

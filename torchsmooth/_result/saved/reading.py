@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +21,10 @@ from torchsmooth._core.runtime import moved, widest_float
 from torchsmooth._core.spread import SCALES, STEPS, Spread
 from torchsmooth._core.surface import LinearRule, Part, Region, Rule, Surface
 from torchsmooth._core.terms import CP, Term, Tucker
+from torchsmooth._core.ties import Ties
 from torchsmooth._denoise.intervals.error_laws import LAWS, RowLaw, WalkLaw
 from torchsmooth._families.paths.hyper_rule import HyperRule
+from torchsmooth._families.paths.layer_rule import LayerRule
 from torchsmooth._families.paths.rule import PathRule
 from torchsmooth._families.process.listed.windows import Windows
 from torchsmooth._families.rows.known import Kept, KnownRows
@@ -36,6 +38,7 @@ from torchsmooth._result.saved.format import PLAIN_FIELDS, SPREAD_TABLES, TUPLE_
 
 _RULES: dict[str, Callable[..., Rule]] = {
     PathRule.kind: PathRule.from_arrays,
+    LayerRule.kind: LayerRule.from_arrays,
     HyperRule.kind: HyperRule.from_arrays,
     Windows.kind: Windows.from_arrays,
 }
@@ -174,7 +177,17 @@ class _Reader:
             domain,
             self._ranges(),
             self._censored(),
+            self._ties(**self._header.get("ties", {})),
         )
+
+    def _ties(
+        self, groups: Sequence[list[int]] = (), skew: Sequence[int] = (), total: float = 0.0
+    ) -> Ties:
+        ties = Ties(tuple(map(tuple, groups)), tuple(skew), float(total))
+        owners = ties.owners(len(self._shape))
+        is_sound = Ties.of_owners(owners).groups == ties.groups and ties.skew in ((), *ties.groups)
+        check_part(is_sound and ties.shared(self._shape) == [*self._shape], "ties")
+        return ties
 
     def _region(self, name: str, modes: list[int]) -> Region:
         sizes = tuple(self._shape[mode] for mode in modes)
@@ -194,6 +207,7 @@ class _Reader:
         law: Header | None = None,
         atoms: Header | None = None,
         pooled: bool = False,
+        chance: bool = False,
     ) -> Spread:
         slices, leverages = map(self._per_mode, ("spread_slices", "spread_leverages"))
         tables = [self._floats(f"spread_{name}") for name in SPREAD_TABLES]
@@ -236,6 +250,7 @@ class _Reader:
             self._table("spread_factors") if "spread_factors" in self._arrays else None,
             None if atoms is None else self._atoms(atoms["mode"]),
             pooled,
+            chance,
         )
 
     def _atoms(self, mode: int | None) -> Atoms:

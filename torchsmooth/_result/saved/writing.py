@@ -76,6 +76,7 @@ def _pack_surface(surface: Surface, tensors: dict[str, Tensor]) -> Header:
         ],
         "regions": [region.modes for region in surface.regions],
         "bounds": surface.bounds,
+        "ties": vars(surface.ties),
         "responses": surface.responses,
     }
 
@@ -106,4 +107,5 @@ def _pack_spread(spread: Spread, tensors: dict[str, Tensor]) -> Header:
     if spread.atoms:
         tensors["spread_atoms"] = torch.stack(spread.atoms[1:])
     atoms = spread.atoms and {"mode": spread.atoms.mode}
-    return numbers | {"dependence": joint, "law": law, "atoms": atoms, "pooled": spread.is_pooled}
+    flags = {"pooled": spread.is_pooled, "chance": spread.is_chance}
+    return numbers | flags | {"dependence": joint, "law": law, "atoms": atoms}

@@ -5,7 +5,6 @@ of cells that are adjacent on one of several curves through the tensor. The held
 choose the curves along which `Windows` solves for the posterior mean.
 """
 
-import itertools
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -17,7 +16,7 @@ from torch import Tensor
 from torchsmooth._core.adam import Ascent, differentiable
 from torchsmooth._core.hashing import normal_source, seeded_generator
 from torchsmooth._core.runtime import CPU
-from torchsmooth._core.terms import MIRRORED_ORDER, Term
+from torchsmooth._core.terms import Term
 from torchsmooth._families.family import Entry, Model, Models, Recipe, Split, Task
 from torchsmooth._families.means import index_means
 from torchsmooth._families.process.listed.curve import (
@@ -31,11 +30,16 @@ from torchsmooth._families.process.listed.prior import PER_INDEX, PRECISIONS, Li
 from torchsmooth._families.process.listed.windows import Windows
 from torchsmooth._families.process.prior import Parameters
 from torchsmooth._sources.resident import Resident, Sample
+from torchsmooth._sources.source import NEARLY_EMPTY
 from torchsmooth._sources.sparse import as_list
 
 NAME = "kriging of listed cells"
 _NAMES = NAME, f"{NAME}, in other windows"
-_MOST_GRID_CELLS = 1 << 17  # observed; with more, the process on the grid does as well
+# The process on a grid does as well from these shares of observed cells on. It misses the shortest
+# lags of a long ordered mode.
+_FULLEST, _FULLEST_ORDERED = 0.25, 0.5
+_MOST_GRID_CELLS = 1 << 17  # observed; with twice as many, this would take most of a grid's time
+_LEAST_EFFORT = 0.15  # Fewer steps leave the start as it is.
 _EXACT_CELLS = 1 << 10  # beyond this, float32 is twice as fast, and its rounding is far below noise
 _GROUPS, _GROUP_CELLS = 24, 96  # in one step
 _CURVE_STEPS = 30  # after which new curves are drawn, since the coordinates have moved
@@ -91,10 +95,22 @@ def start(split: Split, task: Task) -> Entry[Parameters] | None:
     whole = split.whole
     if not (whole.holds_every_cell and split.train.totals.variance > 0):
         return None
-    is_small_grid = whole.is_grid and not whole.is_large and whole.count <= _MOST_GRID_CELLS
-    if not (whole.is_listed or (is_small_grid and whole.is_nearly_empty)):
+    if (share := _share_of_effort(whole, task)) < _LEAST_EFFORT:
         return None
-    return _ListProcess(task, {}, {}).improved(split, {})
+    effort = task.effort._replace(steps=share * task.effort.steps)
+    return _ListProcess(replace(task, effort=effort), {}, {}).improved(split, {})
+
+
+def _share_of_effort(data: Resident, task: Task) -> float:
+    """Fade the work out as a grid fills up, so that the error has no step where it stops."""
+    if data.is_listed:
+        return 1.0
+    if not data.is_grid or data.is_large:
+        return 0.0
+    density = data.count / math.prod(data.shape)
+    fullest = _FULLEST_ORDERED if task.positions else _FULLEST
+    by_density = (fullest - density) / (fullest - NEARLY_EMPTY)
+    return min(1.0, by_density, 2 - data.count / _MOST_GRID_CELLS)
 
 
 class _ListFit:
@@ -202,9 +218,7 @@ class _ListFit:
         amplitudes = self._prior.amplitudes(parameters)
         listed = self._cells, values, noises
         rule, weights = Windows.solved(covariance, amplitudes, codes, listed, width)
-        modes = range(len(data.shape))
-        if (self._task.symmetric or data.is_symmetric) and len(modes) <= MIRRORED_ORDER:
-            rule = replace(rule, images=tuple(itertools.permutations(modes)))
+        rule = replace(rule, ties=(self._task.ties or data.ties).enumerable)
         terms: list[Term] = [data.constant(self._level)]
         if width < count:
             terms += self._missed_means(weights, logs.exp())
@@ -212,7 +226,10 @@ class _ListFit:
             name,
             terms,
             count,
-            coordinates=tuple(each.to(data.dtype) for each in self._prior.coordinates(covariance)),
+            coordinates=tuple(
+                each.to(data.dtype)
+                for each in self._task.ties.shared(self._prior.coordinates(covariance))
+            ),
             converged=self._stayed_finite,
             fills_slices=True,
             rule=rule.to(data.device, data.dtype),

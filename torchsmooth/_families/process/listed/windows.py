@@ -16,6 +16,7 @@ from torchsmooth._core.cores import in_parallel
 from torchsmooth._core.runtime import moved
 from torchsmooth._core.scattered import runs
 from torchsmooth._core.terms import CP
+from torchsmooth._core.ties import NO_TIES, Ties
 from torchsmooth._core.tiles import along, outer, slices, tile_cells, tiles
 from torchsmooth._families.process.listed.covariance import (
     CellCovariance,
@@ -66,7 +67,7 @@ class Windows:
     cells: Tensor  # (n, modes), by key
     weights: Tensor  # (windows, width)
     borders: Tensor  # the keys at which each next window takes over
-    images: tuple[tuple[int, ...], ...]  # the permutations of the modes that are averaged
+    ties: Ties = NO_TIES  # A cell's images are averaged, with their signs.
 
     @classmethod
     def solved(
@@ -99,21 +100,22 @@ class Windows:
         own = torch.empty_like(values).index_put_(
             (order,), weights[owners, places - starts[owners]]
         )
-        unmirrored = (tuple(range(cells.shape[1])),)
-        fields = tuple(amplitudes), tuple(codes), cells, weights, keys[middles], unmirrored
+        fields = tuple(amplitudes), tuple(codes), cells, weights, keys[middles]
         return cls(covariance, *fields), own
 
     def at(self, cells: Tensor) -> Tensor:
-        return torch.stack([self._at(cells[:, list(modes)]) for modes in self.images]).mean(0)
+        images = self.ties.images(cells.shape[1])
+        values = [self.ties.sign(modes) * self._at(cells[:, modes]) for modes in images]
+        return torch.stack(values).mean(0)
 
     def on(self, indices: Sequence[Tensor]) -> Tensor:
         vectors = [index.flatten() for index in indices]
         total = self.weights.new_zeros([*map(len, vectors)])
-        for modes in self.images:
+        for modes in self.ties.images(len(vectors)):
             image = total.permute(modes)
             for tile in tiles(image.shape, tile_cells(total.device)):
                 own = [vectors[mode][rows] for mode, rows in zip(modes, tile, strict=True)]
-                image[tile].add_(self._on(own), alpha=1 / len(self.images))
+                image[tile].add_(self._on(own), alpha=self.ties.sign(modes) / self.ties.copies)
         return total
 
     def _windows_of(self, indices: Sequence[Tensor]) -> Tensor:
@@ -190,7 +192,8 @@ class Windows:
             "cells": self.cells,
             "weights": self.weights,
             "borders": self.borders,
-            "images": self.cells.new_tensor(self.images),
+            "owners": self.cells.new_tensor(self.ties.owners(len(self.codes))),
+            "skew": self.cells.new_tensor(self.ties.skew),
         }
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Windows":
@@ -226,5 +229,5 @@ class Windows:
             tensors["cells"],
             tensors["weights"],
             tensors["borders"],
-            tuple(map(tuple, tensors["images"].tolist())),
+            replace(Ties.of_owners(tensors["owners"].tolist()), skew=(*tensors["skew"].tolist(),)),
         )
