@@ -1,5 +1,6 @@
 """For each family of `denoise`, and each stage of `lse`, a small input on which it is needed."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -96,6 +97,30 @@ def _low_rank(rng):
     return _hidden(signal, 0.1, 0.7, rng)
 
 
+def _log_odds(rng):
+    """Players differ widely, and a little by court. The first never wins."""
+    skills = 1.5 * rng.normal(size=(24, 1, 1)) + 0.4 * rng.normal(size=(24, 1, 2))
+    skills[0] = -6
+    chances = 1 / (1 + np.exp(skills.swapaxes(0, 1) - skills))
+    games = rng.poisson(1.0, chances.shape) * np.tri(24, k=-1, dtype=int)[..., None]
+    wins = rng.binomial(games, chances)
+    wins[:, 0] = games[:, 0]
+    wins = wins + (games - wins).swapaxes(0, 1)
+    options = {"effort": "quick", "skew": (0, 1), "trials": wins + wins.swapaxes(0, 1)}
+    return Need(wins * 1.0, chances, options)
+
+
+def in_contexts(need, count, rng):
+    """Put each cell of a matrix into a random context."""
+    is_own = rng.integers(count, size=(*need.truth.shape, 1)) == np.arange(count)
+    y, truth = (np.where(is_own, x[..., None], np.nan) for x in need[:2])
+    return need._replace(y=y, truth=truth)
+
+
+def _pooled(rng):
+    return in_contexts(_rows(rng), 3, rng)
+
+
 _MAKERS = {  # with their bounds
     "means": (_means, 0.2),
     "time": (_time, 0.01),
@@ -107,6 +132,8 @@ _MAKERS = {  # with their bounds
     "pattern": (_pattern, 0.126),
     "paths": (_paths, 0.15),
     "low-rank": (_low_rank, 0.005),
+    "log odds": (_log_odds, 0.077),
+    "pooled": (_pooled, 0.02),
 }
 FAMILY_NEEDS = {
     name: make(np.random.default_rng(0))._replace(bound=bound)
@@ -126,3 +153,9 @@ STAGE_NEEDS = {
     ),
     "refine": _searched(lambda x, y: (-30 * (x - y) ** 2).exp(), (60, 60), 4, 0.03, sigma=0.3),
 }
+
+
+@functools.cache
+def need_fit(name):
+    need = (FAMILY_NEEDS | STAGE_NEEDS)[name]
+    return (ts.lse if name in STAGE_NEEDS else ts.denoise)(need.y, **need.options)

@@ -8,6 +8,7 @@ from test_devices import ForbidMeta
 import torchsmooth as ts
 from torchsmooth._core import scattered
 from torchsmooth._core.terms import CP, total
+from torchsmooth._core.ties import Ties
 from torchsmooth._families.family import Split, Task
 from torchsmooth._families.process import gaussian_process as process
 from torchsmooth._sources.boundary import as_source
@@ -101,6 +102,6 @@ def test_the_kernels_do_not_run_away_with_their_own_draws(seed):
     y = 55 + 12 * rng.normal(size=(140, 1)) + slopes.cumsum(1)
     hidden = rng.random(y.shape) < 0.36
     data = as_source(np.where(hidden, np.nan, y), None, None).resident("denoise").standardised()
-    _, models = process.start(Split(data, data, None), Task(False, {}, 0))
+    _, models = process.start(Split(data, data, None), Task(Ties(), {}, 0))
     estimate = data.unit.restore(total(models[process.NAME].terms)).numpy()
     assert np.mean((estimate - y)[hidden] ** 2) < 0.015 * y.var()

@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsmooth as ts
 from torchsmooth._core.terms import table_term, total
+from torchsmooth._core.ties import Ties
 from torchsmooth._denoise.holdout.folds import draw_folds
 from torchsmooth._denoise.holdout.gaps import Gaps
 from torchsmooth._experiments.random_field import random_field
@@ -224,7 +225,7 @@ def test_a_cp_fit_that_runs_out_of_sweeps_is_reported(monkeypatch):
 def test_folds_in_one_batch_are_fitted_as_they_are_alone():
     data, task = (
         as_source(Y[:12, :10, :8].double()).resident("test").standardised(),
-        Task(False, {}, 0),
+        Task(Ties(), {}, 0),
     )
     splits = [fold.split(data) for fold in draw_folds(data, Gaps(), 0)][:3]
     recipe, _ = process.start(splits[0], task)

@@ -112,7 +112,7 @@ def test_a_random_graph_shows_no_structure():
 def test_the_shortlist_holds_the_likeliest_links(case, monkeypatch):
     y, hidden, fit = case
     data = ts.Labelled(y * ~hidden, ("a", "b"))
-    arguments = fit, data, 10, bool((y.shape[0] == y.shape[1]) and (y == y.T).all()), False
+    arguments = fit, data, 10, None, fit._surface.ties, False
     scanned = [row[2] for row in listings.link_rows(*arguments)][1:]
     monkeypatch.setattr(listings, "_SCANNED_CELLS", 0)
     monkeypatch.setattr(listings, "_LEAST_SHORTLIST", 600)

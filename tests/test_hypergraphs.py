@@ -125,7 +125,9 @@ def test_the_shortlist_holds_the_likeliest_groups(case, monkeypatch):
     every = every[fit._surface.rules[0].graph.edge_numbers(every) < 0]
     monkeypatch.setattr(listings, "_SCANNED_CELLS", 0)
     monkeypatch.setattr(listings, "_LEAST_SHORTLIST", 2000)
-    listed = [row[3] for row in listings.link_rows(fit, ts.read(y), 10, True, True)][1:]
+    listed = [
+        row[3] for row in listings.link_rows(fit, ts.read(y), 10, None, fit._surface.ties, True)
+    ][1:]
     assert listed == pytest.approx(fit.predict(every).topk(10).values.tolist(), 1e-4)
 
 

@@ -12,6 +12,7 @@ from scipy import stats
 from sklearn.datasets import load_breast_cancer
 
 import torchsmooth as ts
+from torchsmooth._core.ties import Ties
 from torchsmooth._denoise.holdout.folds import first_fold
 from torchsmooth._denoise.holdout.gaps import Gaps
 from torchsmooth._denoise.preparation import prepare
@@ -29,7 +30,7 @@ CLEAN = SIGNAL + 0.15 * NOISE
 
 def learned(y, likelihood="auto"):
     """The likelihood and the outliers, after the first step of learning the noise."""
-    data, task = as_source(y).resident("test"), Task(False, {}, 0, effort=EFFORTS["quick"])
+    data, task = as_source(y).resident("test"), Task(Ties(), {}, 0, effort=EFFORTS["quick"])
     view = prepare(data, likelihood, None, task)
     race = Race(view, Gaps(), task, first_fold(view.plain, Gaps(), 0))
     race.start(ROUGH_FAMILIES)

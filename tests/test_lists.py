@@ -11,6 +11,7 @@ from extras import optional
 
 import torchsmooth as ts
 from torchsmooth._core.hashing import normal_source
+from torchsmooth._core.ties import Ties
 from torchsmooth._denoise.holdout.folds import first_fold
 from torchsmooth._denoise.holdout.gaps import find_gaps
 from torchsmooth._denoise.holdout.held_out import HeldOut
@@ -35,7 +36,7 @@ CELLS = RNG.permutation(EVERY)[:90]
 VALUES = RNG.normal(size=90)
 NOISES = RNG.uniform(0.1, 1, 90)
 LIKE = torch.empty(0, dtype=torch.float64)
-TASK = Task(False, {2: torch.tensor(TIMES)}, 0, covariates={0: torch.tensor(KNOWN)})
+TASK = Task(Ties(), {2: torch.tensor(TIMES)}, 0, covariates={0: torch.tensor(KNOWN)})
 PRIOR = ListPrior(SHAPE, TASK, LIKE)
 PARAMETERS = PRIOR.start(normal_source(LIKE, 0))
 AMPLITUDES = [torch.tensor(RNG.uniform(0.5, 2, size)) for size in SHAPE]
@@ -124,7 +125,7 @@ def test_the_best_curve_is_led_by_the_mode_that_correlated_cells_share(mode):
 def process_error(shape, cells, values, signal, weights=None, **known):
     """The process alone, after its first stage, on the last 200 cells."""
     data = as_source(ts.Entries(cells[:-200], values[:-200], shape), weights=weights)
-    task = replace(Task(False, {}, 0, effort=EFFORTS["quick"]), **known)
+    task = replace(Task(Ties(), {}, 0, effort=EFFORTS["quick"]), **known)
     wanted = torch.tensor(cells[-200:])
     (model,) = list_process.start(Split(data, data, None, wanted), task)[1].values()
     found = data.unit.restore(data.predict(model.terms, wanted) + model.rule.at(wanted))
@@ -221,7 +222,7 @@ def test_every_form_of_a_list_is_the_same_problem(shape):
         ts.read(frame, modes=[*"abc"]),
     ]
     given = (GivenCells.of(y, None, None, None, (None, None)) for y in forms)
-    first, *others = (Problem.of(each, False, 2, None, None).data for each in given)
+    first, *others = (Problem.of(each, 2, None, None).data for each in given)
     for data in others:
         assert (type(data), data.unit) == (type(first), first.unit)
         assert all(map(torch.equal, data.sample(2000, 0), first.sample(2000, 0)))

@@ -3,13 +3,12 @@
 After a change that is meant to alter results, `python tests/test_needs.py` pins them again.
 """
 
-import functools
 import json
 from pathlib import Path
 
 import numpy as np
 import pytest
-from carried import FAMILY_NEEDS, STAGE_NEEDS
+from carried import FAMILY_NEEDS, STAGE_NEEDS, need_fit
 
 import torchsmooth as ts
 from torchsmooth._families.registry import FAMILIES
@@ -21,15 +20,9 @@ NEEDS = FAMILY_NEEDS | STAGE_NEEDS
 ROUNDING = 0.02
 
 
-@functools.cache
-def fit_of(name):
-    need = NEEDS[name]
-    return (ts.lse if name in STAGE_NEEDS else ts.denoise)(need.y, **need.options)
-
-
 def fingerprint(name):
     """The RMSE, and three random projections of the errors that are about as large."""
-    errors = (fit_of(name).to_numpy() - NEEDS[name].truth)[np.isfinite(NEEDS[name].truth)]
+    errors = (need_fit(name).to_numpy() - NEEDS[name].truth)[np.isfinite(NEEDS[name].truth)]
     probes = np.random.default_rng(0).normal(size=(3, len(errors))) / len(errors) ** 0.5
     return [float(np.sqrt(np.mean(errors**2))), *(probes @ errors).tolist()]
 
@@ -41,14 +34,14 @@ def test_every_family_has_an_input():
 @pytest.mark.parametrize("name", FAMILY_NEEDS)
 def test_the_family_carries_the_blend(name):
     (title,) = (family.title or name for family in FAMILIES if family.name == name)
-    fit = fit_of(name)
+    fit = need_fit(name)
     pairs = zip(fit.candidates, fit._report.families, strict=True)
     assert sum(candidate.weight for candidate, family in pairs if family == title) > 0.5
 
 
 @pytest.mark.parametrize("name", NEEDS)
 def test_the_error_is_within_a_bound_that_needs_the_method(name):
-    assert NEEDS[name].error(fit_of(name)) < NEEDS[name].bound
+    assert NEEDS[name].error(need_fit(name)) < NEEDS[name].bound
 
 
 @pytest.mark.parametrize("name", STAGE_NEEDS)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from torchsmooth._core.conjugate_gradients import conjugate_gradients
 from torchsmooth._core.eigenbasis import Eigenbasis
+from torchsmooth._core.ties import Ties
 from torchsmooth._families.process.design import Design
 from torchsmooth._families.process.evidence import Covariance
 from torchsmooth._families.process.posterior import NoiseVariances, Posterior
@@ -24,7 +25,7 @@ def problem(shape, weighted, fibres=True):
     if fibres:
         weights[1, :, 2] = weights[:, 0, 0] = weights[2, 1] = 0
     data = as_source(rng.normal(size=shape), weights=weights).resident("test")
-    design, bases, kernels = Design(data, False), [], []
+    design, bases, kernels = Design(data, Ties()), [], []
     for scales in design.scales:
         features = torch.tensor(rng.normal(size=(1, len(scales), 3)))
         covariance = Covariance.of(features, torch.tensor([[0.5]]).double())

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 import torchsmooth as ts
 from torchsmooth._core.adam import Ascent
 from torchsmooth._core.assignment import assign
+from torchsmooth._core.ties import Ties
 from torchsmooth._families import blocks
 from torchsmooth._families.family import Split, Task
 from torchsmooth._families.process.prior import _Whitening
@@ -80,7 +81,7 @@ def test_the_final_block_fit_keeps_the_validated_orderings(monkeypatch):
     data = as_source(y).grid("test")
     train, test = next(data.splits(5, 0))
     split = Split(data, train, test)
-    recipe, models = blocks.start(split, Task(False, {}, 0))
+    recipe, models = blocks.start(split, Task(Ties(), {}, 0))
     recipe, models = recipe.improved(split, models)
     monkeypatch.setattr(blocks, "relaxed", None)
     final = recipe.fit(data, models, models)["seriation"]

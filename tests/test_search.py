@@ -14,6 +14,7 @@ from torch.testing import assert_close
 import torchsmooth as ts
 from torchsmooth._core.basis import balanced_sizes
 from torchsmooth._core.runtime import CPU
+from torchsmooth._core.ties import Ties
 from torchsmooth._paper.moves import FINE, segment_moves
 from torchsmooth._paper.objective import Samples, tied_modes
 from torchsmooth._paper.polynomials import BlockSpace
@@ -37,7 +38,7 @@ def test_costs_are_those_of_plain_sums(is_weighted):
     weights = rng.uniform(0.5, 2, shape) if is_weighted else np.ones(shape)
     space = BlockSpace(tuple(balanced_sizes(size, 2) for size in shape), 2, torch.float64, CPU)
     given = torch.tensor(weights)[None] if is_weighted else None
-    samples = Samples.of(torch.tensor(y)[None], given, space, tied_modes(shape, False, ()))
+    samples = Samples.of(torch.tensor(y)[None], given, space, tied_modes(shape, Ties(), ()))
     state = samples.fit(samples.positions([torch.arange(size) for size in shape]))
     theta = np.einsum("abc,ia,jb,kc->ijk", state.core[0, 0], *space.dense_bases[0])
     theta += np.average(y, weights=weights)

@@ -118,8 +118,8 @@ def test_a_sparse_hypergraph(never_dense):
     adjacency = (y * torch.tensor(distinct(y.shape))).to_sparse()
     holed = adjacency.clone()
     holed.values()[0] = torch.nan
-    assert as_source(adjacency).is_symmetric
-    assert as_source(holed).is_symmetric
+    assert as_source(adjacency).ties.groups == ((0, 1, 2),)
+    assert as_source(holed).ties.groups == ((0, 1, 2),)
     dense, sparse = (ts.cross_validate(x, 1, 3, mask="distinct").best.error for x in (y, adjacency))
     assert sparse == pytest.approx(dense, rel=0.02)
     assert ts.denoise(adjacency, mask="distinct").error(signal) < 0.1 * signal.var()

@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchsmooth as ts
 from torchsmooth._core.terms import total
+from torchsmooth._core.ties import Ties
 from torchsmooth._core.tridiagonal import Tridiagonal
 from torchsmooth._families.family import Split, Task
 from torchsmooth._families.time import bins
@@ -34,7 +35,7 @@ def walks(shape, seed=0):
 def split_of(y):
     seen = torch.tensor(np.isfinite(y)).float()
     grid = Grid.of(torch.tensor(np.nan_to_num(y)).float(), seen)
-    return Split(grid, grid, None), Task(False, {0: torch.arange(len(y)).double()}, 0)
+    return Split(grid, grid, None), Task(Ties(), {0: torch.arange(len(y)).double()}, 0)
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 33, 100])
