@@ -88,6 +88,8 @@ def fills(use, fit, seed):
 def covers(use, fit, seed):
     low, high = (end.numpy() for end in fit.interval(0.9))
     yield from _possible(use, np.stack([low, high]), "an interval")
+    if "trials" in use.options:  # The intervals are for the chances, which a use does not know.
+        return
     for kind, _, truth, lows, highs in _gaps_of(use, low, high):
         inside = (lows <= truth) & (truth <= highs)
         if binom.cdf(inside.sum(), len(inside), LEAST_COVERAGE) < BY_CHANCE:
@@ -96,6 +98,9 @@ def covers(use, fit, seed):
 
 def draws(use, fit, seed):
     copies = [use.unpacked(each) for each in fit.imputations(use.packed(use.y), DRAWS)]
+    if "trials" in use.options:  # The draws are of chances.
+        yield from _possible(use, np.stack(copies), "a draw")
+        return
     yield from max(([*_as_given(use, copy, "a draw")] for copy in copies), key=len)
     for kind, seen, truth, *drawn in _gaps_of(use, *copies):
         spread = max(seen.std(), truth.std())
@@ -127,6 +132,20 @@ def saves(use, fit, seed):
     clusters = fit.clusters()
     if clusters.shape != fit.shape[:1] or not torch.equal(loaded.clusters(), clusters):
         yield "saving changes the clusters"
+
+
+def keeps_its_ties(use, fit, seed):
+    if not (use.options.get("symmetric") or "skew" in use.options):
+        return
+    low, high = fit.interval(0.9)
+    pairs = {"the estimate": [fit.to_tensor()] * 2, "a draw": [fit.sample(1)[0]] * 2}
+    pairs["an interval"] = (low, high) if "skew" in use.options else (low, low)
+    for what, (own, other) in pairs.items():
+        image = other.transpose(0, 1)
+        total = float(use.kinds == ["binary"])
+        misses = own + image - total if "skew" in use.options else own - image
+        if misses.abs().max() > 1e-6 * total:
+            yield f"{what} differs from its mirror image"
 
 
 def ignores_the_form(use, fit, seed):
@@ -161,7 +180,7 @@ def _differences(use, first, second, share, what):
         yield f"{what} changes the estimate"
 
 
-PROMISES = [fills, covers, draws, extends, saves, ignores_the_form]
+PROMISES = [fills, covers, draws, extends, saves, keeps_its_ties, ignores_the_form]
 
 
 def main(count, first=0):

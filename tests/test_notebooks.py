@@ -21,7 +21,7 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_runs_with_no_error_or_warning(path, request, capsys, monkeypatch, tmp_path):
     text = path.read_text("utf-8")
-    if "ts.datasets" in text:
+    if "ts.datasets" in text or "TORCHSMOOTH_DATA" in text:
         request.getfixturevalue("data_folder")
     assert "image/png" in text, "store its pictures with: make notebooks"
     monkeypatch.chdir(tmp_path)

@@ -22,6 +22,7 @@ def test_the_uses_vary():
         ("graph", "array"),
     }
     options = {"variables", "weights", "bounds", "below", "covariates", "symmetric", "ordered"}
+    options |= {"skew", "trials"}
     assert {name for use in drawn for name in use.options} >= options
 
 

@@ -201,6 +201,44 @@ def _symmetric(use, rng):
     return _with(use, symmetric=True) if use.layout == "graph" else use
 
 
+def _without(use, *names):
+    return replace(use, options={k: v for k, v in use.options.items() if k not in names})
+
+
+def _stack(use, rng):
+    """Give a graph layers, each with a fifth of its cells shuffled."""
+    if use.layout != "graph":
+        return use
+    size = len(use.truth)
+    draws = rng.random((2, size, size, int(rng.integers(2, 6))))
+    is_moved, lost = np.minimum(draws, draws.swapaxes(1, 2)) < 0.1
+    order = rng.permutation(size)
+    truth = np.where(is_moved, use.truth[np.ix_(order, order)][..., None], use.truth[..., None])
+    return _with(_without(replace(use, truth=truth, lost=lost), "weights"), symmetric=(0, 1))
+
+
+def _skew(use, rng):
+    """Turn a graph of signed values into differences, and one of 0 and 1 into wins."""
+    if use.layout != "graph" or use.kinds[0] not in ("signed", "binary"):
+        return use
+    total = float(use.kinds[0] == "binary")
+    rows, columns = np.indices(use.truth.shape)[:2]
+    truth = np.where(rows < columns, use.truth, total - use.truth)
+    truth = np.where(rows == columns, total / 2, truth)
+    use = replace(use, truth=truth, lost=use.lost | (rows == columns))
+    return _with(_without(use, "symmetric", "bounds"), skew=(0, 1))
+
+
+def _trials(use, rng):
+    is_apt = use.kinds == ["binary"] and use.new is None
+    return _with(_without(use, "weights", "likelihood"), trials=1) if is_apt else use
+
+
+def _listed(use, rng):
+    is_apt = use.layout == "tensor" and use.truth.size > 1000 and "below" not in use.options
+    return replace(use, lost=use.lost | (rng.random(use.lost.shape) < 0.87)) if is_apt else use
+
+
 OPTIONS = [
     (0.5, _variables),
     (0.15, _weights),
@@ -210,4 +248,8 @@ OPTIONS = [
     (0.7, _symmetric),
     (0.1, lambda use, rng: _with(use, likelihood="gaussian")),
     (0.3, lambda use, rng: _with(use, seed=int(rng.integers(100)))),
+    (0.5, _stack),
+    (0.5, _skew),
+    (0.5, _trials),
+    (0.15, _listed),
 ]
