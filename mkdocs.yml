@@ -10,6 +10,7 @@ nav:
   - estimators.md
   - answers.md
   - lists.md
+  - ties.md
   - graphs.md
   - graphons.md
   - files.md
