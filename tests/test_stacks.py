@@ -130,7 +130,7 @@ def test_a_mode_of_random_contexts_costs_nothing(seed):
     y = np.where(rng.random(signal.shape) < 0.4, np.nan, rng.normal(signal, 0.5))
     matrix = Need(y, signal, {})
     tensor = in_contexts(matrix, 2 + seed, rng)
-    errors = [each.error(ts.denoise(each.y, effort="quick")) for each in (matrix, tensor)]
+    errors = [each.error(ts.denoise(each.y)) for each in (matrix, tensor)]
     assert errors[1] ** 0.5 < 1.03 * errors[0] ** 0.5
 
 
