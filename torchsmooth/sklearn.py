@@ -26,6 +26,9 @@ class Denoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEst
     continuous function of the row, whether or not `fit` saw that row. The joint fit of all rows is
     in `estimate_`. The text columns of a DataFrame are used in the fit and returned unchanged.
 
+    If mode 0 is `ordered`, the rows are steps in time, and `transform` takes them as one window.
+    A row's result then depends on those before and after it.
+
     Args:
         method: "auto" for `denoise`, or "borda".
         blocks: The blocks of `borda`, with the samples as mode 0.

@@ -19,7 +19,7 @@ from torchsmooth._graphon.estimator import graphon
 from torchsmooth._inputs.entries import Entries
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._sources.dense import distinct_mask
-from torchsmooth.nn import FrozenDenoiser, LearnedOrderDenoiser, SmoothDenoiser
+from torchsmooth.nn import FrozenDenoiser, LearnedOrderDenoiser, SeriesDenoiser, SmoothDenoiser
 
 Problem = tuple[Tensor, Tensor]  # y and the truth, which is NaN in the cells that are not scored
 _SLABS = "2MB"  # a budget that cuts the streamed tensor into several slabs
@@ -123,6 +123,9 @@ CASES = {
     "learned orders, backward": Check(_smooth(24, 24, 24), _learned_orders),
     "frozen fit, backward": Check(
         _smooth(64, 24, 24), lambda y: _gradient_step(FrozenDenoiser(borda(y, 2, 2)), y)
+    ),
+    "series layer, backward": Check(
+        _series, lambda y: _gradient_step(SeriesDenoiser(borda(y, 2, 1, ordered=0)), y)
     ),
     "spectral": Check(_field(60, 60, 60), baselines.spectral),
     "block_model": Check(_smooth(40, 40, 40), partial(baselines.block_model, blocks=4)),

@@ -69,6 +69,8 @@ def _load(options: argparse.Namespace) -> tuple[Labelled, Array | None]:
     data = read_input(options)
     if options.per is not None:
         mode_named(options.per, "--per", data.modes)
+    if options.forecast and len(_ordered(data, options)) != 1:
+        raise ValueError("--forecast needs exactly one mode of time; name it with --ordered")
     if options.fill:
         check_fillable(data, options.input)
         return data, None
@@ -90,6 +92,8 @@ def _write(
         draws = drawn_fits(fit, len(paths), options.seed) if paths else ()
         for path, drawn in zip(paths, draws, strict=True):
             write_filled(drawn, data, options, path)
+    elif options.forecast:
+        fit.forecast(options.forecast).write(options.output, interval=options.interval)
     else:
         fit.write(options.output, listed, interval=options.interval)
 

@@ -120,6 +120,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="all",
         help="write only the input's own cells with 'listed'",
     )
+    add(
+        "--forecast",
+        type=int,
+        metavar="STEPS",
+        help="write the next steps of the ordered mode, in place of the input's cells",
+    )
     add("--interval", type=float, metavar="LEVEL", help="like 0.9; adds the columns low and high")
     add(
         "--order-output",
@@ -173,6 +179,10 @@ def check_flags(options: argparse.Namespace) -> None:
     check_integer(options.top, "--top", 1)
     if options.missed is not None and not (options.links and 0 < options.missed < 1):
         raise ValueError("--missed is a share between 0 and 1, like 0.1, and goes with --links")
+    if options.forecast is not None:
+        check_integer(options.forecast, "--forecast", 1)
+        if options.fill or options.cells == "listed" or torchrun.is_distributed():
+            raise ValueError("--forecast writes new steps; leave out --fill, --cells and torchrun")
     if options.per is not None and not options.links:
         raise ValueError("--per needs a file for its cells; add --links FILE")
     if (options.trials or options.layout == "contests") and (options.fill or options.log1p):

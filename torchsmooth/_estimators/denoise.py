@@ -32,6 +32,7 @@ from torchsmooth._inputs.ties import Pair, Symmetric
 from torchsmooth._likelihoods.likelihoods import LIKELIHOOD_NAMES
 from torchsmooth._progress import Stages, progress
 from torchsmooth._result.estimate import Estimate
+from torchsmooth._result.extension.steps import recent_steps
 from torchsmooth._sources.ranks import together
 
 
@@ -175,5 +176,6 @@ def _fitted(problem: Problem, likelihood: str, bounds: Bounds | None, task: Task
         _covariates=problem.covariates,
         _levels=problem.levels,
         _ordered=tuple(problem.positions),
+        _recent=recent_steps(kept, tuple(problem.positions)),
         _rules=None if columns is None else linear_rules(measured, columns),
     )

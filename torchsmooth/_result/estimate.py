@@ -22,7 +22,7 @@ from torchsmooth._io.atomic import PathLike
 from torchsmooth._report import CANDIDATE_HEADER, candidate_rows
 from torchsmooth._result.comparison import mean_squared_error
 from torchsmooth._result.export import export
-from torchsmooth._result.extending import extension
+from torchsmooth._result.extending import extension, forecast
 from torchsmooth._result.filling.gaps import Request
 from torchsmooth._result.filling.objects import drawn_fits, filled
 from torchsmooth._result.fit import Fit
@@ -84,8 +84,12 @@ class Estimate(Fit):
         """Denoise and complete new slices of one mode, from what this fit has learned.
 
         `y_new` has this fit's shape except along `mode`. Labelled data is matched by label. Nothing
-        is refitted, and no slice's result depends on the other new slices. In the returned
-        estimate, a new slice has the group and the coordinates of the most similar fitted slice.
+        is refitted. In the returned estimate, a new slice has the group and the coordinates of the
+        most similar fitted slice.
+
+        If the mode is ordered, and the fit has more steps than a step has cells, the new slices are
+        one window in time, as in `nn.SeriesDenoiser`. Otherwise no slice's result depends on the
+        other new slices.
 
         If the fit had covariates of that mode, new slices with no observed cell are predicted from
         their `covariates`.
@@ -97,6 +101,21 @@ class Estimate(Fit):
             True
         """
         return extension(self, y_new, check_mode(mode, "mode", self.modes), mask, covariates)
+
+    @plain_arithmetic()
+    def forecast(self, steps: int, *, mode: int | str | None = None) -> "Estimate":
+        """Return an estimate of the next steps of the ordered mode, with intervals and draws.
+
+        Its labels continue the fit's dates or numbers. If several modes are ordered, name one with
+        `mode`. To start from newer data without a new fit, use `extend(new).forecast(steps)`.
+
+        Examples:
+            >>> import torch, torchsmooth as ts
+            >>> y = (torch.arange(210.0)[:, None] / 5 + torch.arange(3)).sin()
+            >>> ts.denoise(y[:200], ordered=0, effort="quick").forecast(10).error(y[200:]) < 0.01
+            True
+        """
+        return forecast(self, check_integer(steps, "steps", 1), self._time_mode(mode))
 
     def fill(
         self, y: Data, *, mark: bool = False, max_gap: int | None = None, categories: bool = False

@@ -1,4 +1,4 @@
-"""Estimate new slices from a finished fit."""
+"""Estimate new slices from a finished fit: each on its own, or as steps in time."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,26 +13,34 @@ from torchsmooth._core.spread import Spread
 from torchsmooth._core.surface import Surface
 from torchsmooth._core.terms import table_term
 from torchsmooth._core.tiles import tile_indices, whole
-from torchsmooth._denoise.intervals.error_laws import RowLaw
+from torchsmooth._denoise.intervals.error_laws import RowLaw, SeriesLaw
 from torchsmooth._families.kriging import kriged
+from torchsmooth._families.time.kalman import posterior
 from torchsmooth._inputs.covariates import by_mode, encoded_like
 from torchsmooth._inputs.frames import aligned, as_labelled, as_new_rows
 from torchsmooth._inputs.labelled import Labelled
+from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.slices import matched
 from torchsmooth._inputs.tables.categories import keyed_series
 from torchsmooth._inputs.tensors import Data
+from torchsmooth._inputs.times.spacing import following
+from torchsmooth._result.extension.known import fitted_slices
 from torchsmooth._result.extension.posterior import error_factors, extended
 from torchsmooth._result.extension.prior import SlicePrior
+from torchsmooth._result.extension.steps import inherited_model, is_long, steps_spread
 from torchsmooth._result.fit import Fit, FitType
 from torchsmooth._sources.boundary import as_cells
+
+_RECENT_STEPS = 512  # A forecast starts from so many, which no state of the model outlasts.
+_BYTES_PER_CELL = 2000  # The filter keeps some matrices for each block of cells.
 
 
 def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any) -> FitType:
     if len(fit.shape) == 1:
         raise ValueError(
             "a single series has no slices to extend; append the new steps to it, with NaN where "
-            "they are unknown, and call denoise again"
+            "they are unknown, and call denoise again, or use forecast"
         )
     mask = aligned(mask, y_new, "mask")
     y_new = as_new_rows(y_new, fit._labels) or as_labelled(y_new) or y_new
@@ -43,23 +51,99 @@ def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any)
     ties = fit._surface.ties.keeping(lambda group: axis not in group)
     values = ties.completed(values, values.ndim)
     known = fit._known_slices(axis)
-    slices = values.movedim(axis, 0)
+    seen = ~values.isnan()
+    recent = None
+    if covariates is None and _is_time(fit, axis):
+        estimates, spread = _as_steps(fit, values, axis)
+        like = known.nearest(extended(known.prior, estimates.movedim(axis, 0))[1])
+        order = torch.arange(len(like), device=fit.device)
+        if len(fit._ordered) == 1:
+            recent = values.movedim(axis, 0)[-_RECENT_STEPS:].to(fit.dtype, copy=True)
+    else:
+        new = None
+        if covariates is not None:
+            new = _new_covariates(fit, covariates, labels, axis, values.shape[axis])
+        estimates, like = _as_slices(fit, y_new, values.movedim(axis, 0), axis, new)
+        estimates = estimates.movedim(0, axis).to(fit.dtype)
+        order = invert(fit.order[axis])[like].argsort(stable=True)
+        spread = fit._spread and _new_spread(fit._spread, known.prior, seen, axis)
+    return replace(
+        _new_estimate(fit, estimates, axis, like, order, labels),
+        observed=float(seen.float().mean()),
+        _spread=spread,
+        _recent=recent,
+        _places=series.places if series and not fit._ordered and axis == 0 else None,
+    )
+
+
+def forecast(fit: FitType, steps: int, axis: int) -> FitType:
+    model = fit._time_model(axis)
+    what = f"a forecast of {steps:,} steps"
+    check_memory(_BYTES_PER_CELL * steps * model.mean.numel(), fit.device, what, "ask for fewer")
+    if fit._recent is None:
+        count = min(fit.shape[axis], _RECENT_STEPS)
+        last = torch.arange(fit.shape[axis] - count, fit.shape[axis], device=fit.device)
+        past = fitted_slices(fit._surface, None, 0.0, fit._grid, axis, last)[0]
+    else:
+        past = fit._recent[-_RECENT_STEPS:]
+    future = past.new_full((steps, *past.shape[1:]), torch.nan)
+    estimates, sizes = posterior(model, torch.cat([past, future])[None], True, True)[0, :, -steps:]
+    if fit._recent is None:  # An estimate's smoothness says nothing of the errors to come.
+        sizes = posterior(model._replace(start=0 * model.start), future[None], True, True)[0, 1]
+    estimates = estimates.movedim(0, axis)
+    sizes = sizes.movedim(0, axis)
+    law = SeriesLaw(axis, torch.zeros_like(sizes), sizes, sizes.new_zeros(()), model)
+    values = [*fit._labels.values]
+    values[axis] = following(values[axis], steps)
+    labels = replace(fit._labels, values=tuple(values), doubtful=())
+    order = torch.arange(steps, device=fit.device)
+    last = torch.full_like(order, fit.shape[axis] - 1)
+    return replace(
+        _new_estimate(fit, estimates, axis, last, order, labels),
+        method=f"{fit.method}, forecast",
+        _spread=steps_spread(fit._spread, law, estimates),
+    )
+
+
+def _is_time(fit: Fit, axis: int) -> bool:
+    """Return whether the mode is ordered, and long enough to teach more than a slice's cells do."""
+    is_free = axis in fit._ordered and axis not in fit._surface.ties
+    return is_free and (is_long(fit.shape, axis) or inherited_model(fit._spread, axis) is not None)
+
+
+def _as_steps(fit: Fit, values: Tensor, axis: int) -> tuple[Tensor, Spread | None]:
+    model = fit._time_model(axis)
+    window = values.movedim(axis, 0).to(fit.dtype)
+    estimates, deviations = posterior(model, window[None], False, True)[0]
+    sizes = deviations.where(window.isnan(), deviations.hypot(model.noise_deviations))
+    seen = (~values.isnan()).to(fit.dtype)
+    law = SeriesLaw(axis, seen, sizes.movedim(0, axis), sizes.new_ones(()), model)
+    estimates = estimates.movedim(0, axis)
+    return estimates, steps_spread(fit._spread, law, estimates)
+
+
+def _as_slices(
+    fit: Fit, y_new: Data, slices: Tensor, axis: int, covariates: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Return the estimate of each slice on its own, and the fitted slice that is most like it."""
+    known = fit._known_slices(axis)
     estimates, points = extended(known.prior, slices)
     if fit._neighbours and fit._neighbours.mode == axis:
         context = _new_context(fit, fit._neighbours.lookup, y_new, len(slices))
         estimates = fit._neighbours.rows.mixed_into(estimates, slices, context)
         estimates = estimates.clamp(*known.prior.limits)
-    if covariates is not None:
-        new = _new_covariates(fit, covariates, labels, axis, len(slices))
-        if (empty := slices.isnan().flatten(1).all(1)).any():
-            placed = _kriged_slices(fit, axis, known.indices, new[empty]).view(
-                -1, *slices.shape[1:]
-            )
-            estimates[empty] = placed.to(estimates.dtype).clamp(*known.prior.limits)
-            points[empty] = extended(known.prior, estimates[empty])[1]
-    estimates = estimates.movedim(0, axis).to(fit.dtype)
-    like = known.nearest(points)
+    if covariates is not None and (empty := slices.isnan().flatten(1).all(1)).any():
+        placed = _kriged_slices(fit, axis, known.indices, covariates[empty])
+        placed = placed.view(-1, *slices.shape[1:])
+        estimates[empty] = placed.to(estimates.dtype).clamp(*known.prior.limits)
+        points[empty] = extended(known.prior, estimates[empty])[1]
+    return estimates, known.nearest(points)
 
+
+def _new_estimate(
+    fit: FitType, estimates: Tensor, axis: int, like: Tensor, order: Tensor, labels: Labels
+) -> FitType:
+    """Wrap new slices, each of which has the group and coordinates of the fitted one it is like."""
     domain = fit._surface.domain
     ranges = fit._surface.ranges
 
@@ -68,28 +152,26 @@ def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any)
 
     return type(fit)(
         method=f"{fit.method}, extended",
-        shape=tuple(values.shape),
-        order=with_new(fit.order, invert(fit.order[axis])[like].argsort(stable=True)),
+        shape=tuple(estimates.shape[: len(fit.shape)]),
+        order=with_new(fit.order, order),
         groups=with_new(fit.groups, fit.groups[axis][like]),
         blocks=fit.blocks,
         degree=fit.degree,
         noise=fit.noise,
-        observed=1 - float(values.isnan().float().mean()),
+        observed=0.0,
         dtype=fit.dtype,
         likelihood=fit.likelihood,
         coordinates=fit.coordinates and with_new(fit.coordinates, fit.coordinates[axis][like]),
         _surface=replace(
-            Surface.of([table_term(estimates, None, values.shape)]),
+            Surface.of([table_term(estimates, None, estimates.shape)]),
             domain=domain if domain is not None and domain.shape[axis] == 1 else None,
             ranges=ranges if ranges and ranges.mode != axis else None,
             bounds=fit._surface.bounds,
-            ties=ties,
+            ties=fit._surface.ties.keeping(lambda group: axis not in group),
         ),
-        _spread=fit._spread and _new_spread(fit._spread, known.prior, ~values.isnan(), axis),
         _labels=labels,
         _ordered=fit._ordered,
         _variables=None if fit._variables == axis else fit._variables,
-        _places=series.places if series and not fit._ordered and axis == 0 else None,
         _rules=fit._rules if fit._rules and fit._rules.mode != axis else None,
     )
 

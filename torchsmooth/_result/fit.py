@@ -16,6 +16,7 @@ from torchsmooth._core.runtime import has_values, plain_arithmetic
 from torchsmooth._core.spread import Spread
 from torchsmooth._core.surface import Surface
 from torchsmooth._families.rows.known import Kept
+from torchsmooth._families.time.state_space import StateSpace
 from torchsmooth._inputs.covariates import Covariates
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Array, Labels
@@ -30,6 +31,7 @@ from torchsmooth._inputs.tensors import as_indices
 from torchsmooth._report import Candidate, Report
 from torchsmooth._result.communities import Communities, arranged
 from torchsmooth._result.extension.known import KnownSlices, known_slices
+from torchsmooth._result.extension.steps import inherited_model, time_model
 from torchsmooth._result.old_text import recovered
 
 _SAMPLE_COPIES = 16  # copies of the cells that the temporaries of one draw take
@@ -86,14 +88,16 @@ class Fit:
     _variables: int | None = None  # the mode whose slices each have their own unit
     _places: Array | None = None  # of a table's rows, as in `KeyedSeries`
     _edges: Array | None = None  # both ways, of a sparse graph whose paths are not in the blend
+    _recent: Tensor | None = None  # the last (steps, ...) observations of the only ordered mode
     _rank: int | None = None  # of `low_rank`
     _rules: Rules | None = None
     _is_log1p: bool = False  # whether the command fitted log(1 + value)
     _covariates: Mapping[int, Covariates] = field(default_factory=dict)  # by mode
     _known: dict[int, KnownSlices] = field(default_factory=dict, init=False)  # by mode
+    _time: dict[int, StateSpace] = field(default_factory=dict, init=False)  # by mode
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"_time": {}} | state)
         if "_variables" not in state:
             vars(self).update(recovered(self.method, self._report, self.modes))
 
@@ -119,6 +123,11 @@ class Fit:
         """For each mode, the periods in steps that `denoise` found, the strongest first."""
         found = self._report.periods if self._report else ()
         return _ByMode({mode: tuple(lengths) for mode, lengths in found if lengths}, self.modes)
+
+    @property
+    def _grid(self) -> tuple[int, ...]:
+        """The shape of the surface, which holds a series as a matrix of one column."""
+        return (*self.shape, 1) if len(self.shape) == 1 else self.shape
 
     @property
     def device(self) -> torch.device:
@@ -247,10 +256,16 @@ class Fit:
         return torch.from_numpy(arranged(labels, self.order[axis].cpu().numpy())[1]).to(self.device)
 
     def _communities(self, mode: int, least: int = 0) -> Communities:
-        shape = (*self.shape, 1) if len(self.shape) == 1 else self.shape
         is_amounts = self.likelihood in ("bernoulli", "count") and len(self.shape) > 1
         return Communities.of(
-            self._surface, self._edges, shape, self.device, mode, self._variables, is_amounts, least
+            self._surface,
+            self._edges,
+            self._grid,
+            self.device,
+            mode,
+            self._variables,
+            is_amounts,
+            least,
         )
 
     def _known_slices(self, mode: int) -> KnownSlices:
@@ -260,6 +275,30 @@ class Fit:
                 self._surface, self._spread, self.noise, self.order, mode, has_units
             )
         return self._known[mode]
+
+    def _time_mode(self, mode: int | str | None) -> int:
+        """Return the ordered mode that is meant."""
+        names = ", ".join(self.modes[each] for each in self._ordered)
+        if not self._ordered:
+            raise ValueError(
+                "this fit has no ordered mode, or was saved before those were recorded; fit again "
+                "and name the mode of time, as in ts.denoise(y, ordered=0)"
+            )
+        if mode is None and len(self._ordered) > 1:
+            raise ValueError(f"this fit has several ordered modes ({names}); name one with mode=")
+        axis = self._ordered[0] if mode is None else check_mode(mode, "mode", self.modes)
+        if axis not in self._ordered:
+            raise ValueError(f"{self.modes[axis]} is not ordered; choose among {names}")
+        if axis in self._surface.ties:
+            raise ValueError(f"{self.modes[axis]} is tied to another mode; fit without that tie")
+        return axis
+
+    def _time_model(self, mode: int) -> StateSpace:
+        if mode not in self._time:
+            self._time[mode] = inherited_model(self._spread, mode) or time_model(
+                self._surface, self._spread, self.noise, self._grid, mode, self._recent, self.device
+            )
+        return self._time[mode]
 
 
 FitType = TypeVar("FitType", bound=Fit)

@@ -1,27 +1,27 @@
 """A finished fit as a layer."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsmooth._core.runtime import CPU, plain_arithmetic, without_autocast
+from torchsmooth._core.runtime import plain_arithmetic, without_autocast
 from torchsmooth._families.rows.known import KnownRows
 from torchsmooth._inputs import settings
 from torchsmooth._paper.batched import check_batch
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._result.extension.posterior import extended
 from torchsmooth._result.extension.prior import SlicePrior
-from torchsmooth.nn._base import FullPrecisionModule, check_version, masked
+from torchsmooth.nn._base import masked
+from torchsmooth.nn._fitted import FittedModule, check_fit
 from torchsmooth.nn._parts import in_parts
 
-_STATE_VERSION = 2  # version 1 has no nearest rows
 # These buffers exist only if the fit was to a table.
 _NEAR = [f"near_{name}" for name in KnownRows._fields]
 
 
-class FrozenDenoiser(FullPrecisionModule):
+class FrozenDenoiser(FittedModule):
     """Denoises and completes each sample with what a fit has learned, as `fit.extend` does.
 
     A sample is a new slice of `mode`, so the input has the shape (*batch, *the fit's other sizes).
@@ -41,6 +41,7 @@ class FrozenDenoiser(FullPrecisionModule):
         torch.Size([8, 10, 12])
     """
 
+    _STATE_VERSION = 2  # version 1 has no nearest rows
     fill = False  # for pickles that lack it
 
     def __init__(
@@ -48,8 +49,7 @@ class FrozenDenoiser(FullPrecisionModule):
     ) -> None:
         super().__init__()
         self.fill = fill
-        if fit is not None and not isinstance(fit, Estimate):
-            raise TypeError(f"fit must be an Estimate, not {type(fit).__name__}; use ts.denoise(y)")
+        check_fit(fit)
         with plain_arithmetic():
             axis = settings.check_mode(mode, "mode", fit.modes) if fit else 0
             known = fit and fit._known_slices(axis)
@@ -64,10 +64,7 @@ class FrozenDenoiser(FullPrecisionModule):
 
     def forward(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
         """Denoise y. A cell is missing if it is NaN, or if the broadcast `mask` is False."""
-        mean = self._prior.mean
-        shape = tuple(mean.shape)
-        if not mean.numel():
-            raise ValueError("this layer is empty; give it a fit, or call load_state_dict")
+        shape = self._sample_shape()
         with without_autocast(y):
             if tuple(y.shape[-len(shape) :]) != shape:
                 raise ValueError(
@@ -91,44 +88,13 @@ class FrozenDenoiser(FullPrecisionModule):
         estimates = estimates.reshape(y.shape).to(y.dtype)
         return estimates.where(y.isnan(), y) if self.fill else estimates
 
-    def get_extra_state(self) -> Tensor:
-        return torch.tensor([_STATE_VERSION], device=CPU)
-
-    def set_extra_state(self, state: Tensor) -> None:
-        check_version(state, _STATE_VERSION)
-
     def _load_from_state_dict(self, state: Mapping[str, Tensor], prefix: str, *rest: Any) -> None:
-        # The buffers' sizes depend on what the fit found, so they follow the state's.
         for name in _NEAR:
             if prefix + name in state:
                 self.register_buffer(name, self.get_buffer("mean").new_empty(0))
             elif hasattr(self, name):
                 delattr(self, name)
-        for name, old in list(self.named_buffers()):
-            if (new := state.get(prefix + name)) is not None:
-                setattr(self, name, torch.empty_like(new, device=old.device))
         super()._load_from_state_dict(state, prefix, *rest)
-        self._make_limits_finite()
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(fn, recurse)._make_limits_finite()
-        return self
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._make_limits_finite()
-
-    def _make_limits_finite(self) -> None:
-        """Replace infinite limits, which weight averaging would subtract and turn into NaN."""
-        limits = self.get_buffer("limits")
-        if limits.numel():
-            far = torch.finfo(limits.dtype).max / 4  # leaves room for sums
-            # fmax and fmin ignore NaN, so they also repair a state that was averaged with infinite
-            # limits.
-            low, high = limits.new_full((2, 1), far)
-            self.register_buffer(
-                "limits", torch.cat([limits[:1].fmax(-low), limits[1:].fmin(high)])
-            )
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.get_buffer('mean').shape)}, fill={self.fill}"

@@ -20,6 +20,8 @@ from torchsmooth._families.rows.gaussian import (
     pairwise_covariance,
 )
 from torchsmooth._families.rows.search import spread
+from torchsmooth._families.time.kalman import error_scores
+from torchsmooth._families.time.state_space import StateSpace
 from torchsmooth._families.time.walk import Smoother, Walk
 
 _ROUNDS, _LEARNED_ROWS = 12, 2048  # of expectation maximisation
@@ -126,5 +128,24 @@ class WalkLaw(NamedTuple):
         return series.view(shape).movedim(0, self.mode)
 
 
+class SeriesLaw(NamedTuple):
+    """New steps along `mode`, as a state-space model has estimated them."""
+
+    mode: int
+    seen: Tensor  # 1 or 0, in the tensor's shape
+    sizes: Tensor  # the errors' standard deviations
+    # This is 1 for a window on its own, and 0 for steps that follow a known state.
+    ignorance: Tensor
+    model: StateSpace
+
+    def deviations(self) -> Tensor:
+        return self.sizes
+
+    def scores(self, draw: Draw) -> Tensor:
+        """Draw standard normal errors that are correlated as in the model's posterior."""
+        model = self.model._replace(start=self.model.start * self.ignorance)
+        return error_scores(model, self.seen.movedim(self.mode, 0), draw).movedim(0, self.mode)
+
+
 Law = RowLaw | WalkLaw
-LAWS: dict[str, type[Law]] = {"rows": RowLaw, "walk": WalkLaw}
+LAWS: dict[str, type[Law | SeriesLaw]] = {"rows": RowLaw, "walk": WalkLaw, "series": SeriesLaw}

@@ -106,6 +106,22 @@ def number_spacing(labels: Array | None) -> Spacing | None:
     return Spacing(places, str(abs(step)), after, labels)
 
 
+def following(labels: Array | None, count: int) -> Array | None:
+    """Return the next labels at the usual step, or +1, +2, ... where there is no such step."""
+    if labels is None:
+        return None
+    steps = range(1, count + 1)
+    if spacing := time_spacing(labels) or number_spacing(labels):
+        later = [spacing.after(len(labels) - 1, n) for n in steps]
+        return label_array(
+            np.array(later, spacing.labels.dtype) if labels.dtype != object else later
+        )
+    if labels.dtype.kind in "iufmM" and len(labels) > 1:
+        usual = np.sort(np.diff(labels))[(len(labels) - 1) // 2]
+        return labels[-1] + usual * np.array(steps)
+    return label_array(f"+{n}" for n in steps)
+
+
 def spans_of(lengths: Sequence[float], labels: Array | None) -> list[str]:
     """Describe lengths given in median steps, in units of time if the labels are times."""
     line = timeline(labels)

@@ -46,7 +46,22 @@ def known_slices(
     what = f"new slices of {cells:,} cells each"
     check_memory(40 * count * cells, order.device, what, "fit them together with the old ones")
     used = order[torch.arange(count, device=order.device) * len(order) // count]
-    indices = tile_indices(whole([*shape[:mode], count, *shape[mode + 1 :]]), order.device)
+    found = slice_prior(*fitted_slices(surface, spread, noise, shape, mode, used))
+    prior, points = widened_for_new_levels(*found, has_units)
+    return KnownSlices(prior, used, points)
+
+
+def fitted_slices(
+    surface: Surface,
+    spread: Spread | None,
+    noise: float,
+    shape: Sequence[int],
+    mode: int,
+    used: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the `used` slices, the deviation of the noise in each of their cells, and limits."""
+    count = len(used)
+    indices = tile_indices(whole([*shape[:mode], count, *shape[mode + 1 :]]), used.device)
     indices[mode] = used[indices[mode]]
     values = replace(surface, domain=None).of_slices(mode, used, indices)
     slices = values.movedim(mode, 0)
@@ -61,9 +76,7 @@ def known_slices(
     least = least + 8 * torch.finfo(slices.dtype).eps * slices.abs().amax(0)
     deviations = deviations.maximum(least)
     deviations = deviations.where(deviations > 0, 1.0)
-    limits = _limits(surface, spread, slices, mode)
-    prior, points = widened_for_new_levels(*slice_prior(slices, deviations, limits), has_units)
-    return KnownSlices(prior, used, points)
+    return slices, deviations, _limits(surface, spread, slices, mode)
 
 
 def _limits(surface: Surface, spread: Spread | None, slices: Tensor, mode: int) -> Tensor:

@@ -22,12 +22,14 @@ from torchsmooth._core.spread import SCALES, STEPS, Spread
 from torchsmooth._core.surface import LinearRule, Part, Region, Rule, Surface
 from torchsmooth._core.terms import CP, Term, Tucker
 from torchsmooth._core.ties import Ties
-from torchsmooth._denoise.intervals.error_laws import LAWS, RowLaw, WalkLaw
+from torchsmooth._denoise.intervals.error_laws import LAWS, RowLaw, SeriesLaw, WalkLaw
 from torchsmooth._families.paths.hyper_rule import HyperRule
 from torchsmooth._families.paths.layer_rule import LayerRule
 from torchsmooth._families.paths.rule import PathRule
 from torchsmooth._families.process.listed.windows import Windows
 from torchsmooth._families.rows.known import Kept, KnownRows
+from torchsmooth._families.time.kalman import posterior
+from torchsmooth._families.time.state_space import StateSpace
 from torchsmooth._inputs.covariates import Covariates
 from torchsmooth._inputs.modes import Array
 from torchsmooth._io.limits import check_archive
@@ -114,6 +116,12 @@ class _Reader:
             )
         if "places" in self._arrays:
             fields["_places"] = self._indices("places", shape[0], 2 * shape[0]).cpu().numpy()
+        if "recent" in self._arrays:
+            (time,) = header["ordered"]
+            steps, *step = self._arrays["recent"].shape
+            others = [size for a, size in enumerate(self._shape) if a != time]
+            check_part(0 < steps <= shape[time] and step == others, "recent steps")
+            fields["_recent"] = self._floats("recent")
         if (edges := self._arrays.get("edges")) is not None:
             is_inside = ((edges >= 0) & (edges < min(shape))).all()
             check_part(edges.dtype.kind == "i" and edges.shape[1:] == (2,) and is_inside, "edges")
@@ -261,8 +269,10 @@ class _Reader:
     def _variable_count(self, mode: int | None) -> int:
         return 1 if mode is None else self._shape[mode]
 
-    def _law(self, header: Header, regions: int) -> RowLaw | WalkLaw:
+    def _law(self, header: Header, regions: int) -> RowLaw | WalkLaw | SeriesLaw:
         kind: Any = LAWS[header["kind"]]
+        if kind is SeriesLaw:
+            return self._series_law(header["mode"])
         # Times need more digits than the estimate has.
         names = (f"law_{name}" for name in kind._fields[2:])
         rest = (torch.from_numpy(self._arrays[name]) for name in names if name in self._arrays)
@@ -270,6 +280,15 @@ class _Reader:
         check_part(
             len(header["powers"]) == regions and law.deviations().isfinite().all(), "intervals"
         )
+        return law
+
+    def _series_law(self, mode: int) -> SeriesLaw:
+        model = StateSpace._make(self._floats(f"law_{name}") for name in StateSpace._fields)
+        tables = self._table("law_seen"), self._table("law_sizes")
+        law = SeriesLaw(mode, *tables, self._floats("law_ignorance"), model)
+        # This fails unless the model's arrays suit one another, and the estimate.
+        step = law.seen.movedim(mode, 0)[None, :1]
+        check_part(posterior(model, step, False, False).shape[1:] == step.shape, "intervals")
         return law
 
     def _table(self, name: str) -> Tensor:
@@ -312,7 +331,7 @@ class _Reader:
 
     def _floats(self, name: str, size: int | None = None) -> Tensor:
         array = self._arrays[name]
-        check_part(array.dtype.kind == "f" and size in (None, len(array)), name)
+        check_part(array.dtype.kind == "f" and (size is None or size == len(array)), name)
         return torch.from_numpy(array).to(self._device, self._dtype)
 
     def _indices(self, name: str, size: int | None, below: int) -> Tensor:

@@ -12,7 +12,7 @@ from torchsmooth._core.basis import BlockFactor
 from torchsmooth._core.spread import Spread
 from torchsmooth._core.surface import Surface
 from torchsmooth._core.terms import Tucker
-from torchsmooth._denoise.intervals.error_laws import LAWS, RowLaw, WalkLaw
+from torchsmooth._denoise.intervals.error_laws import LAWS, RowLaw, SeriesLaw, WalkLaw
 from torchsmooth._io.atomic import check_output, replacing
 from torchsmooth._io.stored_labels import HEADER_KEY, Header, json_array, pack_labels
 from torchsmooth._result.saved.format import PLAIN_FIELDS, SPREAD_TABLES, TUPLE_FIELDS, VERSION
@@ -36,6 +36,7 @@ def write_saved(path: Path, fields: Mapping[str, Any]) -> None:
         header["neighbours"] = neighbours.mode
         tensors |= {f"neighbours_{name}": x for name, x in neighbours.rows._asdict().items()}
         tensors |= {} if neighbours.lookup is None else {"lookup": neighbours.lookup}
+    tensors |= {} if fields["_recent"] is None else {"recent": fields["_recent"]}
     header |= {"levels": fields["_levels"], "ordered": fields["_ordered"]}
     header |= {"rules": fields["_rules"]}
     header |= _pack_surface(fields["_surface"], tensors)
@@ -99,11 +100,11 @@ def _pack_spread(spread: Spread, tensors: dict[str, Tensor]) -> Header:
     law = None
     if spread.law:
         model, powers = spread.law
-        assert isinstance(model, RowLaw | WalkLaw)
+        assert isinstance(model, RowLaw | WalkLaw | SeriesLaw)
         kind = next(name for name, each in LAWS.items() if isinstance(model, each))
         law = {"kind": kind, "mode": model.mode, "powers": powers}
-        fields = model._asdict().items()
-        tensors |= {f"law_{name}": x for name, x in fields if isinstance(x, Tensor)}
+        fields = model._asdict() | (model.model._asdict() if isinstance(model, SeriesLaw) else {})
+        tensors |= {f"law_{name}": x for name, x in fields.items() if isinstance(x, Tensor)}
     if spread.atoms:
         tensors["spread_atoms"] = torch.stack(spread.atoms[1:])
     atoms = spread.atoms and {"mode": spread.atoms.mode}
