@@ -99,6 +99,22 @@ def test_tuning_does_not_follow_noise(symmetric):
     assert (layer.blocks, layer.degree, layer.symmetric) == ((1, 1), 0, symmetric)
 
 
+def test_tuning_on_sparse_graphs_keeps_the_ranking_and_beats_a_constant():
+    generator = torch.Generator().manual_seed(0)
+    activity = torch.randn(150, 20, generator=generator).mul(0.7).exp() / 4
+    chances = (activity[:, None] * activity[..., None]).clamp(max=1)
+    draws = torch.rand(2, *chances.shape, generator=generator).triu(1)
+    edges, hidden = draws + draws.mT < torch.stack([chances, torch.full_like(chances, 0.5)])
+    y = edges.float().masked_fill(hidden, torch.nan)
+    lost = chances.where(hidden & ~torch.eye(20, dtype=torch.bool), torch.nan)
+    layer = ts.nn.SmoothDenoiser.tuned(y, symmetric=True)
+    unshrunk = ts.nn.SmoothDenoiser(layer.blocks, layer.degree, symmetric=True)
+    constant = ts.nn.SmoothDenoiser((1, 1), 0)
+    assert error(layer, y, lost) < 0.9 * min(error(each, y, lost) for each in (constant, unshrunk))
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        ts.nn.SmoothDenoiser((1, 1), 1, shrinkage=2)
+
+
 @pytest.mark.filterwarnings("ignore:plain means")  # these are slices of one tensor, and so aligned
 def test_tuning_ignores_masked_cells_and_refuses_bad_input():
     tuned = ts.nn.SmoothDenoiser.tuned

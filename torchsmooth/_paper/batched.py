@@ -64,6 +64,12 @@ class SampleBatch:
             self.values.square().sum(axes).to(wide),
         )
 
+    @property
+    def means(self) -> Tensor:
+        """Each sample's mean, which broadcasts to the samples."""
+        means = self.totals.mean.to(self._scale.dtype).view_as(self._scale)
+        return means * self._scale + self._centre
+
     def searched(self, ties: Ties, ordered: Sequence[int]) -> list[Tensor]:
         """Return each mode's (..., d) positions from the least-squares search."""
         borda = borda_orders(self.totals, ties, ordered, self.values.dtype)

@@ -113,7 +113,9 @@ class SmoothDenoiser(_BlockLayer):
             slice means. With a temperature, z t^T is then replaced by minus the standardised loss
             of each index at each position.
         padded: Whether samples of unequal size are padded with NaN at the end of each mode. The
-            padding then takes no place in the ordering. See `borda` for the other arguments.
+            padding then takes no place in the ordering.
+        shrinkage: The share of the way by which the fit is moved towards its sample's mean. See
+            `borda` for the other arguments.
 
     Examples:
         >>> import torchsmooth as ts
@@ -123,6 +125,7 @@ class SmoothDenoiser(_BlockLayer):
     """
 
     padded = search = False  # for layers that were pickled without them
+    shrinkage = 0.0
 
     def __init__(
         self,
@@ -134,6 +137,7 @@ class SmoothDenoiser(_BlockLayer):
         ordered: settings.Modes = (),
         padded: bool = False,
         search: bool = False,
+        shrinkage: float = 0.0,
     ) -> None:
         super().__init__(blocks, degree, symmetric, ordered)
         if not isinstance(padded, bool):
@@ -141,6 +145,9 @@ class SmoothDenoiser(_BlockLayer):
         settings.check_choice(search, "search", (False, True))
         self.padded = padded
         self.search = search
+        self.shrinkage = settings.check_number(shrinkage, "shrinkage", zero=True)
+        if self.shrinkage > 1:
+            raise ValueError(f"shrinkage must be from 0 to 1, not {shrinkage!r}")
         self.temperature = (
             None if temperature is None else settings.check_number(temperature, "temperature")
         )
@@ -155,7 +162,7 @@ class SmoothDenoiser(_BlockLayer):
         ordered: settings.Modes = (),
         seed: int = 0,
     ) -> Self:
-        """Return the layer whose blocks, degree and `search` best predict held-out cells.
+        """Return the layer whose blocks, degree, search and shrinkage best predict unseen cells.
 
         It warns if each cell's mean across the examples predicts them even better.
 
@@ -189,8 +196,8 @@ class SmoothDenoiser(_BlockLayer):
                 raise ValueError("examples holds infinity; mark such cells as missing, with NaN")
             if y.isnan().all():
                 raise ValueError("examples has no observed cell; pass samples that hold data")
-            best = best_setting(y, ties, modes, settings.check_integer(seed, "seed"))
-        options = {"padded": True, "search": best.search}
+            best, shrinkage = best_setting(y, ties, modes, settings.check_integer(seed, "seed"))
+        options: dict[str, Any] = {"padded": True, "search": best.search, "shrinkage": shrinkage}
         return cls(best.blocks, best.degree, symmetric=symmetric, ordered=modes, **options)
 
     def forward(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -201,7 +208,8 @@ class SmoothDenoiser(_BlockLayer):
 
     def _denoised(self, y: Tensor, mask: Tensor | None) -> Tensor:
         batch = self._batch(y, mask)
-        return self._fitted(batch, self._searched(batch) if self.search else self._sorted(batch))
+        fitted = self._fitted(batch, self._searched(batch) if self.search else self._sorted(batch))
+        return fitted.lerp(batch.means, self.shrinkage) if self.shrinkage else fitted
 
     def orders(self, y: Tensor, mask: Tensor | None = None) -> tuple[Tensor, ...]:
         """Return the (*batch, d) hard orderings of each mode, in the form of `Estimate.order`."""
@@ -249,7 +257,9 @@ class SmoothDenoiser(_BlockLayer):
         return spread_plan(plan, own) if self.padded else plan
 
     def extra_repr(self) -> str:
-        return super().extra_repr() + (", search=True" if self.search else "")
+        search = ", search=True" if self.search else ""
+        shrinkage = f", shrinkage={self.shrinkage:.2g}" if self.shrinkage else ""
+        return super().extra_repr() + search + shrinkage
 
 
 class LearnedOrderDenoiser(_BlockLayer):

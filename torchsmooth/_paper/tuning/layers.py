@@ -2,6 +2,10 @@
 
 The candidates race: all are scored on a few samples, and those not clearly worse than the best go
 on to twice as many. Held-out cells take no part in the sort.
+
+A sample is sorted by its own noise too, so a fit overshoots on new cells, on sparse ones so far
+that a constant would beat it. Each setting is therefore scored after its best shrinkage towards the
+sample's mean (Copas, 1983, "Regression, prediction and shrinkage").
 """
 
 import math
@@ -27,6 +31,7 @@ _FOLDS = 5
 _PART_CELLS = 1 << 17  # of the samples that are fitted together; enough to rule most settings out
 _MOST_PARTS = 16  # 400,000 held-out cells tell apart errors of a ten-thousandth of the noise's
 _STANDARD_ERRORS = 2.0  # by which a candidate must trail to be dropped
+_SLOPE_ERRORS = 3.0  # Among dozens of settings, some would pass a lower bar by chance.
 _MOST_TERMS, _HIGHEST_DEGREE = 90, 8  # a block's solve is cubic in its terms
 _CELLS_PER_PARAMETER = 2  # with fewer, a fit follows the noise
 # Two steps double a count, which keeps its block edges. Coarser counts are cheap, so all are tried.
@@ -68,6 +73,12 @@ class _Part:
         residuals = (estimates - self._y).where(self._held, 0.0)
         return residuals.flatten(1).to(widest_float(residuals.device)).square().sum(1)
 
+    def products(self, estimates: Tensor) -> Tensor:
+        """Each sample's held-out 2 x 2 Gram matrix of the values and the estimates, centred."""
+        both = torch.stack([self._y, estimates], 1) - self._batch.means[:, None]
+        both = both.where(self._held[:, None], 0.0).flatten(2).to(widest_float(both.device))
+        return both @ both.mT
+
     @cached_property
     def _searched(self) -> list[Tensor]:
         """The positions from one least-squares search, which all settings share."""
@@ -95,7 +106,7 @@ class _Race:
         self._observed = int((~y.isnan()).sum()) / len(y)
         self._spaces = Spaces(y.dtype, y.device)
         self._parts: dict[int, _Part] = {}
-        self._errors: dict[tuple[LayerSetting, int], Tensor] = {}
+        self._products: dict[tuple[LayerSetting, int], Tensor] = {}
 
     def allows(self, setting: LayerSetting) -> bool:
         sizes = block_sizes(setting.blocks, self.shape)
@@ -148,14 +159,23 @@ class _Race:
         """The number of parts that gives a standard error, even if a part is one large sample."""
         return math.ceil(_FOLDS / len(self._groups[0]))
 
+    def shrinkage(self, setting: LayerSetting) -> float:
+        return 1 - float(_slope(self._grams(setting, len(self._parts))))
+
     def _scored(self, setting: LayerSetting, parts: int) -> Tensor:
+        """Each sample's held-out sum of squares, after the setting's shrinkage."""
+        grams = self._grams(setting, parts)
+        slope = _slope(grams)
+        return grams[:, 0, 0] - 2 * slope * grams[:, 0, 1] + slope.square() * grams[:, 1, 1]
+
+    def _grams(self, setting: LayerSetting, parts: int) -> Tensor:
         for index in range(parts):
             if index not in self._parts:
                 self._parts[index] = self._part(index)
-            if (setting, index) not in self._errors:
+            if (setting, index) not in self._products:
                 part = self._parts[index]
-                self._errors[setting, index] = part.errors(part.fitted(setting, self._spaces))
-        return torch.cat([self._errors[setting, index] for index in range(parts)])
+                self._products[setting, index] = part.products(part.fitted(setting, self._spaces))
+        return torch.cat([self._products[setting, index] for index in range(parts)])
 
     def _part(self, index: int) -> _Part:
         fold, group = divmod(index, len(self._groups))
@@ -167,13 +187,24 @@ class _Race:
         return _Part(self._y[samples], (uniform * _FOLDS).floor() == fold, *self._sorting)
 
 
+def _slope(grams: Tensor) -> Tensor:
+    """Regress the held-out values on their estimates, and discount what may be chance."""
+    tiny = torch.finfo(grams.dtype).tiny
+    energy = grams[:, 1, 1].sum().clamp(min=tiny)
+    slope = (grams[:, 0, 1].sum() / energy).clamp(min=tiny)
+    error = (grams[:, 0, 1] - slope * grams[:, 1, 1]).norm() / energy
+    return (slope - (_SLOPE_ERRORS * error).square() / slope).clamp(0, 1)
+
+
 def _chance(differences: Tensor) -> Tensor:
     """How far their mean along the last axis may be from 0 by chance."""
     return _STANDARD_ERRORS * differences.std(-1, correction=0) / math.sqrt(differences.shape[-1])
 
 
-def best_setting(y: Tensor, ties: Ties, ordered: Sequence[int], seed: int) -> LayerSetting:
-    """Return the best setting for (n, *shape) samples, in which NaN is missing or padding."""
+def best_setting(
+    y: Tensor, ties: Ties, ordered: Sequence[int], seed: int
+) -> tuple[LayerSetting, float]:
+    """Return the best setting and shrinkage for (n, *shape) samples. NaN is missing or padding."""
     race = _Race(y, ties, ordered, seed)
     best = _climbed(race, False)
     pilot = _pilot(race.shape)
@@ -189,7 +220,7 @@ def best_setting(y: Tensor, ties: Ties, ordered: Sequence[int], seed: int) -> La
             "information; use FrozenDenoiser(ts.denoise(examples))",
             UserWarning,
         )
-    return best
+    return best, race.shrinkage(best) if best.degree or max(best.blocks) > 1 else 0.0
 
 
 def _climbed(race: _Race, search: bool) -> LayerSetting:
