@@ -7,14 +7,13 @@ evidence is Student's, and the regimes are averaged by that evidence.
 Inside, tensors begin with (windows, regimes, groups). Nothing branches on a value.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils.checkpoint import checkpoint
 
 from torchsmooth._core.chunks import in_chunks
 from torchsmooth._core.dependence import Draw
@@ -41,6 +40,27 @@ class _Block(NamedTuple):
     gain: Tensor  # `onward`, whitened
 
 
+class _Recomputed(torch.autograd.Function):
+    """Filter again in the backward pass, since many groups' factorisations would fill the memory.
+
+    `torch.utils.checkpoint` keeps a graph's many small nodes, which fragment the heap as badly.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, function: Callable[..., Tensor], values: Tensor, seen: Tensor) -> Tensor:
+        ctx.function = function
+        ctx.save_for_backward(values, seen)
+        return function(values, seen)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, None]:
+        values, seen = ctx.saved_tensors
+        is_nested = torch.is_grad_enabled()
+        with torch.enable_grad():
+            output = ctx.function(values, seen)
+        return None, torch.autograd.grad(output, values, gradient, create_graph=is_nested)[0], None
+
+
 def posterior(model: StateSpace, y: Tensor, causal: bool, with_deviations: bool) -> Tensor:
     """Return the estimates of (windows, steps, ...) cells, in which NaN is missing.
 
@@ -52,8 +72,7 @@ def posterior(model: StateSpace, y: Tensor, causal: bool, with_deviations: bool)
     standard = (y.where(seen, model.mean) - model.mean) / model.scale
     mixed = partial(_mixed, model, causal, with_deviations)
     if len(model.noise) > 1 and y.requires_grad and is_eager(y):
-        # The factorisations of all groups would not fit in memory until the backward pass.
-        mixed = partial(checkpoint, mixed, use_reentrant=False)
+        mixed = partial(_Recomputed.apply, mixed)
     values, marks = _in_blocks(model, standard), _in_blocks(model, seen.to(y.dtype))
     found = _from_blocks(model, in_chunks(mixed, model.shocks.numel(), values, marks))
     found = found[:, :, : y.shape[1]].unflatten(3, model.mean.shape) * model.scale
@@ -183,7 +202,7 @@ def _smoothed(
         unexplained = block.news - block.gain @ pull
         weights = torch.linalg.solve_triangular(block.root.mT, unexplained, upper=True)
         means.append((block.expected + block.signal @ weights + block.onward @ pull)[..., 0])
-        pull = model.transition.mT @ torch.cat([weights, pull], -2)
+        pull = _times(torch.cat([weights, pull], -2).mT, model.transition.mT).mT
         if with_variances:
             own = _whitened(block.root, block.signal * block.seen)
             later = block.onward - own.mT @ block.gain
