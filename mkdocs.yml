@@ -11,6 +11,7 @@ nav:
   - answers.md
   - lists.md
   - ties.md
+  - series.md
   - graphs.md
   - graphons.md
   - files.md

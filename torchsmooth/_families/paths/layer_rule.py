@@ -1,5 +1,6 @@
 """The log odds of a link in any layer, from the layers without that link."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -9,6 +10,8 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from torchsmooth._core.caching import cached_property
+from torchsmooth._core.runtime import CPU
 from torchsmooth._families.paths.layers import Layers
 from torchsmooth._families.paths.network import Network
 from torchsmooth._families.paths.rule import PathRule, largest
@@ -16,6 +19,7 @@ from torchsmooth._families.paths.walks import Pairs
 from torchsmooth._inputs.modes import Array
 
 _PAIRS_AT_ONCE = 1 << 15  # each pair takes about 100 features and hidden units
+_KEPT_CELLS = 1 << 18  # A fit reads a small tensor several times, for its orders and clusters.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,17 @@ class LayerRule(PathRule):
         return csr_array((np.ones(len(graph.keys)), ends), graph.shape)
 
     def on(self, indices: Sequence[Tensor]) -> Tensor:
+        if self.graph.layers * math.prod(self.graph.shape) > _KEPT_CELLS:
+            return self._box(indices)
+        places = np.ix_(*(index.flatten().cpu().numpy() for index in indices))
+        return torch.from_numpy(self._whole[places]).to(indices[0].device)
+
+    @cached_property
+    def _whole(self) -> Array:
+        sizes = dict(zip(self.graph.modes, (*self.graph.shape, *self.graph.sizes), strict=True))
+        return self._box([torch.arange(sizes[mode], device=CPU) for mode in sorted(sizes)]).numpy()
+
+    def _box(self, indices: Sequence[Tensor]) -> Tensor:
         graph = self.graph
         rows, columns, *others = (indices[mode].flatten().cpu().numpy() for mode in graph.modes)
         layers = np.ravel_multi_index(np.ix_(*others), graph.sizes).ravel()
