@@ -182,6 +182,8 @@ def test_many_channels_are_grouped_with_similar_ones(monkeypatch):
     found = kalman.posterior(model, y[None], False, False)[0, 0]
     assert model.noise.shape == (3, 4)
     assert (found - truth[:40])[y.isnan()].abs().median() < 0.1
+    monkeypatch.setattr(kalman, "_MOST_KEPT", 1)
+    assert_close(kalman.posterior(model, y[None], False, False)[0, 0], found)
     found.sum().backward()
     assert y.grad.nan_to_num().mean() > 0.5
 
@@ -238,6 +240,17 @@ def test_extend_takes_new_steps_as_a_window(fit, layer, tmp_path):
     loaded = ts.load(tmp_path / "new.npz")
     assert_close(loaded.sample(1), new.sample(1))
     assert_close(loaded.forecast(3).interval(), new.forecast(3).interval())
+
+
+def test_extend_joins_channels_that_the_layer_keeps_apart():
+    rng = np.random.default_rng(0)
+    truth = torch.tensor(rng.normal(size=(250, 10)) @ rng.normal(size=(10, 34)))
+    fit = ts.denoise(
+        truth[:200] + 0.1 * torch.tensor(rng.normal(size=(200, 34))), ordered=0, effort="quick"
+    )
+    y = with_gaps(truth[200:], 0.3)
+    in_groups = (SeriesDenoiser(fit)(y) - truth[200:]).square().mean()
+    assert fit.extend(y).error(truth[200:]) < in_groups / 4
 
 
 def test_the_transformer_uses_the_order_of_its_rows():

@@ -16,6 +16,7 @@ from torchsmooth._core.tiles import tile_indices, whole
 from torchsmooth._denoise.intervals.error_laws import RowLaw, SeriesLaw
 from torchsmooth._families.kriging import kriged
 from torchsmooth._families.time.kalman import posterior
+from torchsmooth._families.time.state_space import StateSpace
 from torchsmooth._inputs.covariates import by_mode, encoded_like
 from torchsmooth._inputs.frames import aligned, as_labelled, as_new_rows
 from torchsmooth._inputs.labelled import Labelled
@@ -33,6 +34,7 @@ from torchsmooth._result.fit import Fit, FitType
 from torchsmooth._sources.boundary import as_cells
 
 _RECENT_STEPS = 512  # A forecast starts from so many, which no state of the model outlasts.
+_PRIOR_SQUARES = 1.0  # A few hidden cells do not outweigh the model of time.
 _BYTES_PER_CELL = 2000  # The filter keeps some matrices for each block of cells.
 
 
@@ -115,11 +117,29 @@ def _as_steps(fit: Fit, values: Tensor, axis: int) -> tuple[Tensor, Spread | Non
     model = fit._time_model(axis)
     window = values.movedim(axis, 0).to(fit.dtype)
     estimates, deviations = posterior(model, window[None], False, True)[0]
+    if len(model.noise) > 1:
+        prior = fit._known_slices(axis).prior
+        estimates = estimates.lerp(
+            extended(prior, window)[0], _share_of_slices(model, prior, window)
+        )
     sizes = deviations.where(window.isnan(), deviations.hypot(model.noise_deviations))
     seen = (~values.isnan()).to(fit.dtype)
     law = SeriesLaw(axis, seen, sizes.movedim(0, axis), sizes.new_ones(()), model)
     estimates = estimates.movedim(0, axis)
     return estimates, steps_spread(fit._spread, law, estimates)
+
+
+def _share_of_slices(model: StateSpace, prior: SlicePrior, window: Tensor) -> Tensor:
+    """Weigh each step's own estimate, which joins all channels, against that from time in groups.
+
+    The weight is fitted to observed cells that are hidden in the pattern of the window's gaps.
+    """
+    is_hidden = window.isnan().roll(len(window) // 2, 0).roll(1, 1) & ~window.isnan()
+    rest = window.masked_fill(is_hidden, torch.nan)
+    in_time = posterior(model, rest[None], False, False)[0, 0]
+    both = torch.stack([window, extended(prior, rest)[0]])
+    misses, changes = ((both - in_time) / model.scale).where(is_hidden, 0.0)
+    return ((misses * changes).sum() / (changes.square().sum() + _PRIOR_SQUARES)).clamp(0, 1)
 
 
 def _as_slices(

@@ -19,12 +19,14 @@ from torchsmooth._core.chunks import in_chunks
 from torchsmooth._core.dependence import Draw
 from torchsmooth._core.runtime import is_eager
 from torchsmooth._core.spectrum import eigen
+from torchsmooth._core.tiles import slices
 from torchsmooth._families.time.state_space import StateSpace
 
 _PRIOR_CELLS = 8.0  # The training's scale counts as this many cells of the window.
 # The model is learned from an estimate, which is smoother than data, so variances start wider.
 _PRIOR_SCALE = 1.5
 _DRIFT_LOG_ODDS = -5.0  # before any cell is seen
+_MOST_KEPT = 1 << 26  # numbers that the filter keeps of one window, unless a single group has more
 _JITTER = 16  # roundings of each variance are added to it, so that no factorisation fails
 
 
@@ -70,11 +72,19 @@ def posterior(model: StateSpace, y: Tensor, causal: bool, with_deviations: bool)
     model = StateSpace(*(tensor.to(y.dtype) for tensor in model))
     seen = ~y.isnan()
     standard = (y.where(seen, model.mean) - model.mean) / model.scale
-    mixed = partial(_mixed, model, causal, with_deviations)
-    if len(model.noise) > 1 and y.requires_grad and is_eager(y):
-        mixed = partial(_Recomputed.apply, mixed)
-    values, marks = _in_blocks(model, standard), _in_blocks(model, seen.to(y.dtype))
-    found = _from_blocks(model, in_chunks(mixed, model.shocks.numel(), values, marks))
+    values = _in_blocks(model, standard)
+    marks = _in_blocks(model, seen.to(y.dtype))
+    kept = model.shocks[:, 0].numel() * (values.shape[3] // model.block_steps)
+    parts = []
+    for groups in slices(model.noise.shape[0], _MOST_KEPT // max(1, kept)):
+        some = model.of_groups(groups)
+        mixed = partial(_mixed, some, causal, with_deviations)
+        if len(model.noise) > 1 and y.requires_grad and is_eager(y):
+            mixed = partial(_Recomputed.apply, mixed)
+        parts.append(
+            in_chunks(mixed, some.shocks.numel(), values[:, :, groups], marks[:, :, groups])
+        )
+    found = _from_blocks(model, torch.cat(parts, 2))
     found = found[:, :, : y.shape[1]].unflatten(3, model.mean.shape) * model.scale
     estimates = (found[:, :1] + model.mean).clamp(model.limits[0], model.limits[1])
     return torch.cat([estimates, found[:, 1:]], 1)
