@@ -22,13 +22,14 @@ from torchsmooth._io.atomic import PathLike
 from torchsmooth._report import CANDIDATE_HEADER, candidate_rows
 from torchsmooth._result.comparison import mean_squared_error
 from torchsmooth._result.export import export
-from torchsmooth._result.extending import extension, forecast
+from torchsmooth._result.extending import extension
 from torchsmooth._result.filling.gaps import Request
 from torchsmooth._result.filling.objects import drawn_fits, filled
 from torchsmooth._result.fit import Fit
 from torchsmooth._result.lookup import averaged, is_strict
 from torchsmooth._result.saved.reading import read_saved
 from torchsmooth._result.saved.writing import write_saved
+from torchsmooth._result.stepping import forecast
 from torchsmooth._result.top import held_cells, top_cells
 from torchsmooth._result.views import (
     coordinates_frame,

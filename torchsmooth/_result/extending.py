@@ -10,32 +10,22 @@ from torch import Tensor
 from torchsmooth._core.dependence import Dependence
 from torchsmooth._core.scores import invert
 from torchsmooth._core.spread import Spread
-from torchsmooth._core.surface import Surface
-from torchsmooth._core.terms import table_term
 from torchsmooth._core.tiles import tile_indices, whole
-from torchsmooth._denoise.intervals.error_laws import RowLaw, SeriesLaw
+from torchsmooth._denoise.intervals.error_laws import RowLaw
 from torchsmooth._families.kriging import kriged
-from torchsmooth._families.time.kalman import posterior
-from torchsmooth._families.time.state_space import StateSpace
 from torchsmooth._inputs.covariates import by_mode, encoded_like
 from torchsmooth._inputs.frames import aligned, as_labelled, as_new_rows
 from torchsmooth._inputs.labelled import Labelled
-from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._inputs.slices import matched
 from torchsmooth._inputs.tables.categories import keyed_series
 from torchsmooth._inputs.tensors import Data
-from torchsmooth._inputs.times.spacing import following
-from torchsmooth._result.extension.known import fitted_slices
 from torchsmooth._result.extension.posterior import error_factors, extended
 from torchsmooth._result.extension.prior import SlicePrior
-from torchsmooth._result.extension.steps import inherited_model, is_long, steps_spread
 from torchsmooth._result.fit import Fit, FitType
+from torchsmooth._result.new_estimate import new_estimate
+from torchsmooth._result.stepping import RECENT_STEPS, as_steps, is_time
 from torchsmooth._sources.boundary import as_cells
-
-_RECENT_STEPS = 512  # A forecast starts from so many, which no state of the model outlasts.
-_PRIOR_SQUARES = 1.0  # A few hidden cells do not outweigh the model of time.
-_BYTES_PER_CELL = 2000  # The filter keeps some matrices for each block of cells.
 
 
 def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any) -> FitType:
@@ -55,12 +45,12 @@ def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any)
     known = fit._known_slices(axis)
     seen = ~values.isnan()
     recent = None
-    if covariates is None and _is_time(fit, axis):
-        estimates, spread = _as_steps(fit, values, axis)
+    if covariates is None and is_time(fit, axis):
+        estimates, spread = as_steps(fit, values, axis)
         like = known.nearest(extended(known.prior, estimates.movedim(axis, 0))[1])
         order = torch.arange(len(like), device=fit.device)
         if len(fit._ordered) == 1:
-            recent = values.movedim(axis, 0)[-_RECENT_STEPS:].to(fit.dtype, copy=True)
+            recent = values.movedim(axis, 0)[-RECENT_STEPS:].to(fit.dtype, copy=True)
     else:
         new = None
         if covariates is not None:
@@ -70,76 +60,12 @@ def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any)
         order = invert(fit.order[axis])[like].argsort(stable=True)
         spread = fit._spread and _new_spread(fit._spread, known.prior, seen, axis)
     return replace(
-        _new_estimate(fit, estimates, axis, like, order, labels),
+        new_estimate(fit, estimates, axis, like, order, labels),
         observed=float(seen.float().mean()),
         _spread=spread,
         _recent=recent,
         _places=series.places if series and not fit._ordered and axis == 0 else None,
     )
-
-
-def forecast(fit: FitType, steps: int, axis: int) -> FitType:
-    model = fit._time_model(axis)
-    what = f"a forecast of {steps:,} steps"
-    check_memory(_BYTES_PER_CELL * steps * model.mean.numel(), fit.device, what, "ask for fewer")
-    if fit._recent is None:
-        count = min(fit.shape[axis], _RECENT_STEPS)
-        last = torch.arange(fit.shape[axis] - count, fit.shape[axis], device=fit.device)
-        past = fitted_slices(fit._surface, None, 0.0, fit._grid, axis, last)[0]
-    else:
-        past = fit._recent[-_RECENT_STEPS:]
-    future = past.new_full((steps, *past.shape[1:]), torch.nan)
-    estimates, sizes = posterior(model, torch.cat([past, future])[None], True, True)[0, :, -steps:]
-    if fit._recent is None:  # An estimate's smoothness says nothing of the errors to come.
-        sizes = posterior(model._replace(start=0 * model.start), future[None], True, True)[0, 1]
-    estimates = estimates.movedim(0, axis)
-    sizes = sizes.movedim(0, axis)
-    law = SeriesLaw(axis, torch.zeros_like(sizes), sizes, sizes.new_zeros(()), model)
-    values = [*fit._labels.values]
-    values[axis] = following(values[axis], steps)
-    labels = replace(fit._labels, values=tuple(values), doubtful=())
-    order = torch.arange(steps, device=fit.device)
-    last = torch.full_like(order, fit.shape[axis] - 1)
-    return replace(
-        _new_estimate(fit, estimates, axis, last, order, labels),
-        method=f"{fit.method}, forecast",
-        _spread=steps_spread(fit._spread, law, estimates),
-    )
-
-
-def _is_time(fit: Fit, axis: int) -> bool:
-    """Return whether the mode is ordered, and long enough to teach more than a slice's cells do."""
-    is_free = axis in fit._ordered and axis not in fit._surface.ties
-    return is_free and (is_long(fit.shape, axis) or inherited_model(fit._spread, axis) is not None)
-
-
-def _as_steps(fit: Fit, values: Tensor, axis: int) -> tuple[Tensor, Spread | None]:
-    model = fit._time_model(axis)
-    window = values.movedim(axis, 0).to(fit.dtype)
-    estimates, deviations = posterior(model, window[None], False, True)[0]
-    if len(model.noise) > 1:
-        prior = fit._known_slices(axis).prior
-        estimates = estimates.lerp(
-            extended(prior, window)[0], _share_of_slices(model, prior, window)
-        )
-    sizes = deviations.where(window.isnan(), deviations.hypot(model.noise_deviations))
-    seen = (~values.isnan()).to(fit.dtype)
-    law = SeriesLaw(axis, seen, sizes.movedim(0, axis), sizes.new_ones(()), model)
-    estimates = estimates.movedim(0, axis)
-    return estimates, steps_spread(fit._spread, law, estimates)
-
-
-def _share_of_slices(model: StateSpace, prior: SlicePrior, window: Tensor) -> Tensor:
-    """Weigh each step's own estimate, which joins all channels, against that from time in groups.
-
-    The weight is fitted to observed cells that are hidden in the pattern of the window's gaps.
-    """
-    is_hidden = window.isnan().roll(len(window) // 2, 0).roll(1, 1) & ~window.isnan()
-    rest = window.masked_fill(is_hidden, torch.nan)
-    in_time = posterior(model, rest[None], False, False)[0, 0]
-    both = torch.stack([window, extended(prior, rest)[0]])
-    misses, changes = ((both - in_time) / model.scale).where(is_hidden, 0.0)
-    return ((misses * changes).sum() / (changes.square().sum() + _PRIOR_SQUARES)).clamp(0, 1)
 
 
 def _as_slices(
@@ -158,42 +84,6 @@ def _as_slices(
         estimates[empty] = placed.to(estimates.dtype).clamp(*known.prior.limits)
         points[empty] = extended(known.prior, estimates[empty])[1]
     return estimates, known.nearest(points)
-
-
-def _new_estimate(
-    fit: FitType, estimates: Tensor, axis: int, like: Tensor, order: Tensor, labels: Labels
-) -> FitType:
-    """Wrap new slices, each of which has the group and coordinates of the fitted one it is like."""
-    domain = fit._surface.domain
-    ranges = fit._surface.ranges
-
-    def with_new(per_mode: Sequence[Tensor], new: Tensor) -> tuple[Tensor, ...]:
-        return (*per_mode[:axis], new, *per_mode[axis + 1 :])
-
-    return type(fit)(
-        method=f"{fit.method}, extended",
-        shape=tuple(estimates.shape[: len(fit.shape)]),
-        order=with_new(fit.order, order),
-        groups=with_new(fit.groups, fit.groups[axis][like]),
-        blocks=fit.blocks,
-        degree=fit.degree,
-        noise=fit.noise,
-        observed=0.0,
-        dtype=fit.dtype,
-        likelihood=fit.likelihood,
-        coordinates=fit.coordinates and with_new(fit.coordinates, fit.coordinates[axis][like]),
-        _surface=replace(
-            Surface.of([table_term(estimates, None, estimates.shape)]),
-            domain=domain if domain is not None and domain.shape[axis] == 1 else None,
-            ranges=ranges if ranges and ranges.mode != axis else None,
-            bounds=fit._surface.bounds,
-            ties=fit._surface.ties.keeping(lambda group: axis not in group),
-        ),
-        _labels=labels,
-        _ordered=fit._ordered,
-        _variables=None if fit._variables == axis else fit._variables,
-        _rules=fit._rules if fit._rules and fit._rules.mode != axis else None,
-    )
 
 
 def _new_context(fit: Fit, lookup: Tensor | None, y_new: Data, count: int) -> Tensor | None:
