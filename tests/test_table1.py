@@ -7,6 +7,7 @@ import pytest
 from extras import optional
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import isotonic_regression, minimize
+from scipy.stats import linregress
 
 import torchsmooth as ts
 
@@ -90,4 +91,8 @@ def test_sweeps_measure_rates_and_recovery(cli, tmp_path):
     best = pd.read_csv(tmp_path / "out" / "best.csv").query("label == 'isotonic'")
     assert best.recovered.tolist() == [1, 1, 1]
     slope = np.polyfit(np.log(best["size"]), np.log(best.error), 1)[0]
-    assert pd.read_csv(tmp_path / "out" / "rates.csv").rate[0] == pytest.approx(-slope)
+    rates = pd.read_csv(tmp_path / "out" / "rates.csv")
+    assert rates.rate[0] == pytest.approx(-slope)
+    line = linregress(np.log(best["size"]), np.log(best.error))
+    assert rates.standard_error[0] == pytest.approx(line.stderr)
+    assert rates.theory[0] == pytest.approx(2 - 1 / np.log(16), abs=0.01)  # of log(d) / d^2

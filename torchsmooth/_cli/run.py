@@ -1,6 +1,7 @@
 """Run a sweep of simulations and methods that a TOML file describes."""
 
 import argparse
+import math
 import time
 from pathlib import Path
 
@@ -56,7 +57,8 @@ def _report(config: Config, folder: Folder) -> None:
     best = reports.best(summary)
     for name, rows in (("results", results), ("summary", summary), ("best", best)):
         reports.write_table(folder.path / f"{name}.csv", rows)
-    if rates := reports.rates(best):
+    stated = (figure.smoothness for figure in config.figures if figure.smoothness is not None)
+    if rates := reports.rates(best, next(stated, math.inf)):
         reports.write_table(folder.path / "rates.csv", rates)
     else:
         (folder.path / "rates.csv").unlink(missing_ok=True)

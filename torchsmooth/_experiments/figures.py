@@ -70,7 +70,8 @@ def _curves(figure: Figure, rows: Sequence[Table], path: Path) -> None:
                 ax.set(yscale="linear", ylim=(0, 1.03), ylabel="share of the clique found")
             handles[str(name) if curve == "label" else f"{curve} {name}"] = ax.containers[-1]
             if figure.smoothness is not None:
-                handles["theory, scaled"] = _rate_line(ax, points, figure.smoothness)
+                label = f"minimax rate at smoothness {figure.smoothness:g}, scaled"
+                handles[label] = _rate_line(ax, points, figure.smoothness)
         title = ", ".join(f"{key} {panel[0].get(key)}" for key in (down, across) if key)
         ax.set_title(title, fontsize="medium", parse_math=False)
         ax.set_xlabel(x)
@@ -87,7 +88,11 @@ def _rate_line(ax: Any, points: Sequence[Table], smoothness: float) -> Any:
     ax.set_xscale("log")
     ax.set_xticks(sizes, [str(size) for size in sizes], fontsize="small")
     ax.set_xticks([], minor=True)
-    return ax.plot(sizes, rates * points[-1]["error"] / rates[-1], "k--", linewidth=0.8)[0]
+    heights = rates * points[-1]["error"] / rates[-1]
+    if len(sizes) > 1:
+        slope = np.polyfit(np.log(sizes), np.log(rates), 1)[0]
+        ax.annotate(f" slope {slope:.2f}", (sizes[0], heights[0]), fontsize="x-small")
+    return ax.plot(sizes, heights, "k--", linewidth=0.8)[0]
 
 
 def _slices(config: Config, best: Sequence[Table], path: Path) -> None:

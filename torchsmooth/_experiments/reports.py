@@ -6,6 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from torchsmooth import theory
 from torchsmooth._experiments.folder import Folder
 from torchsmooth._experiments.jobs import Job
 from torchsmooth._experiments.specs import Case, Table, keys_of
@@ -24,6 +27,7 @@ _TAKEN = {
     "runs",
     "standard_error",
     "rate",
+    "theory",
 }
 
 
@@ -92,17 +96,28 @@ def best(rows: Iterable[Table], keys: Sequence[str] = _CASE_AND_METHOD) -> list[
     ]
 
 
-def rates(best_rows: Iterable[Table]) -> list[Table]:
+def rates(best_rows: Iterable[Table], smoothness: float) -> list[Table]:
     """Estimate r in error ~ size^-r by log-log regression, where at least three sizes ran."""
     keys = [key for key in (*_CASE_AND_METHOD, "order") if key != "shape"]
     sized = (row for row in best_rows if row.get("size") and row["error"])
     found = []
     for rows in grouped(sized, lambda row: [row.get(key) for key in keys]):
         if len(rows) > 2:
-            logs = ([math.log(row[name]) for row in rows] for name in ("size", "error"))
-            rate = -statistics.linear_regression(*logs).slope
-            found.append({key: rows[0][key] for key in keys if key in rows[0]} | {"rate": rate})
+            sizes = [row["size"] for row in rows]
+            rate, error = _fall(sizes, [row["error"] for row in rows])
+            # The theorem's slope is taken over the same sizes, since its rate may have a logarithm.
+            minimax = [theory.rate(size, rows[0]["order"], smoothness) for size in sizes]
+            found.append(
+                {key: rows[0][key] for key in keys if key in rows[0]}
+                | {"rate": rate, "standard_error": error, "theory": _fall(sizes, minimax)[0]}
+            )
     return found
+
+
+def _fall(sizes: Sequence[int], errors: Sequence[float]) -> tuple[float, float]:
+    """Return minus the log-log slope, and its standard error."""
+    line, covariance = np.polyfit(np.log(sizes), np.log(errors), 1, cov=True)
+    return -float(line[0]), math.sqrt(covariance[0, 0])
 
 
 def grouped(rows: Iterable[Table], key: Callable[[Table], Any]) -> list[list[Table]]:
@@ -122,7 +137,9 @@ def columns_of(rows: Iterable[Table]) -> list[str]:
         "found_rank",
         "recovered",
         "error",
+        "rate",
         "standard_error",
+        "theory",
         "seconds",
     )
     names = dict.fromkeys(name for row in rows for name in row)
