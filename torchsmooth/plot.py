@@ -203,7 +203,7 @@ def cross_validation(table: CrossValidation, *, ax: Any = None) -> Any:
 
 
 def soft_order(fit: Estimate, mode: int | str = 0, *, ax: Any = None) -> Any:
-    """Plot the probability of each index at each position, with indices in the fitted ordering."""
+    """Plot the weight of each index at each position, with indices in the fitted ordering."""
     axis = check_mode(mode, "mode", fit.modes)
     if fit.soft_order is None or (plan := fit.soft_order[axis]) is None:
         raise ValueError("fit has no soft order for this mode; use lse(..., soft=True)")

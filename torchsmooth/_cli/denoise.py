@@ -142,7 +142,7 @@ def _fit(data: Labelled, options: argparse.Namespace, group: Any = None) -> Esti
     shared |= {"memory": options.memory, "group": group}
     if options.method == "auto":
         shared |= {"likelihood": options.likelihood or "auto", "bounds": options.bounds}
-        shared |= {"below": options.below, "above": options.above}
+        shared |= {"below": options.below, "above": options.above, "families": options.families}
         if options.trials:
             shared["trials"] = data.weights
         shared["domain"] = options.domain and _domain(options.domain, options.input, data)

@@ -31,6 +31,7 @@ _BLEND_OPTIONS = (
     "coordinates",
     "interval",
     "effort",
+    "families",
     "domain",
     "covariates",
     "variables",
@@ -78,6 +79,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--below", type=float, metavar="LIMIT", help="every missing cell lies below this")
     add("--above", type=float, metavar="LIMIT", help="every missing cell lies above this")
+    add("--families", type=names, help="the families to blend, like blocks,process (default: all)")
     add("--effort", choices=EFFORTS, help="default: normal")
     add_symmetric(add, "the same indices")
     add("--skew", type=names, metavar="A,B", help="two modes whose exchange turns a value over")

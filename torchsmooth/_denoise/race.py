@@ -117,12 +117,12 @@ class Race:
 
     @contextmanager
     def surviving(self, family: Family) -> Iterator[None]:
-        """Leave the family out if it fails numerically, unless it is the first: plain means."""
+        """Leave the family out if it fails numerically, unless it is plain means or the user's."""
         try:
             yield
         except _survivable(self.view.plain) as error:
             is_first = not self.entrants or family is self.entrants[0].family
-            if is_first or isinstance(error, torch.OutOfMemoryError):
+            if is_first or family.kind == "own" or isinstance(error, torch.OutOfMemoryError):
                 raise
             title = family.title or family.name
             warn(

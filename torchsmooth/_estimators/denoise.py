@@ -1,7 +1,7 @@
 """The estimator with nothing to tune, which blends several families of models."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from torchsmooth._denoise.bounds import (
     tied_bounds,
     warn_if_mostly_outside,
 )
+from torchsmooth._denoise.choice import Choice, OwnFamily, checked_choice, chosen_families
 from torchsmooth._denoise.holdout.gaps import find_gaps
 from torchsmooth._denoise.intervals.laws import column_mode
 from torchsmooth._denoise.limits import imputed
@@ -53,6 +54,7 @@ def denoise(
     bounds: tuple[float | None, float | None] | None = None,
     below: Data = None,
     above: Data = None,
+    families: Choice = None,
     effort: str = "normal",
     seed: int = 0,
     device: settings.Device = None,
@@ -97,6 +99,11 @@ def denoise(
         below: Broadcasts to y. A missing cell is known to lie below this; NaN means no limit.
         above: The same for a missing cell that is known to lie above a limit. Both default to the
             limits that `read` found in a file, such as <0.5.
+        families: The families to blend, by default all. Ours are "blocks", "low-rank", "process",
+            "time", "rows", "paths", "features", "pattern" and "pooled", and the means always run.
+            A function gets the training cells as a dense tensor in y's own unit, with NaN
+            elsewhere, and returns its estimate of every cell. It is called once per fold and once
+            on all cells. The fit keeps its values, and never the function.
         effort: "normal" uses up to three folds. "quick" holds cells out once and searches less.
             "thorough" uses five folds, more settings and twice the steps.
         memory: As in `borda`. A larger y is read slab by slab, in about 20 passes, and so is one
@@ -113,6 +120,7 @@ def denoise(
     seed = settings.check_integer(seed, "seed", None)
     settings.check_choice(likelihood, "likelihood", LIKELIHOOD_NAMES)
     settings.check_choice(effort, "effort", EFFORTS)
+    choice = checked_choice(families, FAMILIES)
     given_bounds = None if bounds is None else settings.check_bounds(bounds)
     options = {"device": device, "memory": memory, "group": group}
     options |= {"symmetric": symmetric, "skew": skew}
@@ -134,7 +142,9 @@ def denoise(
             groups=problem.groups,
             trials=cells.trials or (1.0 if likelihood == "binomial" else None),
         )
-        fit = problem.data.agreed(_fitted(problem, likelihood, given_bounds, task))
+        fit = problem.data.agreed(
+            _fitted(problem, likelihood, given_bounds, task, choice, cells.is_series)
+        )
         gapped = [n for n, column in cells.context.items() if column.is_fillable]
         report = fit._report and fit._report._replace(text_gaps=gapped)
         series = None if problem.positions else keyed_series(cells.context)
@@ -142,7 +152,14 @@ def denoise(
         return series_estimate(fit) if cells.is_series else fit
 
 
-def _fitted(problem: Problem, likelihood: str, bounds: Bounds | None, task: Task) -> Estimate:
+def _fitted(
+    problem: Problem,
+    likelihood: str,
+    bounds: Bounds | None,
+    task: Task,
+    choice: Sequence[str | OwnFamily],
+    is_series: bool,
+) -> Estimate:
     data = problem.data
     domain = problem.domain
     if bounds:
@@ -158,7 +175,8 @@ def _fitted(problem: Problem, likelihood: str, bounds: Bounds | None, task: Task
         view = prepare(data, likelihood, view.learner.variables, task)
     warn_of_empty_slices(data, (*task.positions, *task.covariates), domain)
     gaps = find_gaps(data, task.positions, domain, view.learner.variables)
-    race = cross_validated(view, FAMILIES, gaps, task)
+    families = chosen_families(choice, FAMILIES, data, view, is_series)
+    race = cross_validated(view, families, gaps, task)
     task.on_stage("blending", 1)
     kept = data.without(race.view.noise.outliers)
     columns = column_mode(view)

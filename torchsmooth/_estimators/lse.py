@@ -72,7 +72,7 @@ def lse(
 
     Args:
         soft: Average the estimate over the permutations that the data leave plausible, and
-            keep their probabilities in `soft_order`.
+            keep their weights in `soft_order`.
         seed: Fixes the random starts.
         start: "borda", "spectral", or one ordering per mode, like `Estimate.order`. "auto" tries
             Borda's and spectral orderings, and on a small tensor random ones.

@@ -178,7 +178,7 @@ class Family(NamedTuple):
     """`start` makes the first and cheapest stage, or gives None if the family does not apply."""
 
     name: str
-    kind: str  # "smooth", "low-rank" or "means"
+    kind: str  # "smooth", "low-rank", "means", or "own" for a function of the user's
     start: Callable[[Split, Task], Entry | None]
     streams: bool = False  # whether it needs only a few passes, and a model far smaller than y
     always_starts: bool = False  # on a large tensor, even if it loses on a part of it

@@ -27,6 +27,7 @@ from torchsmooth._result.filling.gaps import Request
 from torchsmooth._result.filling.objects import drawn_fits, filled
 from torchsmooth._result.fit import Fit
 from torchsmooth._result.lookup import averaged, is_strict
+from torchsmooth._result.opening import cp_factors, function_at
 from torchsmooth._result.saved.reading import read_saved
 from torchsmooth._result.saved.writing import write_saved
 from torchsmooth._result.stepping import forecast
@@ -57,8 +58,9 @@ class Estimate(Fit):
         observed: The share of the cells that were observed.
         history: For `lse`, the mean squared residual of the best fit so far, step by step.
         converged: False if an iterative method ran out of steps, or one of its fits failed.
-        soft_order: For `lse(soft=True)`, `soft_order[a][i, p]` is the probability that index i
-            of mode a stands at position p; None for a mode whose order was given.
+        soft_order: For `lse(soft=True)`, `soft_order[a][i, p]` is the weight of index i of mode a
+            at position p. It takes the fitted function as known, and so is too sure to be read as
+            a probability. It is None for a mode whose order was given.
         candidates: For `denoise`, the fits that it compared, best first.
         expected_error: For `denoise`, the mean squared error to expect against an unseen
             observation of a missing cell; None if no cell could be held out.
@@ -189,6 +191,28 @@ class Estimate(Fit):
         held = self.order[0].new_zeros(0, len(self.shape))
         held = held if without is None else held_cells(self, without)
         return top_cells(self, count, mode, held, NO_TIES, NO_TIES)
+
+    def function(self, *points: Any) -> Tensor:
+        """Evaluate the fitted function of `borda` or `lse`, at points of (0, 1] that broadcast.
+
+        Give one coordinate per mode. The index at position i of d, counted from 1 along `order`,
+        is at i / d. Gradients pass to the points.
+
+        Examples:
+            >>> import torchsmooth as ts
+            >>> y = ts.simulate(lambda x, z: x + z, (30, 30), sigma=0.01).y
+            >>> round(float(ts.borda(y, 1, 1).function(0.25, 0.5)), 2)
+            0.75
+        """
+        return function_at(self, points)
+
+    @property
+    def factors(self) -> tuple[Tensor, list[Tensor]]:
+        """The weights and the factors of `low_rank`, as TensorLy's `cp_to_tensor` takes them.
+
+        The columns have the length 1, and the weights fall. A constant is one of the components.
+        """
+        return cp_factors(self)
 
     def to_xarray(self) -> Any:
         """Return the estimate as an xarray DataArray with the input's mode names and labels."""
