@@ -238,6 +238,15 @@ def test_a_row_per_game_carries_its_trials_and_its_skew(cli, tmp_path):
         ts.read(pd.DataFrame({"won": ["a", "b"], "lost": ["b", "b"]}), layout="contests")
 
 
+def test_the_sides_of_a_contest_are_found_by_name_and_never_guessed_wrongly():
+    table = pd.DataFrame({"court": ["x", "y"], "Loser": ["b", "c"], "winner_name": ["a", "b"]})
+    games = ts.read(table, layout="contests")
+    assert games.modes == ("winner_name", "Loser", "court")
+    assert games.to_xarray().sel(winner_name="a", Loser="b", court="x") == 1
+    with pytest.raises(ValueError, match="no player in common"):
+        ts.read(table.set_axis(["court", "first", "second"], axis=1), layout="contests")
+
+
 def test_the_command_takes_a_column_of_trials(cli, tmp_path):
     (path := tmp_path / "rates.csv").write_text("a,b,won,of\nx,y,9,10\nx,z,20,20\ny,z,6,10\n")
     flags = ["--value", "won", "--trials", "of", "--skew", "a,b", "--effort", "quick"]

@@ -1,11 +1,34 @@
 """Turn counts of who beat whom into each side's share of their games."""
 
 import dataclasses
+import re
 
 import numpy as np
 
 from torchsmooth._inputs.labelled import Labelled, cells_of, from_cells
 from torchsmooth._inputs.tables.cells import Cells
+
+_SIDES = [
+    re.compile(rf"({words})([ _].*)?", re.IGNORECASE) for words in ("winner|won", "loser|lost")
+]
+
+
+def sides_first(wins: Labelled) -> list[str]:
+    """Return the modes of a table whose sides the caller did not name, with the two sides first.
+
+    They are the columns that are called so, or else the first two.
+    """
+    names = list(wins.modes)
+    called = [[name for name in names if side.fullmatch(name)] for side in _SIDES]
+    if all(len(each) == 1 for each in called):
+        sides = [each[0] for each in called]
+        return [*sides, *(name for name in names if name not in sides)]
+    if len(names) > 1 and {*map(str, wins.labels[0])}.isdisjoint(map(str, wins.labels[1])):
+        raise ValueError(
+            f"the columns {names[0]!r} and {names[1]!r} have no player in common; name the "
+            "winners' and the losers' columns first in modes= (--modes)"
+        )
+    return names
 
 
 def as_contests(wins: Labelled) -> Labelled:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchsmooth._inputs.contests import as_contests
+from torchsmooth._inputs.contests import as_contests, sides_first
 from torchsmooth._inputs.frames import as_labelled, as_pandas, is_instance, stacked_variables
 from torchsmooth._inputs.graphs import undirected
 from torchsmooth._inputs.labelled import Labelled
@@ -127,7 +127,10 @@ def read(
         rows: dict[str, Any] = {"name": name, "modes": modes, "decimal": decimal, "header": header}
         rows |= {"encoding": encoding, "missing": missing, "regular": regular, "size": size}
         rows |= {"count": True} if value is None else {"value": value, "repeated": "sum"}
-        return as_contests(read(path, layout="long", absent="zero", **rows))
+        wins = read(path, layout="long", absent="zero", **rows)
+        if modes is None and (named := sides_first(wins)) != list(wins.modes):
+            wins = read(path, layout="long", absent="zero", **rows | {"modes": named})
+        return as_contests(wins)
     if count and (value is not None or repeated is not None):
         raise ValueError("count takes the place of value and repeated; leave them out")
     if weights is True and repeated != "mean":
