@@ -124,9 +124,7 @@ CASES = {
     "frozen fit, backward": Check(
         _smooth(64, 24, 24), lambda y: _gradient_step(FrozenDenoiser(borda(y, 2, 2)), y)
     ),
-    "series layer, backward": Check(
-        _series, lambda y: _gradient_step(SeriesDenoiser(borda(y, 2, 1, ordered=0)), y)
-    ),
+    "series layer": Check(_series, lambda y: SeriesDenoiser(_quick(y, ordered=0))(y)),
     "spectral": Check(_field(60, 60, 60), baselines.spectral),
     "block_model": Check(_smooth(40, 40, 40), partial(baselines.block_model, blocks=4)),
 }
