@@ -129,7 +129,8 @@ def read(
         rows |= {"count": True} if value is None else {"value": value, "repeated": "sum"}
         wins = read(path, layout="long", absent="zero", **rows)
         if modes is None and (named := sides_first(wins)) != list(wins.modes):
-            wins = read(path, layout="long", absent="zero", **rows | {"modes": named})
+            rows["modes"] = named
+            wins = read(path, layout="long", absent="zero", **rows)
         return as_contests(wins)
     if count and (value is not None or repeated is not None):
         raise ValueError("count takes the place of value and repeated; leave them out")
