@@ -15,6 +15,7 @@ import uses
 from scipy.stats import binom
 
 import torchsmooth as ts
+from torchsmooth._result.stepping import is_time
 
 # A variable's 90% intervals must cover this much, unless chance can explain the shortfall.
 LEAST_COVERAGE, BY_CHANCE = 0.8, 1e-3
@@ -120,7 +121,10 @@ def extends(use, fit, seed):
     yield from _possible(use, use.unpacked(extended.fill(new)), "a new slice's fill")
     yield from _possible(use, torch.stack(extended.interval(0.9)), "a new slice's interval")
     yield from _differences(use, _saved(extended), extended, 0, "saving new slices")
-    frozen = ts.nn.FrozenDenoiser(fit)(torch.from_numpy(use.new.astype(use.dtype)))
+    layer = ts.nn.SeriesDenoiser(fit, mode=0) if is_time(fit, 0) else ts.nn.FrozenDenoiser(fit)
+    if is_time(fit, 0) and len(layer.noise) > 1:  # Here extend also joins the groups of channels.
+        return
+    frozen = layer(torch.from_numpy(use.new.astype(use.dtype)))
     yield from _differences(use, frozen, extended, 0.01, "freezing")
 
 
