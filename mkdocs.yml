@@ -15,11 +15,15 @@ nav:
   - graphs.md
   - graphons.md
   - files.md
+  - labels.md
+  - formats.md
+  - saved.md
   - large.md
   - machines.md
   - gpu.md
   - layers.md
   - sweeps.md
+  - troubleshooting.md
   - paper.md
   - benchmarks.md
   - development.md

@@ -11,7 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # The other pages show fragments, or need a cluster.
 PAGES = ["README.md", "CONTRIBUTING.md", "docs/graphons.md", "docs/graphs.md", "docs/ties.md"]
-PAGES += ["docs/series.md", "docs/layers.md", "docs/sweeps.md"]
+PAGES += ["docs/labels.md", "docs/series.md", "docs/layers.md", "docs/sweeps.md"]
 PAGES += [
     f"docs/{name}.md" for name in ("index", "model", "recipes", "estimators", "answers", "files")
 ]
