@@ -71,10 +71,6 @@ def test_a_function_gets_a_list_and_a_large_tensor_whole(monkeypatch):
 
 def test_names_choose_the_families(cli, tmp_path):
     assert set(quick(Y, families="low-rank")._report.families) == {"low-rank", "means"}
-    assert "(clusters" in repr(quick(Y, families=[]))
-    assert "(clusters" not in repr(
-        quick(ts.simulate(torch.mul, (30, 30), sigma=0.01).y, families="blocks")
-    )
     assert set(quick(Y, families=[])._report.families) == {"means"}
     np.save(tmp_path / "y.npy", Y)
     flags = ["-o", tmp_path / "out.npy", "--families", "blocks,rows", "-v"]

@@ -37,8 +37,7 @@ def summary_rows(fit: Fit) -> list[tuple[str, str]]:
         rows.append(("rules", f"{len(fit._rules.offsets)} exact and linear, which fill keeps"))
     if fit.blocks is not None:
         origin = " (of the best block-wise fit)" if fit.candidates else ""
-        kind = " (clusters, where a mode is not ordered)" if _is_clustered(fit) else ""
-        rows.append(("blocks", ", ".join(map(str, fit.blocks)) + kind))
+        rows.append(("blocks", ", ".join(map(str, fit.blocks))))
         rows.append(("degree", f"{fit.degree}{origin}"))
     rows.append(("noise", f"{fit.noise:.4g}"))
     if fit.likelihood:
@@ -60,14 +59,6 @@ def summary_rows(fit: Fit) -> list[tuple[str, str]]:
     if not fit.converged:
         rows.append(("converged", "no"))
     return rows
-
-
-def _is_clustered(fit: Fit) -> bool:
-    """Return whether the groups are the estimate's clusters, and not a block-wise fit's blocks."""
-    if not fit._report or len(fit._ordered) == len(fit.shape):
-        return False
-    pairs = zip(fit.candidates, fit._report.families, strict=True)
-    return sum(each.weight for each, family in pairs if family == "block-wise polynomials") <= 1 / 2
 
 
 def learned_coordinates(fit: Fit) -> tuple[Tensor, ...]:
