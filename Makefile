@@ -31,7 +31,7 @@ DEVICE ?= cuda
 OUT ?= results
 GPU_PYTHON := $(if $(filter file,$(origin PYTHON)),$(wildcard $(BIN)/python))
 gpu:
-	$(or $(GPU_PYTHON),$(PYTHON)) benchmarks/gpu.py --device $(DEVICE) --out '$(OUT)'
+	$(or $(GPU_PYTHON),$(PYTHON)) benchmarks/gpu.py --device $(DEVICE) --out '$(OUT)' --skip $(SKIP)
 
 # Starts a one-node Slurm on 127.0.0.1 and stops it. Needs root, and Debian's slurm-wlm and munge.
 test-slurm: $(STAMP)-dev

@@ -102,5 +102,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda", help="with cpu, the sizes are small")
     parser.add_argument("--out", type=Path, default=ROOT / "results", help="the report's folder")
+    parser.add_argument("--skip", nargs="*", default=[], help="the names of steps to leave out")
     options = parser.parse_args()
-    sys.exit(0 if visit(steps(options.device), options.out / "gpu-report.txt") else 1)
+    planned = [step for step in steps(options.device) if step.name not in options.skip]
+    sys.exit(0 if visit(planned, options.out / "gpu-report.txt") else 1)
