@@ -46,7 +46,7 @@ def link_rows(
     `missed` is the share of all edges that went unrecorded. If it is given, a column is added with
     the probability that each zero is such an edge.
     """
-    every = Ties.of_owners([0] * len(fit.shape))
+    every = Ties.of_all(len(fit.shape))
     differing = (ties or every) if distinct else ties.keeping(lambda group: group == ties.skew)
     if per is not None:
         found = top_cells(fit, count, per, held_cells(fit, data), differing, NO_TIES)

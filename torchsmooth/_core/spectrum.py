@@ -34,6 +34,12 @@ def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return energies.to(matrix), vectors.to(matrix)
 
 
+def covariance_root(covariance: Tensor) -> Tensor:
+    """Return R such that R R^T is the covariance, which may be singular."""
+    energies, vectors = eigen(covariance)
+    return vectors * energies.clamp(min=0).sqrt()[..., None, :]
+
+
 def principal_axes(points: Tensor) -> Tensor:
     """Centre the points and rotate them so that the columns have decreasing variance."""
     if not points.shape[1]:

@@ -37,6 +37,11 @@ class Ties:
         )
         return cls(tuple(group for group in groups if len(group) > 1))
 
+    @classmethod
+    def of_all(cls, ndim: int) -> "Ties":
+        """Tie all modes."""
+        return cls.of_owners([0] * ndim)
+
     def __bool__(self) -> bool:
         return len(self.groups) > 0
 

@@ -50,7 +50,7 @@ class SlabNoise:
         self._noise = noise
         is_large = math.prod(shape) >= _COMPILED_CELLS
         self._loops = _compiled() if is_large and can_share(device) else None
-        ties = noise.ties or Ties.of_owners([0] * len(shape))
+        ties = noise.ties or Ties.of_all(len(shape))
         kinds = (ties if noise.symmetric else Ties()).owners(len(shape))
         keys = functools.partial(index_keys, tile_indices(slab, device), kinds=kinds)
         self._noise_keys = keys(derive_seed(noise.seed, "noise"))

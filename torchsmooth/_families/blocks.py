@@ -202,7 +202,7 @@ class _Blocks(Recipe):
         task = self.task
         scorer = Scorer([SortedFold(data, orders)], data.copies, task.on_step, self.spaces)
         # In a large tensor each setting costs a pass, so all modes get one count of blocks.
-        alike = Ties.of_owners([0] * len(data.shape)) if data.is_large else task.ties
+        alike = Ties.of_all(len(data.shape)) if data.is_large else task.ties
         explore(scorer, None, None, alike)
         by_degree: dict[int, Setting] = {}
         for setting in scorer.ranked():

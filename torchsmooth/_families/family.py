@@ -129,9 +129,7 @@ class Model(Generic[State]):
     uncertainty: Uncertainty | None = None
     periods: tuple[tuple[int, tuple[float, ...]], ...] = ()  # a mode, and its cycles in steps
     converged: bool = True  # False if a solve missed its tolerance, or a gradient was not finite
-    is_symmetric: bool = (
-        False  # under symmetric ties; otherwise it is averaged with its mirror images
-    )
+    is_symmetric: bool = False  # under symmetric ties; otherwise its images are averaged
     is_baseline: bool = False  # whether the blend is shrunk towards it, and not to plain means
     fills_slices: bool = False  # whether it has its own answer for a slice with no observation
     joins_islands: bool = False  # whether it has its own answer between them, by the order alone

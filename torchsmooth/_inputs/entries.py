@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchsmooth._core.ties import Ties
+from torchsmooth._core.ties import Ties, exchanged
 from torchsmooth._inputs.hyperedges import Groups, groups_within
 from torchsmooth._inputs.memory import check_memory
 from torchsmooth._inputs.settings import check_choice, check_sizes
@@ -127,6 +127,11 @@ def rows_of(wanted: Tensor, cells: Tensor, shape: Sequence[int]) -> Tensor:
     places = torch.searchsorted(keys, asked)
     keys, order = (torch.nn.functional.pad(x, (0, 1), value=-1) for x in (keys, order))
     return order[places].where(keys[places] == asked, -1)
+
+
+def mirror_rows(cells: Tensor, shape: Sequence[int], first: int, second: int) -> Tensor:
+    """Return the row that has each cell with two modes exchanged, or -1 if there is none."""
+    return rows_of(cells[:, exchanged(range(len(shape)), first, second)], cells, shape)
 
 
 def is_compact(shape: Sequence[int], listed: float, most: float = 1 << 28) -> bool:

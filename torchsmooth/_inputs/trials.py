@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import result_dtype
-from torchsmooth._core.ties import Ties, exchanged
-from torchsmooth._inputs.entries import Entries, from_sparse, is_sparse, rows_of
+from torchsmooth._core.ties import Ties
+from torchsmooth._inputs.entries import Entries, from_sparse, is_sparse, mirror_rows, rows_of
 from torchsmooth._inputs.frames import aligned, as_labelled
 from torchsmooth._inputs.labelled import labels_of
 from torchsmooth._inputs.memory import check_memory
@@ -44,9 +44,10 @@ def as_shares(y: Data, trials: Data, ties: Ties) -> tuple[Data, Tensor]:
         ),
     )
     if ties.skew and shape[ties.skew[0]] == shape[ties.skew[1]]:
-        images = cells[:, exchanged(range(len(shape)), *ties.skew)]
-        rows = rows_of(images, cells, shape)
-        is_pair = (rows >= 0) & (images != cells).any(1) & (games > 0) & (games[rows] > 0)
+        first, second = ties.skew
+        rows = mirror_rows(cells, shape, first, second)
+        has_image = (rows >= 0) & (cells[:, first] != cells[:, second])
+        is_pair = has_image & (games > 0) & (games[rows] > 0)
         misses = (games - games[rows]).abs() + (wins + wins[rows] - games).abs()
         refuse(
             is_pair & (misses > _ROUNDING * games),

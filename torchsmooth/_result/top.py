@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsmooth._core.background import all_differ
 from torchsmooth._core.contraction import unfold
 from torchsmooth._core.ties import Ties
-from torchsmooth._core.tiles import Tile, in_tile, tile_cells, tile_indices, tiles
+from torchsmooth._core.tiles import Tile, in_tile, tile_cells, tile_indices, tiles, whole
 from torchsmooth._inputs.entries import Entries, from_sparse, is_sparse
 from torchsmooth._inputs.frames import as_labelled
 from torchsmooth._inputs.labelled import labels_of
@@ -50,7 +50,7 @@ def held_cells(fit: Fit, y: Data) -> Tensor:
 
 
 def _off_diagonals(marks: Tensor) -> Tensor:
-    indices = tile_indices(tuple(slice(0, size) for size in marks.shape), marks.device)
+    indices = tile_indices(whole(marks.shape), marks.device)
     for size in set(marks.shape):
         if len(alike := [index for index in indices if index.numel() == size]) > 1:
             marks = marks & all_differ(alike)

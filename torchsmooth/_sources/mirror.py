@@ -6,8 +6,8 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchsmooth._core.hashing import is_drawn
-from torchsmooth._core.ties import Group, Ties, exchanged
-from torchsmooth._inputs.entries import Entries, cell_keys, mirror_images, rows_of
+from torchsmooth._core.ties import Group, Ties
+from torchsmooth._inputs.entries import Entries, cell_keys, mirror_images, mirror_rows
 from torchsmooth._inputs.ties import argument_of
 from torchsmooth._sources.dense import Dense
 from torchsmooth._sources.given import Given
@@ -59,9 +59,9 @@ def _with_images(data: Resident, ties: Ties) -> Sample:
 def _mirrored_values(sample: Sample, group: Group, shape: tuple[int, ...]) -> list[Tensor]:
     """Return the values of the cells whose image is another of the sample, and those images'."""
     cells = sample.cells
-    images = cells[:, exchanged(range(len(shape)), *group[:2])]
-    rows = rows_of(images, cells, shape)
-    is_paired = (rows >= 0) & (images != cells).any(1)
+    first, second = group[:2]
+    rows = mirror_rows(cells, shape, first, second)
+    is_paired = (rows >= 0) & (cells[:, first] != cells[:, second])
     return [sample.values[is_paired], sample.values[rows[is_paired]]]
 
 

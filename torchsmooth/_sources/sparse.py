@@ -17,8 +17,8 @@ from torchsmooth._core.runtime import CPU, moved, result_dtype, widest_float
 from torchsmooth._core.scores import Totals, sum_of_squares
 from torchsmooth._core.surface import Region
 from torchsmooth._core.terms import Term, inner_product, predict
-from torchsmooth._core.ties import Ties, exchanged, found_ties
-from torchsmooth._inputs.entries import Entries, cell_keys, is_compact, rows_of
+from torchsmooth._core.ties import Ties, found_ties
+from torchsmooth._inputs.entries import Entries, cell_keys, is_compact, mirror_rows
 from torchsmooth._inputs.modes import Labels
 from torchsmooth._sources.batch import Batch
 from torchsmooth._sources.dense import Dense, distinct_mask
@@ -246,8 +246,7 @@ class Listed(Resident, Given):
         indices = torch.cat([self.cells, self._holes])
         values = torch.nn.functional.pad(self.values, (0, len(self._holes)), value=math.nan)
         count = len(indices)
-        images = indices[:, exchanged(range(len(self.shape)), first, second)]
-        rows = rows_of(images, indices, self.shape)
+        rows = mirror_rows(indices, self.shape, first, second)
         paired = rows >= 0
         gaps = values - values[rows].where(paired, self._absent)
         if (gaps.abs() > 64 * torch.finfo(self.dtype).eps * self.values.abs().max()).any():

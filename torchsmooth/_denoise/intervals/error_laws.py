@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsmooth._core.chunks import in_chunks
 from torchsmooth._core.contraction import unfold
 from torchsmooth._core.dependence import Draw
-from torchsmooth._core.spectrum import eigen
+from torchsmooth._core.spectrum import covariance_root
 from torchsmooth._families.rows.gaussian import (
     gap_roots,
     learned_covariance,
@@ -25,11 +25,6 @@ from torchsmooth._families.time.state_space import StateSpace
 from torchsmooth._families.time.walk import Smoother, Walk
 
 _ROUNDS, _LEARNED_ROWS = 12, 2048  # of expectation maximisation
-
-
-def _root(covariance: Tensor) -> Tensor:
-    energies, vectors = eigen(covariance)
-    return vectors * energies.clamp(min=0).sqrt()
 
 
 def _standardised(values: Tensor, seen: Tensor) -> Tensor:
@@ -95,7 +90,7 @@ class WalkLaw(NamedTuple):
         marks = unfold(seen, mode)
         both = marks[1:] * marks[:-1]
         steps = _standardised(unfold(values, mode).diff(dim=0), both)
-        root = _root(pairwise_covariance(steps, both))
+        root = covariance_root(pairwise_covariance(steps, both))
         law = cls(mode, seen, positions, *walk, root / root.norm(dim=1, keepdim=True))
         smoother = law._smoother()
         unexplained = (1 - smoother.leverages()).clamp(min=torch.finfo(marks.dtype).eps)

@@ -18,12 +18,12 @@ from torch.nn.functional import pad
 from torchsmooth._core.chunks import in_chunks
 from torchsmooth._core.dependence import Draw
 from torchsmooth._core.runtime import is_eager
-from torchsmooth._core.spectrum import eigen
+from torchsmooth._core.spectrum import covariance_root
 from torchsmooth._core.tiles import slices
 from torchsmooth._families.time.state_space import StateSpace
 
 _PRIOR_CELLS = 8.0  # The training's scale counts as this many cells of the window.
-# The model is learned from an estimate, which is smoother than data, so variances start wider.
+# The model is learned from a filled series, which is smoother than data, so variances start wider.
 _PRIOR_SCALE = 1.5
 _DRIFT_LOG_ODDS = -5.0  # before any cell is seen
 _MOST_KEPT = 1 << 26  # numbers that the filter keeps of one window, unless a single group has more
@@ -98,8 +98,7 @@ def error_scores(model: StateSpace, seen: Tensor, draw: Draw) -> Tensor:
     """
     model = model._replace(shocks=model.shocks[:1], start=model.start[:1])
     marks = _in_blocks(model, seen[None].to(model.noise))
-    energies, vectors = eigen(model.shocks[0])
-    root = vectors * energies.clamp(min=0).sqrt()[:, None]
+    root = covariance_root(model.shocks[0])
     state = model.start[0, ..., None].sqrt() * draw((len(root), model.start.shape[2], 1)).to(root)
     series = []
     for shocks in draw((marks.shape[3] // model.block_steps, *root.shape[:2], 1)).to(root):

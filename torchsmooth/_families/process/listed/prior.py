@@ -8,11 +8,12 @@ being fitted to its noise.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
+from torchsmooth._core.dependence import Draw
 from torchsmooth._core.runtime import widest_float
 from torchsmooth._core.spectrum import principal_axes
 from torchsmooth._families.family import Task
@@ -33,8 +34,6 @@ _START_SAME, _START_SAME_STEP, _START_NEAR = -1.5, -3.0, -2.0
 _SHORTEST_START = 1.5  # steps; the terms' lengths fall from an ordered mode's span to this
 _LEAST_NOISE = 2e-5  # of the terms' variance; it keeps float32's Cholesky factor finite
 _COVARIATE_AXES = 2  # principal ones that the curve may follow, as on a map
-
-Draw = Callable[[Sequence[int]], Tensor]
 
 
 class ListPrior:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchsmooth._core.cores import in_parallel
 from torchsmooth._core.runtime import moved
 from torchsmooth._core.scattered import runs
+from torchsmooth._core.solve import solve_factored
 from torchsmooth._core.terms import CP
 from torchsmooth._core.ties import NO_TIES, Ties
 from torchsmooth._core.tiles import along, outer, slices, tile_cells, tiles
@@ -50,8 +51,7 @@ def kriging_weights(
     matrices = covariance.lower_triangle(cells)
     matrices.diagonal(dim1=1, dim2=2).add_(noises)
     root, failures = torch.linalg.cholesky_ex(matrices)
-    halfway = torch.linalg.solve_triangular(root, targets[..., None], upper=False)
-    weights = torch.linalg.solve_triangular(root.mT, halfway, upper=True)[..., 0]
+    weights = solve_factored(root, targets[..., None])[..., 0]
     return weights.where(failures[:, None] == 0, math.nan)
 
 
