@@ -31,7 +31,7 @@ def searched_positions(
     search = _search if is_eager(values) else _operator
     sizes = [*itertools.chain(*space.sizes)]
     counts = [*map(len, space.sizes)]
-    settings = sizes, counts, space.degree, ties.owners(len(counts)), [*ordered]
+    settings = sizes, counts, space.degree, False, [*ordered], ties.owners(len(counts))
     orders = search(values.detach(), weights.detach(), torch.cat([*borda], -1), *settings)
     return [order.argsort() for order in orders.split([*map(sum, space.sizes)], -1)]
 
@@ -43,10 +43,14 @@ def _search(
     sizes: list[int],
     counts: list[int],
     degree: int,
-    owners: list[int],
+    symmetric: bool,
     ordered: list[int],
+    owners: Sequence[int] = (),
 ) -> Tensor:
-    """Run the search. An operator takes only flat lists, so orderings and sizes are joined."""
+    """Run the search. An operator takes only flat lists, so orderings and sizes are joined.
+
+    Exported graphs store these arguments. Older ones have no `owners`, and tie by `symmetric`.
+    """
     remaining = iter(sizes)
     by_mode = tuple(tuple(itertools.islice(remaining, count)) for count in counts)
     shape = [*map(sum, by_mode)]
@@ -54,7 +58,8 @@ def _search(
         return borda.clone()
     space = cached_space(by_mode, degree, values.dtype, values.device)
     _ = space.nodes  # A CUDA graph cannot upload them, and its warm-up may have had no gaps.
-    tied = tied_modes(shape, Ties.of_owners(owners), ordered)
+    ties = Ties.of_all(len(shape)) if symmetric else Ties.of_owners(owners)
+    tied = tied_modes(shape, ties, ordered)
     values, weights = (x.reshape(-1, *shape) for x in (values, weights))
     pairs = len(values) * sum(shape[modes[0]] ** 2 for modes in tied)
     if is_eager(values):
@@ -79,7 +84,7 @@ _operator = host_operator(
     "search",
     _search,
     "(Tensor values, Tensor weights, Tensor borda, SymInt[] sizes, SymInt[] counts, SymInt degree, "
-    "SymInt[] owners, SymInt[] ordered) -> Tensor",
+    "bool symmetric, SymInt[] ordered, SymInt[] owners=[]) -> Tensor",
 )
 
 
