@@ -3,16 +3,13 @@
 import itertools
 import math
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
 from common import (
-    BASELINE,
-    at_commit,
     cost_of,
     header,
-    in_fresh_process,
     interleaved,
     mse,
     row,
@@ -182,38 +179,40 @@ def cost(device: str) -> None:
         row(name, 100 * ten, round(1e3 * slow), round(10 * slow / ten))
 
 
-def _one_by_one(size: int, count: int, device: str) -> list[tuple[float, float]]:
-    """The mean error and seconds of `lse`, for each of `BATCHED`."""
-    results = []
+def _cases(size: int, count: int, device: str) -> Iterator[list[ts.Simulation]]:
     for model, missing in BATCHED.values():
         options = {"normalize": True, "missing": missing, "device": device}
-        cases = [ts.simulate(model, (size,) * 3, seed=seed, **options) for seed in range(count)]
-        runs = [cost_of(partial(ts.lse, case.y, 2, 2), device) for case in cases]
-        errors = [fit.error(case.signal) for (_, fit), case in zip(runs, cases, strict=True)]
-        results.append((statistics.mean(errors), statistics.median(run[0] for run in runs)))
-    return results
+        yield [ts.simulate(model, (size,) * 3, seed=seed, **options) for seed in range(count)]
+
+
+def _one_by_one(method: Callable, cases: list[ts.Simulation], device: str) -> tuple[float, float]:
+    """The mean error and the median seconds, with two blocks of degree 2."""
+    runs = [cost_of(partial(method, case.y, 2, 2), device) for case in cases]
+    errors = [fit.error(case.signal) for (_, fit), case in zip(runs, cases, strict=True)]
+    return statistics.mean(errors), statistics.median(run[0] for run in runs)
 
 
 def batch(device: str) -> None:
-    """100 samples of 24^3 through the layer, beside the baseline's `lse` on each."""
+    """32 samples of 24^3 through the layer, beside `lse` on each."""
     layer = ts.nn.SmoothDenoiser((2, 2, 2), 2, search=True)
-    header("function", "error / baseline's", "ms a sample", "time / baseline's")
-    theirs = at_commit(BASELINE, _one_by_one, 24, 100, device)
-    for (name, (model, missing)), (error, seconds) in zip(BATCHED.items(), theirs, strict=True):
-        options = {"normalize": True, "missing": missing, "device": device}
-        cases = [ts.simulate(model, (24,) * 3, seed=seed, **options) for seed in range(100)]
+    header("function", "error / lse's", "ms a sample", "time / lse's")
+    for name, cases in zip(BATCHED, _cases(24, 32, device), strict=True):
+        error, seconds = _one_by_one(ts.lse, cases, device)
         y, signal = (torch.stack([case[part] for case in cases]) for part in (0, 1))
-        ours = statistics.median(cost_of(partial(layer, y), device)[0] for _ in range(3))
-        row(name, mse(layer(y), signal) / error, 10 * ours, ours / 100 / seconds)
+        ours = statistics.median(cost_of(partial(layer, y), device)[0] for _ in range(3)) / len(y)
+        row(name, mse(layer(y), signal) / error, 1e3 * ours, ours / seconds)
 
 
 def sizes(device: str) -> None:
-    header("size", "error / baseline's", "ms", "time / baseline's", "the same, at worst")
+    """Geometric means over the functions of `batch`."""
+    header("size", "ms", "error / Borda count's", "time / Borda count's")
     for size in (12, 24, 50):
-        ours = torch.tensor(in_fresh_process(_one_by_one, size, 3, device))
-        ratios = ours / torch.tensor(at_commit(BASELINE, _one_by_one, size, 3, device))
-        error, seconds = ratios.log().mean(0).exp().tolist()
-        row(size, error, 1e3 * float(ours[:, 1].median()), seconds, float(ratios[:, 1].max()))
+        runs = [
+            [_one_by_one(method, cases, device) for method in (ts.lse, ts.borda)]
+            for cases in _cases(size, 3, device)
+        ]
+        ours, theirs = torch.tensor(runs).log().mean(0).exp()
+        row(size, 1e3 * float(ours[1]), *(ours / theirs).tolist())
 
 
 if __name__ == "__main__":

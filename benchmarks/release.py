@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -28,14 +29,18 @@ from stand_in import launches_and_waits
 SEEDS = [int(seed) for seed in os.environ.get("TORCHSMOOTH_SEEDS", "0").split(",")]
 
 
-def scores(chosen: Sequence[Problem], device: str, effort: str = "normal") -> pd.DataFrame:
+def scores(
+    chosen: Sequence[Problem], device: str, effort: str = "normal", **options: Any
+) -> pd.DataFrame:
     """The log RMSE and the log CPU seconds of one thread, by kind and name."""
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     ts.denoise(np.random.default_rng(0).random((12, 10)), device=device)  # pays for the imports
     rows = []
     for problem in chosen:
-        seconds, estimate = cpu_timed(partial(problem.estimate, device=device, effort=effort))
+        seconds, estimate = cpu_timed(
+            partial(problem.estimate, device=device, effort=effort, **options)
+        )
         rows.append((problem.kind, problem.name, np.log(problem.rmse(estimate)), np.log(seconds)))
     table = pd.DataFrame(rows, columns=["kind", "name", "error", "time"])
     return table.groupby(["kind", "name"], sort=False).mean()

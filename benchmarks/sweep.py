@@ -1,4 +1,4 @@
-"""Sweeps: Figure 3's grid beside separate calls of borda, and a study beside an earlier commit."""
+"""Sweeps: Figure 3's grid beside separate calls of borda, and the time of a study."""
 
 import contextlib
 import io
@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from common import BASELINE, at_commit, cost_of, header, in_fresh_process, row, run_parts, timed
+from common import cost_of, header, in_fresh_process, row, run_parts, timed
 
 import torchsmooth as ts
 from torchsmooth._cli import main
@@ -26,9 +26,8 @@ def _seconds(name: str, device: str) -> float:
 
 def study(device: str) -> None:
     """`borda` and `lse` on 200 replicates of each of three sizes."""
-    ours = in_fresh_process(_seconds, "study", device)
-    header("seconds", "time / baseline's")
-    row(ours, ours / at_commit(BASELINE, _seconds, "study", device))
+    header("seconds")
+    row(in_fresh_process(_seconds, "study", device))
 
 
 def figure3(device: str) -> None:

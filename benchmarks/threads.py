@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from functools import partial
 
 import torch
-from common import BASELINE, at_commit, header, in_fresh_process, row, run_parts, timed
+from common import header, in_fresh_process, row, run_parts, timed
 
 import torchsmooth as ts
 from torchsmooth._experiments.random_field import random_field
@@ -94,10 +94,9 @@ def _nanoseconds_per_cell(model: int, size: int) -> float:
 
 def drawing(device: str) -> None:
     """`borda` on simulated slabs, in a fresh process of one thread, with any compilation."""
-    header("model", "size", "ns a cell", "over the baseline's")
+    header("model", "size", "ns a cell")
     for model, size in ((3, 100), (3, 300), (3, 330), (1, 700), (4, 700), (5, 700), (3, 1500)):
-        ours = in_fresh_process(_nanoseconds_per_cell, model, size)
-        row(model, size, ours, ours / at_commit(BASELINE, _nanoseconds_per_cell, model, size))
+        row(model, size, in_fresh_process(_nanoseconds_per_cell, model, size))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 from common import header, row, run_parts
 from panel import problems
 from release import SEEDS, scores
@@ -50,6 +51,22 @@ def _without(name: str) -> AbstractContextManager[object]:
     return patch(f"{_DENOISE}.FAMILIES", [plain if name == "means" else FAMILIES[0], *others])
 
 
+def baselines(device: str) -> None:
+    """The whole blend, over the means alone and over the means with the paper's model."""
+    chosen = [problem for seed in SEEDS for problem in problems(seed)]
+    whole = scores(chosen, device)
+    logs = {"seconds": whole.time}
+    for name in ("means", "blocks"):
+        logs[f"RMSE over that of {name}"] = (
+            whole.error - scores(chosen, device, families=[name]).error
+        )
+    table = pd.DataFrame(logs)
+    header("kind", *table)
+    for kind, figures in np.exp(table.groupby("kind", sort=False).mean()).iterrows():
+        row(kind, *figures)
+    row("all", *np.exp(table.mean()))
+
+
 def families(device: str) -> None:
     _compare({f.name: lambda f=f: _without(f.name) for f in FAMILIES[1:]}, device)
 
@@ -75,4 +92,4 @@ def mechanisms(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, families, mechanisms, needs)
+    run_parts(__doc__, baselines, families, mechanisms, needs)
