@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-CANDIDATE_HEADER = ("candidate", "family", "held-out MSE", "weight")
 _SLIGHT = 0.95  # An error above this share of a simpler model's does not count as a gain.
 _NOTHING = "caution", "little or no structure was found beyond the mean of each index"
 _LISTED_VARIABLES = 40
@@ -13,7 +12,10 @@ _LEAST_SHARE = 0.005  # A smaller one would be printed as 0%.
 
 
 class Candidate(NamedTuple):
-    """One of the fits that `denoise` compared, with its held-out mean squared error."""
+    """One of the fits that `denoise` compared, with its held-out mean squared error.
+
+    Where slices have units of their own, that is the mean of each one's error over its variance.
+    """
 
     name: str
     smooth: bool
@@ -43,6 +45,13 @@ class Report(NamedTuple):
     may_lack_cells: bool = False  # whether the gaps look like cells that do not exist
     failed: Sequence[str] = ()  # the families and candidates that were left out for that reason
     listed: str = ""  # "cells" or "samples", if the errors are those of more of them
+    has_relative_candidates: bool = False  # whether their errors are over each slice's variance
+    clustered: Sequence[int] = ()  # the modes whose groups are clusters, and not blocks
+
+
+def candidate_header(report: Report | None) -> tuple[str, ...]:
+    is_relative = report and report.has_relative_candidates
+    return "candidate", "family", f"held-out MSE{' / variance' if is_relative else ''}", "weight"
 
 
 def candidate_rows(candidates: Sequence[Candidate], report: Report) -> list[tuple[object, ...]]:

@@ -27,6 +27,7 @@ class Outcome(NamedTuple):
     constant_error: float = math.nan
     noise: float = math.nan
     held_out: HeldOut | None = None  # in the data's own unit, with the blend as its one row
+    candidates: Tensor | None = None  # each one's predictions of those cells
 
 
 def blend_deviations(race: Race, mix: Blend) -> list[Tensor]:
@@ -108,7 +109,8 @@ def assess(race: Race, mix: Blend, bounds: Bounds) -> Outcome:
 
     blended = means_of(mix.predictions)
     overall = values @ own.weights / own.weights.sum()
-    errors = [float(missing.errors(means_of(row))) for row in held_out.predictions]
+    candidates = torch.stack([means_of(row) for row in held_out.predictions])
+    errors = missing.errors(candidates).tolist()
     scattered = held_out.kinds == 0
     # Fitting lowers the error on its own cells by the factor that it adds on others.
     unseen = float(held_out.where(scattered).errors(mix.predictions[scattered]))
@@ -125,4 +127,5 @@ def assess(race: Race, mix: Blend, bounds: Bounds) -> Outcome:
         float(missing.errors(overall)),
         noise,
         own._replace(predictions=blended[None]),
+        candidates,
     )

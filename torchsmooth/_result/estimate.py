@@ -19,7 +19,7 @@ from torchsmooth._inputs.settings import (
 )
 from torchsmooth._inputs.tensors import Data
 from torchsmooth._io.atomic import PathLike
-from torchsmooth._report import CANDIDATE_HEADER, candidate_rows
+from torchsmooth._report import candidate_header, candidate_rows
 from torchsmooth._result.comparison import mean_squared_error
 from torchsmooth._result.export import export
 from torchsmooth._result.extending import extension
@@ -269,14 +269,12 @@ class Estimate(Fit):
 
     def __repr__(self) -> str:
         text = field_list(summary_rows(self))
-        return (
-            f"{text}\n\n{text_table([CANDIDATE_HEADER, *self._candidate_rows()])}"
-            if self.candidates
-            else text
-        )
+        rows = [candidate_header(self._report), *self._candidate_rows()]
+        return f"{text}\n\n{text_table(rows)}" if self.candidates else text
 
     def _repr_html_(self) -> str:
-        table = html_table(self._candidate_rows(), CANDIDATE_HEADER) if self.candidates else ""
+        header = candidate_header(self._report)
+        table = html_table(self._candidate_rows(), header) if self.candidates else ""
         return html_table([*summary_rows(self), ("modes", ", ".join(self.modes))]) + table
 
 

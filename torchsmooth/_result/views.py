@@ -1,7 +1,7 @@
 """An estimate as rows and tables, for its own summary and for the command."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,9 +36,7 @@ def summary_rows(fit: Fit) -> list[tuple[str, str]]:
     if fit._rules:
         rows.append(("rules", f"{len(fit._rules.offsets)} exact and linear, which fill keeps"))
     if fit.blocks is not None:
-        origin = " (of the best block-wise fit)" if fit.candidates else ""
-        rows.append(("blocks", ", ".join(map(str, fit.blocks))))
-        rows.append(("degree", f"{fit.degree}{origin}"))
+        rows += _group_rows(fit, fit.blocks)
     rows.append(("noise", f"{fit.noise:.4g}"))
     if fit.likelihood:
         rows.append(("likelihood", fit.likelihood))
@@ -59,6 +57,15 @@ def summary_rows(fit: Fit) -> list[tuple[str, str]]:
     if not fit.converged:
         rows.append(("converged", "no"))
     return rows
+
+
+def _group_rows(fit: Fit, counts: Sequence[int]) -> list[tuple[str, str]]:
+    """Tell the modes that were clustered from those that are cut into a polynomial's blocks."""
+    clustered = fit._report.clustered if fit._report else ()
+    if clustered:
+        return [("clusters", ", ".join(f"{counts[a]} of {fit.modes[a]}" for a in clustered))]
+    origin = " (of the best block-wise fit)" if fit.candidates else ""
+    return [("blocks", ", ".join(map(str, counts))), ("degree", f"{fit.degree}{origin}")]
 
 
 def learned_coordinates(fit: Fit) -> tuple[Tensor, ...]:
