@@ -151,3 +151,65 @@ def test_other_fits_say_why_they_have_neither():
         blend.function(0.5, 0.5)
     with pytest.raises(ValueError, match="soft=False"):
         ts.lse(Y, 1, 1, soft=True).function(0.5, 0.5)
+
+
+@pytest.mark.parametrize(("offset", "count"), [(0, 1), (5, 2)])
+def test_factors_have_a_constant_only_where_the_fit_needs_one(offset, count):
+    y = ts.simulate(1, (12, 12, 12), symmetric=True, sigma=0.01).y + offset
+    assert len(ts.low_rank(y, 1).factors[0]) == count
+
+
+def test_the_function_takes_a_reversed_grid():
+    fit = ts.borda(Y, 1, 1)
+    grid = np.linspace(0.1, 1, 3)
+    assert_close(fit.function(grid[::-1], 0.5), fit.function(grid, 0.5).flip(0))
+
+
+def test_the_summary_names_a_family_that_does_not_apply():
+    assert "not run    time (" in repr(quick(Y, families=["time", "low-rank"]))
+
+
+def test_the_summary_tells_clusters_from_blocks():
+    fit = quick(Y, families=[], ordered=1)
+    assert f"clusters   {len(fit.groups[0].unique())} of mode_0\n" in repr(fit)
+    assert "blocks" not in repr(fit)
+
+
+def test_the_candidates_errors_do_not_depend_on_a_variables_unit():
+    fits = [quick(Y * unit, families="low-rank", variables=1) for unit in (UNITS, 1000 / UNITS)]
+    first, second = ([each.error for each in fit.candidates] for fit in fits)
+    assert second == pytest.approx(first, rel=0.1)  # The fits shrink their offsets differently.
+    assert first[0] == pytest.approx(1, abs=0.3)  # Nothing predicts these cells.
+    assert "MSE / variance" in repr(fits[1])
+
+
+def test_cells_are_asked_for_by_label():
+    pd = optional("pandas")
+    table = pd.DataFrame(np.argwhere(~IS_LOST), columns=["user", "film"]).map("id{:02}".format)
+    read = partial(ts.read, modes=["user", "film"], value="rating")
+    fit = quick(read(table.assign(rating=Y[~IS_LOST])), families=[])
+    asked = pd.DataFrame({"film": ["id02", "id11"], "user": ["id29", "id00"]})
+    assert fit.indices_of(asked).tolist() == [[29, 2], [0, 11]]
+    with pytest.raises(TypeError, match="indices_of"):
+        fit.interval(0.9, asked)
+    with pytest.warns(ts.UnderdeterminedWarning, match="'id00'.*predict_labels"):
+        fit.extend(read(asked.assign(rating=[1.0, np.nan])))
+    fit.extend(read(asked.assign(rating=[1.0, np.nan], user=["id29", "new"])))
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_the_search_operator_takes_the_arguments_that_exported_graphs_hold(symmetric):
+    y = ts.simulate(lambda a, b: (6 * (a + b)).sin(), (10, 10), replicates=3, symmetric=True).y
+    options = {"blocks": (2, 2), "degree": 1, "symmetric": symmetric}
+    start = torch.cat(ts.nn.SmoothDenoiser(**options).orders(y), -1)
+    settings = [5, 5, 5, 5], [2, 2], 1, symmetric, []
+    found = torch.ops.torchsmooth.search(y, torch.ones_like(y), start, *settings)
+    assert_close(found, torch.cat(ts.nn.SmoothDenoiser(**options, search=True).orders(y), -1))
+
+
+def test_a_layer_prints_all_that_rebuilds_it():
+    options = {"symmetric": (0, 1), "ordered": (2,), "padded": True, "shrinkage": 0.123}
+    layer = ts.nn.SmoothDenoiser((2, 2, 1), 1, search=True, **options)
+    rebuilt = eval(repr(layer), vars(ts.nn).copy())
+    assert {name: getattr(rebuilt, name) for name in options} == options
+    assert rebuilt.search

@@ -216,6 +216,15 @@ def test_the_state_of_version_1_opens_and_a_newer_one_is_refused():
         layer.load_state_dict(stored["state"] | {"_extra_state": torch.tensor([2])})
 
 
+def test_a_state_never_lets_a_causal_layer_see_the_future(fit):
+    causal = SeriesDenoiser(fit, causal=True, fill=True)
+    empty = SeriesDenoiser()
+    empty.load_state_dict(causal.state_dict())
+    assert_close(empty(BATCH), causal(BATCH))
+    causal.load_state_dict(SeriesDenoiser(fit).state_dict())
+    assert_close(causal(BATCH), empty(BATCH))
+
+
 def test_bad_input_names_its_remedy(fit, layer):
     for use in (SeriesDenoiser, lambda each: each.forecast(3)):
         with pytest.raises(ValueError, match="ordered=0"):

@@ -87,7 +87,9 @@ def test_sweeps_measure_rates_and_recovery(cli, tmp_path):
     )
     figure = '[[figures]]\nname = "a"\nx = "size"\ny = "recovered"'
     (tmp_path / "s.toml").write_text(f"[[data]]\n{data}\n{methods}{figure}")
-    assert cli("run", tmp_path / "s.toml", "-o", tmp_path / "out")[0] == 0
+    status, output, _ = cli("run", tmp_path / "s.toml", "-o", tmp_path / "out")
+    assert status == 0
+    assert "theory" in output
     best = pd.read_csv(tmp_path / "out" / "best.csv").query("label == 'isotonic'")
     assert best.recovered.tolist() == [1, 1, 1]
     slope = np.polyfit(np.log(best["size"]), np.log(best.error), 1)[0]

@@ -14,7 +14,7 @@ _LEAST_SHARE = 0.005  # A smaller one would be printed as 0%.
 class Candidate(NamedTuple):
     """One of the fits that `denoise` compared, with its held-out mean squared error.
 
-    Where slices have units of their own, that is the mean of each one's error over its variance.
+    Where variables have units of their own, each squared error is over its variable's variance.
     """
 
     name: str
@@ -47,6 +47,7 @@ class Report(NamedTuple):
     listed: str = ""  # "cells" or "samples", if the errors are those of more of them
     has_relative_candidates: bool = False  # whether their errors are over each slice's variance
     clustered: Sequence[int] = ()  # the modes whose groups are clusters, and not blocks
+    not_started: Sequence[str] = ()  # the families that the caller named, and that do not apply
 
 
 def candidate_header(report: Report | None) -> tuple[str, ...]:
@@ -89,6 +90,10 @@ def report_rows(
     rows.append(("blend", ", ".join(f"{shares[name]:.0%} {name}" for name in winners)))
     if report.failed:
         rows.append(("left out", f"{'; '.join(report.failed)} (a numerical failure)"))
+    if report.not_started:
+        rows.append(
+            ("not run", f"{', '.join(report.not_started)} (not for such data or arguments)")
+        )
     if report.is_streamed:
         rows.append(("streamed", "searches over orders, low-rank and local fits were left out"))
     if error is None or report.means_error is None or report.constant_error is None:

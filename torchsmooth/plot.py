@@ -212,7 +212,7 @@ def soft_order(fit: Estimate, mode: int | str = 0, *, ax: Any = None) -> Any:
     drawn = ax.imshow(plan[order].cpu().numpy(), cmap="Blues", vmin=0, interpolation="nearest")
     ax.set_xlabel("position")
     _ticks(ax.yaxis, fit.modes[axis], fit.labels[axis][order.cpu().numpy()])
-    ax.figure.colorbar(drawn, ax=ax, label="probability")
+    ax.figure.colorbar(drawn, ax=ax, label="weight")
     return ax
 
 

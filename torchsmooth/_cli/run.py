@@ -3,6 +3,7 @@
 import argparse
 import math
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 from torchsmooth._cli.paths import input_path
@@ -10,6 +11,7 @@ from torchsmooth._display import text_table
 from torchsmooth._experiments import executors, figures, reports
 from torchsmooth._experiments.config import Config, read_config
 from torchsmooth._experiments.folder import Folder, versions
+from torchsmooth._experiments.specs import Table
 from torchsmooth._extras import require
 from torchsmooth._inputs.settings import check_device
 
@@ -45,7 +47,11 @@ def run(options: argparse.Namespace) -> None:
 
     folder.open(config.text, [figure.name for figure in config.figures])
     execute = executors.run_on_slurm if options.executor == "slurm" else executors.run_locally
-    cause = execute(config, folder, pending, options.device)
+    try:
+        cause = execute(config, folder, pending, options.device)
+    except KeyboardInterrupt:
+        print("The finished jobs are kept; run the same command to resume.")
+        raise
     _report(config, folder)
     print(f"Wrote {folder.path} in {time.perf_counter() - start:.1f} s.")
     _check_failures(config, folder, cause)
@@ -66,19 +72,25 @@ def _report(config: Config, folder: Folder) -> None:
         figures.draw(figure, config, summary, folder.path / f"{figure.name}.png")
 
     if 0 < len(best) <= _SHOWN_ROWS:
-        varying = [n for n in reports.columns_of(best) if len({row.get(n) for row in best}) > 1]
-        header = [
-            n
-            for n in reports.columns_of(best)
-            if n in (*varying, "label", "blocks", "degree", "error") and n != "method"
-        ]
-        cells = [["" if row.get(n) is None else row[n] for n in header] for row in best]
-        print(f"\nThe best setting of each method:\n{text_table([header, *cells])}\n")
+        table = _table(best, "blocks", "degree", "error")
+        print(f"\nThe best setting of each method:\n{table}\n")
+    if 0 < len(rates) <= _SHOWN_ROWS:
+        table = _table(rates, "rate", "standard_error", "theory")
+        print(f"The error falls as size^-rate (rates.csv):\n{table}\n")
     records = (folder.result(job) for job in config.jobs)
     if older := sum(bool(record and record["versions"] != versions()) for record in records):
         print(
             f"{older} results are from other package versions; a new folder would run them again."
         )
+
+
+def _table(rows: Sequence[Table], *always: str) -> str:
+    """Show the label, the named columns, and those that vary."""
+    columns = reports.columns_of(rows)
+    varying = {name for name in columns if len({row.get(name) for row in rows}) > 1} - {"method"}
+    header = [name for name in columns if name in (*varying, "label", *always)]
+    cells = [["" if row.get(name) is None else row[name] for name in header] for row in rows]
+    return text_table([header, *cells])
 
 
 def _check_failures(config: Config, folder: Folder, cause: str | None) -> None:

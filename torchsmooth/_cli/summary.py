@@ -7,7 +7,7 @@ from torchsmooth._display import field_list
 from torchsmooth._result.estimate import Estimate
 from torchsmooth._result.views import summary_rows
 
-_VERBOSE_TOPICS = ("method", "blocks", "degree", "blend")
+_VERBOSE_TOPICS = ("method", "blocks", "clusters", "degree", "blend")
 _LEADING_TOPICS = ("shape", "modes", "observed", "filled", "gaps", "error", "caution")
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsmooth._core.adam import differentiable
 from torchsmooth._core.terms import table_term
 from torchsmooth._core.tiles import tile_indices, whole
+from torchsmooth._denoise.race import Race
 from torchsmooth._denoise.view import View
 from torchsmooth._families.family import Entry, Family, Model, Models, Recipe, Split, Task
 from torchsmooth._inputs.memory import check_memory
@@ -28,10 +29,10 @@ def _public_name(family: Family) -> str:
     return "means" if family.kind == "means" else family.name.removeprefix("listed ")
 
 
-def checked_choice(choice: Choice, ours: Sequence[Family]) -> list[str | OwnFamily]:
-    names = [*dict.fromkeys(map(_public_name, ours))]
+def checked_choice(choice: Choice, ours: Sequence[Family]) -> list[str | OwnFamily] | None:
     if choice is None:
-        return [*names]
+        return None
+    names = [*dict.fromkeys(map(_public_name, ours))]
     items: Any = [choice] if isinstance(choice, str) or callable(choice) else choice
     if not isinstance(items, Collection):
         raise TypeError(f"families must be a list of names and functions, not {choice!r}")
@@ -45,13 +46,15 @@ def checked_choice(choice: Choice, ours: Sequence[Family]) -> list[str | OwnFami
 
 
 def chosen_families(
-    choice: Sequence[str | OwnFamily],
+    choice: Sequence[str | OwnFamily] | None,
     ours: Sequence[Family],
     data: Resident,
     view: View,
     is_series: bool,
 ) -> list[Family]:
     """Return the named families, the means, and a family for each function of the given `data`."""
+    if choice is None:
+        return [*ours]
     families = [each for each in ours if _public_name(each) in ("means", *choice)]
     if functions := [item for item in choice if not isinstance(item, str)]:
         values = _dense(data)
@@ -62,6 +65,13 @@ def chosen_families(
                 Family(recipe.name, "own", recipe.start, always_starts=True, title="your function")
             )
     return families
+
+
+def not_started(choice: Sequence[str | OwnFamily] | None, race: Race) -> list[str]:
+    """Return the names that the caller chose, and whose families did not enter the race."""
+    entered = [*race.families, *(each.family for each in race.dropped.values())]
+    names = {_public_name(family) for family in entered}
+    return [item for item in choice or () if isinstance(item, str) and item not in names]
 
 
 def _dense(data: Resident) -> Tensor:

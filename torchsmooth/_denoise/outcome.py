@@ -21,13 +21,12 @@ class Outcome(NamedTuple):
 
     responses: tuple[Response, ...]
     gap_errors: list[float | None]
-    candidate_errors: list[float]
+    candidate_errors: list[float]  # of standardised values, if the variables have units
     expected_error: float = math.nan
     means_error: float = math.nan
     constant_error: float = math.nan
     noise: float = math.nan
     held_out: HeldOut | None = None  # in the data's own unit, with the blend as its one row
-    candidates: Tensor | None = None  # each one's predictions of those cells
 
 
 def blend_deviations(race: Race, mix: Blend) -> list[Tensor]:
@@ -109,8 +108,11 @@ def assess(race: Race, mix: Blend, bounds: Bounds) -> Outcome:
 
     blended = means_of(mix.predictions)
     overall = values @ own.weights / own.weights.sum()
-    candidates = torch.stack([means_of(row) for row in held_out.predictions])
-    errors = missing.errors(candidates).tolist()
+    errors = [float(missing.errors(means_of(row))) for row in held_out.predictions]
+    means_error = errors[0]
+    if view.unit:  # Otherwise the variable with the largest numbers would decide.
+        standardised = missing._replace(values=held_out.given_values.to(values.dtype))
+        errors = standardised.errors(held_out.predictions.to(values.dtype)).tolist()
     scattered = held_out.kinds == 0
     # Fitting lowers the error on its own cells by the factor that it adds on others.
     unseen = float(held_out.where(scattered).errors(mix.predictions[scattered]))
@@ -123,9 +125,8 @@ def assess(race: Race, mix: Blend, bounds: Bounds) -> Outcome:
         [float(part.errors(part.predictions[0])) if part.weights.any() else None for part in parts],
         errors,
         float(missing.errors(blended)),
-        errors[0],
+        means_error,
         float(missing.errors(overall)),
         noise,
         own._replace(predictions=blended[None]),
-        candidates,
     )

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchsmooth._core.background import all_differ
 from torchsmooth._core.surface import Bounds, Surface
@@ -57,8 +56,7 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds, given: Resident) ->
     parts += retransformation(race, mix)
     surface = Surface(tuple(parts), gaps.regions, bounds, outcome.responses, ties=task.ties)
     surface = surface.simplified()
-    relative, errors = _compared_errors(race, outcome)
-    ranked, candidates, families = _ranking(race, shares, gaps, errors)
+    ranked, candidates, families = _ranking(race, shares, gaps, outcome)
     layout = next((model.layout for model in ranked if model.layout), None) or borda_layout(
         data, task
     )
@@ -118,13 +116,14 @@ def blended_estimate(race: Race, mix: Blend, bounds: Bounds, given: Resident) ->
             _scales(view),
             data.is_streamed,
             next((model.periods for model in beat_the_means if model.periods), ()),
-            relative,
+            outcome.held_out
+            and _relative_errors(view, like_missing(outcome.held_out, data, gaps, None)),
             outcome.held_out and _variable_errors(view, outcome.held_out),
             repeats,
             may_lack_cells=has_gaps and gaps.may_lack_cells,
             failed=failed,
             listed=gaps.listed,
-            has_relative_candidates=relative is not None,
+            has_relative_candidates=view.unit is not None,
         ),
     )
     in_blocks = sum(
@@ -184,12 +183,12 @@ def _left_out_repeats(data: Resident) -> float:
 
 
 def _ranking(
-    race: Race, shares: Mapping[str, Sequence[float]], gaps: Gaps, errors: Sequence[float]
+    race: Race, shares: Mapping[str, Sequence[float]], gaps: Gaps, outcome: Outcome
 ) -> tuple[list[Model], tuple[Candidate, ...], list[str]]:
     """Return all models with the best first, their `Candidate` rows, and their families' titles."""
-    least = min(errors)
+    least = min(outcome.candidate_errors)
     models = race.models
-    rows = list(zip(models, race.families, models.values(), errors, strict=True))
+    rows = list(zip(models, race.families, models.values(), outcome.candidate_errors, strict=True))
     rows += [
         (name, family, model, ratio * least)
         for name, (family, model, ratio) in race.dropped.items()
@@ -227,26 +226,8 @@ def _known_rows(
     return kept._replace(rows=rows)
 
 
-def _compared_errors(
-    race: Race, outcome: Outcome
-) -> tuple[tuple[str, float, float, float] | None, list[float]]:
-    """Return the blend's `Report.relative`, and the errors by which to rank the candidates."""
-    if outcome.held_out is None or outcome.candidates is None:
-        return None, outcome.candidate_errors
-    data = race.view.data
-    held_out = like_missing(outcome.held_out, data, race.gaps, None)
-    predictions = torch.cat([held_out.predictions, outcome.candidates])
-    found = _relative_errors(race.view, held_out._replace(predictions=predictions))
-    if found is None:
-        return None, outcome.candidate_errors
-    mode, ratios = found
-    blend = ratios[0]
-    relative = data.labels.names[mode], float(blend.min()), float(blend.mean()), float(blend.max())
-    return relative, ratios[1:].mean(1).tolist()
-
-
-def _relative_errors(view: View, held_out: HeldOut) -> tuple[int, Tensor] | None:
-    """Return a mode, and each row of predictions' ratio of error to variance in its slices.
+def _relative_errors(view: View, held_out: HeldOut) -> tuple[str, float, float, float] | None:
+    """Return a mode's name, and the least, mean and largest ratio of error to variance in it.
 
     The result is None unless the slices of that mode have units of their own.
     """
@@ -255,18 +236,23 @@ def _relative_errors(view: View, held_out: HeldOut) -> tuple[int, Tensor] | None
         return None
     mode = view.unit.mode if view.unit else shape.index(min(shape))
     values = held_out.values - (first := held_out.values[0])
-    squares = (held_out.predictions - first - values).square()
-    rows = torch.stack([torch.ones_like(values), values, values.square(), *squares])
+    squares = (held_out.predictions[0] - first - values).square()
+    rows = torch.stack([torch.ones_like(values), values, values.square(), squares])
     rows *= held_out.weights / held_out.weights.mean()
-    sums = rows.new_zeros(len(rows), shape[mode]).index_add_(1, held_out.cells[:, mode], rows).cpu()
-    sums = sums[:, sums[0] >= _SLICE_CELLS]
-    _, means, squares, *errors = sums / sums[0]
+    sums = rows.new_zeros(4, shape[mode]).index_add_(1, held_out.cells[:, mode], rows).cpu()
+    _, means, squares, errors = sums[:, sums[0] >= _SLICE_CELLS] / sums[0, sums[0] >= _SLICE_CELLS]
     varies = (variances := squares - means.square()) > 1e-12 * squares
     if varies.sum() < 2 or not (
         view.unit or variances.max() > _DOMINANT_VARIANCE * variances[varies].median()
     ):
         return None
-    return mode, torch.stack(errors)[:, varies] / variances[varies]
+    ratios = errors[varies] / variances[varies]
+    return (
+        view.data.labels.names[mode],
+        float(ratios.min()),
+        float(ratios.mean()),
+        float(ratios.max()),
+    )
 
 
 def _variable_errors(view: View, held_out: HeldOut) -> list[tuple[str, float]]:

@@ -14,7 +14,13 @@ from torchsmooth._denoise.bounds import (
     tied_bounds,
     warn_if_mostly_outside,
 )
-from torchsmooth._denoise.choice import Choice, OwnFamily, checked_choice, chosen_families
+from torchsmooth._denoise.choice import (
+    Choice,
+    OwnFamily,
+    checked_choice,
+    chosen_families,
+    not_started,
+)
 from torchsmooth._denoise.holdout.gaps import find_gaps
 from torchsmooth._denoise.intervals.laws import column_mode
 from torchsmooth._denoise.limits import imputed
@@ -157,7 +163,7 @@ def _fitted(
     likelihood: str,
     bounds: Bounds | None,
     task: Task,
-    choice: Sequence[str | OwnFamily],
+    choice: Sequence[str | OwnFamily] | None,
     is_series: bool,
 ) -> Estimate:
     data = problem.data
@@ -191,6 +197,7 @@ def _fitted(
         fit,
         observed=observed,
         _surface=surface,
+        _report=fit._report and fit._report._replace(not_started=not_started(choice, race)),
         _covariates=problem.covariates,
         _levels=problem.levels,
         _ordered=tuple(problem.positions),

@@ -1,7 +1,7 @@
 """Draw the figures that a sweep's config asks for."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -52,12 +52,14 @@ def _curves(figure: Figure, rows: Sequence[Table], path: Path) -> None:
     lines, strips, stacks = (
         list(dict.fromkeys(r.get(key) for r in rows)) for key in (curve, down, across)
     )
-    axes = new_figure(len(strips), len(stacks), (3.6, 3.0), margin=1.6)
+    axes = new_figure(len(strips), len(stacks), (3.6, 3.0))
     handles = {}
+    theories = {}
     colours = require("matplotlib", "plot").colormaps["tab10"].colors
     for panel in reports.grouped(rows, lambda row: (row.get(down), row.get(across))):
         ax = axes[strips.index(panel[0].get(down)), stacks.index(panel[0].get(across))]
-        for points in reports.grouped(panel, lambda row: row.get(curve)):
+        curves = reports.grouped(panel, lambda row: row.get(curve))
+        for points in curves:
             if not any(isinstance(point[x], str) for point in points):
                 points.sort(key=lambda point: point[x])
             name = points[0].get(curve)
@@ -69,16 +71,25 @@ def _curves(figure: Figure, rows: Sequence[Table], path: Path) -> None:
             if figure.y != "error":
                 ax.set(yscale="linear", ylim=(0, 1.03), ylabel="share of the clique found")
             handles[str(name) if curve == "label" else f"{curve} {name}"] = ax.containers[-1]
-            if figure.smoothness is not None:
-                label = f"minimax rate at smoothness {figure.smoothness:g}, scaled"
-                handles[label] = _rate_line(ax, points, figure.smoothness)
+        if figure.smoothness is not None:
+            label = f"minimax rate at\nsmoothness {figure.smoothness:g}, scaled"
+            # The rate depends only on the number of modes, so one line follows the lowest curve.
+            curves.sort(key=lambda points: -points[-1]["error"])
+            for points in {points[0]["order"]: points for points in curves}.values():
+                theories[label] = _rate_line(ax, points, figure.smoothness)
         title = ", ".join(f"{key} {panel[0].get(key)}" for key in (down, across) if key)
         ax.set_title(title, fontsize="medium", parse_math=False)
         ax.set_xlabel(x)
-    legend = axes[0, 0].figure.legend(handles.values(), [" "] * len(handles), loc="outside right")
+    _add_legend(axes[0, 0].figure, handles | theories)
+    save_figure(axes, path)
+
+
+def _add_legend(figure: Any, handles: Mapping[str, Any]) -> None:
+    """Widen the figure by its legend, so that long labels take no room from the axes."""
+    legend = figure.legend(handles.values(), [" "] * len(handles), loc="outside right")
     for text, label in zip(legend.get_texts(), handles, strict=True):
         text.set(text=label, parse_math=False)
-    save_figure(axes, path)
+    figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)
 
 
 def _rate_line(ax: Any, points: Sequence[Table], smoothness: float) -> Any:

@@ -124,7 +124,8 @@ class Labels:
             raise ValueError(
                 f"mode {self.names[mode]!r} has no label {str(unknown[0])!r}; "
                 f"its labels begin {[str(label) for label in known[:5]]}. Correct it, or place "
-                "new slices of that mode with extend (the command apply)"
+                "new slices of that mode with extend (the command apply). predict_labels and error "
+                'also take unknown="average"'
             )
         return [position for _, position in found]
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsmooth._core.runtime import CPU, plain_arithmetic
@@ -162,9 +163,16 @@ class Estimate(Fit):
 
         `cells` holds rows of one label per mode, or is a table with a column per mode. A label that
         the fit has not seen is an error by default. With `unknown="average"`, it gets the
-        estimate's mean over that mode: an unseen user gets the film's mean rating.
+        estimate's mean over that mode: an unseen user gets the film's mean over all users.
         """
         return averaged(self, labelled_cells(self, cells, is_strict(unknown)))
+
+    def indices_of(self, cells: Any) -> Tensor:
+        """Return the indices of cells that are given as for `predict_labels`.
+
+        `interval`, `sample` and `write` take them. A label that the fit has not seen is an error.
+        """
+        return torch.from_numpy(labelled_cells(self, cells)).to(self.device)
 
     @plain_arithmetic()
     def top(self, n: int, per: int | str | None = 0, without: Data = None) -> Entries:
@@ -210,7 +218,8 @@ class Estimate(Fit):
     def factors(self) -> tuple[Tensor, list[Tensor]]:
         """The weights and the factors of `low_rank`, as TensorLy's `cp_to_tensor` takes them.
 
-        The columns have the length 1, and the weights fall. A constant is one of the components.
+        The columns have the length 1, and the weights fall. If the fit added a constant, that is
+        one more component than its rank.
         """
         return cp_factors(self)
 

@@ -26,6 +26,7 @@ from torchsmooth._result.fit import Fit, FitType
 from torchsmooth._result.new_estimate import new_estimate
 from torchsmooth._result.stepping import RECENT_STEPS, as_steps, is_time
 from torchsmooth._sources.boundary import as_cells
+from torchsmooth._warnings import UnderdeterminedWarning, warn
 
 
 def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any) -> FitType:
@@ -35,6 +36,7 @@ def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any)
             "they are unknown, and call denoise again, or use forecast"
         )
     mask = aligned(mask, y_new, "mask")
+    names_its_slices = isinstance(y_new, Labelled)  # A DataFrame's index may only count its rows.
     y_new = as_new_rows(y_new, fit._labels) or as_labelled(y_new) or y_new
     series = keyed_series(y_new._context) if isinstance(y_new, Labelled) else None
     absent = y_new.absent if isinstance(y_new, Labelled) else "missing"
@@ -44,6 +46,8 @@ def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any)
     values = ties.completed(values, values.ndim)
     known = fit._known_slices(axis)
     seen = ~values.isnan()
+    if names_its_slices:
+        _warn_if_forgetting(fit, labels, seen, axis)
     recent = None
     if covariates is None and is_time(fit, axis):
         estimates, spread = as_steps(fit, values, axis)
@@ -66,6 +70,22 @@ def extension(fit: FitType, y_new: Data, axis: int, mask: Data, covariates: Any)
         _recent=recent,
         _places=series.places if series and not fit._ordered and axis == 0 else None,
     )
+
+
+def _warn_if_forgetting(fit: Fit, labels: Labels, seen: Tensor, axis: int) -> None:
+    """Asking for an empty slice under a known label is a mistake for `predict_labels`."""
+    if (given := labels.values[axis]) is None or fit._labels.values[axis] is None:
+        return
+    is_empty = ~seen.movedim(axis, 0).flatten(1).any(1)
+    empty = given[is_empty.cpu().numpy()]
+    places = fit._labels.find(axis, fit.shape[axis], empty, False)
+    if known := [label for label, place in zip(empty, places, strict=True) if place >= 0]:
+        warn(
+            f"the fit knows {fit.modes[axis]} {str(known[0])!r}, but extend takes every slice for "
+            "a new one, and this one has no value; for known labels, use the fit's own "
+            "predict_labels or fill",
+            UnderdeterminedWarning,
+        )
 
 
 def _as_slices(

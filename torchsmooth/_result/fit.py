@@ -170,7 +170,10 @@ class Fit:
         return self._surface.at(self._surface_cells(indices))
 
     def _surface_cells(self, indices: Any) -> Tensor:
-        cells = as_indices(indices, self.shape, self.device)
+        try:
+            cells = as_indices(indices, self.shape, self.device)
+        except TypeError as error:
+            raise TypeError(f"{error}. If these are labels, pass fit.indices_of(cells)") from None
         return pad(cells, (0, 1)) if len(self.shape) == 1 else cells
 
     @plain_arithmetic()
@@ -213,11 +216,7 @@ class Fit:
         """
         n = check_integer(n, "n", 1)
         seed = check_integer(seed, "seed", None)
-        cells = (
-            math.prod(self.shape)
-            if indices is None
-            else len(as_indices(indices, self.shape, self.device))
-        )
+        cells = math.prod(self.shape) if indices is None else len(self._surface_cells(indices))
         what = f"{n:,} draws of {cells:,} cells"
         remedy = "ask for fewer draws, or give indices"
         check_memory((n + _SAMPLE_COPIES) * cells * self.dtype.itemsize, self.device, what, remedy)

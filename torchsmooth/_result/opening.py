@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from torchsmooth._core.tiles import slices, tile_cells
 from torchsmooth._result.fit import Fit
 
 _EDGE_ROUNDINGS = 4  # A point i / d belongs to position i, however the division was rounded.
+_CONSTANT_ROUNDINGS = 8  # A mean that was taken out and put back has been through a few products.
 
 
 class _NoFactors(AttributeError, ValueError):
@@ -27,11 +29,25 @@ def cp_factors(fit: Fit) -> tuple[Tensor, list[Tensor]]:
             "ts.low_rank(y)"
         )
     by_mode = zip(*(term.factors for term in fit._surface.parts[0].terms), strict=True)
-    factors = [torch.cat([*map(dense, each)], 1) for each in by_mode]
+    factors = _with_one_constant([torch.cat([*map(dense, each)], 1) for each in by_mode])
     norms = torch.stack([factor.norm(dim=0) for factor in factors])
     weights, order = norms.prod(0).sort(descending=True, stable=True)
     lengths = norms.where(norms > 0, 1.0)
     return weights, [(x / length)[:, order] for x, length in zip(factors, lengths, strict=True)]
+
+
+def _with_one_constant(factors: Sequence[Tensor]) -> list[Tensor]:
+    """Add up the constant components, which come from centring, and drop them if they cancel."""
+    is_constant = torch.stack([(factor == factor[0]).all(0) for factor in factors]).all(0)
+    levels = torch.stack([factor[0, is_constant] for factor in factors]).prod(0)
+    total = levels.sum()
+    varying = [factor[:, ~is_constant] for factor in factors]
+    rounding = _CONSTANT_ROUNDINGS * torch.finfo(total.dtype).eps * levels.abs().sum()
+    if varying[0].shape[1] and total.abs() <= rounding:
+        return varying
+    constants = [factor.new_ones(len(factor), 1) for factor in factors]
+    constants[0] = constants[0] * total
+    return [torch.cat(pair, 1) for pair in zip(varying, constants, strict=True)]
 
 
 def function_at(fit: Fit, given: Sequence[Any]) -> Tensor:
@@ -39,7 +55,7 @@ def function_at(fit: Fit, given: Sequence[Any]) -> Tensor:
     if len(given) != len(fit.shape):
         raise TypeError(f"give one coordinate for each of {len(fit.shape)} modes, not {len(given)}")
     wide = widest_float(fit.device)
-    tensors = [x if isinstance(x, Tensor) else torch.tensor(x, dtype=wide) for x in given]
+    tensors = [x if isinstance(x, Tensor) else torch.tensor(np.array(x), dtype=wide) for x in given]
     points = torch.broadcast_tensors(*(x.to(fit.device) for x in tensors))
     if not all(((x >= 0) & (x <= 1)).all() for x in points):
         raise ValueError("the function is defined on (0, 1]; position i of d, from 1, is at i / d")

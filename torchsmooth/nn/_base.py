@@ -45,4 +45,7 @@ def masked(y: Tensor, mask: Tensor | None) -> Tensor:
 
 def check_version(state: Tensor, newest: int) -> None:
     if int(state[0]) > newest:
-        raise ValueError("this layer was saved by a newer torchsmooth; upgrade to load it")
+        raise ValueError(
+            "this state was saved by a newer torchsmooth, or by another kind of layer; upgrade to "
+            "load it, or use that layer"
+        )

@@ -1,7 +1,7 @@
 """Layers that sort each sample and fit block-wise polynomials to it."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -35,6 +35,7 @@ _LONGEST_SOFT_MODE = 4096  # a soft permutation takes quadratic memory and cubic
 
 
 class _BlockLayer(FullPrecisionModule):
+    _OPTIONS: ClassVar[tuple[str, ...]] = ("symmetric", "ordered")  # printed where they are set
     temperature: Any
 
     def __init__(
@@ -96,7 +97,9 @@ class _BlockLayer(FullPrecisionModule):
         return self._ties.averaged(fitted, len(self.blocks)) if self._is_mirrored else fitted
 
     def extra_repr(self) -> str:
-        return f"blocks={self.blocks}, degree={self.degree}, temperature={self.temperature}"
+        given = [f"{name}={getattr(self, name)}" for name in self._OPTIONS if getattr(self, name)]
+        always = f"blocks={self.blocks}, degree={self.degree}, temperature={self.temperature}"
+        return ", ".join([always, *given])
 
 
 class SmoothDenoiser(_BlockLayer):
@@ -124,6 +127,7 @@ class SmoothDenoiser(_BlockLayer):
         torch.Size([8, 3, 10, 12])
     """
 
+    _OPTIONS = ("symmetric", "ordered", "padded", "search", "shrinkage")
     padded = search = False  # for layers that were pickled without them
     shrinkage = 0.0
 
@@ -255,11 +259,6 @@ class SmoothDenoiser(_BlockLayer):
         own = own if self.padded else torch.ones_like(own)
         plan = sinkhorn(sorting_scores(scores, own, self.temperature))
         return spread_plan(plan, own) if self.padded else plan
-
-    def extra_repr(self) -> str:
-        search = ", search=True" if self.search else ""
-        shrinkage = f", shrinkage={self.shrinkage:.2g}" if self.shrinkage else ""
-        return super().extra_repr() + search + shrinkage
 
 
 class LearnedOrderDenoiser(_BlockLayer):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsmooth._core.runtime import plain_arithmetic, without_autocast
+from torchsmooth._core.runtime import CPU, plain_arithmetic, without_autocast
 from torchsmooth._families.time.kalman import posterior
 from torchsmooth._families.time.state_space import StateSpace
 from torchsmooth._paper.batched import check_batch
@@ -81,7 +81,8 @@ class SeriesDenoiser(FittedModule):
             wanted = ", ".join(map(str, shape))
             raise ValueError(
                 f"y must have the shape (*batch, steps, {wanted}), but has {tuple(y.shape)}; put "
-                "the steps before the channels, with NaN for a channel that is absent"
+                "the steps before the channels, with NaN for a channel that is absent. The fit "
+                "should be of the unbroken series, and not of its windows"
             )
         check_batch(y, mask, len(shape) + 1)
 
@@ -99,6 +100,15 @@ class SeriesDenoiser(FittedModule):
         model = StateSpace(*[getattr(self, name) for name in StateSpace._fields])
         windows = y.reshape(-1, *y.shape[-model.mean.ndim - 1 :])
         return posterior(model, windows, self.causal, is_deviation)[:, -1].reshape(y.shape)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([self._STATE_VERSION, self.causal, self.fill], device=CPU)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """A state turns options on and never off, so no loaded forecaster sees the future."""
+        super().set_extra_state(state)
+        self.causal = self.causal or bool(state[1:2].any())
+        self.fill = self.fill or bool(state[2:3].any())
 
     def extra_repr(self) -> str:
         shape = tuple(self.get_buffer("mean").shape)
