@@ -26,7 +26,7 @@ def _boosted_trees(problem: Problem) -> np.ndarray:
     def keys(cells: np.ndarray) -> np.ndarray:
         return np.stack([np.ravel_multi_index(cells.T[x], shape[x]) for x in groups], 1)
 
-    encoder = TargetEncoder(target_type="continuous")
+    encoder = TargetEncoder(target_type="continuous", random_state=0)
     trees = HistGradientBoostingRegressor(
         learning_rate=0.05, max_iter=1000, early_stopping=True, random_state=0
     )
