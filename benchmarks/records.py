@@ -41,6 +41,16 @@ def traffic(device: str) -> None:
         )
 
 
+def seeds(device: str) -> None:
+    """The case of `traffic` whose error depends most on the seed."""
+    y, truth = hide_traffic("hangzhou", "days", 0.7)
+    header("seed", "RMSE", "the worst day's share of the squared error")
+    for seed in range(4):
+        squares = (ts.denoise(y, ordered=(1, 2), seed=seed, device=device).to_numpy() - truth) ** 2
+        by_day = np.nansum(squares, 1)
+        row(seed, float(np.nanmean(squares) ** 0.5), float(by_day.max() / by_day.sum()))
+
+
 def relations(device: str) -> None:
     y, truth = hide_fifth(ts.datasets.kinships().values)
     fit = ts.denoise(y, device=device)
@@ -65,4 +75,4 @@ def hide_fifth(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, traffic, relations, counts)
+    run_parts(__doc__, traffic, seeds, relations, counts)
