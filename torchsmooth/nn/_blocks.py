@@ -90,7 +90,8 @@ class _BlockLayer(FullPrecisionModule):
     @property
     def _is_mirrored(self) -> bool:
         """With all modes tied, they only share an ordering, as in the paper."""
-        return bool(self._ties) and not self._ties.is_whole(len(self.blocks))
+        # PyTorch 2.6 cannot compile the truth of a dataclass.
+        return len(self._ties.groups) > 0 and not self._ties.is_whole(len(self.blocks))
 
     def _fitted(self, batch: SampleBatch, placements: Sequence[Tensor]) -> Tensor:
         fitted = batch.fit(placements)
