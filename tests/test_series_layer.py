@@ -118,7 +118,7 @@ def test_the_filter_is_exact_for_its_own_model(causal, fit, monkeypatch):
     for block in range(1, 4):
         own[block] = own[block] + transition @ own[block - 1][-states:]
     cells = np.concatenate([each[:-states] for each in own[1:]])
-    y = NEW[: 3 * model.block_steps]
+    y = NEW[: 3 * kalman._block_steps(model)]
     standard = ((y - model.mean) / model.scale).numpy()
     means, deviations = dense_posterior(cells @ sources @ cells.T, standard, causal)
     found, gaps = kalman.posterior(model, y[None], causal, True)[0], y.isnan()

@@ -1,7 +1,5 @@
 """A finished fit's model of time as a layer."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -95,7 +93,7 @@ class SeriesDenoiser(FittedModule):
         return self._posterior(masked(y, mask), True)
 
     def _posterior(self, y: Tensor, is_deviation: bool) -> Tensor:
-        if not math.prod(y.shape):
+        if y.numel() == 0:  # Its truth alone would fix the batch size of an export.
             return y.clone()
         model = StateSpace(*[getattr(self, name) for name in StateSpace._fields])
         windows = y.reshape(-1, *y.shape[-model.mean.ndim - 1 :])

@@ -74,10 +74,10 @@ def posterior(model: StateSpace, y: Tensor, causal: bool, with_deviations: bool)
     standard = (y.where(seen, model.mean) - model.mean) / model.scale
     values = _in_blocks(model, standard)
     marks = _in_blocks(model, seen.to(y.dtype))
-    kept = model.shocks[:, 0].numel() * (values.shape[3] // model.block_steps)
+    kept = model.shocks[:, 0].numel() * (values.shape[3] // _block_steps(model))
     parts = []
     for groups in slices(model.noise.shape[0], _MOST_KEPT // max(1, kept)):
-        some = model.of_groups(groups)
+        some = _of_groups(model, groups)
         mixed = partial(_mixed, some, causal, with_deviations)
         if len(model.noise) > 1 and y.requires_grad and is_eager(y):
             mixed = partial(_Recomputed.apply, mixed)
@@ -101,9 +101,9 @@ def error_scores(model: StateSpace, seen: Tensor, draw: Draw) -> Tensor:
     root = covariance_root(model.shocks[0])
     state = model.start[0, ..., None].sqrt() * draw((len(root), model.start.shape[2], 1)).to(root)
     series = []
-    for shocks in draw((marks.shape[3] // model.block_steps, *root.shape[:2], 1)).to(root):
+    for shocks in draw((marks.shape[3] // _block_steps(model), *root.shape[:2], 1)).to(root):
         cells, state = (model.transition @ state + root @ shocks).tensor_split(
-            [model.block_cells], 1
+            [_block_cells(model)], 1
         )
         series.append(cells[..., 0])
     values = _by_step(model, series).view_as(marks)
@@ -114,9 +114,24 @@ def error_scores(model: StateSpace, seen: Tensor, draw: Draw) -> Tensor:
     return _from_blocks(model, scores)[0, 0, : len(seen)].reshape(seen.shape)
 
 
+# These three are functions because PyTorch 2.6 cannot compile a named tuple's own members.
+def _block_cells(model: StateSpace) -> int:
+    return model.transition.shape[1] - model.transition.shape[2]
+
+
+def _block_steps(model: StateSpace) -> int:
+    return _block_cells(model) // model.noise.shape[1]
+
+
+def _of_groups(model: StateSpace, groups: slice) -> StateSpace:
+    """Keep the dynamics of some groups, for windows that are already arranged in groups."""
+    dynamics = model.noise[groups], model.transition[groups], model.shocks[:, groups]
+    return StateSpace(model.mean, model.scale, model.limits, model.slots, *dynamics, model.start)
+
+
 def _in_blocks(model: StateSpace, x: Tensor) -> Tensor:
     """Arrange (windows, steps, ...) as (windows, 1, groups, steps, width), in whole blocks."""
-    x = pad(x.flatten(2), (0, 0, 0, -x.shape[1] % model.block_steps))
+    x = pad(x.flatten(2), (0, 0, 0, -x.shape[1] % _block_steps(model)))
     placed = x.new_zeros(*x.shape[:2], model.noise.numel())
     placed = placed.index_copy(2, model.slots.round().long(), x)
     return placed.unflatten(2, model.noise.shape).transpose(1, 2)[:, None]
@@ -144,8 +159,8 @@ def _mixed(
 
 
 def _filtered(model: StateSpace, values: Tensor, marks: Tensor) -> Iterator[_Block]:
-    cells = model.block_cells
-    noise = model.noise.repeat(1, model.block_steps).diag_embed()
+    cells = _block_cells(model)
+    noise = model.noise.repeat(1, _block_steps(model)).diag_embed()
     jitter = _JITTER * torch.finfo(values.dtype).eps
     covariance = model.start.diag_embed()[None]
     state = values.new_zeros(1, 1, 1, model.start.shape[2], 1)
@@ -185,7 +200,7 @@ def _causal(
     model: StateSpace, blocks: Sequence[_Block], with_variances: bool
 ) -> tuple[Tensor, Tensor | None]:
     """Return the signal's means and variances, given the cells up to each step."""
-    times = torch.arange(model.block_cells, device=model.noise.device) // model.noise.shape[1]
+    times = torch.arange(_block_cells(model), device=model.noise.device) // model.noise.shape[1]
     is_past = times[:, None] <= times
     means = []
     variances = []
@@ -201,7 +216,7 @@ def _smoothed(
     model: StateSpace, blocks: Sequence[_Block], with_variances: bool
 ) -> tuple[Tensor, Tensor | None]:
     """Return the signal's means and variances, given all cells."""
-    cells = model.block_cells
+    cells = _block_cells(model)
     # These are the gradient and the curvature of the later cells' log density in the next state.
     pull = torch.zeros_like(blocks[0].gain[..., :1, :].mT)
     information = pull * pull.mT

@@ -53,21 +53,6 @@ class StateSpace(NamedTuple):
     start: Tensor  # (regimes, 1, states): the variances of the first state
 
     @property
-    def block_cells(self) -> int:
-        return self.transition.shape[1] - self.transition.shape[2]
-
-    @property
-    def block_steps(self) -> int:
-        return self.block_cells // self.noise.shape[1]
-
-    def of_groups(self, groups: slice) -> "StateSpace":
-        """Keep the dynamics of some groups, for windows that are already arranged in groups."""
-        shocks = self.shocks[:, groups]
-        return self._replace(
-            noise=self.noise[groups], transition=self.transition[groups], shocks=shocks
-        )
-
-    @property
     def noise_deviations(self) -> Tensor:
         """The white noise's standard deviations, in the shape and the units of a step."""
         variances = self.noise.flatten()[self.slots.round().long()]
