@@ -39,6 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
+        # Some libraries' deprecations are UserWarnings too, and a user can do nothing about them.
+        warnings.simplefilter("ignore", DeprecationWarning)
         warnings.showwarning = lambda message, *_, **__: _report("warning", message)
         try:
             options.run(options)
